@@ -1,0 +1,1 @@
+"""From files to one tidy table: reading, the clock, slots and derived features."""

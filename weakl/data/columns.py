@@ -1,0 +1,65 @@
+"""A frame's columns as plain arrays: the form in which rows reach terms and workers."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from weakl.data.clock import TICKS_PER_DAY, ticks
+from weakl.errors import InputError, suggest
+
+Columns = Mapping[str, np.ndarray]
+
+
+def require_columns(frame: pd.DataFrame, names: Iterable[str], where: str = "") -> None:
+    for name in names:
+        if name not in frame.columns:
+            place = f"{where}: " if where else ""
+            raise InputError(f"{place}the data has no column `{name}`. {suggest(name, frame.columns)}")
+
+
+def to_columns(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, np.ndarray]:
+    """Numbers become floats, times become days since 1970, and the rest text. Missing is NaN or empty text."""
+    names = list(dict.fromkeys(names))
+    require_columns(frame, names)
+    return {name: _to_array(frame[name]) for name in names}
+
+
+def is_text(values: np.ndarray) -> bool:
+    return values.dtype.kind == "U"
+
+
+def is_missing(values: np.ndarray) -> np.ndarray:
+    return values == "" if is_text(values) else np.isnan(values)
+
+
+def complete_rows(columns: Columns, count: int) -> np.ndarray:
+    complete = np.ones(count, bool)
+    for values in columns.values():
+        complete &= ~is_missing(values)
+    return complete
+
+
+def take(columns: Columns, rows: np.ndarray | slice) -> dict[str, np.ndarray]:
+    return {name: values[rows] for name, values in columns.items()}
+
+
+def label(value: object) -> str:
+    """A category's value as users wrote it: 3, not 3.0."""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def _to_array(series: pd.Series) -> np.ndarray:
+    if isinstance(series.dtype, pd.CategoricalDtype) or series.dtype == object:
+        series = series.astype(object).convert_dtypes()
+    if pd.api.types.is_datetime64_any_dtype(series):
+        return np.where(series.isna(), np.nan, ticks(pd.DatetimeIndex(series)) / TICKS_PER_DAY)
+    if series.isna().all():
+        return np.full(len(series), np.nan)
+    if not pd.api.types.is_numeric_dtype(series):
+        return np.array(series.astype("string").fillna("").to_list(), dtype=str)
+    values = series.to_numpy(dtype=float, na_value=np.nan)
+    if np.isinf(values).any():
+        row = series.index[np.isinf(values).argmax()]
+        raise InputError(f"column `{series.name}` is infinite in row {row}. Correct the value or leave it empty.")
+    return values

@@ -1,0 +1,121 @@
+"""A file or folder, on this machine or behind a URI that pyarrow can open."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import posixpath
+import re
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+from pyarrow import fs
+
+from weakl.errors import InputError
+
+PARTIAL_SUFFIX = ".partial"
+
+
+def is_uri(path: str | os.PathLike[str]) -> bool:
+    return re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", os.fspath(path)) is not None
+
+
+def redact(path: str) -> str:
+    """A URI without its credentials and options, fit for a message or a stored file."""
+    return re.sub(r"://[^@]*:[^@]*@", "://", path.partition("?")[0]) if is_uri(path) else path
+
+
+@dataclass(frozen=True)
+class Location:
+    filesystem: fs.FileSystem
+    path: str
+    shown: str
+
+    @staticmethod
+    def of(place: str | os.PathLike[str] | Location) -> Location:
+        if isinstance(place, Location):
+            return place
+        text = os.fspath(place)
+        if not is_uri(text):
+            return Location(fs.LocalFileSystem(), Path(text).expanduser().absolute().as_posix(), text)
+        try:
+            filesystem, path = fs.FileSystem.from_uri(_with_region(text))
+        except (pa.ArrowException, OSError) as error:
+            reason = str(error).replace(_with_region(text), redact(text))
+            raise InputError(f"{redact(text)}: cannot open this URI ({reason}). Check its scheme.") from None
+        return Location(filesystem, path.rstrip("/"), redact(text).rstrip("/"))
+
+    def __truediv__(self, name: str) -> Location:
+        return Location(self.filesystem, posixpath.join(self.path, name), posixpath.join(self.shown, name))
+
+    def __str__(self) -> str:
+        return self.shown
+
+    @property
+    def name(self) -> str:
+        return posixpath.basename(self.path)
+
+    @property
+    def is_local(self) -> bool:
+        return isinstance(self.filesystem, fs.LocalFileSystem)
+
+    def is_file(self) -> bool:
+        return self.filesystem.get_file_info(self.path).type == fs.FileType.File
+
+    def size(self) -> int:
+        return self.filesystem.get_file_info(self.path).size
+
+    def names(self) -> list[str]:
+        """What this folder holds, less unfinished writes. A missing folder holds nothing."""
+        entries = self.filesystem.get_file_info(fs.FileSelector(self.path, allow_not_found=True))
+        return sorted(entry.base_name for entry in entries if not entry.base_name.endswith(PARTIAL_SUFFIX))
+
+    def read(self) -> bytes:
+        with self.filesystem.open_input_stream(self.path, compression=None) as stream:
+            return stream.read()
+
+    def read_json(self) -> Any:
+        try:
+            return json.loads(self.read())
+        except ValueError as error:
+            raise InputError(f"{self} is damaged ({error}). Restore it from a copy.") from None
+
+    def write(self, content: bytes) -> None:
+        """Replace the file, so that a reader sees the old content or the new and never a mixture."""
+        if not self.is_local:
+            # An object store publishes an object only when its stream is closed.
+            with self.filesystem.open_output_stream(self.path, compression=None) as stream:
+                stream.write(content)
+            return
+        target = Path(self.path)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        partial = target.with_name(f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
+        try:
+            with partial.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(target)
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, self.shown) from None
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def write_json(self, content: Any) -> None:
+        self.write(json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False).encode() + b"\n")
+
+    def delete(self) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            self.filesystem.delete_file(self.path)
+
+
+def _with_region(uri: str) -> str:
+    """Given no region, pyarrow asks AWS for the bucket's, even when the environment names one."""
+    region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
+    if not region or not uri.startswith("s3://") or "region=" in uri:
+        return uri
+    return f"{uri}{'&' if '?' in uri else '?'}region={region}"

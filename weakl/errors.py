@@ -1,0 +1,37 @@
+"""The errors and the warning that users see."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Something the user gave cannot be used. The message names the place and the remedy."""
+
+
+class RunError(RuntimeError):
+    """A run could not finish although its input is valid. What it had stored is kept."""
+
+
+class WeaklWarning(UserWarning):
+    """The work went on, but the user should know about something."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, WeaklWarning, stacklevel=3)
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """The first few names, and how many more there are."""
+    texts = [str(name) for name in names]
+    shown = ", ".join(texts[:most])
+    return shown if len(texts) <= most else f"{shown} and {len(texts) - most:,} more"
+
+
+def suggest(name: object, valid: Iterable[object]) -> str:
+    """A sentence that offers the nearest valid name, or lists them when none is near."""
+    by_folded = {str(candidate).casefold(): str(candidate) for candidate in valid}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.5)
+    if nearest:
+        return f"Did you mean `{by_folded[nearest[0]]}`?"
+    return f"Choose from: {listing(by_folded.values(), 20)}." if by_folded else "There is none to choose from."

@@ -1,0 +1,1 @@
+"""Errors, their uncertainty, and forecast intervals."""

@@ -1,0 +1,1 @@
+"""Arrays only: Gram matrices, solves, grid elimination and conjugate gradients."""

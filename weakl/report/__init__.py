@@ -1,0 +1,1 @@
+"""Figures and the HTML report, built from a run folder alone."""

@@ -1,0 +1,1 @@
+"""Grids and boxes, what a worker computes, the strategies and the reduction of scores."""

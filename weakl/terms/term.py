@@ -1,0 +1,156 @@
+"""What all terms share: a name, a penalty, an optional `by` column, and addition."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+
+from weakl.data.columns import Columns, is_text
+from weakl.errors import InputError, suggest
+from weakl.terms import scales
+
+State = dict[str, Any]
+"""What a term learnt from the fitted rows, as JSON: `ranges` by column, `levels` and `by_levels`."""
+
+Shape = Literal["increasing", "decreasing", "convex", "concave"]
+SHAPES: dict[str, tuple[int, int]] = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
+"""The order of the derivative that each shape bounds, and its sign."""
+
+OFF = math.inf
+"""The penalty that switches a term off."""
+
+MOST_WHOLE_NUMBER_LEVELS = 50
+
+
+def as_names(names: str | Sequence[str] | None) -> tuple[str, ...]:
+    return () if names is None else (names,) if isinstance(names, str) else tuple(names)
+
+
+def check_penalty(penalty: Any, owner: str) -> None:
+    if isinstance(penalty, bool | str) or not penalty > 0:
+        raise InputError(f"the `penalty` of `{owner}` must be a positive number, not {penalty!r}.")
+
+
+@dataclass(frozen=True)
+class Term(ABC):
+    """One effect of an additive model.
+
+    `by` multiplies the term's columns by the indicators of a category, or by a scaled number. Text, and up to 50
+    distinct whole numbers, count as a category unless `by_kind` says otherwise.
+    """
+
+    kind: ClassVar[str]
+
+    column: str | tuple[str, ...]
+    _: KW_ONLY
+    penalty: float = 1e-9
+    name: str = ""
+    by: str | tuple[str, ...] | None = None
+    by_kind: Literal["category", "numeric"] | None = None
+    shape: Shape | tuple[Shape, ...] | None = None
+
+    def __post_init__(self) -> None:
+        for key in ("column", "by", "shape"):
+            if isinstance(getattr(self, key), list):
+                object.__setattr__(self, key, tuple(getattr(self, key)))
+        if not self.own_inputs or len(set(self.own_inputs)) < len(self.own_inputs):
+            raise InputError("`column` must name one column, or several different ones.")
+        if not self.name:
+            object.__setattr__(self, "name", "_by_".join(["_".join(self.own_inputs), *as_names(self.by)]))
+        check_penalty(self.penalty, self.name)
+        if self.by_kind == "numeric" and len(as_names(self.by)) != 1:
+            raise InputError(f'`{self.name}` has by_kind = "numeric", so `by` must name one column.')
+        for shape in as_names(self.shape):
+            if shape not in SHAPES:
+                raise InputError(f"unknown `shape` {shape!r}. {suggest(shape, SHAPES)}")
+            if self.kind == "categorical" or len(self.own_inputs) > 1:
+                raise InputError(f"`{self.name}` cannot have a `shape`: that needs one numeric column.")
+
+    @abstractmethod
+    def _learn(self, columns: Columns) -> State: ...
+
+    @abstractmethod
+    def _basis(self, columns: Columns, state: State) -> np.ndarray: ...
+
+    @abstractmethod
+    def _unit_penalties(self, state: State) -> np.ndarray:
+        """The penalty of each basis column at λ = 1."""
+
+    @property
+    def own_inputs(self) -> tuple[str, ...]:
+        return as_names(self.column)
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self.own_inputs + as_names(self.by)
+
+    def learn(self, columns: Columns) -> State:
+        state = {"ranges": {}, **self._learn(columns)}
+        by = as_names(self.by)
+        if by and self._by_is_category(columns):
+            state["by_levels"] = scales.learn_levels(columns, by)
+        elif by:
+            state["ranges"].setdefault(by[0], scales.learn_range(columns, by[0]))
+        return state
+
+    def matrix(self, columns: Columns, state: State) -> np.ndarray:
+        """The term's columns, (rows, width). Those of fewer modes come first, so a smaller model is a prefix."""
+        basis = self._basis(columns, state)
+        by = as_names(self.by)
+        if not by:
+            return basis
+        if "by_levels" in state:
+            factors = scales.indicators(columns, by, state["by_levels"])
+        else:
+            factors = scales.scaled(scales.numbers(columns, by[0]), state["ranges"][by[0]])[:, None]
+        return (basis[:, :, None] * factors[:, None, :]).reshape(len(basis), basis.shape[1] * factors.shape[1])
+
+    def penalties(self, state: State) -> np.ndarray:
+        """The penalty p of each column; infinite when the term is off."""
+        return self.penalty * np.repeat(self._unit_penalties(state), len(state.get("by_levels", [None])))
+
+    def to_dict(self) -> dict[str, Any]:
+        settings = {key: value for key, value in dataclasses.asdict(self).items() if value is not None}
+        # JSON has no infinity; pydantic reads this text back as one.
+        return {"kind": self.kind, **settings, "penalty": "inf" if self.penalty == OFF else self.penalty}
+
+    def __add__(self, other: Term | Iterable[Term]) -> Terms:
+        return as_terms(self) + other
+
+    def _by_is_category(self, columns: Columns) -> bool:
+        by = as_names(self.by)
+        if self.by_kind:
+            return self.by_kind == "category"
+        if len(by) > 1 or is_text(columns[by[0]]):
+            return True
+        distinct = np.unique(columns[by[0]])
+        return len(distinct) <= MOST_WHOLE_NUMBER_LEVELS and bool((distinct == distinct.round()).all())
+
+
+class Terms(tuple[Term, ...]):
+    """A sum of terms."""
+
+    def __add__(self, other: Any) -> Terms:
+        return as_terms([*self, *as_terms(other)])
+
+    @property
+    def inputs(self) -> list[str]:
+        return list(dict.fromkeys(name for term in self for name in term.inputs))
+
+
+def as_terms(terms: Term | Iterable[Term]) -> Terms:
+    listed = Terms([terms] if isinstance(terms, Term) else terms)
+    names = set()
+    for term in listed:
+        if not isinstance(term, Term):
+            raise InputError(f"{term!r} is not a term. Use Linear, Fourier or Categorical.")
+        if term.name in names:
+            raise InputError(f"two terms are named `{term.name}`. Give one of them another `name`.")
+        names.add(term.name)
+    return listed
