@@ -69,3 +69,24 @@ def usual_step(times: pd.DatetimeIndex) -> pd.Timedelta:
     if not len(gaps):
         raise InputError("the data has fewer than two instants, so it has no time step. Give more rows.")
     return pd.Timedelta(int(gaps[counts.argmax()]), unit="us")
+
+
+def duration_text(span: pd.Timedelta) -> str:
+    """The duration in the largest unit, up to days, that measures it exactly."""
+    seconds = max(1, round(span.total_seconds()))
+    unit = next(unit for unit in ("d", "h", "min", "s") if seconds % _UNIT_SECONDS[unit] == 0)
+    return f"{seconds // _UNIT_SECONDS[unit]}{unit}"
+
+
+def from_ticks(values: np.ndarray, zone: object) -> pd.DatetimeIndex:
+    times = pd.DatetimeIndex(values.astype("datetime64[us]"))
+    return times if zone is None else times.tz_localize("UTC").tz_convert(zone)
+
+
+def steps_after(last: pd.Timestamp, step: str, until: pd.Timestamp) -> pd.DatetimeIndex:
+    """The instants that follow `last`, up to and including `until`."""
+    span = duration(step)
+    if span < DAY:
+        return pd.date_range(last + span, until, freq=span, unit="us")
+    wall = pd.date_range(last.tz_localize(None) + span, until.tz_localize(None), freq=span, unit="us")
+    return from_wall_clock(wall, last.tz)

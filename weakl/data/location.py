@@ -60,6 +60,10 @@ class Location:
         return posixpath.basename(self.path)
 
     @property
+    def parent(self) -> Location:
+        return Location(self.filesystem, posixpath.dirname(self.path), posixpath.dirname(self.shown))
+
+    @property
     def is_local(self) -> bool:
         return isinstance(self.filesystem, fs.LocalFileSystem)
 

@@ -46,7 +46,7 @@ class Design:
         return max((span.stop for span in self.spans.values()), default=1)
 
     def matrix(self, columns: Columns) -> np.ndarray:
-        matrix = np.empty((len(next(iter(columns.values()))), self.width))
+        matrix = np.empty((len(columns[self.terms[0].inputs[0]]), self.width))
         matrix[:, 0] = 1
         for term, state in zip(self.terms, self.states, strict=True):
             matrix[:, self.spans[term.name]] = term.matrix(columns, state)

@@ -52,6 +52,7 @@ class Fourier(Term):
     Several columns give the product of their Fourier terms. `period` makes a column cyclic, with 2π·x/period in
     place of z/2; it is a number in the column's units, a duration for a time column, or a table of those by column.
     Outside the fitted range a curve is held (`extrapolate="clamp"`) or continued along its tangent ("linear").
+    `bounds` states a column's range instead of taking it from the fitted rows.
     """
 
     kind = "fourier"
@@ -62,6 +63,7 @@ class Fourier(Term):
     smoothness: float = 2.0
     period: float | str | dict[str, float | str] | None = None
     extrapolate: Literal["clamp", "linear"] = "clamp"
+    bounds: dict[str, tuple[float, float]] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -71,9 +73,11 @@ class Fourier(Term):
             raise InputError(f"`{self.name}` would have more than {MOST_COLUMNS:,} columns. Give it fewer `modes`.")
         if self.extrapolate not in ("clamp", "linear"):
             raise InputError(f'`extrapolate` must be "clamp" or "linear", not {self.extrapolate!r}.')
-        for name, period in self.periods.items():
-            if name not in self.own_inputs:
-                raise InputError(f"`period` names `{name}`, which is no `column`. {suggest(name, self.own_inputs)}")
+        for name in {*self.periods, *(self.bounds or ())}.difference(self.own_inputs):
+            raise InputError(f"`{name}` is not a `column` of `{self.name}`. {suggest(name, self.own_inputs)}")
+        if not all(-math.inf < low < high < math.inf for low, high in (self.bounds or {}).values()):
+            raise InputError(f"the `bounds` of `{self.name}` must each be [lowest, highest].")
+        for period in self.periods.values():
             if not 0 < period < math.inf:
                 raise InputError(f"the `period` of `{self.name}` must be positive, not {period!r}.")
 
@@ -86,7 +90,8 @@ class Fourier(Term):
         return {name: duration_days(period) if isinstance(period, str) else period for name, period in given.items()}
 
     def _learn(self, columns: Columns) -> State:
-        return {"ranges": {name: scales.learn_range(columns, name) for name in self.own_inputs}}
+        ranges = {name: scales.learn_range(columns, name) for name in self.own_inputs}
+        return {"ranges": ranges | {name: list(bounds) for name, bounds in (self.bounds or {}).items()}}
 
     def _basis(self, columns: Columns, state: State) -> np.ndarray:
         angles, overshoots = self._angles(columns, state)

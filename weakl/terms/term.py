@@ -146,6 +146,8 @@ class Terms(tuple[Term, ...]):
 
 def as_terms(terms: Term | Iterable[Term]) -> Terms:
     listed = Terms([terms] if isinstance(terms, Term) else terms)
+    if not listed:
+        raise InputError("a model needs at least one term.")
     names = set()
     for term in listed:
         if not isinstance(term, Term):

@@ -1,0 +1,123 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from tests.conftest import ROOT
+from tests.linalg.systems import Problem, random_problem
+from weakl.linalg.batched import TorchBackend
+from weakl.linalg.blocks import Level, Tree, cheapest_order, placed, tree_cost
+from weakl.linalg.cpu import CpuBackend
+
+BACKENDS = {"kernel": CpuBackend, "torch": lambda budget: TorchBackend("cpu", budget)}
+LOSSES = ["gram", "squares", "absolute"]
+both_backends = pytest.mark.parametrize("backend", BACKENDS)
+level_sizes = st.lists(st.tuples(st.integers(1, 4), st.integers(1, 13)), min_size=1, max_size=4)
+
+
+def losses(backend, problem, budget=2**28):
+    backend = BACKENDS[backend](budget)
+    return backend.grid_losses(placed(problem.blocks, backend), problem.levels).reshape(
+        [level.options for level in problem.levels]
+    )
+
+
+@both_backends
+@pytest.mark.parametrize("loss", LOSSES)
+@settings(max_examples=40)
+@given(st.integers(0, 10**6), level_sizes, st.sampled_from([1, 1, 2, 3, 9]), st.integers(1, 11), st.booleans())
+def test_every_leaf_equals_least_squares(backend, loss, seed, sizes, systems, rows, tight):
+    problem = random_problem(seed, sizes, systems, rows, loss)
+    np.testing.assert_allclose(losses(backend, problem, 60_000 if tight else 2**28), problem.slow_losses(), rtol=1e-8)
+
+
+@both_backends
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize(("sizes", "rows"), [([(3, 2), (70, 5)], 6), ([(1, 3), (3, 4), (5, 6)], 1100)])
+def test_long_option_lists_and_many_rows(backend, loss, sizes, rows):
+    problem = random_problem(1, sizes, 1, rows, loss)
+    np.testing.assert_allclose(losses(backend, problem), problem.slow_losses(), rtol=1e-8)
+
+
+@both_backends
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("others", [1, 2, 9])
+def test_a_singular_option_fails_alone(backend, loss, others):
+    problem = random_problem(2, [(2, 2), (others, 3)], 1, 5, loss)
+    twins = problem.levels[0].columns
+    problem.fitted[0][:, twins[1]] = problem.fitted[0][:, twins[0]]
+    problem.levels[0] = Level(twins, np.array([[1e-30, 1e-30], [1.0, 1.0]]))
+    found = losses(backend, problem)
+    assert np.isnan(found[0]).all()
+    np.testing.assert_allclose(found[1], problem.slow_losses()[1], rtol=1e-8)
+
+
+@both_backends
+@pytest.mark.parametrize("loss", LOSSES)
+def test_gradient_equals_finite_differences(backend, loss):
+    problem = random_problem(3, [(1, 7)], 4, 6, loss)
+    penalties = np.array([0.0, 0.3, 0.01, np.inf, 2.0, 0.1, 0.05])
+    backend = BACKENDS[backend](2000)
+    found, gradient = backend.loss_and_gradient(placed(problem.blocks, backend), penalties)
+    steps = np.exp(1e-5 * np.eye(7))
+    slopes = [(problem.slow_loss(penalties * step) - problem.slow_loss(penalties / step)) / 2e-5 for step in steps]
+    assert found == pytest.approx(problem.slow_loss(penalties), rel=1e-10)
+    np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-8)
+
+
+@pytest.mark.parametrize("lanes", [2, 4])
+def test_neon_and_avx2_widths(lanes):
+    script = f"""
+import numpy as np
+from tests.linalg.systems import random_problem
+from weakl.linalg import cpu
+assert cpu.LANES == {lanes}
+for seed, loss in enumerate({LOSSES} * 6):
+    problem = random_problem(seed, [(1, 3), (3, 5 + seed), (2, 2), (5, 1 + seed)], 1 + seed % 5, 1 + seed, loss)
+    found = cpu.CpuBackend(2**28).grid_losses(problem.blocks, problem.levels)
+    np.testing.assert_allclose(found, problem.slow_losses().ravel(), rtol=1e-8)
+"""
+    run = subprocess.run([sys.executable, "-c", script], env={**os.environ, "WEAKL_LANES": str(lanes)}, cwd=ROOT)
+    assert run.returncode == 0
+
+
+def test_wide_levels_with_few_options_are_eliminated_first():
+    sizes = ((20, 4), (2, 60), (11, 20))
+    order = cheapest_order(sizes, 0)
+    assert order == (1, 2, 0)
+    assert tree_cost([sizes[position] for position in order], 0) < tree_cost(sizes, 0) / 5
+
+
+class Calls(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.devices = []
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        self.devices.append({value.device.type for value in (*args, result) if isinstance(value, torch.Tensor)})
+        return result
+
+
+def meta_calls(problem: Problem):
+    """A meta tensor has no values, so any read on the host raises."""
+    backend = TorchBackend("meta", 2**34)
+    blocks = placed(problem.blocks, backend)
+    with Calls() as calls:
+        found = backend.losses_on_device(blocks, Tree.plan(problem.levels, blocks.rows).levels)
+    assert found.device.type == "meta"
+    return calls.devices
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_torch_stays_on_the_device_and_its_calls_do_not_grow_with_the_grid(loss):
+    few, many = (meta_calls(random_problem(4, [(1, 3)] + [(options, 6)] * 3, 2, 4, loss)) for options in (5, 30))
+    assert len(few) == len(many)
+    on_host = [position for position, devices in enumerate(many) if "cpu" in devices]
+    assert max(on_host, default=0) < 15 < len(many) / 10, "only the column order and the penalties come from the host"

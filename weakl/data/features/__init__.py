@@ -1,0 +1,72 @@
+"""Columns derived from a table: lags, smoothing and the calendar."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from weakl.data.columns import require_columns
+from weakl.data.features.calendar import Bridge, Holiday, TimeOfYear, Weekday, YearlySpan
+from weakl.data.features.feature import Feature, Series
+from weakl.data.features.past import Difference, Lag, Rolling, Smooth
+from weakl.data.layout import Layout
+from weakl.errors import InputError
+
+KINDS: dict[str, type[Feature]] = {
+    kind.kind: kind for kind in (Lag, Smooth, Rolling, Difference, Weekday, TimeOfYear, Holiday, Bridge, YearlySpan)
+}
+
+
+def derive(frame: pd.DataFrame, features: Mapping[str, Feature], layout: Layout) -> pd.DataFrame:
+    """The frame with a column for each feature. A feature may read those before it."""
+    if not features:
+        return frame
+    layout = layout.with_step_of(frame)
+    times, late = layout.times(frame), late_columns(features, layout)
+    sites = [(rows, Series(times[rows], layout, late)) for rows in layout.series(frame)]
+    frame = frame.copy(deep=False)
+    for name, feature in features.items():
+        if name in frame.columns:
+            raise InputError(f"features.{name}: the data already has a column of this name. Choose another.")
+        require_columns(frame, feature.inputs, f"features.{name}")
+        values = np.full(len(frame), np.nan)
+        try:
+            for rows, series in sites:
+                values[rows] = feature.values(series, *(_numbers(frame, column)[rows] for column in feature.inputs))
+        except InputError as error:
+            raise InputError(f"features.{name}: {error}") from None
+        frame[name] = values
+    return frame
+
+
+def late_columns(features: Mapping[str, Feature], layout: Layout) -> frozenset[str]:
+    """The columns not yet known when their own row is forecast: only a lag makes them usable."""
+    late = {layout.target, *layout.observed}
+    for name, feature in features.items():
+        if not isinstance(feature, Lag) and late.intersection(feature.inputs):
+            late.add(name)
+    return frozenset(late)
+
+
+def refuse_late_inputs(inputs: Iterable[str], features: Mapping[str, Feature], layout: Layout, where: str) -> None:
+    for name in late_columns(features, layout).intersection(inputs):
+        raise InputError(
+            f"{where}: `{name}` is not yet known when its row is forecast. "
+            f'Use a lag of it: {{ kind = "lag", column = "{name}", lag = "latest" }} under [features].'
+        )
+
+
+def reach(features: Mapping[str, Feature], layout: Layout) -> pd.Timedelta:
+    """How much history the features of a row depend on."""
+    reaches: dict[str, pd.Timedelta] = {}
+    for name, feature in features.items():
+        inherited = max((reaches[column] for column in feature.inputs if column in reaches), default=pd.Timedelta(0))
+        reaches[name] = inherited + feature.reach(layout)
+    return max(reaches.values(), default=pd.Timedelta(0))
+
+
+def _numbers(frame: pd.DataFrame, column: str) -> np.ndarray:
+    try:
+        return frame[column].to_numpy(dtype=float, na_value=np.nan)
+    except (ValueError, TypeError):
+        raise InputError(f"column `{column}` must hold numbers.") from None

@@ -1,0 +1,57 @@
+import dataclasses
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from weakl.data import clock
+from weakl.data.layout import Layout
+
+
+@dataclass(frozen=True)
+class Series:
+    """One site's instants, in order."""
+
+    times: pd.DatetimeIndex
+    layout: Layout
+    late: frozenset[str]
+
+    @cached_property
+    def ticks(self) -> np.ndarray:
+        return clock.ticks(self.times)
+
+    @cached_property
+    def known_until(self) -> np.ndarray:
+        return self.layout.known_until(self.times)
+
+    @cached_property
+    def wall(self) -> pd.DatetimeIndex:
+        return clock.wall_clock(self.times)
+
+    @cached_property
+    def days(self) -> np.ndarray:
+        """The local date of each instant, in days since 1970."""
+        return clock.ticks(self.wall) // clock.TICKS_PER_DAY
+
+
+@dataclass(frozen=True)
+class Feature(ABC):
+    kind: ClassVar[str]
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        column = getattr(self, "column", None)
+        return (column,) if column else ()
+
+    @abstractmethod
+    def values(self, series: Series, *inputs: np.ndarray) -> np.ndarray: ...
+
+    def reach(self, layout: Layout) -> pd.Timedelta:
+        """How far back a value looks."""
+        return pd.Timedelta(0)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"kind": self.kind, **dataclasses.asdict(self)}

@@ -1,0 +1,124 @@
+"""Features of a column's own past. All go by time, never by row position."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from weakl.data import clock
+from weakl.data.features.feature import Feature, Series
+from weakl.data.layout import Layout
+from weakl.errors import InputError
+
+HALF_LIVES_KEPT = 35
+"""Older rows weigh less than 3e-11 in an exponential mean."""
+
+
+@dataclass(frozen=True)
+class Lag(Feature):
+    """A column's earlier value.
+
+    `lag` is a duration, "latest" (the latest known day, at this time of day) or "newest" (the newest known row).
+    """
+
+    kind = "lag"
+
+    column: str
+    lag: str = "latest"
+
+    def __post_init__(self) -> None:
+        if self.lag not in ("latest", "newest"):
+            clock.duration(self.lag)
+
+    def values(self, series: Series, *inputs: np.ndarray) -> np.ndarray:
+        wanted = self._wanted(series)
+        found = np.searchsorted(series.ticks, wanted, side="right") - 1
+        slack = clock.duration(series.layout.step or "1s") // pd.Timedelta(1, "us") if self.lag == "newest" else 1
+        return np.where((found >= 0) & (wanted - series.ticks[found] < slack), inputs[0][found], np.nan)
+
+    def reach(self, layout: Layout) -> pd.Timedelta:
+        fixed = self.lag not in ("latest", "newest")
+        return clock.duration(self.lag if fixed else layout.horizon or "2d") + 2 * clock.DAY
+
+    def _wanted(self, series: Series) -> np.ndarray:
+        if self.lag == "newest":
+            return series.known_until
+        if self.lag == "latest":
+            days = max(1, int((series.ticks - series.known_until).min() // clock.TICKS_PER_DAY))
+            wanted = clock.ticks(clock.earlier(series.times, f"{days}d"))
+            while (early := wanted > series.known_until).any():
+                days += 1
+                wanted[early] = clock.ticks(clock.earlier(series.times[early], f"{days}d"))
+            return wanted
+        wanted = clock.ticks(clock.earlier(series.times, self.lag))
+        early = wanted > series.known_until
+        if self.column in series.late and early.any():
+            layout = series.layout
+            rule = f"issue_time {layout.issue_time}" if layout.issue_time else f"horizon {layout.horizon or '1d'}"
+            raise InputError(
+                f"`{self.column}` from {self.lag} before is not yet known when {series.times[early.argmax()]} is "
+                f'forecast ({rule}). Use a longer `lag`, or "latest".'
+            )
+        return wanted
+
+
+@dataclass(frozen=True)
+class Smooth(Feature):
+    """The exponentially weighted mean up to and including each row."""
+
+    kind = "smooth"
+
+    column: str
+    half_life: str
+
+    def __post_init__(self) -> None:
+        clock.duration(self.half_life)
+
+    def values(self, series: Series, *inputs: np.ndarray) -> np.ndarray:
+        elapsed = clock.from_ticks(series.ticks, None)
+        mean = pd.Series(inputs[0]).ewm(halflife=clock.duration(self.half_life), times=elapsed).mean()
+        return np.where(np.isnan(inputs[0]), np.nan, mean)
+
+    def reach(self, layout: Layout) -> pd.Timedelta:
+        return min(clock.duration(self.half_life), 1000 * clock.DAY) * HALF_LIVES_KEPT
+
+
+@dataclass(frozen=True)
+class Rolling(Feature):
+    """The mean, minimum or maximum over the `window` that ends with each row."""
+
+    kind = "rolling"
+
+    column: str
+    window: str
+    statistic: Literal["mean", "min", "max"] = "mean"
+
+    def __post_init__(self) -> None:
+        clock.duration(self.window)
+        if self.statistic not in ("mean", "min", "max"):
+            raise InputError(f'`statistic` must be "mean", "min" or "max", not {self.statistic!r}.')
+
+    def values(self, series: Series, *inputs: np.ndarray) -> np.ndarray:
+        windows = pd.Series(inputs[0], clock.from_ticks(series.ticks, None)).rolling(clock.duration(self.window))
+        return np.where(np.isnan(inputs[0]), np.nan, windows.agg(self.statistic))
+
+    def reach(self, layout: Layout) -> pd.Timedelta:
+        return clock.duration(self.window)
+
+
+@dataclass(frozen=True)
+class Difference(Feature):
+    """One column minus another, such as observed minus forecast temperature."""
+
+    kind = "difference"
+
+    column: str
+    minus: str
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self.column, self.minus
+
+    def values(self, series: Series, *inputs: np.ndarray) -> np.ndarray:
+        return inputs[0] - inputs[1]

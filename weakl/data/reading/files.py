@@ -1,0 +1,135 @@
+"""Find a source's files, and turn their bytes into text."""
+
+import bz2
+import codecs
+import fnmatch
+import glob
+import gzip
+import io
+import lzma
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import pyarrow as pa
+
+from weakl.data.location import Location, is_uri
+from weakl.errors import InputError
+
+MOST_BYTES = 4 * 2**30
+_LEGACY_ENCODINGS = (
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp850",
+    "mac_roman",
+    "cp1253",
+    "cp1254",
+    "cp932",
+    "gb18030",
+    "cp949",
+)
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DECOMPRESSORS: dict[bytes, Callable[[io.BytesIO], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh9": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+    b"\x28\xb5\x2f\xfd": lambda stream: pa.CompressedInputStream(stream, "zstd"),
+}
+
+
+def find_files(patterns: Iterable[str]) -> list[Location]:
+    files = []
+    for pattern in patterns:
+        found = _matches(pattern)
+        if not found:
+            raise InputError(f"{Location.of(pattern)}: no such file. Check `path`; for several files use a glob.")
+        files += found
+    return files
+
+
+def _matches(pattern: str) -> list[Location]:
+    location = Location.of(pattern)
+    try:
+        if location.is_file():
+            return [location]
+        if not is_uri(pattern):
+            found = [Location.of(path) for path in sorted(glob.glob(pattern, recursive=True))]
+        else:
+            found = [location.parent / name for name in fnmatch.filter(location.parent.names(), location.name)]
+        return [file for file in found if file.is_file()]
+    except OSError as error:
+        raise InputError(f"{location} cannot be reached ({error}). Check the path and your access to it.") from None
+
+
+def file_content(file: Location) -> bytes:
+    """The file's bytes, decompressed."""
+    if file.size() > MOST_BYTES:
+        raise _too_large(file)
+    try:
+        content = file.read()
+        stream = next(
+            (open_(io.BytesIO(content)) for mark, open_ in _DECOMPRESSORS.items() if content.startswith(mark)), None
+        )
+        if stream is None and content.startswith(b"PK\x03\x04"):
+            stream = _only_member(file, zipfile.ZipFile(io.BytesIO(content)))
+        return content if stream is None else _read_within_limit(file, stream)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise InputError(f"{file} cannot be read ({error}). Check your access to it, or export it again.") from None
+
+
+def _only_member(file: Location, archive: zipfile.ZipFile) -> Any:
+    """The one file of an archive, or nothing if the archive is a workbook."""
+    members = [entry for entry in archive.infolist() if not entry.is_dir() and "__MACOSX" not in entry.filename]
+    if sum(entry.file_size for entry in members) > MOST_BYTES:
+        raise _too_large(file)
+    if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+        return None
+    if len(members) != 1:
+        raise InputError(f"{file} holds {len(members)} files. Unpack it, and give the files as a glob.")
+    return archive.open(members[0])
+
+
+def _read_within_limit(file: Location, stream: Any) -> bytes:
+    content = io.BytesIO()
+    while chunk := stream.read(2**24):
+        content.write(chunk)
+        if content.tell() > MOST_BYTES:
+            raise _too_large(file)
+    return content.getvalue()
+
+
+def _too_large(file: Location) -> InputError:
+    return InputError(f"{file} holds more than {MOST_BYTES / 2**30:g} GiB. Split it, or drop unused columns.")
+
+
+def detect_encoding(content: bytes, expected: Iterable[str]) -> tuple[str, bool]:
+    """The encoding, and whether it is certain. `expected` are words that the header should hold."""
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding, True
+    head = content[:4096]
+    if head.count(0) > len(head) / 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be", True
+    try:
+        content.decode()
+        return "utf-8", True
+    except UnicodeDecodeError:
+        pass
+    telling = [word.casefold() for word in expected if not word.isascii()]
+    for encoding in _LEGACY_ENCODINGS:
+        if any(word in content[:65536].decode(encoding, "replace").casefold() for word in telling):
+            return encoding, True
+    import charset_normalizer
+
+    unusual = b"\n".join([line for line in content[: 2**22].splitlines() if not line.isascii()][:200])
+    matches = charset_normalizer.from_bytes(unusual, cp_isolation=list(_LEGACY_ENCODINGS))
+    plausible = [name for match in matches for name in match.could_be_from_charset]
+    return ("cp1252" if not plausible or "cp1252" in plausible else plausible[0]), False

@@ -1,0 +1,87 @@
+"""The job keys that say how to read a file."""
+
+import codecs
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field
+
+from weakl.data import clock
+from weakl.errors import InputError
+from weakl.settings import Section
+
+
+def _checked_duration(text: str) -> str:
+    clock.duration(text)
+    return text
+
+
+def _checked_encoding(name: str) -> str:
+    try:
+        "".encode(codecs.lookup(name).name)
+    except LookupError:
+        raise InputError(f'unknown encoding {name!r}. Examples: "utf-8", "cp1252", "utf-16".') from None
+    return name
+
+
+Duration = Annotated[str, AfterValidator(_checked_duration)]
+Zone = Annotated[str, AfterValidator(clock.checked_zone)]
+
+
+class Format(Section):
+    """Where a table is, and how its cells are written. What is left out is detected."""
+
+    path: str | tuple[str, ...] | None = None
+    encoding: Annotated[str, AfterValidator(_checked_encoding)] | None = None
+    delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
+    decimal: Literal[".", ","] | None = None
+    header_line: Annotated[int, Field(ge=1)] | None = None
+    sheet: str | None = None
+    missing: tuple[str | float, ...] = ()
+    rename: dict[str, str] = Field(default_factory=dict)
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        return (self.path,) if isinstance(self.path, str) else self.path or ()
+
+
+class Source(Format):
+    """A table of instants. `time` names one column, or a date and a clock time or settlement period."""
+
+    time: str | tuple[str, str] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    file_timezone: Zone | None = None
+    stamps: Literal["start", "end"] = "start"
+    skipped_times: Literal["error", "drop"] = "error"
+    duplicates: Literal["error", "first", "last", "mean"] = "error"
+
+    @property
+    def time_columns(self) -> tuple[str, ...]:
+        return (self.time,) if isinstance(self.time, str) else self.time or ()
+
+
+class JoinedSource(Source):
+    interpolate: bool = True
+
+
+class MainSource(Source):
+    timezone: Zone | None = None
+    step: Duration | None = None
+    resample: Literal["mean", "sum"] = "mean"
+    join: JoinedSource | tuple[JoinedSource, ...] = ()
+
+    @property
+    def joined(self) -> tuple[JoinedSource, ...]:
+        return (self.join,) if isinstance(self.join, JoinedSource) else self.join
+
+    @property
+    def time_name(self) -> str:
+        """The name of the time column in the table that is read."""
+        return self.time if isinstance(self.time, str) else "time"
+
+
+class AmbiguityError(InputError):
+    """A file can be read in two ways. Another file of the same source may settle it."""
+
+
+Habits = dict[str, str]
+"""What files of a source have shown beyond doubt, by key. It settles a later file that is too short to tell."""

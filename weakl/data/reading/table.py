@@ -1,0 +1,153 @@
+"""From a job's sources to one tidy table on one time step."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from weakl.data import clock
+from weakl.data.reading.align import resampled, values_at
+from weakl.data.reading.rows import Request, Rows, read_rows
+from weakl.data.reading.source import Habits, JoinedSource, MainSource
+from weakl.errors import InputError, suggest
+
+
+@dataclass
+class Table:
+    """`habits` has one entry for the main source and one for each joined source."""
+
+    frame: pd.DataFrame
+    step: str
+    time_columns: tuple[str, ...]
+    notes: list[str]
+    habits: list[Habits]
+
+
+class MissingColumnError(InputError):
+    def __init__(self, message: str, column: str = "") -> None:
+        super().__init__(message)
+        self.column = column
+
+
+def read_table(
+    source: MainSource,
+    request: Request,
+    given: pd.DataFrame | None = None,
+    habits: list[Habits] | None = None,
+    step: str | None = None,
+) -> Table:
+    """`step` and `habits` come from a model's earlier data. With them, rows are added as far as joined data runs."""
+    time = source.time_name
+    habits = [dict(known) for known in habits or []] + [{} for _ in range(1 + len(source.joined) - len(habits or []))]
+    rows = read_rows(source, given, time, source.timezone, request, habits[0])
+    joined = [
+        (other, read_rows(other, None, time, source.timezone, request, known))
+        for other, known in zip(source.joined, habits[1:], strict=False)
+    ]
+    _require_columns(rows, [other for _, other in joined], request)
+    sites = [name for name in request.sites if name in rows.frame]
+    frame, found_step = _on_one_step(rows, source, request, sites, step)
+    if step and joined:
+        frame = _extended(frame, time, sites, step, [other for _, other in joined])
+    for other, other_rows in joined:
+        frame = _join(frame, time, sites, found_step, other, other_rows)
+        rows.notes += other_rows.notes
+    frame = frame.sort_values([time, *sites], kind="stable").reset_index(drop=True)
+    return Table(frame, found_step, rows.time_columns, rows.notes, habits)
+
+
+def _require_columns(main: Rows, joined: list[Rows], request: Request) -> None:
+    for name in request.columns or ():
+        sources = [main] if name == request.target or name in request.sites else [main, *joined]
+        if name not in request.optional and not any(name in rows.frame for rows in sources):
+            header = [column for rows in sources for column in rows.files[0].header]
+            origins = " or ".join(rows.files[0].origin for rows in sources)
+            raise MissingColumnError(f"there is no column `{name}` in {origins}. {suggest(name, header)}", name)
+
+
+def _on_one_step(
+    rows: Rows, source: MainSource, request: Request, sites: list[str], step: str | None
+) -> tuple[pd.DataFrame, str]:
+    frame, time = rows.frame, source.time_name
+    times = pd.DatetimeIndex(frame[time])
+    has_target = request.target in frame
+    measured = frame[[request.target] if has_target else [name for name in frame if name != time and name not in sites]]
+    filled = measured.notna().any(axis=1).to_numpy()
+    if step is None and times[filled].nunique() < 2:
+        raise InputError(f"{rows.files[0].origin} has fewer than two rows with values. Check `target` and `missing`.")
+    wall = clock.wall_clock(times)
+    own = clock.usual_step(wall[filled]) if wall[filled].nunique() > 1 else None
+    if source.step:
+        if step is None and own > clock.duration(source.step):
+            raise InputError(
+                f"data.step: {source.step} is finer than the step of {rows.files[0].origin}, "
+                f"{clock.duration_text(own)}. Remove `step`, or give finer data."
+            )
+        strict = {request.target: source.resample} if request.target else {}
+        return resampled(frame, time, sites, source.step, strict), source.step
+    step = step or clock.duration_text(own)
+    if clock.duration(step) > 7 * clock.DAY:  # Months differ in length.
+        return frame, step
+    # Daily rows may keep their local time or their UTC time across a clock change.
+    off_step = min((_off_step(clock.ticks(stamps), filled, step) for stamps in (wall, times)), key=np.sum)
+    if (off_step & filled).any():
+        row = frame.index[(off_step & filled).argmax()]
+        raise InputError(
+            f"{rows.place(row)}: {frame[time][row]} lies between the data's steps of {step}. "
+            "Correct it, or set `step` to average the rows of each step."
+        )
+    if off_step.any():
+        rows.notes.append(f"{off_step.sum():,} rows without a target, between the steps of {step}, were left out")
+    return frame[~off_step], step
+
+
+def _off_step(ticks: np.ndarray, filled: np.ndarray, step: str) -> np.ndarray:
+    phases = ticks % (clock.duration(step) // pd.Timedelta(1, "us"))
+    return phases != pd.Series(phases[filled] if filled.any() else phases).mode()[0]
+
+
+def _extended(frame: pd.DataFrame, time: str, sites: list[str], step: str, joined: list[Rows]) -> pd.DataFrame:
+    """Tomorrow's rows exist only in the weather file."""
+    ends = []
+    for rows in joined:
+        times = _on_clock_of(frame, time, rows)
+        ends.append(times.max() + (clock.usual_step(times) if times.nunique() > 1 else pd.Timedelta(1, "s")))
+    future = pd.DataFrame({time: clock.steps_after(frame[time].max(), step, min(ends) - pd.Timedelta(1, "us"))})
+    if future.empty:
+        return frame
+    return pd.concat([frame, future.merge(frame[sites].drop_duplicates(), how="cross") if sites else future])
+
+
+def _on_clock_of(frame: pd.DataFrame, time: str, rows: Rows) -> pd.DatetimeIndex:
+    zone, times = frame[time].dt.tz, pd.DatetimeIndex(rows.frame[time])
+    if (zone is None) != (times.tz is None):
+        raise InputError(
+            f"{rows.files[0].origin} cannot be joined: only one of the two sources has a time zone. "
+            "Set `timezone` under [data], and `file_timezone` for a file that is stamped in another."
+        )
+    return times if zone is None else times.tz_convert(zone)
+
+
+def _join(
+    frame: pd.DataFrame, time: str, sites: list[str], step: str, source: JoinedSource, rows: Rows
+) -> pd.DataFrame:
+    frame = frame.reset_index(drop=True)
+    other = rows.frame.assign(**{time: _on_clock_of(frame, time, rows)})
+    shared_sites = [name for name in sites if name in other]
+    if other[time].nunique() > 1 and clock.usual_step(pd.DatetimeIndex(other[time])) < clock.duration(step) * 0.9:
+        other = resampled(other, time, shared_sites, step, {})
+    pairs = [(frame, other)]
+    if shared_sites:
+        by_site = dict(list(other.groupby(shared_sites)))
+        pairs = [(ours, by_site.get(site, other.iloc[:0])) for site, ours in frame.groupby(shared_sites)]
+    for name in [name for name in other if name not in frame]:
+        frame[name] = pd.concat(
+            values_at(theirs, time, name, pd.DatetimeIndex(ours[time]), source.interpolate).set_axis(ours.index)
+            for ours, theirs in pairs
+        )
+        if frame[name].isna().all() and other[name].notna().any():
+            raise InputError(
+                f"{rows.files[0].origin} ({other[time].min()} to {other[time].max()}) shares no time"
+                f"{' and site' if shared_sites else ''} with the main data. Give a file that covers the same period."
+            )
+    return frame

@@ -1,0 +1,141 @@
+"""From cells to numbers and labels."""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from weakl.data.columns import label
+from weakl.data.reading.cells import Cells
+from weakl.data.reading.source import AmbiguityError, Format, Habits
+from weakl.errors import InputError, warn
+
+MISSING_MARKS = ("", "-", "--", "–", "—", "?", "nd", "n.d.", "n/a", "n/e", "na", "n.a.", "nan", "null", "none", "#n/a")
+_FLAGS = {"true": "1", "false": "0", "vrai": "1", "faux": "0", "wahr": "1", "falsch": "0"}
+_SPACES = " \u00a0\u202f\u2009'’"
+_FROM_WORKBOOK = r"-?\d\.\d{17}e[-+]\d+"
+
+
+def _spelling(decimal: str, thousands: str) -> str:
+    separator = f"[{thousands}{_SPACES}]"
+    whole = rf"(\d+|[1-9]\d{{0,2}}({separator}\d{{3}})+|[1-9]\d?(,\d\d)+,\d{{3}})"
+    return rf"[-+]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)(e[-+]?\d+)?|{_FROM_WORKBOOK}"
+
+
+_SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
+
+
+def parse_values(
+    cells: Cells,
+    names: Collection[str],
+    form: Format,
+    habits: Habits,
+    numeric: Collection[str],
+    labels: Collection[str],
+) -> pd.DataFrame:
+    """Each column as floats or as text. `numeric` ones must hold numbers; `labels` may mix numbers and words."""
+    columns, spelt = {}, {}
+    for name in names:
+        column = cells.frame[name]
+        if pd.api.types.is_numeric_dtype(column):
+            columns[name] = pd.Series(column.to_numpy(dtype=float, na_value=np.nan), column.index)
+        elif pd.api.types.is_datetime64_any_dtype(column):
+            columns[name] = (column - pd.Timestamp(0, tz=column.dt.tz)) / pd.Timedelta(days=1)
+        else:
+            text = column.astype("str").fillna("").str.strip()
+            numbers = _number_cells(text, form)
+            fits = {sign: numbers.str.fullmatch(spelling) for sign, spelling in _SPELLINGS.items()}
+            readable = fits["."] | fits[","]
+            if name not in numeric and not readable.all() and (name in labels or readable.mean() < 0.5):
+                columns[name] = _labels(cells, name, text)
+            else:
+                spelt[name] = numbers, _possible_signs(cells, name, numbers, fits, form)
+    shown = {signs[0] for _, signs in spelt.values() if len(signs) == 1}
+    for name, (numbers, signs) in spelt.items():
+        sign = signs[0] if len(signs) == 1 else _settled_sign(cells, name, numbers, shown, habits)
+        columns[name] = _numbers(numbers, sign).reindex(cells.frame.index)
+    if len(shown) == 1:
+        habits["decimal"] = shown.pop()
+    codes = [mark for mark in form.missing if not isinstance(mark, str)]
+    for name, column in columns.items():
+        if column.dtype == float:
+            if np.isinf(column).any():
+                raise _not_a_number(cells, name, np.isinf(column).idxmax())
+            columns[name] = column.mask(column.isin(codes))
+    return pd.DataFrame({name: columns[name] for name in names}, index=cells.frame.index)
+
+
+def as_labels(column: pd.Series) -> pd.Series:
+    return column.map(label, na_action="ignore").astype("str")
+
+
+def _number_cells(text: pd.Series, form: Format) -> pd.Series:
+    lower = text.str.lower().str.replace("−", "-")
+    lower = lower[~lower.isin([*MISSING_MARKS, *(mark.lower() for mark in form.missing if isinstance(mark, str))])]
+    return lower.replace(_FLAGS) if lower.isin(_FLAGS).any() else lower
+
+
+def _labels(cells: Cells, name: str, text: pd.Series) -> pd.Series:
+    foreign = text.str.contains(r"[^ -~]")
+    if cells.guessed_encoding and foreign.any():
+        line = foreign.idxmax()
+        warn(
+            f'{cells.place(line)}: `{name}` was read as "{text[line]}" ({cells.guessed_encoding}). '
+            "If that is wrong, set `encoding`."
+        )
+    return text.str.normalize("NFC").mask(text == "") if foreign.any() else text.mask(text == "")
+
+
+def _possible_signs(cells: Cells, name: str, numbers: pd.Series, fits: dict[str, pd.Series], form: Format) -> list[str]:
+    """The decimal signs under which every cell of the column is a number."""
+    allowed = [form.decimal] if form.decimal else list(fits)
+    signs = [sign for sign in allowed if fits[sign].all()]
+    if signs:
+        return signs
+    likelier = max(allowed, key=lambda sign: fits[sign].sum())
+    line = (~fits[likelier]).idxmax()
+    if fits["."][line] or fits[","][line]:
+        raise InputError(
+            f'{cells.place(line)}: `{name}` is "{numbers[line]}", but its decimal sign is "{likelier}" elsewhere. '
+            "Correct the cell, or `decimal`."
+        )
+    raise _not_a_number(cells, name, line)
+
+
+def _not_a_number(cells: Cells, name: str, line: int) -> InputError:
+    text = str(cells.frame[name][line]).strip()
+    what = "infinite" if re.fullmatch(r"[-+]?(inf(inity)?|∞|[\d.]+e\+?\d+)", text.lower()) else "not a number"
+    return InputError(
+        f'{cells.place(line)}: `{name}` is "{text[:60]}", which is {what}. '
+        "Correct it or, if it marks a missing value, list it under `missing`."
+    )
+
+
+def _settled_sign(cells: Cells, name: str, numbers: pd.Series, shown: set[str], habits: Habits) -> str:
+    """The decimal sign of a column that reads both ways, such as 1,234, from the rest of the file."""
+    doubtful = numbers.str.contains("[.,]") & ~numbers.str.fullmatch(_FROM_WORKBOOK)
+    if not doubtful.any():
+        return "."
+    if not shown:
+        sample = pd.Series(cells.sample, dtype="str").str.lower()
+        point, comma = (sample.str.fullmatch(spelling) for spelling in _SPELLINGS.values())
+        shown = {sign for sign, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
+    if len(shown) == 1:
+        return next(iter(shown))
+    line = doubtful.idxmax()
+    if "decimal" in habits:
+        return habits["decimal"]
+    if cells.delimiter == "," and "." in numbers[line]:
+        return "."
+    raise AmbiguityError(
+        f'{cells.place(line)}: in `{name}`, "{numbers[line]}" may have a decimal sign or a thousands separator. '
+        'Set `decimal` to "." or ",".'
+    )
+
+
+def _numbers(numbers: pd.Series, decimal: str) -> pd.Series:
+    thousands = "," if decimal == "." else "."
+    plain = numbers.str.replace(f"[{thousands}{_SPACES}]", "", regex=True).str.replace(",", ".")
+    exact = plain.mask(numbers.str.fullmatch(_FROM_WORKBOOK), numbers) if decimal == "," else plain
+    return exact.str.removeprefix("+").astype("float64[pyarrow]").astype(float)

@@ -1,0 +1,76 @@
+"""A table split into its slots, as arrays."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from weakl.data import clock
+from weakl.data.columns import Columns, complete_rows, is_text, take, to_columns
+from weakl.data.layout import Layout
+from weakl.errors import InputError
+
+
+@dataclass(frozen=True)
+class SlotRows:
+    """The rows of one slot that have all their inputs, in time order. The target may still be missing."""
+
+    label: str
+    positions: np.ndarray
+    columns: Columns
+    target: np.ndarray
+    weights: np.ndarray
+    included: np.ndarray
+    ticks: np.ndarray
+    known_until: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> SlotRows:
+        vectors = (self.target, self.weights, self.included, self.ticks, self.known_until)
+        return SlotRows(
+            self.label, self.positions[rows], take(self.columns, rows), *(values[rows] for values in vectors)
+        )
+
+    @property
+    def fittable(self) -> np.ndarray:
+        return (self.weights > 0) & ~np.isnan(self.target)
+
+    @property
+    def scorable(self) -> np.ndarray:
+        return self.included & ~np.isnan(self.target)
+
+    def between(self, start: int, end: int) -> np.ndarray:
+        return (self.ticks >= start) & (self.ticks < end)
+
+    def known_before(self, start: int) -> np.ndarray:
+        """The rows whose target is known when this slot's first forecast from `start` on is issued."""
+        later = self.known_until[self.ticks >= start]
+        return self.ticks <= later.min(initial=start - 1)
+
+
+def split_rows(frame: pd.DataFrame, layout: Layout, inputs: Iterable[str]) -> list[SlotRows]:
+    frame = layout.with_time_column(frame)
+    columns = to_columns(frame, inputs)
+    target = (
+        to_columns(frame, [layout.target])[layout.target] if layout.target in frame else np.full(len(frame), np.nan)
+    )
+    if is_text(target):
+        raise InputError(f'the target `{layout.target}` holds text such as "{max(target)}". It must hold numbers.')
+    if layout.time is None:
+        ticks, known_until = np.arange(len(frame)), np.arange(len(frame)) - 1
+    else:
+        ticks, known_until = clock.ticks(layout.times(frame)), layout.known_until(layout.times(frame))
+    weights = layout.weights(frame) if layout.target in frame else np.zeros(len(frame))
+    every = SlotRows("", np.arange(len(frame)), columns, target, weights, layout.included(frame), ticks, known_until)
+    complete = complete_rows(columns, len(frame))
+    slots = []
+    for label, rows in layout.slots(frame).items():
+        rows = rows[complete[rows]]
+        slots.append(dataclasses.replace(every[rows[np.argsort(ticks[rows], kind="stable")]], label=label))
+    return slots

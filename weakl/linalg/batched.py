@@ -1,0 +1,143 @@
+"""The torch backend: the elimination tree in batched calls, for any device.
+
+Nothing between placing the penalties and fetching the losses reads a value on the host: a failed factorisation
+travels on as NaN.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from weakl.linalg import solve
+from weakl.linalg.blocks import Blocks, Level, Tree
+
+CPU_BATCH_BYTES = 64 * 2**20
+"""On a CPU, larger batches only leave the cache."""
+
+_ABSENT = 1e300
+"""Stands for an infinite penalty, which not every device's Cholesky accepts. Its column's effect underflows to 0."""
+
+
+class TorchBackend:
+    def __init__(self, device: str, batch_bytes: int) -> None:
+        self.device = torch.device(device)
+        self.batch_bytes = min(batch_bytes, CPU_BATCH_BYTES) if self.device.type == "cpu" else batch_bytes
+
+    def place(self, array: np.ndarray) -> Tensor:
+        return torch.tensor(array, device=self.device)
+
+    def place_sparse(self, matrix: sparse.sparray) -> Tensor:
+        entries = sparse.coo_array(matrix)
+        indices = self.place(np.array(entries.coords, dtype=np.int64))
+        return torch.sparse_coo_tensor(
+            indices, self.place(entries.data), entries.shape, check_invariants=True
+        ).coalesce()
+
+    def fetch(self, array: Tensor) -> np.ndarray:
+        return array.cpu().numpy()
+
+    def out_of_memory(self, error: Exception) -> bool:
+        # The CPU allocator raises a plain RuntimeError.
+        return isinstance(error, torch.OutOfMemoryError | MemoryError) or "can't allocate memory" in str(error)
+
+    def grid_losses(self, blocks: Blocks, levels: Sequence[Level]) -> np.ndarray:
+        tree = Tree.plan(levels, blocks.rows)
+        return tree.in_given_order(self.fetch(self.losses_on_device(blocks, tree.levels)))
+
+    def losses_on_device(self, blocks: Blocks, levels: Sequence[Level]) -> Tensor:
+        """The losses of all leaves, flat, with the levels eliminated in the order given."""
+        order = self.place(np.concatenate([*(level.columns for level in levels), [blocks.gram.shape[1] - 1]]))
+        penalties = [self.place(np.minimum(level.penalties, _ABSENT)) for level in levels]
+        leaves = math.prod(level.options for level in levels)
+        budget = self._budget() // len(levels)
+        batch = max(1, budget // (8 * leaves + 2 * blocks.nbytes // blocks.systems))
+        total = torch.zeros(leaves, dtype=torch.float64, device=self.device)
+        for start in range(0, blocks.systems, batch):
+            part = blocks.select(slice(start, start + batch))
+            validation = part.validation[:, :, order]
+            validation = validation[:, order] if part.loss == "gram" else validation
+            nodes = dataclasses.replace(part, gram=part.gram[:, order[:, None], order], validation=validation)
+            total += _losses(nodes, penalties, budget).sum(0)
+        return total
+
+    def loss_and_gradient(self, blocks: Blocks, penalties: np.ndarray) -> tuple[float, np.ndarray]:
+        positions = np.flatnonzero(np.isfinite(penalties))
+        used, finite = self.place(positions), self.place(penalties[positions])
+        totals = torch.zeros(len(positions) + 1, dtype=torch.float64, device=self.device)
+        batch = max(1, self._budget() // (4 * blocks.gram[0].nbytes))
+        for start in range(0, blocks.systems, batch):
+            part = blocks.select(slice(start, start + batch))
+            lower = _factors(part.gram[:, used[:, None], used], part, finite[None])[:, 0]
+
+            def solved(sides: Tensor, lower: Tensor = lower) -> Tensor:
+                return torch.cholesky_solve(sides[:, :, None], lower)[:, :, 0]
+
+            loss, gradient = solve.loss_and_gradient(part, used, finite, solved)
+            totals += torch.cat([loss[None], gradient])
+        fetched, gradient = self.fetch(totals), np.zeros(len(penalties))
+        gradient[positions] = fetched[1:]
+        return float(fetched[0]), gradient
+
+    def _budget(self) -> int:
+        if self.device.type != "cuda":
+            return self.batch_bytes
+        reusable = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
+        return min(self.batch_bytes, (torch.cuda.mem_get_info(self.device)[0] + reusable) // 2)
+
+
+def _losses(nodes: Blocks, penalties: list[Tensor], budget: int) -> Tensor:
+    """The losses below each node, (nodes, leaves), in batches of at most `budget` bytes per level."""
+    if not penalties:
+        left = nodes.validation
+        return (left.square() if nodes.loss == "squares" else left.abs()).sum(1)
+    (options, width), size = penalties[0].shape, nodes.gram.shape[1]
+    rest = size - width
+    children = max(1, budget // (8 * (2 * width**2 + 3 * width * rest + 2 * rest * (rest + (nodes.rows or rest)))))
+    node_batch = max(1, children // options)
+    by_node = []
+    for start in range(0, nodes.systems, node_batch):
+        part = nodes.select(slice(start, start + node_batch))
+        by_option = [
+            _losses(_children(part, chunk), penalties[1:], budget).reshape(part.systems, -1)
+            for chunk in penalties[0].split(children)
+        ]
+        by_node.append(torch.cat(by_option, dim=1))
+    return torch.cat(by_node)
+
+
+def _factors(leading: Tensor, nodes: Blocks, penalties: Tensor) -> Tensor:
+    """Cholesky factors under each option, (nodes, options, width, width), spoilt by a NaN where they fail."""
+    normal = leading[:, None].repeat(1, len(penalties), 1, 1)
+    normal.diagonal(dim1=2, dim2=3).addcmul_(nodes.scale[:, None, None], penalties).clamp_(max=_ABSENT)
+    lower, failed = torch.linalg.cholesky_ex(normal, check_errors=False)
+    diagonal = lower.diagonal(dim1=2, dim2=3)
+    diagonal.masked_fill_((diagonal.square() <= nodes.floor[:, None, None]) | (failed[:, :, None] != 0), math.nan)
+    return lower
+
+
+def _children(nodes: Blocks, penalties: Tensor) -> Blocks:
+    """Each node with its leading columns eliminated under each option."""
+    (options, width), count = penalties.shape, nodes.systems
+    gram, validation = nodes.gram, nodes.validation
+    rest = gram.shape[1] - width
+    lower = _factors(gram[:, :width, :width], nodes, penalties)
+    whitened = torch.linalg.solve_triangular(lower, gram[:, None, :width, width:], upper=False)
+    # Bᵀ of all options side by side, so that each node's validation matrix meets them in one product.
+    solved = torch.linalg.solve_triangular(lower.mT, whitened, upper=True).mT.contiguous()
+    stacked = solved.view(count, options * rest, width)
+    if nodes.loss == "gram":
+        half = (stacked @ validation[:, :width, :width]).view(count, options, rest, width)
+        change = half.mul_(-0.5).add_(validation[:, None, width:, :width]) @ solved.mT
+        carried = (validation[:, None, width:, width:] - change).sub_(change.mT)
+    else:
+        change = (stacked @ validation[:, :, :width].mT).view(count, options, rest, nodes.rows)
+        carried = change.neg_().add_(validation[:, None, :, width:].mT).mT
+    # A leaf needs only its loss, so any 1 × 1 stands in for its Gram matrix.
+    gram = (whitened.mT @ whitened).neg_().add_(gram[:, None, width:, width:]) if rest > 1 else carried[:, :, :1]
+    scale, floor = (values[:, None].expand(count, options).flatten() for values in (nodes.scale, nodes.floor))
+    return Blocks(gram.flatten(0, 1), scale, carried.flatten(0, 1), nodes.loss, floor)

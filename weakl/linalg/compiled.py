@@ -1,0 +1,44 @@
+"""Compile the kernel once per machine.
+
+Numba keys its cache on a source file's path, which changes with every upload to a cluster and may be read-only. So
+the kernel is imported from a copy in the user's cache folder, named after its content.
+"""
+
+import functools
+import hashlib
+import importlib.util
+import sys
+import threading
+from pathlib import Path
+from typing import Any
+
+import numba
+from filelock import FileLock
+
+from weakl.cache import cache_folder
+from weakl.linalg import simd
+
+_importing = threading.Lock()
+
+
+def kernel() -> Any:
+    """The module `weakl.linalg.kernel`, compiled."""
+    with _importing:
+        return _load()
+
+
+@functools.cache
+def _load() -> Any:
+    source = Path(__file__).with_name("kernel.py").read_bytes()
+    variant = f"{simd.LANES} {numba.__version__} {numba.config.CPU_NAME} {sys.version}".encode()
+    name = "weakl_kernel_" + hashlib.sha256(source + Path(simd.__file__).read_bytes() + variant).hexdigest()[:16]
+    copy = cache_folder("kernel") / f"{name}.py"
+    # Workers that start together wait here for the first one's compilation.
+    with FileLock(copy.with_suffix(".lock")):
+        if not copy.is_file() or copy.read_bytes() != source:
+            copy.write_bytes(source)
+        spec = importlib.util.spec_from_file_location(name, copy)
+        assert spec and spec.loader
+        module = sys.modules[name] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+    return module

@@ -1,0 +1,166 @@
+"""The CPU backend: LAPACK for large single steps, the compiled kernel for the rest of the tree."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import solve_triangular
+
+from weakl.linalg import compiled, solve
+from weakl.linalg.blocks import Blocks, Level, Tree, step_costs, tree_cost
+from weakl.linalg.simd import ENTRY_BYTES, LANES, TILE
+
+ROWS_AT_ONCE = 512
+"""More validation rows than this would leave the processor's cache, so they take several walks."""
+
+_LOSS_CODES = ("gram", "squares", "absolute")
+
+
+class CpuBackend:
+    def __init__(self, batch_bytes: int) -> None:
+        self.batch_bytes = batch_bytes
+        self._kernel = compiled.kernel()
+
+    def place(self, array: np.ndarray) -> np.ndarray:
+        return array
+
+    def place_sparse(self, matrix: sparse.sparray) -> sparse.csr_array:
+        return sparse.csr_array(matrix)
+
+    def fetch(self, array: np.ndarray) -> np.ndarray:
+        return array
+
+    def out_of_memory(self, error: Exception) -> bool:
+        return isinstance(error, MemoryError)
+
+    def grid_losses(self, blocks: Blocks, levels: Sequence[Level]) -> np.ndarray:
+        tree = Tree.plan(levels, blocks.rows)
+        return tree.in_given_order(self._losses(blocks, tree.levels))
+
+    def loss_and_gradient(self, blocks: Blocks, penalties: np.ndarray) -> tuple[float, np.ndarray]:
+        used = np.flatnonzero(np.isfinite(penalties))
+        loss, gradient = 0.0, np.zeros(len(penalties))
+        batch = max(1, min(self.batch_bytes // 3, 2**20) // blocks.gram[0].nbytes)
+        for start in range(0, blocks.systems, batch):
+            part = blocks.select(slice(start, start + batch))
+            lower = solve.cholesky(solve.normal_matrices(part.gram, part.scale, penalties), part.floor)
+
+            def solved(sides: np.ndarray, lower: np.ndarray = lower) -> np.ndarray:
+                sides = np.array(sides, order="C")
+                self._kernel.solve_factored(np.ascontiguousarray(lower), sides)
+                return sides
+
+            part_loss, part_gradient = solve.loss_and_gradient(part, used, penalties[used], solved)
+            loss += float(part_loss)
+            gradient[used] += part_gradient
+        return loss, gradient
+
+    def _losses(self, blocks: Blocks, levels: list[Level]) -> np.ndarray:
+        """The losses of all leaves, flat."""
+        if not levels:
+            return _final_loss(blocks)
+        places, entries = self._workspace_plan(levels, min(blocks.rows, ROWS_AT_ONCE))
+        lanes_would_idle = levels[0].options * blocks.systems <= LANES // 4 or levels[0].options == blocks.systems == 1
+        if lanes_would_idle or entries * ENTRY_BYTES > self.batch_bytes:
+            return self._losses_below_dense_step(blocks, levels)
+        if blocks.rows <= ROWS_AT_ONCE:
+            return self._walk(blocks, levels, places, entries)
+        chunks = np.array_split(blocks.validation, math.ceil(blocks.rows / ROWS_AT_ONCE), axis=1)
+        parts = (dataclasses.replace(blocks, validation=np.ascontiguousarray(chunk)) for chunk in chunks)
+        return sum((self._walk(part, levels, places, entries) for part in parts), np.zeros(1))
+
+    def _losses_below_dense_step(self, blocks: Blocks, levels: list[Level]) -> np.ndarray:
+        rest = np.concatenate([*(level.columns for level in levels[1:]), [blocks.gram.shape[1] - 1]])
+        renumbered, start = [], 0
+        for level in levels[1:]:
+            renumbered.append(Level(np.arange(start, start + level.width), level.penalties))
+            start += level.width
+        losses = np.zeros((levels[0].options, math.prod(level.options for level in renumbered)))
+        for system in range(blocks.systems):
+            single = blocks.select(slice(system, system + 1))
+            for option, penalties in enumerate(levels[0].penalties):
+                used = np.isfinite(penalties)
+                losses[option] += self._losses(
+                    _eliminated(single, levels[0].columns[used], penalties[used], rest), renumbered
+                )
+        return losses.ravel()
+
+    def _workspace_plan(self, levels: list[Level], rows: int) -> tuple[np.ndarray, int]:
+        """Where each matrix of the walk starts, and the workspace's size, in entries."""
+        kernel = self._kernel
+        widths = [_padded(level.width) for level in levels]
+        remaining = [1 + sum(widths[depth:]) for depth in range(len(levels) + 1)]
+        panel = max(width * rest for width, rest in zip(widths, remaining[1:], strict=True))
+        sizes = np.zeros((3, max(len(remaining), kernel.TOTALS + 1)), np.int64)
+        sizes[kernel.GRAMS, : len(remaining)] = [size**2 for size in remaining]
+        sizes[kernel.VALIDATIONS, : len(remaining)] = [size * (rows or size) for size in remaining]
+        shared = sizes[kernel.SHARED]
+        shared[kernel.LOWER], shared[kernel.SCRATCH] = max(widths) ** 2, panel
+        shared[kernel.SOLVED] = max(panel, kernel.LEAF_BATCH * widths[-1])
+        shared[kernel.PENALTY], shared[kernel.FLOOR], shared[kernel.TOTALS] = max(widths), 1, kernel.LEAF_BATCH
+        return (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape), int(sizes.sum())
+
+    def _walk(self, blocks: Blocks, levels: list[Level], places: np.ndarray, entries: int) -> np.ndarray:
+        widths = [_padded(level.width) for level in levels]
+        options = [level.options for level in levels]
+        starts, firsts = np.cumsum([0, *widths]), np.cumsum([0, *options])
+        order = np.full(starts[-1] + 1, -1)
+        order[-1] = blocks.gram.shape[1] - 1
+        penalties = np.full((firsts[-1], max(widths)), np.inf)
+        for level, start, first in zip(levels, starts, firsts, strict=False):
+            order[start : start + level.width] = level.columns
+            penalties[first : first + level.options, : level.width] = level.penalties
+        sizes = _padded((np.isfinite(penalties) * np.arange(1, max(widths) + 1)).max(axis=1, initial=0))
+        depth = _shared_depth(list(zip(options, widths, strict=True)), blocks.systems, blocks.rows)
+        losses = np.zeros((math.prod(options[:depth]), math.prod(options[depth:])))
+        counters = np.zeros((3, max(LANES, len(levels))), np.int64)
+        self._kernel.walk(
+            *(_aligned_zeros(entries), places, blocks.gram, blocks.validation, blocks.scale, blocks.floor),
+            *(_LOSS_CODES.index(blocks.loss), order, starts, firsts, penalties, sizes, depth),
+            *(losses, counters, np.zeros(LANES)),
+        )
+        return losses.ravel()
+
+
+def _padded(width: int) -> int:
+    return -(-width // TILE) * TILE
+
+
+def _aligned_zeros(entries: int) -> np.ndarray:
+    spare = np.zeros((entries + 1) * LANES)
+    skip = -spare.ctypes.data % ENTRY_BYTES // 8
+    return spare[skip : skip + entries * LANES].reshape(entries, LANES)
+
+
+def _shared_depth(sizes: list[tuple[int, int]], systems: int, rows: int) -> int:
+    """More levels of prefixes fill the lanes better, but every group of lanes repeats those levels."""
+    steps = step_costs(sizes, rows)
+
+    def cost(depth: int) -> float:
+        groups = math.ceil(systems * math.prod(options for options, _ in sizes[:depth]) / LANES)
+        return groups * (sum(steps[:depth]) + tree_cost(sizes[depth:], rows))
+
+    return min(range(len(sizes)), key=cost)
+
+
+def _eliminated(single: Blocks, columns: np.ndarray, penalties: np.ndarray, rest: np.ndarray) -> Blocks:
+    """One system with `columns` solved for, in terms of the `rest`."""
+    gram, validation = single.gram[0], single.validation[0]
+    lower = solve.cholesky((gram[np.ix_(columns, columns)] + np.diag(single.scale * penalties))[None], single.floor)[0]
+    whitened = solve_triangular(lower, gram[np.ix_(columns, rest)], lower=True, check_finite=False)
+    solved = solve_triangular(lower, whitened, lower=True, trans="T", check_finite=False)
+    if single.loss == "gram":
+        half = validation[np.ix_(rest, columns)] - 0.5 * solved.T @ validation[np.ix_(columns, columns)]
+        change = half @ solved
+        validation = validation[np.ix_(rest, rest)] - change - change.T
+    else:
+        validation = np.ascontiguousarray(validation[:, rest] - validation[:, columns] @ solved)
+    gram = gram[np.ix_(rest, rest)] - whitened.T @ whitened
+    return dataclasses.replace(single, gram=gram[None], validation=validation[None])
+
+
+def _final_loss(blocks: Blocks) -> np.ndarray:
+    left = blocks.validation
+    return np.array([(left**2 if blocks.loss == "squares" else np.abs(left)).sum()])

@@ -1,0 +1,315 @@
+"""The compiled walk of the elimination tree. Load it through `compiled.kernel()`, which caches the machine code.
+
+Each level's width is padded to whole tiles, and the target is the last row and column. Only the lower tiles of a
+symmetric matrix are kept. V is carried as a block lower-triangular T with T + Tᵀ = V, which halves its update:
+with B = A₂₁A₁₁⁻¹ and H = T₂₁ - B·T₁₁, the next V is V₂₂ - HBᵀ - BHᵀ.
+"""
+
+import numpy as np
+from numba import njit
+
+from weakl.linalg import simd
+from weakl.linalg.simd import ENTRY_BYTES, LANES, TILE
+
+View = tuple[int, int, int]
+GRAM, SQUARES, ABSOLUTE = range(3)
+
+_helper = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_inlined = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
+
+_product_full, _product_row = simd.product_tile(TILE, TILE), simd.product_tile(1, TILE)
+_product_column, _product_one = simd.product_tile(TILE, 1), simd.product_tile(1, 1)
+_solve_full, _solve_row = simd.solve_tile(TILE), simd.solve_tile(1)
+_squares_row = simd.loss_tile(1, TILE, squared=True)
+_absolute_full, _absolute_row = simd.loss_tile(TILE, TILE, squared=False), simd.loss_tile(1, TILE, squared=False)
+_factor_tile = simd.factor_tile()
+
+
+@_inlined
+def _at(view: View, row: int, column: int) -> View:
+    return view[0] + row * view[1] + column * view[2], view[1], view[2]
+
+
+@_inlined
+def _dense(view: View) -> View:
+    """The same view, with its column stride known to the compiler."""
+    return view[0], view[1], ENTRY_BYTES
+
+
+@_helper
+def _subtract(out: View, source: View, left: View, right: View, rows: int, columns: int, depth: int) -> None:
+    """out = source - left·rightᵀ."""
+    out, source, left = _dense(out), _dense(source), _dense(left)
+    tiled_rows, tiled_columns = rows - rows % TILE, columns - columns % TILE
+    for i in range(0, tiled_rows, TILE):
+        for j in range(0, tiled_columns, TILE):
+            _product_full(_at(out, i, j), _at(source, i, j), _at(left, i, 0), _at(right, j, 0), depth, out)
+        for j in range(tiled_columns, columns):
+            _product_column(_at(out, i, j), _at(source, i, j), _at(left, i, 0), _at(right, j, 0), depth, out)
+    for i in range(tiled_rows, rows):
+        for j in range(0, tiled_columns, TILE):
+            _product_row(_at(out, i, j), _at(source, i, j), _at(left, i, 0), _at(right, j, 0), depth, out)
+        for j in range(tiled_columns, columns):
+            _product_one(_at(out, i, j), _at(source, i, j), _at(left, i, 0), _at(right, j, 0), depth, out)
+
+
+@_inlined
+def _substitute(out: View, source: View, lower: View, rows: int, size: int) -> None:
+    """out = source·L⁻ᵀ."""
+    tiled_rows = rows - rows % TILE
+    for i in range(0, tiled_rows, TILE):
+        for j in range(0, size, TILE):
+            _solve_full(_at(out, i, j), _at(source, i, j), _at(out, i, 0), _at(lower, j, 0), j, _at(lower, j, j))
+    for i in range(tiled_rows, rows):
+        for j in range(0, size, TILE):
+            _solve_row(_at(out, i, j), _at(source, i, j), _at(out, i, 0), _at(lower, j, 0), j, _at(lower, j, j))
+
+
+@_helper
+def _forward(out: View, source: View, lower: View, rows: int, size: int) -> None:
+    _substitute(_dense(out), _dense(source), _dense(lower), rows, size)
+
+
+@_helper
+def _backward(solved: View, lower: View, rows: int, size: int) -> None:
+    """solved = solved·L⁻¹: forward substitution, seen from the last column."""
+    reversed_rows = (solved[0] + (size - 1) * ENTRY_BYTES, solved[1], -ENTRY_BYTES)
+    reversed_lower = (_at(lower, size - 1, size - 1)[0], -ENTRY_BYTES, -lower[1])
+    _substitute(reversed_rows, reversed_rows, reversed_lower, rows, size)
+
+
+@_helper
+def _factor(lower: View, gram: View, penalty: View, floor: View, size: int) -> None:
+    lower, gram, penalty = _dense(lower), _dense(gram), _dense(penalty)
+    for j in range(0, size, TILE):
+        _factor_tile(_at(lower, j, j), _at(gram, j, j), _at(lower, j, 0), _at(penalty, 0, j), j, floor)
+        for i in range(j + TILE, size, TILE):
+            _solve_full(_at(lower, i, j), _at(gram, i, j), _at(lower, i, 0), _at(lower, j, 0), j, _at(lower, j, j))
+
+
+@_helper
+def _carry_gram(out: View, half: View, solved: View, scratch: View, rest: int, width: int, size: int) -> None:
+    """The next level's T, from this level's T = `half` and B = `solved`."""
+    for j in range(0, size, TILE):
+        transposed = (_at(half, j, j)[0], ENTRY_BYTES, half[1])
+        _subtract(_at(scratch, 0, j), _at(half, width, j), _at(solved, 0, j), transposed, rest, TILE, size - j)
+    for i in range(0, rest, TILE):
+        rows, row = min(TILE, rest - i), _at(out, i, 0)
+        _subtract(row, _at(half, width + i, width), _at(scratch, i, 0), solved, rows, i + rows, size)
+        if i:
+            _subtract(row, row, _at(solved, i, 0), scratch, rows, i, size)
+
+
+@_helper
+def _add_row_losses(totals: View, rows: View, solved: View, count: int, options: int, width: int, loss: int) -> None:
+    """Add the losses of `count` rows under each option's coefficients, which are the rows of `solved`."""
+    rows, solved = _dense(rows), _dense(solved)
+    targets = (rows[0] + width * ENTRY_BYTES, rows[1], 0)
+    tiled = count - count % TILE if loss == ABSOLUTE else 0
+    for i in range(0, tiled, TILE):
+        for j in range(0, options, TILE):
+            _absolute_full(_at(totals, j, 0), _at(targets, i, 0), _at(rows, i, 0), _at(solved, j, 0), width, rows)
+    for i in range(tiled, count):
+        for j in range(0, options, TILE):
+            if loss == ABSOLUTE:
+                _absolute_row(_at(totals, j, 0), _at(targets, i, 0), _at(rows, i, 0), _at(solved, j, 0), width, rows)
+            else:
+                _squares_row(_at(totals, j, 0), _at(targets, i, 0), _at(rows, i, 0), _at(solved, j, 0), width, rows)
+
+
+# Rows of the `places` table, which gives each matrix's first entry in the workspace. The first two go by level.
+GRAMS, VALIDATIONS, SHARED = range(3)
+LOWER, SOLVED, SCRATCH, PENALTY, FLOOR, TOTALS = range(6)
+LEAF_BATCH = 8 * TILE
+"""The leaves whose coefficients meet the validation rows together."""
+
+
+@_inlined
+def _view(work: np.ndarray, entry: int, stride: int) -> View:
+    return np.int64(work.ctypes.data) + entry * ENTRY_BYTES, stride * ENTRY_BYTES, ENTRY_BYTES  # type: ignore
+
+
+@_helper
+def _load_roots(
+    work: np.ndarray,
+    places: np.ndarray,
+    gram: np.ndarray,
+    validation: np.ndarray,
+    order: np.ndarray,
+    systems: np.ndarray,
+    loss: int,
+) -> None:
+    """Gather each lane's system into the first level, in elimination order. Padding stays zero."""
+    size = len(order)
+    for i in range(size):
+        for j in range(min(size, i - i % TILE + TILE)):
+            if order[i] >= 0 and order[j] >= 0:
+                share = 0.5 if i // TILE == j // TILE else 1.0
+                for lane in range(LANES):
+                    work[places[GRAMS, 0] + i * size + j, lane] = gram[systems[lane], order[i], order[j]]
+                    if loss == GRAM:
+                        entry = validation[systems[lane], order[i], order[j]]
+                        work[places[VALIDATIONS, 0] + i * size + j, lane] = share * entry
+    for i in range(0 if loss == GRAM else validation.shape[1]):
+        for j in range(size):
+            if order[j] >= 0:
+                for lane in range(LANES):
+                    work[places[VALIDATIONS, 0] + i * size + j, lane] = validation[systems[lane], i, order[j]]
+
+
+@_helper
+def _descend(
+    work: np.ndarray, places: np.ndarray, level: int, width: int, rest: int, size: int, rows: int, loss: int
+) -> None:
+    """Eliminate the first `size` of a level's `width` columns, and leave `rest` columns to the next level."""
+    gram = _view(work, places[GRAMS, level], width + rest)
+    validation = _view(work, places[VALIDATIONS, level], width + rest)
+    next_gram = _view(work, places[GRAMS, level + 1], rest)
+    next_validation = _view(work, places[VALIDATIONS, level + 1], rest)
+    lower, solved = _view(work, places[SHARED, LOWER], width), _view(work, places[SHARED, SOLVED], width)
+    _factor(lower, gram, _view(work, places[SHARED, PENALTY], 0), _view(work, places[SHARED, FLOOR], 0), size)
+    _forward(solved, _at(gram, width, 0), lower, rest, size)
+    for i in range(0, rest if rest > 1 else 0, TILE):
+        count = min(TILE, rest - i)
+        _subtract(_at(next_gram, i, 0), _at(gram, width + i, width), _at(solved, i, 0), solved, count, i + count, size)
+    _backward(solved, lower, rest, size)
+    if loss == GRAM:
+        scratch = _view(work, places[SHARED, SCRATCH], width)
+        _carry_gram(next_validation, validation, solved, scratch, rest, width, size)
+    else:
+        _subtract(next_validation, _at(validation, 0, width), validation, solved, rows, rest, size)
+
+
+@_inlined
+def _set_penalty(work: np.ndarray, first: int, penalty: np.ndarray, option: int, size: int, scale: np.ndarray) -> None:
+    for j in range(size):
+        value = penalty[option, j]
+        for lane in range(LANES):
+            work[first + j, lane] = value * scale[lane]
+
+
+@_helper
+def _score_leaves(
+    work: np.ndarray,
+    places: np.ndarray,
+    level: int,
+    width: int,
+    penalties: np.ndarray,
+    sizes: np.ndarray,
+    first: int,
+    count: int,
+    scale: np.ndarray,
+    rows: int,
+    loss: int,
+) -> None:
+    """Put into TOTALS the losses of `count` options of the last level, from option `first` on."""
+    totals, solved = places[SHARED, TOTALS], places[SHARED, SOLVED]
+    gram, lower = _view(work, places[GRAMS, level], width + 1), _view(work, places[SHARED, LOWER], width)
+    penalty, floor = _view(work, places[SHARED, PENALTY], 0), _view(work, places[SHARED, FLOOR], 0)
+    for leaf in range(count):
+        size = sizes[first + leaf]
+        _set_penalty(work, places[SHARED, PENALTY], penalties, first + leaf, size, scale)
+        if loss == GRAM:
+            _descend(work, places, level, width, np.int64(1), size, rows, loss)
+            for lane in range(LANES):
+                work[totals + leaf, lane] = 2 * work[places[VALIDATIONS, level + 1], lane]
+            continue
+        coefficients = _view(work, solved + leaf * width, width)
+        _factor(lower, gram, penalty, floor, size)
+        _forward(coefficients, _at(gram, width, 0), lower, np.int64(1), size)
+        _backward(coefficients, lower, np.int64(1), size)
+        for lane in range(LANES):
+            work[totals + leaf, lane] = 0
+            for j in range(size, width):
+                work[solved + leaf * width + j, lane] = 0
+    if loss != GRAM:
+        validation = _view(work, places[VALIDATIONS, level], width + 1)
+        _add_row_losses(_view(work, totals, 1), validation, _view(work, solved, width), rows, count, width, loss)
+
+
+@njit(
+    "void(f8[:, ::1], i8[:, ::1], f8[:, :, ::1], f8[:, :, ::1], f8[::1], f8[::1], i8, i8[::1], i8[::1], i8[::1],"
+    " f8[:, ::1], i8[::1], i8, f8[:, ::1], i8[:, ::1], f8[::1])",
+    error_model="numpy",
+    nogil=True,
+    cache=True,
+)
+def walk(
+    work: np.ndarray,
+    places: np.ndarray,
+    gram: np.ndarray,
+    validation: np.ndarray,
+    scales: np.ndarray,
+    floors: np.ndarray,
+    loss: int,
+    order: np.ndarray,
+    starts: np.ndarray,
+    firsts: np.ndarray,
+    penalties: np.ndarray,
+    sizes: np.ndarray,
+    shared_depth: int,
+    losses: np.ndarray,
+    counters: np.ndarray,
+    scale: np.ndarray,
+) -> None:
+    """Add every leaf's loss to `losses`, (prefixes, leaves below a prefix).
+
+    A lane takes one system and one *prefix*: a choice of options on the levels above `shared_depth`. From that depth
+    on, all lanes walk the same options, depth first. Level l has the columns order[starts[l]:starts[l + 1]] and the
+    options firsts[l]:firsts[l + 1], each a row of `penalties` that uses its first `sizes` columns.
+    """
+    levels, rows, count = len(starts) - 1, validation.shape[1], len(gram)
+    systems, prefixes, chosen = counters[0], counters[1], counters[2]
+    for group in range(0, len(losses) * count, LANES):
+        live = min(LANES, len(losses) * count - group)
+        for lane in range(LANES):
+            prefixes[lane], systems[lane] = divmod(group + min(lane, live - 1), count)
+            scale[lane], work[places[SHARED, FLOOR], lane] = scales[systems[lane]], floors[systems[lane]]
+        if group == 0 or count > 1:
+            _load_roots(work, places, gram, validation, order, systems, loss)
+
+        below = len(losses)
+        for level in range(shared_depth):
+            options, width = firsts[level + 1] - firsts[level], starts[level + 1] - starts[level]
+            below //= options
+            for lane in range(LANES):
+                option = firsts[level] + prefixes[lane] // below % options
+                for j in range(width):
+                    work[places[SHARED, PENALTY] + j, lane] = penalties[option, j] * scale[lane]
+            _descend(work, places, level, width, len(order) - starts[level + 1], width, rows, loss)
+
+        level, done = shared_depth, 0
+        chosen[level] = firsts[level]
+        while level >= shared_depth:
+            option, width = chosen[level], starts[level + 1] - starts[level]
+            if option >= firsts[level + 1]:
+                level -= 1
+            elif level < levels - 1:
+                _set_penalty(work, places[SHARED, PENALTY], penalties, option, sizes[option], scale)
+                _descend(work, places, level, width, len(order) - starts[level + 1], sizes[option], rows, loss)
+                chosen[level] += 1
+                level += 1
+                chosen[level] = firsts[level]
+            else:
+                batch = min(LEAF_BATCH, firsts[level + 1] - option)
+                _score_leaves(work, places, level, width, penalties, sizes, option, batch, scale, rows, loss)
+                for lane in range(live):
+                    for leaf in range(batch):
+                        losses[prefixes[lane], done + leaf] += work[places[SHARED, TOTALS] + leaf, lane]
+                chosen[level] += batch
+                done += batch
+
+
+@njit("void(f8[:, :, ::1], f8[:, ::1])", error_model="numpy", nogil=True, cache=True, fastmath={"reassoc", "contract"})
+def solve_factored(lower: np.ndarray, sides: np.ndarray) -> None:
+    """Overwrite each row of `sides` with the solution of its system LLᵀx = side."""
+    for system in range(len(sides)):
+        for i in range(sides.shape[1]):
+            total = sides[system, i]
+            for j in range(i):
+                total -= lower[system, i, j] * sides[system, j]
+            sides[system, i] = total / lower[system, i, i]
+        for i in range(sides.shape[1] - 1, -1, -1):
+            value = sides[system, i] = sides[system, i] / lower[system, i, i]
+            for j in range(i):
+                sides[system, j] -= lower[system, i, j] * value
