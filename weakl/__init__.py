@@ -1,1 +1,62 @@
-"""Tune and run WeaKL forecasters."""
+"""Tune and run WeaKL forecasters. Everything in `__all__` is stable; the modules below are private."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from weakl.errors import InputError, RunError, WeaklWarning
+from weakl.version import __version__
+
+if TYPE_CHECKING:
+    from weakl.data.features.calendar import Bridge, Holiday, TimeOfYear, Weekday, YearlySpan
+    from weakl.data.features.past import Difference, Lag, Rolling, Smooth
+    from weakl.evaluation.bootstrap import bootstrap_errors, skill_score
+    from weakl.models.additive import AdditiveModel
+    from weakl.models.constraints import LinearConstraint, Transfer
+    from weakl.models.differential import Differential
+    from weakl.models.drift import Drift
+    from weakl.models.general import GeneralModel
+    from weakl.models.hierarchical import HierarchicalModel
+    from weakl.models.hierarchy import Hierarchy
+    from weakl.models.online import CombinationModel, OnlineModel
+    from weakl.pipeline.api import Run, add_features, load_run, read_table, run, simulated_load
+    from weakl.pipeline.daily import load_model
+    from weakl.pipeline.forecaster import Forecaster
+    from weakl.terms import Categorical, Fourier, Linear
+
+# Imported on first use, so that the command line starts without NumPy or pandas.
+_HOMES = {
+    "data.features.calendar": "Bridge Holiday TimeOfYear Weekday YearlySpan",
+    "data.features.past": "Difference Lag Rolling Smooth",
+    "evaluation.bootstrap": "bootstrap_errors skill_score",
+    "models.additive": "AdditiveModel",
+    "models.constraints": "LinearConstraint Transfer",
+    "models.differential": "Differential",
+    "models.drift": "Drift",
+    "models.general": "GeneralModel",
+    "models.hierarchical": "HierarchicalModel",
+    "models.hierarchy": "Hierarchy",
+    "models.online": "CombinationModel OnlineModel",
+    "pipeline.api": "Run add_features load_run read_table run simulated_load",
+    "pipeline.daily": "load_model",
+    "pipeline.forecaster": "Forecaster",
+    "terms": "Categorical Fourier Linear",
+}
+
+__all__ = [
+    "AdditiveModel", "Bridge", "Categorical", "CombinationModel", "Difference", "Differential", "Drift", "Forecaster",
+    "Fourier", "GeneralModel", "HierarchicalModel", "Hierarchy", "Holiday", "InputError", "Lag", "Linear",
+    "LinearConstraint", "OnlineModel", "Rolling", "Run", "RunError", "Smooth", "TimeOfYear", "Transfer", "WeaklWarning",
+    "Weekday", "YearlySpan", "__version__", "add_features", "bootstrap_errors", "load_model", "load_run", "read_table",
+    "run", "simulated_load", "skill_score",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names.split():
+            return getattr(importlib.import_module(f"weakl.{home}"), name)
+    raise AttributeError(f"module 'weakl' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

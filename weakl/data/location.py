@@ -109,8 +109,8 @@ class Location:
         finally:
             partial.unlink(missing_ok=True)
 
-    def write_json(self, content: Any) -> None:
-        self.write(json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False).encode() + b"\n")
+    def write_json(self, content: Any, compact: bool = False) -> None:
+        self.write(json.dumps(content, indent=None if compact else 2, ensure_ascii=False, allow_nan=False).encode() + b"\n")
 
     def delete(self) -> None:
         with contextlib.suppress(FileNotFoundError):

@@ -2,7 +2,8 @@
 
     (Φᵀ(own·I + RᵀWR)Φ + diag(p) + transfer·(I - P)) θ = sides
 
-Φ is block-diagonal by node, R is sparse, W is diagonal, and P projects on the θ with θᵢ ∝ αᵢ. The matrix is never formed.
+Φ is block-diagonal by node, R is sparse, W is diagonal, and P projects on the θ with θᵢ ∝ αᵢ.
+The matrix is never formed.
 """
 
 from collections.abc import Callable
@@ -41,7 +42,7 @@ class Coupled:
 
         weights: the diagonal of W, (couplings, systems). targets: what Φᵀ multiplies, (nodes, rows, systems).
         """
-        nodes, rows, width = self.features.shape
+        nodes, rows, _ = self.features.shape
         place: Callable[[Any], Array] = backend.place if backend else np.ascontiguousarray
         place_sparse: Callable[[Any], Array] = backend.place_sparse if backend else sparse.csr_array
         grams = self.features.transpose(0, 2, 1) @ self.features

@@ -118,7 +118,7 @@ def warn_of_new_inputs(pairs: Iterable[tuple[AdditiveFit, SlotRows]], time: str 
     outside: Counter[str] = Counter()
     unseen: dict[str, Counter[str]] = {}
     for fit, rows in pairs:
-        ranges = {}
+        ranges: dict[str, list[float]] = {}
         for term, state in zip(fit.design.terms, fit.design.states, strict=True):
             cyclic = term.periods if isinstance(term, Fourier) else {}
             # A straight trend is always continued beyond its range.
@@ -142,7 +142,7 @@ def warn_of_new_inputs(pairs: Iterable[tuple[AdditiveFit, SlotRows]], time: str 
 
 
 def curve_inputs(term: Term, state: State, points: int) -> tuple[np.ndarray, list[tuple[str, Columns]]]:
-    """Points across a term's first input, and the term's inputs there for each level, or end, of its other inputs."""
+    """Points across a term's first input, and all its inputs there, by level or end of the others."""
     first, *others = term.own_inputs
     period = term.periods.get(first) if isinstance(term, Fourier) else None
     low, high = state["ranges"][first]

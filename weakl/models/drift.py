@@ -143,3 +143,10 @@ class Replay:
     @property
     def forecast(self) -> np.ndarray:
         return self.base + self.corrections.sum(axis=1)
+
+
+def replay_slot(base: Base, adaptations: Mapping[str | None, Adaptation], rows: SlotRows, wanted: np.ndarray) -> Replay:
+    """Forecast the `wanted` rows under the slot's own adaptation, or the shared one under None, or without any."""
+    if adaptations:
+        return (adaptations.get(rows.label) or adaptations[None]).replay(base, rows, wanted)
+    return Replay(base.explain(rows[wanted].columns, [])[0], *np.zeros((2, wanted.sum(), 0)))

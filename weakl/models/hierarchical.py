@@ -59,10 +59,14 @@ class HierarchicalModel(Estimator):
         self.target = target
 
     def fit(self, frame: pd.DataFrame) -> Self:
+        return self._fit(frame, None)
+
+    def _fit(self, frame: pd.DataFrame, ticks: np.ndarray | None) -> Self:
+        """On the rows at `ticks`, which are known to be complete, or on all that are."""
         formula, weights = self._formula(), self._level_weights()
         kept = self._plain(frame)
         panel = self._panel(kept)
-        rows = fitted_rows(panel, self.hierarchy, formula)
+        rows = fitted_rows(panel, self.hierarchy, formula) if ticks is None else np.isin(panel.ticks, ticks)
         nodes = NodeModels.learn(self.hierarchy, self.method, formula, panel, rows)
         if self.method in BASELINES:
             theta, reconciler = nodes.separate_fit(panel, rows)

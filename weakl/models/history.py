@@ -36,7 +36,7 @@ def merged(old: pd.DataFrame, new: pd.DataFrame, keys: Sequence[str]) -> tuple[p
     both = pd.concat([old, new], ignore_index=True)
     groups = both.groupby(list(keys), sort=True, dropna=False)
     rows = groups.ngroup().to_numpy()
-    return groups.last().reset_index()[list(old.columns)], rows[: len(old)], rows[len(old) :]
+    return groups.last().copy().reset_index()[list(old.columns)], rows[: len(old)], rows[len(old) :]
 
 
 def store_frame(frame: pd.DataFrame, time: str, prefix: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -38,7 +38,7 @@ def write_model(place: Place, model: StoredModel) -> None:
     name = f"arrays-{checksum[:16]}.npz"
     (folder / name).write(buffer.getvalue())
     content = {"format": FORMAT, "kind": model.kind, "arrays_sha256": checksum, "settings": model.settings}
-    (folder / MANIFEST).write_json({**content, "sha256": _digest(content)})
+    (folder / MANIFEST).write_json({**content, "sha256": _digest(content)}, compact=True)
     for stale in folder.names():
         if stale != name and _ARRAYS_NAME.fullmatch(stale):
             (folder / stale).delete()

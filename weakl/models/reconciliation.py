@@ -16,14 +16,12 @@ def incoherence(summation: sparse.csr_array) -> sparse.csr_array:
 
 def shrinkage(errors: np.ndarray) -> float:
     """Schäfer and Strimmer's intensity towards a diagonal covariance, for errors of shape (nodes, rows)."""
-    rows = errors.shape[1]
-    spread = np.sqrt((errors**2).mean(axis=1))
-    standard = errors[spread > 0] / spread[spread > 0, None]
-    # Sums over all pairs of nodes, less the diagonal, through (rows, rows) matrices.
-    squared_sums = ((standard.T @ standard) ** 2).sum() - len(standard) * rows**2
-    summed_squares = ((standard**2).sum(axis=0) ** 2).sum() - (standard**4).sum()
-    variance = (summed_squares - squared_sums / rows) / (rows * (rows - 1))
-    return float(np.clip(variance / (squared_sums / rows**2), 0, 1)) if squared_sums > 0 else 1.0
+    rows, spread = errors.shape[1], errors.std(axis=1, ddof=1)
+    standard = (errors - errors.mean(axis=1, keepdims=True))[spread > 0] / spread[spread > 0, None]
+    # Sums over all pairs of different nodes, through (rows, rows) matrices.
+    correlations = ((standard.T @ standard / (rows - 1)) ** 2).sum() - len(standard)
+    products = (((standard**2).sum(axis=0) ** 2).sum() - (standard**4).sum()) / (rows - 1)
+    return float(np.clip((products - correlations) / rows / correlations, 0, 1)) if correlations > 0 else 1.0
 
 
 @dataclass(frozen=True)

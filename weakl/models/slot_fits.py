@@ -27,7 +27,8 @@ def paired(fits: Mapping[str, Fit], slots: Iterable[SlotRows]) -> list[tuple[Fit
 
 
 def store_fits(fits: Mapping[str, Base]) -> tuple[list[dict[str, Any]], dict[str, np.ndarray]]:
-    described, arrays = [], {}
+    described = []
+    arrays: dict[str, np.ndarray] = {}
     for number, (label, fit) in enumerate(fits.items()):
         settings, own = fit.to_stored()
         described.append(

@@ -24,9 +24,9 @@ class Table:
 
 
 class MissingColumnError(InputError):
-    def __init__(self, message: str, column: str = "") -> None:
-        super().__init__(message)
-        self.column = column
+    def __init__(self, column: str, origins: str, header: list[str]) -> None:
+        super().__init__(f"there is no column `{column}` in {origins}. {suggest(column, header)}")
+        self.column, self.origins, self.header = column, origins, header
 
 
 def read_table(
@@ -62,7 +62,7 @@ def _require_columns(main: Rows, joined: list[Rows], request: Request) -> None:
         if name not in request.optional and not any(name in rows.frame for rows in sources):
             header = [column for rows in sources for column in rows.files[0].header]
             origins = " or ".join(rows.files[0].origin for rows in sources)
-            raise MissingColumnError(f"there is no column `{name}` in {origins}. {suggest(name, header)}", name)
+            raise MissingColumnError(name, origins, header)
 
 
 def _on_one_step(

@@ -1,0 +1,3 @@
+from weakl.cli import main
+
+main()

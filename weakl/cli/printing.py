@@ -1,0 +1,86 @@
+"""Results as text on standard output."""
+
+import os
+import re
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from weakl.report import tables
+from weakl.report.tables import count, duration, number
+
+
+def printable(text: object) -> str:
+    """A file's labels must not steer the terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "\ufffd", str(text))
+
+
+def _table(rows: Sequence[Sequence[str]]) -> None:
+    """The first row is the header."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for position, name in enumerate(rows[0]):
+        table.add_column(Text(printable(name)), justify="right" if position else "left", overflow="fold")
+    for row in rows[1:]:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    console = Console(width=None if sys.stdout.isatty() else 200)
+    console.print(table)
+    console.print()
+
+
+def _lines(lines: Iterable[str]) -> None:
+    for line in lines:
+        print(printable(line))
+
+
+def print_summary(summary: Mapping[str, Any], folder: str) -> None:
+    _lines([summary["title"], ""] if summary["title"] else [])
+    for name, section in tables.searches(summary).items():
+        if section["configs"] > 1:
+            _lines([f"Best of {count(section['configs'])} {name} configurations ({section['strategy']}):"])
+            _table(tables.winner_rows(section))
+    _table(tables.error_rows(summary))
+    _lines([*tables.remarks(summary), f"Report: {folder}/report.html"])
+
+
+def print_status(status: Mapping[str, Any]) -> None:
+    meaning = {
+        "running": f"running ({status['activity']})",
+        "dead": "dead: its driver is gone. Run the same command again to resume.",
+        "stopped": "stopped. Run the same command again to resume.",
+        "failed": f"failed: {status['error']}",
+    }
+    _lines([f"State: {meaning.get(status['state'], status['state'])}", ""])
+    _table(tables.progress_rows(status))
+    for name, stage in status["stages"].items():
+        if stage["best"]:
+            _lines([f"Best {name} so far: " + ", ".join(f"{axis} = {tables.setting(value)}" for axis, value in stage["best"].items())])
+        _lines(f"Crashes on slot {crash['slot']}: {crash['config']}: {crash['reason']}" for crash in stage["crashes"])
+    if status["retries"]:
+        _lines([f"Tasks tried again after a fault: {status['retries']:,}"])
+
+
+def print_check(described: Mapping[str, Any]) -> None:
+    data, cores = described["data"], os.cpu_count() or 1
+    _lines([*data["notes"], ""])
+    if "time_columns" in described:
+        _lines([f"Time from: {' and '.join(described['time_columns'])}"])
+    _lines([*(f"{name}: {value}" for name, value in tables.data_rows(data)), ""])
+    if "columns" in described:
+        columns = [
+            [name, f"{own['values']:,}", f"{own['missing']:,}", *([f"{own['levels']:,} levels", "", ""] if "levels" in own else [f"{own[key]:,.3f}" for key in ("min", "mean", "max")])]
+            for name, own in described["columns"].items()
+        ]
+        _table([["Column", "Values", "Missing", "Min", "Mean", "Max"], *columns])
+        gaps = described["gaps"]
+        _lines([f"Gaps in the target: {gaps['count']:,}" + (f", {gaps['steps']:,} steps in all" if gaps["count"] else "")])
+        _lines([*(f"  {gap['steps']:,} steps between {gap['after']} and {gap['before']}" for gap in gaps["longest"]), ""])
+    searches = [
+        [name, count(own["configs"]), own["strategy"], duration(own["core_seconds"] / cores)] for name, own in described["searches"].items()
+    ]
+    _table([["Search", "Configurations", "Strategy", f"Expected time on {cores} cores (rough)"], *searches])
+    _lines([f"Expected memory: about {number(described['bytes'] / 2**30, 2)} GiB"])

@@ -1,0 +1,101 @@
+"""The uncertainty of errors, by block bootstrap."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from weakl.errors import InputError, suggest
+from weakl.evaluation.metrics import REPORTED, from_mean, row_losses
+
+Method = Literal["stationary", "moving"]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value, its bootstrap standard error, and its central interval."""
+
+    value: float
+    standard_error: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Skill(Estimate):
+    """1 - error / reference error. `p_value` is one-sided, against the hypothesis that the skill is zero or less."""
+
+    p_value: float
+
+
+def resampled_sums(values: np.ndarray, block: int, method: Method, resamples: int, seed: int) -> np.ndarray:
+    """The column sums of `values`, (rows, columns), and below them those of each resample of its rows."""
+    from arch.bootstrap import MovingBlockBootstrap, StationaryBootstrap
+
+    samplers = {"stationary": StationaryBootstrap, "moving": MovingBlockBootstrap}
+    if method not in samplers:
+        raise InputError(f"unknown bootstrap `method` {method!r}. {suggest(method, samplers)}")
+    if not 1 <= block <= len(values) or resamples < 2:
+        raise InputError(f"`block` must lie from 1 to the {len(values):,} rows, and `resamples` be 2 or more.")
+    sampler = samplers[method](block, values, seed=seed)
+    return np.vstack([values.sum(axis=0), sampler.apply(lambda rows: rows.sum(axis=0), resamples)])
+
+
+def estimate(draws: np.ndarray, level: float) -> Estimate:
+    """From the value followed by its resamples."""
+    low, high = np.quantile(draws[1:], [(1 - level) / 2, (1 + level) / 2])
+    return Estimate(float(draws[0]), float(draws[1:].std(ddof=1)), float(low), float(high))
+
+
+def skill_of(errors: np.ndarray, reference: np.ndarray, level: float) -> Skill:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        draws = 1 - errors / reference
+        spread = estimate(draws, level)
+    as_extreme = (draws[1:] - draws[1:].mean() >= draws[0]).sum()
+    return Skill(spread.value, spread.standard_error, spread.low, spread.high, float((1 + as_extreme) / len(draws)))
+
+
+def bootstrap_errors(
+    actual: ArrayLike,
+    forecast: ArrayLike,
+    *,
+    block: int,
+    method: Method = "stationary",
+    resamples: int = 2000,
+    level: float = 0.95,
+    seed: int = 0,
+) -> dict[str, Estimate]:
+    """RMSE, MAE and MAPE of rows in time order. `block` is the (mean) length of a block, in rows."""
+    actual, forecast = _complete(actual, forecast)
+    losses = np.column_stack([row_losses(name, actual, forecast) for name in REPORTED])
+    means = resampled_sums(losses, block, method, resamples, seed) / len(actual)
+    return {name: estimate(from_mean(name, means[:, column]), level) for column, name in enumerate(REPORTED)}
+
+
+def skill_score(
+    actual: ArrayLike,
+    forecast: ArrayLike,
+    reference: ArrayLike,
+    *,
+    block: int,
+    metric: str = "mae",
+    method: Method = "stationary",
+    resamples: int = 2000,
+    level: float = 0.95,
+    seed: int = 0,
+) -> Skill:
+    """How much `forecast` improves on `reference`. Both are resampled on the same rows."""
+    if metric not in REPORTED:
+        raise InputError(f"unknown `metric` {metric!r}. {suggest(metric, REPORTED)}")
+    actual, *forecasts = _complete(actual, forecast, reference)
+    losses = np.column_stack([row_losses(metric, actual, values) for values in forecasts])
+    errors = from_mean(metric, resampled_sums(losses, block, method, resamples, seed))
+    return skill_of(errors[:, 0], errors[:, 1], level)
+
+
+def _complete(*series: ArrayLike) -> list[np.ndarray]:
+    arrays = [np.asarray(values, dtype=float) for values in series]
+    if len({values.shape for values in arrays}) > 1 or arrays[0].ndim != 1 or not np.isfinite(arrays).all():
+        raise InputError("the actuals and forecasts must be equally long and have no missing value. Drop those rows.")
+    return arrays

@@ -1,0 +1,106 @@
+"""The functions that `weakl` exports."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from weakl.data import features as derived
+from weakl.data.datasets import simulated_load
+from weakl.data.features.feature import Feature
+from weakl.data.layout import Layout
+from weakl.data.location import Location
+from weakl.data.reading import table
+from weakl.data.reading.rows import Request
+from weakl.data.reading.source import MainSource
+from weakl.errors import warn
+from weakl.pipeline.daily import load_model
+from weakl.pipeline.job import JobFile
+from weakl.pipeline.progress import Observer
+from weakl.pipeline.run import run_job
+from weakl.report.page import notebook_figures
+from weakl.runtime.engine import Compute
+from weakl.runtime.stored_run import StoredRun
+from weakl.search.strategies import MOST_CONFIGS
+from weakl.settings import parse
+
+__all__ = ["Run", "add_features", "load_run", "read_table", "run", "simulated_load"]
+
+Path = str | os.PathLike[str]
+
+
+class Run(StoredRun):
+    """A run folder: its scores at any time, and its results once it has finished."""
+
+    @property
+    def model(self) -> Any:
+        return load_model(self._result("model"))
+
+    def figures(self, term: str | None = None, slot: str | None = None, axes: Sequence[str] | None = None) -> dict[str, Any]:
+        """The report's figures as Plotly figures, by name. The arguments stand for the page's controls."""
+        return notebook_figures(self._folder, term, slot, axes)
+
+
+def load_run(folder: Path) -> Run:
+    return Run(folder)
+
+
+def run(
+    job: Path | Mapping[str, Any],
+    out: Path,
+    *,
+    data: pd.DataFrame | Path | None = None,
+    settings: Sequence[str] = (),
+    overwrite: bool = False,
+    max_configs: int = MOST_CONFIGS,
+    **compute: Any,
+) -> Run:
+    """Run a job file, or the same tables as a dict, as `weakl run` does. Calling it again resumes.
+
+    `settings` are as for --set. `compute` takes the other flags: engine, address, workers, device, backend,
+    gpus_per_worker, memory and wait.
+    """
+    given = data if isinstance(data, pd.DataFrame) else None
+    file = JobFile.open(job, settings, [] if data is None or given is not None else [os.fspath(data)])
+    summary = run_job(file, Location.of(out), parse(Compute, compute), Observer(), given, overwrite, max_configs)
+    for message in summary["warnings"]:
+        warn(message)
+    return Run(out)
+
+
+def read_table(
+    path: Path | Sequence[Path],
+    *,
+    columns: Sequence[str] | None = None,
+    target: str | None = None,
+    sites: Sequence[str] = (),
+    **reading: Any,
+) -> pd.DataFrame:
+    """Read files as a job does. `reading` takes the keys of [data] that say how, such as `time` and `timezone`.
+
+    `target` sets the time step by its own values. `sites` name the columns that tell rows of one instant apart.
+    """
+    paths = [os.fspath(own) for own in ([path] if isinstance(path, str | os.PathLike) else path)]
+    numeric = [target] if target else []
+    wanted = None if columns is None else list(dict.fromkeys([*sites, *numeric, *columns]))
+    return table.read_table(parse(MainSource, {"path": paths, **reading}), Request(wanted, target, sites, numeric)).frame
+
+
+def add_features(
+    frame: pd.DataFrame,
+    features: Mapping[str, Feature],
+    *,
+    target: str = "load",
+    time: str = "time",
+    sites: Sequence[str] = (),
+    timezone: str | None = None,
+    horizon: str | None = None,
+    issue_time: str | None = None,
+    observed: Sequence[str] = (),
+    country: str | None = None,
+    region: str | None = None,
+) -> pd.DataFrame:
+    """The frame with a column for each feature. A lag of the target or of `observed` must be known in time."""
+    layout = Layout(target, time, tuple(sites), timezone, horizon, issue_time, observed=tuple(observed), country=country, region=region)
+    return derived.derive(frame, features, layout)

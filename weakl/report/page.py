@@ -1,0 +1,2 @@
+def write_report(folder, summary=None): pass
+def notebook_figures(*a): pass

@@ -1,0 +1,114 @@
+"""A run's figures as rows of text, for the terminal and the page alike. The first row is the header."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+Rows = list[list[str]]
+FORECASTS = ("persistence", "mean", "additive", "online", "combination", "general")
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    if value is None or not math.isfinite(value):
+        return "–"
+    if value and not 1e-4 <= abs(value) < 1e12:
+        return f"{value:.{digits - 1}e}"
+    return f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value) or 1)))}f}"
+
+
+def count(value: int) -> str:
+    return f"{value:,}" if value < 10**12 else f"about 10^{math.log10(value):.0f}"
+
+
+def duration(seconds: float) -> str:
+    unit, size = next((pair for pair in (("d", 86_400), ("h", 3600), ("min", 60)) if seconds >= 2 * pair[1]), ("s", 1))
+    return f"{seconds / size:,.{0 if seconds / size >= 10 else 1}f} {unit}"
+
+
+def setting(value: Any) -> str:
+    return f"{value:.3g}" if isinstance(value, float) else str(value)
+
+
+def searches(summary: Mapping[str, Any]) -> dict[str, Any]:
+    sections = {**summary, **summary.get("hierarchy", {})}
+    return {name: section for name, section in sections.items() if isinstance(section, dict) and "configs" in section}
+
+
+def winner_rows(section: Mapping[str, Any]) -> Rows:
+    best = section["best"]
+    members = {name: own for name, own in best.items() if isinstance(own, dict) and "penalty" in own}
+    keys = [key for key in ("penalty", "modes", "smoothness") if any(key in own for own in members.values())] or ["value"]
+    others = {name: own for name, own in best.items() if not isinstance(own, dict)}
+    others |= {f"weight of {level}": own for level, own in best.get("weights", {}).items() if "weights" not in members}
+    others |= {key.replace("_days", " (days)"): own for key, own in section.items() if key.endswith("_days") and own != "off"}
+    rows = [[name, *(setting(own.get(key, "")) for key in keys)] for name, own in members.items()]
+    rows += [[name, f"{own:g}", *[""] * (len(keys) - 1)] for name, own in others.items()]
+    return [["", *(key.capitalize() for key in keys)], *rows]
+
+
+def _with_error(value: float | None, spread: Mapping[str, Any]) -> str:
+    if value is None or spread["standard_error"] is None:
+        return number(value)
+    shown = number(value, 5 if value >= 100 else 4)
+    decimals = len(shown.partition(".")[2])
+    return f"{shown} ± " + (number(spread["standard_error"], 2) if "e" in shown else f"{spread['standard_error']:,.{decimals}f}")
+
+
+def _skill(skill: Mapping[str, Any] | None) -> str:
+    if not skill or None in (skill["value"], skill["low"], skill["high"]):
+        return ""
+    return f"{skill['value']:.0%} ({skill['low']:.0%} to {skill['high']:.0%})"
+
+
+def error_rows(summary: Mapping[str, Any]) -> Rows:
+    if "hierarchy" in summary:
+        return _level_rows(summary)
+    sections = {name: summary[name] for name in FORECASTS if name in summary}
+    sections |= {f"{name}, unflagged days": own["without_flagged"] for name, own in sections.items() if "without_flagged" in own}
+    rows = [["Forecast", "Validation RMSE", "Test RMSE", "Test MAE", "Test MAPE (%)", "MAE skill (95 %)"]]
+    for name, own in sections.items():
+        # The online column includes the intraday correction, so its validation error must too.
+        tuned = summary.get("intraday", own) if name in ("online", "combination") else own
+        errors = [_with_error(own["test"][metric], own["uncertainty"][metric]) for metric in ("rmse", "mae", "mape")]
+        rows.append([name, number(tuned["validation"]["rmse"], 5) if "validation" in tuned else "", *errors, _skill(own.get("skill", {}).get("mae"))])
+    return rows
+
+
+def _level_rows(summary: Mapping[str, Any]) -> Rows:
+    sections = {"persistence": summary["persistence"], **summary["hierarchy"]}
+    levels = list(summary["persistence"]["test"]["mse"])
+    unit = 1000 ** max(0, int(math.log10(min(own["test"]["mse"]["all"] for own in sections.values()) or 1) // 3))
+    rows = [["Test MSE" + (f" / {unit:,}" if unit > 1 else ""), *levels]]
+    for name, own in sections.items():
+        spread = [own["uncertainty"]["mse"][level] for level in levels]
+        rows.append([name, *(_with_error(cell["value"] / unit, {"standard_error": cell["standard_error"] / unit}) for cell in spread)])
+    return rows
+
+
+def remarks(summary: Mapping[str, Any]) -> list[str]:
+    lines = ["± is one bootstrap standard error." + ("" if "hierarchy" in summary else " Skill is the gain over persistence.")]
+    intervals = summary.get("intervals", {})
+    lines += [
+        f"{nominal} % intervals cover {covered:.1f} % of the test rows, with a mean width of {number(intervals['width'][nominal])}."
+        for nominal, covered in intervals.get("coverage", {}).items()
+    ]
+    lines += [f"Mean pinball loss: {number(intervals['pinball'])}."] if "pinball" in intervals else []
+    lines += [f"Each slot has its own {name} winner; the one shown is the best shared one." for name, own in searches(summary).items() if "per_slot" in own]
+    return lines + ([f"model/ holds {summary['chosen']}, the best on validation."] if "chosen" in summary else [])
+
+
+def progress_rows(status: Mapping[str, Any]) -> Rows:
+    rows = [["Search", "Strategy", "Scored", "Of", "Per second", "Failed", "Best score"]]
+    for name, own in status["stages"].items():
+        best = f"{number(own['best_score'], 6)} ({own['metric']})"
+        rows.append([name, own["strategy"], f"{own['scored']:,}", count(own["configs"]), number(own["rate"] or None, 3), f"{own['failed']:,}", best])
+    return rows
+
+
+def data_rows(data: Mapping[str, Any]) -> Rows:
+    """Without a header."""
+    names = {"step": "Step", "timezone": "Time zone", "slots": "Slots", "nodes": "Nodes", "columns": "Model columns"}
+    names |= {"dropped_rows": "Rows dropped for a missing value", "excluded_rows": "Rows excluded"}
+    rows = [["Rows", f"{data['rows']:,}, from {data['first']} to {data['last']}"]]
+    rows.append(["Complete rows", ", ".join(f"{own:,} {name}" for name, own in data["period_rows"].items())])
+    return rows + [[shown, f"{data[key]:,}" if isinstance(data[key], int) else data[key] or "none"] for key, shown in names.items() if key in data]

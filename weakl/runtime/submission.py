@@ -1,0 +1,99 @@
+"""Ray's Jobs API: start a prepared folder as a job, follow it, and stop it."""
+
+import hashlib
+import http.client
+import logging
+import secrets
+import shlex
+import time
+import urllib.error
+import urllib.request
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from weakl.errors import InputError, RunError
+from weakl.runtime.connection import CONNECT_SECONDS, TOKEN_ADVICE, client_environment, environment, find_token
+
+UPLOAD_LIMIT_BYTES = 100 * 2**20
+POLL_SECONDS = 0.5
+LOST_CONTACT_SECONDS = 60
+
+
+class Cluster:
+    """The jobs of one run folder, `out`, on the cluster whose dashboard is at `address`."""
+
+    def __init__(self, address: str, out: str) -> None:
+        if not address.startswith(("http://", "https://")):
+            raise InputError(f"--address must be the URL of Ray's Jobs API, such as http://HOST:8265, not {address}.")
+        self.address = address.rstrip("/")
+        # A submission's id can be used once, so the run is known by its folder.
+        self._prefix = f"weakl-{hashlib.sha256(out.rstrip('/').encode()).hexdigest()[:10]}-"
+        token = find_token()
+        headers = {"Authorization": f"Bearer {token}"} if token else {}
+        self._check_access(headers)
+        with environment(client_environment()):
+            from ray.job_submission import JobSubmissionClient
+
+            logging.getLogger("ray").setLevel(logging.ERROR)
+            logging.getLogger("ray.dashboard.modules.dashboard_sdk").setLevel(logging.ERROR)
+            self._client: Any = JobSubmissionClient(self.address, headers=headers)
+
+    def submit(self, folder: Path, arguments: Sequence[str]) -> str:
+        for running in self.running():
+            raise InputError(f"the job {running} is already running on this folder. Wait for it, or pass --stop.")
+        command = shlex.join(["python", "-m", "weakl", *arguments])
+        try:
+            return self._client.submit_job(
+                entrypoint=command,
+                submission_id=self._prefix + secrets.token_hex(4),
+                runtime_env={"working_dir": str(folder)},
+            )
+        except (RuntimeError, OSError) as error:
+            raise RunError(f"{self.address} did not take the job: {str(error).strip().splitlines()[-1]}") from None
+
+    def running(self) -> list[str]:
+        jobs = (job for job in self._client.list_jobs() if (job.submission_id or "").startswith(self._prefix))
+        return [job.submission_id for job in jobs if not job.status.is_terminal()]
+
+    def stop(self) -> list[str]:
+        stopped = self.running()
+        for job in stopped:
+            self._client.stop_job(job)
+            self.follow(job, lambda text: None)
+        return stopped
+
+    def follow(self, job: str, write: Callable[[str], object]) -> int:
+        """Pass on the job's log until it ends, and return its exit status."""
+        shown, heard = 0, time.monotonic()
+        while True:
+            try:
+                info, log = self._client.get_job_info(job), self._client.get_job_logs(job)
+            except (RuntimeError, OSError):
+                if time.monotonic() - heard > LOST_CONTACT_SECONDS:
+                    raise RunError(f"lost contact with {self.address}. The job {job} may still be running.") from None
+            else:
+                write(log[shown:])
+                shown, heard = len(log), time.monotonic()
+                if info.status.is_terminal():
+                    if info.status != "SUCCEEDED" and info.driver_exit_code not in (1, 2):
+                        write(f"The job ended as {info.status}: {(info.message or '').splitlines()[0]}\n")
+                    return 0 if info.status == "SUCCEEDED" else 2 if info.driver_exit_code == 2 else 1
+            time.sleep(POLL_SECONDS)
+
+    def _check_access(self, headers: dict[str, str]) -> None:
+        """Ray's client has no time limit, and its errors do not tell these two cases apart."""
+        try:
+            request = urllib.request.Request(f"{self.address}/api/version", headers=headers)
+            urllib.request.urlopen(request, timeout=CONNECT_SECONDS).close()
+        except urllib.error.HTTPError as error:
+            if error.code in (401, 403):
+                raise InputError(f"{self.address} refused the token, or needs one. {TOKEN_ADVICE}") from None
+            raise InputError(f"{self.address} is not Ray's Jobs API (HTTP {error.code}). Check --address.") from None
+        except ValueError:  # Its text would show the token.
+            raise InputError(f"the address or the token holds characters that HTTP forbids. {TOKEN_ADVICE}") from None
+        except (OSError, http.client.HTTPException) as error:
+            reason = getattr(error, "reason", "not an HTTP server")
+            raise InputError(
+                f"no Jobs API answers at {self.address} ({reason}). Check --address; its port is often 8265."
+            ) from None

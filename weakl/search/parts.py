@@ -1,0 +1,144 @@
+"""A part is the stored result of one box, or of one round of a gradient search."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+import numpy as np
+
+from weakl.search.box import Box
+from weakl.search.stage import Losses
+
+TOP = 100
+MOST_SCORES_KEPT = 2_000_000
+"""In a larger grid, a part keeps only its TOP best scores and the best at each value of each axis."""
+MOST_SLOT_SCORES_KEPT = 20_000_000
+
+Kind = Literal["grid", "step", "points"]
+
+
+@dataclass(frozen=True)
+class Header:
+    """`boxes` holds one box, or for "points" one per configuration. A part is `complete` if it kept every score."""
+
+    kind: Kind
+    boxes: tuple[Box, ...]
+    complete: bool = True
+    by_slot: bool = False
+
+    @property
+    def name(self) -> str:
+        digests = "".join(box.digest for box in self.boxes) + f"{self.complete}{self.by_slot}"
+        return f"{self.kind}-{hashlib.sha256(digests.encode()).hexdigest()[:16]}"
+
+
+@dataclass(frozen=True)
+class Part:
+    """`indices` numbers the kept configurations. A failed one scores NaN.
+
+    `slot_best` and `slot_lowest` give each slot's best configuration and its score; `slot_scores` is (slots, kept).
+    """
+
+    header: Header
+    indices: np.ndarray
+    scores: np.ndarray
+    failed: int
+    slot_best: np.ndarray
+    slot_lowest: np.ndarray
+    slot_scores: np.ndarray | None = None
+    gradients: np.ndarray | None = None
+
+    @staticmethod
+    def reduce(header: Header, by_slot: Sequence[Losses]) -> Part:
+        """Slots are added in their own order, whichever worker finished first."""
+        rows, total = sum(losses.rows for losses in by_slot), np.zeros(len(by_slot[0].sums))
+        best, lowest = np.zeros(len(by_slot), int), np.full(len(by_slot), np.nan)
+        for slot, losses in enumerate(by_slot):
+            total += losses.sums
+            best[slot] = np.fmin(losses.sums, np.inf).argmin()
+            if losses.rows and np.isfinite(losses.sums[best[slot]]):
+                lowest[slot] = losses.sums[best[slot]] / losses.rows
+        scores = np.where(np.isfinite(total), np.maximum(total, 0) / rows, np.nan)
+        kept = np.arange(len(scores)) if header.complete else _worth_keeping(header.boxes[0], scores)
+        slot_scores = np.array([own.sums / (own.rows or np.nan) for own in by_slot]) if header.by_slot else None
+        slopes = [own.gradients for own in by_slot if own.gradients is not None]
+        gradients = np.sum(slopes, axis=0) / rows if slopes else None
+        return Part(header, kept, scores[kept], int(np.isnan(scores).sum()), best, lowest, slot_scores, gradients)
+
+    def within(self, box: Box) -> np.ndarray:
+        """Which of the kept configurations lie in a box."""
+        own, inside = self.header.boxes[0], np.ones(len(self.indices), bool)
+        for axis in own.axes:
+            present = np.isin(own[axis], box[axis]) if own[axis] != box[axis] else np.ones(1, bool)
+            if not present.all():
+                inside &= present[own.positions(axis, self.indices)]
+        return inside
+
+    def config(self, index: int) -> dict[str, float]:
+        boxes = self.header.boxes
+        return boxes[index].config(0) if self.header.kind == "points" else boxes[0].config(index)
+
+    def column(self, axis: str, indices: np.ndarray) -> np.ndarray:
+        boxes = self.header.boxes
+        if self.header.kind == "points":
+            return np.array([box[axis][0] for box in boxes])[indices]
+        return boxes[0].column(axis, indices)
+
+
+class Archive(Protocol):
+    """The stored parts of one search."""
+
+    def headers(self) -> Sequence[Header]: ...
+
+    def get(self, header: Header) -> Part | None:
+        """Nothing if the part is absent or damaged."""
+
+    def put(self, part: Part) -> None: ...
+
+
+def cover(
+    grid: Box, headers: Sequence[Header], per_slot: bool, split: Callable[[Box], Sequence[Box] | None]
+) -> Iterator[tuple[Box, Header | None]]:
+    """The grid as disjoint boxes, each with the stored part that answers for it, if any.
+
+    A part that dropped scores answers only if the grid still holds all of it.
+    """
+
+    def usable(header: Header) -> bool:
+        whole_answer = header.complete and (header.by_slot or not per_slot)
+        return header.kind == "grid" and (whole_answer or grid.contains(header.boxes[0]))
+
+    def walk(box: Box, candidates: list[Header]) -> Iterator[tuple[Box, Header | None]]:
+        candidates = [header for header in candidates if box.overlaps(header.boxes[0])]
+        answered = any(header.boxes[0].contains(box) for header in candidates)
+        if not answered and (halves := split(box)):
+            for half in halves:
+                yield from walk(half, candidates)
+            return
+        left = [box]
+        for header in sorted(candidates, key=lambda header: (not header.boxes[0].contains(box), header.name)):
+            stored = header.boxes[0]
+            yield from ((piece.intersection(stored), header) for piece in left if piece.overlaps(stored))
+            left = [rest for piece in left for rest in (piece.minus(stored) if piece.overlaps(stored) else [piece])]
+        yield from ((piece, None) for piece in left)
+
+    return walk(grid, [header for header in headers if usable(header)])
+
+
+def _worth_keeping(box: Box, scores: np.ndarray) -> np.ndarray:
+    ranked, kept = np.fmin(scores, np.inf), [np.empty(0, int)]
+    count = min(TOP, len(ranked))
+    limit = np.partition(ranked, count - 1)[count - 1]
+    near = np.flatnonzero(ranked <= limit)
+    kept.append(near[np.argsort(ranked[near], kind="stable")[:count]])
+    before = 1
+    for values in box.values:
+        if len(values) > 1:
+            cube = ranked.reshape(before, len(values), -1)
+            earlier, later = np.divmod(cube.transpose(1, 0, 2).reshape(len(values), -1).argmin(axis=1), cube.shape[2])
+            kept.append(np.ravel_multi_index((earlier, np.arange(len(values)), later), cube.shape))
+        before *= len(values)
+    return np.unique(np.concatenate(kept))

@@ -1,0 +1,187 @@
+"""One search: it has boxes scored by a pool of workers unless the archive has them, and reduces the scores."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from weakl.errors import RunError, warn
+from weakl.search.box import Box, Config, to_json
+from weakl.search.parts import MOST_SCORES_KEPT, MOST_SLOT_SCORES_KEPT, Archive, Header, Part, cover
+from weakl.search.stage import Stage, TreeStage
+from weakl.search.tally import Scored, Tally
+from weakl.search.worker import Task
+
+BOX_SECONDS = 4.0
+"""The work in a box, over all slots. It bounds what a kill can lose."""
+LEAST_TASK_SECONDS = 0.01
+MOST_SCORES_IN_FLIGHT = 2**23
+MOST_CRASHES = 3
+
+
+@dataclass(frozen=True)
+class Request:
+    """One task for every slot. `size` counts its configurations, for the progress display."""
+
+    task: Task
+    size: int = 0
+    about: Any = None
+
+
+@dataclass(frozen=True)
+class Crash:
+    """A request that failed on one slot however often it was tried."""
+
+    slot: str
+    reason: str
+
+
+class Pool(Protocol):
+    labels: Sequence[str]
+
+    def map(self, requests: Iterable[Request]) -> Iterator[tuple[Request, list[Any] | Crash]]:
+        """Each request with its results in slot order, as soon as it has them all."""
+
+
+def gather(pool: Pool, task: Task) -> list[Any]:
+    ((_, results),) = pool.map([Request(task)])
+    if isinstance(results, Crash):
+        raise RunError(f"a refit of slot {results.slot} crashed every time it was tried: {results.reason}")
+    return results
+
+
+class Search:
+    """`slowness` is how much longer the backend takes than the CPU kernel. `report` is called after each part."""
+
+    def __init__(
+        self,
+        stage: Stage,
+        grid: Box,
+        pool: Pool,
+        archive: Archive,
+        per_slot: bool = False,
+        slowness: float = 1.0,
+        report: Callable[[Search], None] = lambda search: None,
+    ) -> None:
+        self.stage, self.grid, self.pool, self.archive = stage, grid, pool, archive
+        self.per_slot, self.report = per_slot, report
+        self.tally = Tally(grid)
+        self.evaluated = 0
+        self.crashes: list[dict[str, Any]] = []
+        self._task_seconds = max(BOX_SECONDS / len(pool.labels), LEAST_TASK_SECONDS) / slowness
+
+    def split(self, box: Box) -> Sequence[Box] | None:
+        """Halves of a box that is too large for one task. Nothing here depends on the workers."""
+        for axis in self.stage.outer_axes():
+            if len(box[axis]) > 1:
+                return box.halves(axis)
+        if box.size > max(2**12, min(2**20, MOST_SCORES_IN_FLIGHT // len(self.pool.labels))):
+            return box.halves()
+        seconds = self.stage.seconds(box)
+        # Halving is no use once the work that all configurations share is most of it.
+        if box.size > 1 and seconds > self._task_seconds and self.stage.seconds(box.halves()[0]) < 0.8 * seconds:
+            return box.halves()
+        return None
+
+    def score_grid(self) -> None:
+        complete = self.grid.size <= MOST_SCORES_KEPT
+        by_slot = self.per_slot and complete and self.grid.size * len(self.pool.labels) <= MOST_SLOT_SCORES_KEPT
+        get = functools.lru_cache(maxsize=2)(self.archive.get)
+
+        def unscored() -> Iterator[Header]:
+            for piece, header in cover(self.grid, self.archive.headers(), self.per_slot, self.split):
+                part = get(header) if header else None
+                if part:
+                    self._take(part, piece)
+                else:
+                    yield from (Header("grid", (box,), complete, by_slot) for box in self._tasks(piece))
+
+        for _ in self._compute(unscored()):
+            pass
+
+    def score_step(self, box: Box) -> Scored | None:
+        """The best of a small box. Only an identical stored box is reused, so a resumed descent retraces its path."""
+        best: list[Scored] = []
+        for part in self.step_parts(box):
+            best += self.tally.best_of(part, part.scores, np.arange(len(part.scores)), 1)
+        return min(best, default=None)
+
+    def step_parts(self, box: Box) -> list[Part]:
+        return self._stored_or_computed([Header("step", (own,)) for own in self._tasks(box)])
+
+    def probe(self, configs: Sequence[Config]) -> tuple[np.ndarray, np.ndarray]:
+        """The scores of some configurations, and their gradients in the logarithm of each level's penalty."""
+        (part,) = self._stored_or_computed([Header("points", tuple(self.grid.around(config) for config in configs))])
+        assert part.gradients is not None
+        return part.scores, part.gradients
+
+    def _stored_or_computed(self, headers: list[Header]) -> list[Part]:
+        stored = {header: part for header in headers if (part := self.archive.get(header))}
+        for part in stored.values():
+            self._take(part)
+        return [*stored.values(), *self._compute(header for header in headers if header not in stored)]
+
+    def _tasks(self, box: Box) -> Iterator[Box]:
+        halves = self.split(box)
+        yield from (task for half in halves for task in self._tasks(half)) if halves else [box]
+
+    def _take(self, part: Part, piece: Box | None = None) -> None:
+        self.tally.add(part, piece)
+        self.report(self)
+
+    def _compute(self, headers: Iterable[Header]) -> Iterator[Part]:
+        """Score and store. A box that always crashes is halved until the configuration at fault stands alone."""
+        crashed: list[tuple[Header, Crash]] = []
+        yield from self._attempt(headers, crashed)
+        for header, crash in crashed:
+            if header.kind == "points":
+                raise _unisolated(crash)
+            if header.boxes[0].size == 1:
+                self._set_aside(header.boxes[0].config(0), crash)
+                continue
+            # A half that crashes joins the list, and is met later in this loop.
+            halves = [dataclasses.replace(header, boxes=(half,)) for half in header.boxes[0].halves()]
+            again: list[tuple[Header, Crash]] = []
+            yield from self._attempt(halves, again)
+            if len(again) > 1:
+                raise _unisolated(crash)
+            crashed += again
+
+    def _attempt(self, headers: Iterable[Header], crashed: list[tuple[Header, Crash]]) -> Iterator[Part]:
+        for request, results in self.pool.map(map(self._request, headers)):
+            if isinstance(results, Crash):
+                crashed.append((request.about, results))
+                if len(crashed) > MOST_CRASHES:
+                    raise _unisolated(results)
+                continue
+            part = Part.reduce(request.about, results)
+            self.archive.put(part)
+            self.evaluated += request.size
+            self._take(part)
+            yield part
+
+    def _request(self, header: Header) -> Request:
+        if header.kind != "points":
+            return Request(functools.partial(self.stage.score, box=header.boxes[0]), header.boxes[0].size, header)
+        assert isinstance(self.stage, TreeStage)
+        return Request(functools.partial(self.stage.probe, points=header.boxes), len(header.boxes), header)
+
+    def _set_aside(self, config: Config, crash: Crash) -> None:
+        """It counts as failed, and is not stored: the next run tries it again."""
+        varying = {axis: to_json(config[axis]) for axis in self.grid.varying}
+        self.crashes.append({"config": varying, "slot": crash.slot, "reason": crash.reason})
+        self.tally.failed += 1
+        self.tally.scored += 1
+        warn(f"The configuration {varying} crashes on slot {crash.slot} ({crash.reason}). It counts as failed.")
+
+
+def _unisolated(crash: Crash) -> RunError:
+    return RunError(
+        f"tasks of slot {crash.slot} crash every time, and no single configuration is at fault: {crash.reason}. "
+        "The finished scores are kept. Mend the cause, or lower --memory, and run the same command again."
+    )
