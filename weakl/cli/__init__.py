@@ -20,7 +20,12 @@ def main() -> None:
     except RunError as error:
         _fail(error, 1)
     except OSError as error:
-        _fail(f"{error.filename}: {error.strerror}. Check its folder, your access and the free space." if error.filename else error, 1)
+        _fail(
+            f"{error.filename}: {error.strerror}. Check its folder, your access and the free space."
+            if error.filename
+            else error,
+            1,
+        )
 
 
 def _fail(error: object, status: int) -> NoReturn:

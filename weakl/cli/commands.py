@@ -23,10 +23,18 @@ Backend = StrEnum("Backend", ["auto", "kernel", "torch"])
 JobPath = Annotated[str, Argument(metavar="JOB", help="The job file (TOML).")]
 RunPath = Annotated[str, Argument(metavar="DIR", help="The run folder, or its URI.")]
 ModelPath = Annotated[str, Argument(metavar="MODEL", help="A run folder, or its model folder.")]
-DataOverride = Annotated[list[str] | None, Option("--data", metavar="PATH", help="Read this instead of the job's data. May repeat.")]
-NewData = Annotated[list[str], Option("--data", metavar="PATH", help="New rows, in the form of the job's data. May repeat.")]
-NewJoin = Annotated[list[str] | None, Option("--join", metavar="PATH", help="New rows of each source that the job joins.")]
-Settings = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Set a dotted key of the job. May repeat.")]
+DataOverride = Annotated[
+    list[str] | None, Option("--data", metavar="PATH", help="Read this instead of the job's data. May repeat.")
+]
+NewData = Annotated[
+    list[str], Option("--data", metavar="PATH", help="New rows, in the form of the job's data. May repeat.")
+]
+NewJoin = Annotated[
+    list[str] | None, Option("--join", metavar="PATH", help="New rows of each source that the job joins.")
+]
+Settings = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Set a dotted key of the job. May repeat.")
+]
 Workers = Annotated[int | None, Option(help="By default one per GPU or, without any, per core.")]
 DeviceChoice = Annotated[Device, Option(help="Where workers compute.")]
 BackendChoice = Annotated[Backend, Option(help="The compiled CPU kernel, or batched torch calls.")]
@@ -47,7 +55,9 @@ def _print_version(asked: bool) -> None:
 
 @app.callback()
 def _weakl(
-    version: Annotated[bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")] = False,
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
 ) -> None:
     """Tune and run WeaKL load forecasters. Start with `weakl demo`, or with `weakl init` on your own data."""
 
@@ -66,14 +76,18 @@ def demo(out: Annotated[str, Option(metavar="DIR", help="The run folder.")] = "r
 def init(
     data: Annotated[list[str], Argument(metavar="DATA...", help="The load file, several, or a glob.")],
     out: Annotated[str, Option(metavar="FILE", help="The job file to write.")] = "job.toml",
-    time: Annotated[list[str] | None, Option(metavar="COLUMN", help="The time column. Repeat for a date and a clock.")] = None,
+    time: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="The time column. Repeat for a date and a clock.")
+    ] = None,
     target: Annotated[str | None, Option(metavar="COLUMN", help="The column to forecast.")] = None,
     temperature: Annotated[str | None, Option(metavar="COLUMN", help="The temperature column.")] = None,
     timezone: Annotated[str | None, Option(metavar="ZONE", help="The local zone, such as Europe/Paris.")] = None,
     country: Annotated[str | None, Option(metavar="CODE", help="For public holidays, such as FR.")] = None,
     region: Annotated[str | None, Option(metavar="CODE", help="A state or region, such as VIC.")] = None,
     join: Annotated[str | None, Option(metavar="PATH", help="A weather file to join on time.")] = None,
-    join_timezone: Annotated[str | None, Option(metavar="ZONE", help="The zone of that file's stamps, if another.")] = None,
+    join_timezone: Annotated[
+        str | None, Option(metavar="ZONE", help="The zone of that file's stamps, if another.")
+    ] = None,
     settings: Settings = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing job file.")] = False,
 ) -> None:
@@ -81,7 +95,13 @@ def init(
     from weakl.cli.display import Terminal
     from weakl.pipeline.starter import write_starter_job
 
-    known = {"time": time[0] if time and len(time) == 1 else time, "target": target, "timezone": timezone, "country": country, "region": region}
+    known = {
+        "time": time[0] if time and len(time) == 1 else time,
+        "target": target,
+        "timezone": timezone,
+        "country": country,
+        "region": region,
+    }
     joined = {key: value for key, value in {"path": join, "file_timezone": join_timezone}.items() if value}
     keys = {key: value for key, value in {**known, "join": joined}.items() if value}
     with Terminal().watching():
@@ -91,7 +111,13 @@ def init(
 
 
 @app.command()
-def check(job: JobPath, data: DataOverride = None, settings: Settings = None, max_configs: MostConfigs = MOST_CONFIGS, as_json: AsJson = False) -> None:
+def check(
+    job: JobPath,
+    data: DataOverride = None,
+    settings: Settings = None,
+    max_configs: MostConfigs = MOST_CONFIGS,
+    as_json: AsJson = False,
+) -> None:
     """Show how the data is read and what a run would take, without searching."""
     from weakl.cli.display import Terminal
     from weakl.cli.printing import print_check
@@ -110,7 +136,9 @@ def run(
     out: Annotated[str, Option(metavar="DIR", help="The run folder, or its URI. The same command again resumes.")],
     data: DataOverride = None,
     settings: Settings = None,
-    engine: Annotated[Engine, Option(help="auto is Ray given an address, in a Ray job or with several GPUs.")] = Engine.auto,
+    engine: Annotated[
+        Engine, Option(help="auto is Ray given an address, in a Ray job or with several GPUs.")
+    ] = Engine.auto,
     address: Annotated[str | None, Option(metavar="HOST:PORT", help="A running Ray cluster.")] = None,
     workers: Workers = None,
     device: DeviceChoice = Device.auto,
@@ -124,7 +152,13 @@ def run(
     """Search, refit the winner, score it on the test period, and write the run folder."""
     from weakl.pipeline.job import JobFile
 
-    compute = {"engine": engine.value, "address": address, "workers": workers, "device": device.value, "backend": backend.value}
+    compute = {
+        "engine": engine.value,
+        "address": address,
+        "workers": workers,
+        "device": device.value,
+        "backend": backend.value,
+    }
     compute |= {"gpus_per_worker": gpus_per_worker, "memory": memory, "wait": wait}  # type: ignore[dict-item]
     _run(JobFile.open(job, settings or [], data or []), out, compute, overwrite=overwrite, most_configs=max_configs)
 
@@ -141,7 +175,9 @@ def _run(file: Any, out: str, compute: dict[str, Any], **options: Any) -> None:
         with Terminal() as terminal:
             summary = run_job(file, folder, Compute(**compute), terminal, **options)
     except KeyboardInterrupt:
-        print(f"Stopped. The finished scores are kept in {folder}; run the same command again to resume.", file=sys.stderr)
+        print(
+            f"Stopped. The finished scores are kept in {folder}; run the same command again to resume.", file=sys.stderr
+        )
         raise typer.Exit(1) from None
     print_summary(summary, str(folder))
 
@@ -149,7 +185,9 @@ def _run(file: Any, out: str, compute: dict[str, Any], **options: Any) -> None:
 @app.command()
 def submit(
     address: Annotated[str, Option(metavar="URL", help="The cluster's Jobs API, such as http://HOST:8265.")],
-    out: Annotated[str, Option(metavar="URI", help="A URI, or an absolute path on the cluster. Submitting again resumes.")],
+    out: Annotated[
+        str, Option(metavar="URI", help="A URI, or an absolute path on the cluster. Submitting again resumes.")
+    ],
     job: Annotated[str | None, Argument(metavar="JOB", help="The job file (TOML). Not needed with --stop.")] = None,
     data: DataOverride = None,
     settings: Settings = None,
@@ -173,13 +211,24 @@ def submit(
     shipping.checked_out(out)
     if stop:
         stopped = Cluster(address, out).stop()
-        print(f"Stopped {', '.join(stopped)}. Submit again to resume." if stopped else "No job is running on this folder.")
+        print(
+            f"Stopped {', '.join(stopped)}. Submit again to resume." if stopped else "No job is running on this folder."
+        )
         return
     if job is None:
         raise InputError("name the job file to submit, or pass --stop.")
-    flags = {"out": out, "workers": workers, "device": device.value, "backend": backend.value, "memory": memory, "wait": wait}
+    flags = {
+        "out": out,
+        "workers": workers,
+        "device": device.value,
+        "backend": backend.value,
+        "memory": memory,
+        "wait": wait,
+    }
     flags |= {"gpus-per-worker": gpus_per_worker, "max-configs": max_configs, "engine": "ray"}
-    arguments = [f"--{flag}={value}" for flag, value in flags.items() if value is not None] + ["--overwrite"] * overwrite
+    arguments = [f"--{flag}={value}" for flag, value in flags.items() if value is not None] + [
+        "--overwrite"
+    ] * overwrite
     with tempfile.TemporaryDirectory() as folder:
         shipping.stage(JobFile.open(job, settings or [], data or []), Path(folder), upload=not no_upload)
         cluster = Cluster(address, out)

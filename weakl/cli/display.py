@@ -38,10 +38,19 @@ class Terminal(Observer, contextlib.AbstractContextManager["Terminal"]):
             self._close_bar()
             if stage.total != 1:
                 reused = f", {stage.reused:,} already stored" if stage.reused else ""
-                self.note(f"{stage.name}: {round(stage.worked):,} scored in {duration(stage.seconds)} ({number(stage.rate)}/s){reused}")
+                self.note(
+                    f"{stage.name}: "
+                    f"{round(stage.worked):,} scored in {duration(stage.seconds)} ({number(stage.rate)}/s){reused}"
+                )
         elif sys.stderr.isatty():
             if self._bar is None:
-                bar = Progress(TextColumn(stage.name), BarColumn(), TextColumn("{task.description}"), console=self._console, transient=True)
+                bar = Progress(
+                    TextColumn(stage.name),
+                    BarColumn(),
+                    TextColumn("{task.description}"),
+                    console=self._console,
+                    transient=True,
+                )
                 self._bar = bar, bar.add_task("", total=stage.total)
                 bar.start()
             self._bar[0].update(self._bar[1], completed=stage.position, description=_position(stage))

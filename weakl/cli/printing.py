@@ -58,7 +58,12 @@ def print_status(status: Mapping[str, Any]) -> None:
     _table(tables.progress_rows(status))
     for name, stage in status["stages"].items():
         if stage["best"]:
-            _lines([f"Best {name} so far: " + ", ".join(f"{axis} = {tables.setting(value)}" for axis, value in stage["best"].items())])
+            _lines(
+                [
+                    f"Best {name} so far: "
+                    + ", ".join(f"{axis} = {tables.setting(value)}" for axis, value in stage["best"].items())
+                ]
+            )
         _lines(f"Crashes on slot {crash['slot']}: {crash['config']}: {crash['reason']}" for crash in stage["crashes"])
     if status["retries"]:
         _lines([f"Tasks tried again after a fault: {status['retries']:,}"])
@@ -72,15 +77,29 @@ def print_check(described: Mapping[str, Any]) -> None:
     _lines([*(f"{name}: {value}" for name, value in tables.data_rows(data)), ""])
     if "columns" in described:
         columns = [
-            [name, f"{own['values']:,}", f"{own['missing']:,}", *([f"{own['levels']:,} levels", "", ""] if "levels" in own else [f"{own[key]:,.3f}" for key in ("min", "mean", "max")])]
+            [
+                name,
+                f"{own['values']:,}",
+                f"{own['missing']:,}",
+                *(
+                    [f"{own['levels']:,} levels", "", ""]
+                    if "levels" in own
+                    else [f"{own[key]:,.3f}" for key in ("min", "mean", "max")]
+                ),
+            ]
             for name, own in described["columns"].items()
         ]
         _table([["Column", "Values", "Missing", "Min", "Mean", "Max"], *columns])
         gaps = described["gaps"]
-        _lines([f"Gaps in the target: {gaps['count']:,}" + (f", {gaps['steps']:,} steps in all" if gaps["count"] else "")])
-        _lines([*(f"  {gap['steps']:,} steps between {gap['after']} and {gap['before']}" for gap in gaps["longest"]), ""])
+        _lines(
+            [f"Gaps in the target: {gaps['count']:,}" + (f", {gaps['steps']:,} steps in all" if gaps["count"] else "")]
+        )
+        _lines(
+            [*(f"  {gap['steps']:,} steps between {gap['after']} and {gap['before']}" for gap in gaps["longest"]), ""]
+        )
     searches = [
-        [name, count(own["configs"]), own["strategy"], duration(own["core_seconds"] / cores)] for name, own in described["searches"].items()
+        [name, count(own["configs"]), own["strategy"], duration(own["core_seconds"] / cores)]
+        for name, own in described["searches"].items()
     ]
     _table([["Search", "Configurations", "Strategy", f"Expected time on {cores} cores (rough)"], *searches])
     _lines([f"Expected memory: about {number(described['bytes'] / 2**30, 2)} GiB"])

@@ -110,7 +110,9 @@ class Location:
             partial.unlink(missing_ok=True)
 
     def write_json(self, content: Any, compact: bool = False) -> None:
-        self.write(json.dumps(content, indent=None if compact else 2, ensure_ascii=False, allow_nan=False).encode() + b"\n")
+        self.write(
+            json.dumps(content, indent=None if compact else 2, ensure_ascii=False, allow_nan=False).encode() + b"\n"
+        )
 
     def delete(self) -> None:
         with contextlib.suppress(FileNotFoundError):

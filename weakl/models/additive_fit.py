@@ -137,7 +137,8 @@ def warn_of_new_inputs(pairs: Iterable[tuple[AdditiveFit, SlotRows]], time: str 
     for name, levels in unseen.items():
         if levels:
             warn(
-                f"`{name}` has no effect on {levels.total():,} {rows_are} rows, of unseen level {listing(sorted(levels))}."
+                f"`{name}` has no effect on {levels.total():,} {rows_are} rows, of unseen level "
+                f"{listing(sorted(levels))}."
             )
 
 

@@ -37,7 +37,9 @@ class Run(StoredRun):
     def model(self) -> Any:
         return load_model(self._result("model"))
 
-    def figures(self, term: str | None = None, slot: str | None = None, axes: Sequence[str] | None = None) -> dict[str, Any]:
+    def figures(
+        self, term: str | None = None, slot: str | None = None, axes: Sequence[str] | None = None
+    ) -> dict[str, Any]:
         """The report's figures as Plotly figures, by name. The arguments stand for the page's controls."""
         return notebook_figures(self._folder, term, slot, axes)
 
@@ -84,7 +86,9 @@ def read_table(
     paths = [os.fspath(own) for own in ([path] if isinstance(path, str | os.PathLike) else path)]
     numeric = [target] if target else []
     wanted = None if columns is None else list(dict.fromkeys([*sites, *numeric, *columns]))
-    return table.read_table(parse(MainSource, {"path": paths, **reading}), Request(wanted, target, sites, numeric)).frame
+    return table.read_table(
+        parse(MainSource, {"path": paths, **reading}), Request(wanted, target, sites, numeric)
+    ).frame
 
 
 def add_features(
@@ -102,5 +106,15 @@ def add_features(
     region: str | None = None,
 ) -> pd.DataFrame:
     """The frame with a column for each feature. A lag of the target or of `observed` must be known in time."""
-    layout = Layout(target, time, tuple(sites), timezone, horizon, issue_time, observed=tuple(observed), country=country, region=region)
+    layout = Layout(
+        target,
+        time,
+        tuple(sites),
+        timezone,
+        horizon,
+        issue_time,
+        observed=tuple(observed),
+        country=country,
+        region=region,
+    )
     return derived.derive(frame, features, layout)

@@ -20,7 +20,11 @@ def describe_plan(plan: Plan) -> dict[str, Any]:
         name: {"configs": own.grid.size, "strategy": own.strategy, "core_seconds": own.core_seconds}
         for name, own in plan.searches.items()
     }
-    described = {"data": plan.data, "searches": searches, "bytes": WORKER_BYTES + 3 * plan.data_bytes + _block_bytes(plan)}
+    described = {
+        "data": plan.data,
+        "searches": searches,
+        "bytes": WORKER_BYTES + 3 * plan.data_bytes + _block_bytes(plan),
+    }
     if isinstance(plan, LoadPlan):
         table = plan.inputs.table
         described |= {"time_columns": table.time_columns, "columns": _columns(table.frame), "gaps": _gaps(plan)}
@@ -42,10 +46,17 @@ def _columns(frame: pd.DataFrame) -> dict[str, dict[str, Any]]:
 
 def _gaps(plan: LoadPlan) -> dict[str, Any]:
     """The stretches between two targets that lack one."""
-    step, has_target, found = clock.duration(str(plan.layout.step)), plan.frame[plan.layout.target].notna().to_numpy(), []
+    step, has_target, found = (
+        clock.duration(str(plan.layout.step)),
+        plan.frame[plan.layout.target].notna().to_numpy(),
+        [],
+    )
     for rows in plan.layout.series(plan.frame):
         times = plan.times[rows[has_target[rows]]]
         lacking = np.round(np.diff(clock.ticks(times)) / (step / pd.Timedelta(1, "us"))).astype(int) - 1
         found += [(int(lacking[gap]), str(times[gap]), str(times[gap + 1])) for gap in np.flatnonzero(lacking > 0)]
-    longest = [{"steps": steps, "after": after, "before": before} for steps, after, before in sorted(found, reverse=True)[:LONGEST_GAPS]]
+    longest = [
+        {"steps": steps, "after": after, "before": before}
+        for steps, after, before in sorted(found, reverse=True)[:LONGEST_GAPS]
+    ]
     return {"count": len(found), "steps": sum(steps for steps, _, _ in found), "longest": longest}

@@ -31,7 +31,9 @@ def load_model(folder: Place) -> Any:
     """The model in a folder or at a URI: a run's `Forecaster`, or the estimator that was saved there."""
     stored = read_model(folder)
     if stored.kind not in _CLASSES:
-        raise InputError(f"{Location.of(folder)} holds a model of kind `{stored.kind}`, from a newer release. Upgrade weakl-sweep.")
+        raise InputError(
+            f"{Location.of(folder)} holds a model of kind `{stored.kind}`, from a newer release. Upgrade weakl-sweep."
+        )
     module, _, name = _CLASSES[stored.kind].rpartition(".")
     return getattr(importlib.import_module(f"weakl.{module}"), name)._from_stored(stored.settings, stored.arrays)
 
@@ -39,14 +41,21 @@ def load_model(folder: Place) -> Any:
 def load_forecaster(folder: Place) -> Forecaster:
     model = load_model(folder)
     if not isinstance(model, Forecaster):
-        raise InputError(f"{Location.of(folder)} holds a {type(model).__name__}. Use it from Python: weakl.load_model(…).predict(frame).")
+        raise InputError(
+            f"{Location.of(folder)} holds a {type(model).__name__}. Use it from Python: "
+            "weakl.load_model(…).predict(frame)."
+        )
     return model
 
 
 def update_model(place: Place, data: Sequence[str], join: Sequence[str]) -> tuple[int, pd.Timestamp]:
     """Returns how many rows changed, and the time of the newest actual. Updates of a local model take turns."""
     folder = model_folder(place)
-    lock = FileLock(Path(folder.path) / ".lock", timeout=UPDATE_WAIT_SECONDS) if folder.is_local else contextlib.nullcontext()
+    lock = (
+        FileLock(Path(folder.path) / ".lock", timeout=UPDATE_WAIT_SECONDS)
+        if folder.is_local
+        else contextlib.nullcontext()
+    )
     try:
         with lock:
             model = load_forecaster(folder)

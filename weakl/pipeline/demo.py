@@ -25,9 +25,9 @@ def demo_job() -> dict[str, Any]:
         "terms": {
             "weekday": {"kind": "categorical"},
             "temperature": smooth,
-            "smoothed": smooth,
+            "smoothed": {**smooth, "penalty": {"from": 1e-7, "to": 1e2, "count": 19, "off": True}},
             "season": {**smooth, "period": 1.0},
-            "load_7d": {"kind": "linear", "penalty": [1e-2, 1e-1, 1, "off"]},
+            "load_7d": {"kind": "linear", "penalty": [1e-1, 1, 10, "off"]},
         },
         "search": {"strategy": "grid"},
         "online": {"window": "180d", "period": "720d", "terms": {"level": drift, "temperature": drift}},

@@ -30,13 +30,20 @@ def describe_effects(bases: Mapping[str, Base], fitted: Sequence[SlotRows], time
             continue
         for term, state, mean in list(zip(fit.design.terms, fit.design.states, fit.means, strict=True))[:MOST_TERMS]:
             describe = _levels if "levels" in state else _curves
-            entry = described.setdefault(term.name, {"input": " × ".join(term.own_inputs) if "levels" in state else term.own_inputs[0], "slots": {}})
+            entry = described.setdefault(
+                term.name,
+                {"input": " × ".join(term.own_inputs) if "levels" in state else term.own_inputs[0], "slots": {}},
+            )
             entry["is_time"] = entry["input"] == time and "levels" not in state
-            entry["slots"][rows.label] = describe(term, state, fit.coefficients[fit.design.spans[term.name]], mean, rows)
+            entry["slots"][rows.label] = describe(
+                term, state, fit.coefficients[fit.design.spans[term.name]], mean, rows
+            )
     return described
 
 
-def describe_drifts(adaptation: Adaptation | None, backtests: Sequence[Backtest], times: pd.DatetimeIndex, end: int) -> dict[str, Any]:
+def describe_drifts(
+    adaptation: Adaptation | None, backtests: Sequence[Backtest], times: pd.DatetimeIndex, end: int
+) -> dict[str, Any]:
     """Each drift's correction on each test day, averaged over the slots."""
     if adaptation is None:
         return {}
@@ -44,13 +51,17 @@ def describe_drifts(adaptation: Adaptation | None, backtests: Sequence[Backtest]
     corrections = pd.DataFrame(np.concatenate([backtest.replay.corrections for backtest in backtests]))
     tested = clock.ticks(own) < end
     daily = corrections[tested].groupby(clock.wall_clock(own[tested]).normalize()).mean()
-    curves = {drift.name: _short(daily[number].to_numpy()) for number, drift in enumerate(adaptation.drifts[:MOST_TERMS])}
+    curves = {
+        drift.name: _short(daily[number].to_numpy()) for number, drift in enumerate(adaptation.drifts[:MOST_TERMS])
+    }
     return {"days": list(daily.index.strftime("%Y-%m-%d")), "corrections": curves}
 
 
 def _curves(term: Term, state: State, coefficients: np.ndarray, mean: float, rows: SlotRows) -> dict[str, Any]:
     grid, variants = curve_inputs(term, state, 2 if term.kind == "linear" else POINTS)
-    curves = {name: _short(term.matrix(columns, state) @ coefficients - mean) for name, columns in variants[:MOST_CURVES]}
+    curves = {
+        name: _short(term.matrix(columns, state) @ coefficients - mean) for name, columns in variants[:MOST_CURVES]
+    }
     counts = np.histogram(rows.columns[term.own_inputs[0]], BINS, (grid[0], grid[-1]))[0]
     return {"range": [grid[0], grid[-1]], "curves": curves, "counts": counts.tolist()}
 

@@ -8,7 +8,7 @@ import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -32,7 +32,7 @@ from weakl.pipeline import ledger as books
 from weakl.settings import parse, parse_kind
 
 Path = str | os.PathLike[str]
-NewData = pd.DataFrame | Path | Sequence[Path]
+NewData: TypeAlias = pd.DataFrame | Path | Sequence[Path]
 
 
 @dataclass(frozen=True)
@@ -46,10 +46,14 @@ class Reading:
     def read(self, data: NewData, join: Sequence[Path], step: str | None) -> pd.DataFrame:
         joined = self.source.joined
         if join and len(join) != len(joined):
-            raise InputError(f"the model has {len(joined)} joined source(s), but {len(join)} were given. Give each, in order.")
+            raise InputError(
+                f"the model has {len(joined)} joined source(s), but {len(join)} were given. Give each, in order."
+            )
         given = data if isinstance(data, pd.DataFrame) else None
         paths = () if given is not None else [data] if isinstance(data, str | os.PathLike) else data
-        others = tuple(source.model_copy(update={"path": os.fspath(path)}) for source, path in zip(joined, join, strict=False))
+        others = tuple(
+            source.model_copy(update={"path": os.fspath(path)}) for source, path in zip(joined, join, strict=False)
+        )
         changes: dict[str, Any] = {"path": tuple(map(os.fspath, paths)), "join": others}
         if given is not None and not set(self.source.time_columns) <= set(given.columns):
             # A frame as `read_table` returns it.
@@ -97,13 +101,17 @@ class Forecaster:
         wanted = wanted & (clock.ticks(layout.times(new)) >= self._start)
         if not wanted.any():
             start = clock.from_ticks(np.array([self._start]), self._history[layout.time].dt.tz)[0]
-            raise InputError(f"no row from {start} on has an empty `{layout.target}`. Add the rows to forecast, and leave it empty.")
+            raise InputError(
+                f"no row from {start} on has an empty `{layout.target}`. Add the rows to forecast, and leave it empty."
+            )
         rows, ledger, positions, _ = self._taking_in(new)
         positions = np.sort(positions[wanted])
         frame = self._with_features(rows, int(clock.ticks(layout.times(rows))[positions[0]])).loc[positions]
         self._refuse_or_count_gaps(frame)
         pairs = paired(self._bases, split_rows(frame, layout, self._inputs))
-        warn_of_new_inputs([(base, own) for base, own in pairs if isinstance(base, AdditiveFit)], layout.time, "forecast")
+        warn_of_new_inputs(
+            [(base, own) for base, own in pairs if isinstance(base, AdditiveFit)], layout.time, "forecast"
+        )
         tables = [self._table(base, own, frame, ledger, contributions) for base, own in pairs]
         return pd.concat(tables).sort_index().reset_index(drop=True)
 
@@ -111,10 +119,15 @@ class Forecaster:
         """Take in new, late or revised rows, and return how many changed anything. Call `save` to keep them."""
         new = self._read(data, join)
         if new.shape[1] == 1 + len(self._layout.site_columns):
-            raise InputError(f"the data has none of the model's columns: {listing(self._history.columns[1:])}. Check its header.")
+            raise InputError(
+                f"the data has none of the model's columns: {listing(self._history.columns[1:])}. Check its header."
+            )
         absent = [name for name in self._history if name not in new]
         if absent:
-            warn(f"The data has no {listing(f'`{name}`' for name in absent)}. A row counts only once it has all its columns.")
+            warn(
+                f"The data has no {listing(f'`{name}`' for name in absent)}. "
+                "A row counts only once it has all its columns."
+            )
         self._history, self._ledger, _, changed = self._taking_in(new)
         return changed
 
@@ -137,7 +150,9 @@ class Forecaster:
             "history": kept,
             "slots": slots,
         }
-        write_model(folder, StoredModel(self.kind, settings, {**arrays, **kept_arrays, "ledger": self._ledger.to_numpy()}))
+        write_model(
+            folder, StoredModel(self.kind, settings, {**arrays, **kept_arrays, "ledger": self._ledger.to_numpy()})
+        )
 
     @classmethod
     def _from_stored(cls, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Forecaster:
@@ -181,12 +196,21 @@ class Forecaster:
             reopened[frame.index[own.positions[wanted]]] = np.column_stack([replay.base, replay.forecast])
         ledger.loc[ticks >= since, [books.BASE, books.REFITTED]] = reopened[ticks >= since]
         with_slots = rows if set(layout.site_columns) <= set(rows) else self._with_features(rows, int(ticks[0]))
-        return rows, books.completed(with_slots, ledger, layout, self._intraday_penalty, self._intervals, since), positions, int(changed.sum())
+        return (
+            rows,
+            books.completed(with_slots, ledger, layout, self._intraday_penalty, self._intervals, since),
+            positions,
+            int(changed.sum()),
+        )
 
     def _with_features(self, rows: pd.DataFrame, since: int) -> pd.DataFrame:
         """The rows that the forecasts from the tick `since` on depend on."""
-        recent = rows[clock.ticks(self._layout.times(rows)) >= since - look_back(self._layout, self._features, self._adaptations)]
-        return features.derive(recent, self._features, dataclasses.replace(self._layout, split_by=tuple(self._reading.request.sites)))
+        recent = rows[
+            clock.ticks(self._layout.times(rows)) >= since - look_back(self._layout, self._features, self._adaptations)
+        ]
+        return features.derive(
+            recent, self._features, dataclasses.replace(self._layout, split_by=tuple(self._reading.request.sites))
+        )
 
     def _refuse_or_count_gaps(self, frame: pd.DataFrame) -> None:
         gaps = {name: is_missing(values) for name, values in to_columns(frame, self._inputs).items()}
@@ -195,14 +219,18 @@ class Forecaster:
             return
         names = listing((f"`{name}`" for name in +Counter({name: rows.sum() for name, rows in gaps.items()})), 5)
         message = (
-            f"{lacking.sum():,} of {len(frame):,} rows cannot be forecast, first {frame[self._layout.time][lacking].iloc[0]}: "
-            f"they lack {names}. Supply those columns, and the actuals that lags look back on (the model has them to {self.last_actual})."
+            f"{lacking.sum():,} of {len(frame):,} rows cannot be forecast, first "
+            f"{frame[self._layout.time][lacking].iloc[0]}: "
+            f"they lack {names}. Supply those columns, and the actuals that lags look back on (the model has them to "
+            f"{self.last_actual})."
         )
         if lacking.all():
             raise InputError(message)
         warn(message)
 
-    def _table(self, base: Base, rows: SlotRows, frame: pd.DataFrame, ledger: pd.DataFrame, contributions: bool) -> pd.DataFrame:
+    def _table(
+        self, base: Base, rows: SlotRows, frame: pd.DataFrame, ledger: pd.DataFrame, contributions: bool
+    ) -> pd.DataFrame:
         layout, own = self._layout, frame.iloc[rows.positions]
         booked = ledger.loc[own.index]
         table = {"time": own[layout.time], "slot": rows.label, **{name: own[name] for name in layout.site_columns}}
@@ -212,9 +240,19 @@ class Forecaster:
             table["online" if is_additive else "combination"] = booked[books.FORECAST]
         table |= {name: booked[name] for name in (self._intervals.names if self._intervals else [])}
         if contributions:
-            table |= {"intercept": base.intercept, **{f"effect_{name}": values for name, values in zip(base.names, base.effects(rows.columns).T, strict=True)}}
+            table |= {
+                "intercept": base.intercept,
+                **{
+                    f"effect_{name}": values
+                    for name, values in zip(base.names, base.effects(rows.columns).T, strict=True)
+                },
+            }
             table |= {"online_correction": booked[books.REFITTED] - booked[books.BASE]} if self._adaptations else {}
-            table |= {"intraday_correction": booked[books.FORECAST] - booked[books.REFITTED]} if self._intraday_penalty < math.inf else {}
+            table |= (
+                {"intraday_correction": booked[books.FORECAST] - booked[books.REFITTED]}
+                if self._intraday_penalty < math.inf
+                else {}
+            )
         return pd.DataFrame(table)
 
 

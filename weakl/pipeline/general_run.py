@@ -41,11 +41,19 @@ class GeneralPlan(Plan):
         assert section
         if not section.outputs or not all(section.outputs.values()):
             raise InputError("general.outputs: give each output a table of terms, such as [general.outputs.north].")
-        tables = {f"{output}.{name}": {"column": name, **term} for output, terms in section.outputs.items() for name, term in terms.items()}
-        space, grid = options.read_space(tables, "general.outputs", _build_term, {name: own.penalty for name, own in job.groups.items()})
+        tables = {
+            f"{output}.{name}": {"column": name, **term}
+            for output, terms in section.outputs.items()
+            for name, term in terms.items()
+        }
+        space, grid = options.read_space(
+            tables, "general.outputs", _build_term, {name: own.penalty for name, own in job.groups.items()}
+        )
         constraints, axes = _constraints(section)
         self.outputs = first, *others = list(section.outputs)
-        layout = dataclasses.replace(job.layout(), target=first, observed=(*others, *job.data.observed), split_by="none")
+        layout = dataclasses.replace(
+            job.layout(), target=first, observed=(*others, *job.data.observed), split_by="none"
+        )
         uses, numeric = term_uses(space, "general.outputs")
         for name, key in uses.items():
             refuse_late_inputs([name], job_features(job), layout, key)
@@ -55,7 +63,9 @@ class GeneralPlan(Plan):
         complete = complete_rows(columns, len(frame))
         if not complete.all():
             warn(f"{(~complete).sum():,} rows are left out for a missing value.")
-        self.rows = {name: complete & layout.included(frame) & within(self.times, getattr(job.periods, name)) for name in PERIODS}
+        self.rows = {
+            name: complete & layout.included(frame) & within(self.times, getattr(job.periods, name)) for name in PERIODS
+        }
         counts = {name: int(rows.sum()) for name, rows in self.rows.items()}
         refuse_empty_periods(counts, job, self.times)
         validation = self.rows["validation"]
@@ -63,15 +73,29 @@ class GeneralPlan(Plan):
         self.split = SplitColumns(take(columns, self.rows["train"]), take(columns, validation))
 
         settings = {key: getattr(section, key) for key in ("loss_matrix", "penalty_matrix", "intercept")}
-        facts = self._common_facts() | member_facts(space, "general.outputs") | {f"general.{key}": value for key, value in settings.items()}
+        facts = (
+            self._common_facts()
+            | member_facts(space, "general.outputs")
+            | {f"general.{key}": value for key, value in settings.items()}
+        )
         facts["general.constraints"] = [[name, own.to_dict() | {"penalty": None}] for name, own in constraints.items()]
-        facts |= self.inputs.facts(columns, self.inputs.ticks(job.periods.train)[0], self.inputs.ticks(job.periods.validation)[1])
+        facts |= self.inputs.facts(
+            columns, self.inputs.ticks(job.periods.train)[0], self.inputs.ticks(job.periods.validation)[1]
+        )
         self.facts, self.data_bytes = {NAME: facts}, int(frame.memory_usage().sum())
         self.data_checksum = fingerprint(self.inputs.facts(columns, None, np.iinfo(np.int64).max))
-        self.data = {"notes": self.inputs.table.notes, "rows": len(frame), "first": str(self.times[0]), "last": str(self.times[-1])}
+        self.data = {
+            "notes": self.inputs.table.notes,
+            "rows": len(frame),
+            "first": str(self.times[0]),
+            "last": str(self.times[-1]),
+        }
         self.data |= {"step": self.inputs.table.step, "period_rows": counts, "dropped_rows": int((~complete).sum())}
         members = {output: [f"{output}.{name}" for name in terms] for output, terms in section.outputs.items()}
-        stage, grid = GeneralStage(fingerprint(facts), space, members, constraints, settings, job.search.metric, 0), Box.of(grid.by_axis | axes)
+        stage, grid = (
+            GeneralStage(fingerprint(facts), space, members, constraints, settings, job.search.metric, 0),
+            Box.of(grid.by_axis | axes),
+        )
         try:
             widest = stage.model({axis: max(values) for axis, values in grid.by_axis.items()})
             system = GeneralSystem.of(widest, self.split.fitted)
@@ -87,21 +111,30 @@ def run_general(plan: GeneralPlan, session: Session) -> dict[str, Any]:
     winners = session.search(planned, session.pool("columns", ["all"], [plan.split]), plan.job.search)
     tables, train, validation, test = session.pool("table", ["all"], [frame]), *plan.rows.values()
     with session.doing("refits"):
-        tasks = (functools.partial(_refit, stage=planned.stage, config=winners.shared, rows=rows) for rows in (train, train | validation))
+        tasks = (
+            functools.partial(_refit, stage=planned.stage, config=winners.shared, rows=rows)
+            for rows in (train, train | validation)
+        )
         (on_train,), (model,) = (gather(tables, task) for task in tasks)
     with session.doing("scoring"):
         series = Series(plan.times, plan.inputs.layout, frozenset())
         persistence = np.column_stack([Lag(name).values(series, frame[name].to_numpy()) for name in outputs])
         forecasts = {NAME: model.predict(frame[test]).to_numpy().ravel(), PERSISTENCE: persistence[test].ravel()}
         times, actual = plan.times[test].repeat(len(outputs)), frame[outputs][test].to_numpy().ravel()
-        cards = scorecard(actual, forecasts, clock.ticks(clock.wall_clock(times)) // clock.TICKS_PER_DAY, plan.job.evaluation)
+        cards = scorecard(
+            actual, forecasts, clock.ticks(clock.wall_clock(times)) // clock.TICKS_PER_DAY, plan.job.evaluation
+        )
     with session.doing("writing results"):
         table = pd.DataFrame({"time": times, "slot": outputs * test.sum(), "actual": actual, **forecasts})
         (session.folder.location / run_folder.FORECASTS).write(table.to_parquet(index=False))
         session.folder.store_model(model.save)
     penalties = {name: winners.shared[axis_name(name, "penalty")] for name in planned.stage.constraints}
-    best = planned.stage.space.described(winners.shared) | {name: {"penalty": "exact" if np.isinf(own) else own} for name, own in penalties.items()}
-    errors = errors_of(frame[outputs][validation].to_numpy().ravel(), on_train.predict(frame[validation]).to_numpy().ravel())
+    best = planned.stage.space.described(winners.shared) | {
+        name: {"penalty": "exact" if np.isinf(own) else own} for name, own in penalties.items()
+    }
+    errors = errors_of(
+        frame[outputs][validation].to_numpy().ravel(), on_train.predict(frame[validation]).to_numpy().ravel()
+    )
     return cards | {NAME: {**winners.summary, "best": best, "validation": errors, **cards[NAME]}}
 
 
@@ -117,7 +150,9 @@ def _constraints(section: General) -> tuple[dict[str, Any], dict[str, options.Op
     constraints, axes = {}, {}
     for name, table in section.constraints.items():
         where, settings = f"general.constraints.{name}", dict(table)
-        given = options.CONSTRAINT_PENALTY.options(settings["penalty"], f"{where}.penalty") if "penalty" in settings else ()
+        given = (
+            options.CONSTRAINT_PENALTY.options(settings["penalty"], f"{where}.penalty") if "penalty" in settings else ()
+        )
         constraints[name] = parse_kind(CONSTRAINTS, settings | ({"penalty": max(given)} if given else {}), where)
         axes[axis_name(name, "penalty")] = given or (constraints[name].penalty,)
     return constraints, axes

@@ -67,10 +67,21 @@ class HierarchyPlan(Plan):
         data = {"the series": checksum(panel.values[:, used]), run_folder.ROWS_FACT: checksum(panel.ticks[used])}
         data |= {f"column `{name}`": checksum(values[..., used]) for name, values in panel.inputs.items()}
         structure = {"the hierarchy": fingerprint(self.hierarchy.to_dict()), "hierarchy.lags": section.lags}
-        facts = self._common_facts() | member_facts(self.space, "terms") | structure | {"hierarchy.intercept": section.intercept} | data
+        facts = (
+            self._common_facts()
+            | member_facts(self.space, "terms")
+            | structure
+            | {"hierarchy.intercept": section.intercept}
+            | data
+        )
         self.facts, self.data_bytes = {}, panel.values.nbytes
         self.data_checksum = fingerprint([checksum(values) for values in (panel.values, *panel.inputs.values())])
-        self.data = {"notes": table.notes, "rows": len(self.times), "first": str(self.times[0]), "last": str(self.times[-1])}
+        self.data = {
+            "notes": table.notes,
+            "rows": len(self.times),
+            "first": str(self.times[0]),
+            "last": str(self.times[-1]),
+        }
         self.data |= {"nodes": len(self.hierarchy.nodes), "levels": self.hierarchy.levels, "period_rows": counts}
         width = section.lags + sum(2 * getattr(term, "modes", 1) for term in self.space.members)
         for method in methods:
@@ -81,12 +92,14 @@ class HierarchyPlan(Plan):
             key, entries = fingerprint(method, self.facts[method]), len(panel.values) * counts["train"] * width
             stage = HierarchyStage(key, self.hierarchy, method, formula, self.space, shares, job.search.metric, entries)
             axes = {RIDGE: options.WEIGHT.options(section.ridge, "hierarchy.ridge"), **term_grid.by_axis}
-            self._add_search(method, stage, Box.of(axes | (self._weight_axes(method, own) if own else {})), 1)
+            self._add_search(method, stage, Box.of({**axes, **(self._weight_axes(method, own) if own else {})}), 1)
 
     def model(self, method: str, **settings: Any) -> HierarchicalModel:
         section, data = self.section, self.job.data
-        columns = {"time": data.time_name, "series": section.series, "target": data.target}
-        return HierarchicalModel(self.hierarchy, method, lags=section.lags, intercept=section.intercept, **columns, **settings)
+        columns: dict[str, Any] = {"time": data.time_name, "series": section.series, "target": data.target}
+        return HierarchicalModel(
+            self.hierarchy, method, lags=section.lags, intercept=section.intercept, **columns, **settings
+        )
 
     def _weight_axes(self, method: str, own: Method) -> dict[str, options.Options]:
         levels, where = self.hierarchy.levels, f"hierarchy.{method}"
@@ -97,7 +110,10 @@ class HierarchyPlan(Plan):
             raise InputError(f"{where}.weights: unknown level `{level}`. {suggest(level, levels)}")
         if method != "weakl_t" and (own.transfer is not None or own.transfer_weights):
             raise InputError(f"{where}: only weakl_t has a `transfer`. Remove it.")
-        axes = {axis_name(WEIGHTS, level): options.WEIGHT.options(given.get(level, 1.0), f"{where}.weights.{level}") for level in levels}
+        axes = {
+            axis_name(WEIGHTS, level): options.WEIGHT.options(given.get(level, 1.0), f"{where}.weights.{level}")
+            for level in levels
+        }
         return axes | {TRANSFER: options.WEIGHT.options(own.transfer or 0.0, f"{where}.transfer")}
 
 
@@ -129,10 +145,16 @@ def run_hierarchy(plan: HierarchyPlan, session: Session) -> dict[str, Any]:
             model.save(session.folder.location / "models" / method)
         chosen = min(models, key=lambda method: sections[method]["score"])
         session.folder.store_model(models[chosen].save)
-    return {"hierarchy": {method: sections[method] for method in models}, PERSISTENCE: sections[PERSISTENCE], "chosen": chosen}
+    return {
+        "hierarchy": {method: sections[method] for method in models},
+        PERSISTENCE: sections[PERSISTENCE],
+        "chosen": chosen,
+    }
 
 
-def _refit(workspace: Workspace, model: HierarchicalModel, fitted: pd.DatetimeIndex) -> tuple[HierarchicalModel, pd.DataFrame]:
+def _refit(
+    workspace: Workspace, model: HierarchicalModel, fitted: pd.DatetimeIndex
+) -> tuple[HierarchicalModel, pd.DataFrame]:
     """Rows outside `fitted` still supply lags."""
     model = model._fit(workspace.data, clock.ticks(fitted))
     return model, model.predict(workspace.data)
@@ -145,7 +167,10 @@ def _settings(plan: HierarchyPlan, method: str, config: Config) -> tuple[dict[st
         numbers |= {"weights": {level: config[axis_name(WEIGHTS, level)] for level in plan.hierarchy.levels}}
         numbers |= {"transfer": config[TRANSFER]} if method == "weakl_t" else {}
     shares = getattr(getattr(plan.section, method, None), "transfer_weights", None)
-    return {**numbers, "terms": plan.space.configured(config), "transfer_weights": shares}, {**plan.space.described(config), **numbers}
+    return {**numbers, "terms": plan.space.configured(config), "transfer_weights": shares}, {
+        **plan.space.described(config),
+        **numbers,
+    }
 
 
 def _cards(plan: HierarchyPlan, forecasts: dict[str, np.ndarray]) -> dict[str, dict[str, Any]]:
@@ -159,9 +184,13 @@ def _cards(plan: HierarchyPlan, forecasts: dict[str, np.ndarray]) -> dict[str, d
     cards: dict[str, dict[str, Any]] = {name: {"test": {}, "uncertainty": {}} for name in forecasts}
     for (name, metric), by_level in draws.items():
         cards[name]["test"][metric] = {level: float(own[0]) for level, own in zip(levels, by_level, strict=True)}
-        cards[name]["uncertainty"][metric] = {level: as_json(estimate(own, LEVEL)) for level, own in zip(levels, by_level, strict=True)}
+        cards[name]["uncertainty"][metric] = {
+            level: as_json(estimate(own, LEVEL)) for level, own in zip(levels, by_level, strict=True)
+        }
         if name != PERSISTENCE:
-            cards[name].setdefault("skill", {})[metric] = as_json(skill_of(by_level[-1], draws[PERSISTENCE, metric][-1], LEVEL))
+            cards[name].setdefault("skill", {})[metric] = as_json(
+                skill_of(by_level[-1], draws[PERSISTENCE, metric][-1], LEVEL)
+            )
     return cards
 
 
@@ -170,7 +199,9 @@ def _read(job: Job, section: HierarchySection, shared: list[str], given: pd.Data
         raise InputError("hierarchy.series: long data needs both it and data.target; wide data needs neither.")
     if section.series and job.data.target:
         labels = [section.series, *(section.labels or ())]
-        request = Request([*labels, job.data.target, *shared], job.data.target, [section.series], [job.data.target], labels)
+        request = Request(
+            [*labels, job.data.target, *shared], job.data.target, [section.series], [job.data.target], labels
+        )
     else:
         request = Request([*section.columns, *shared] if section.columns else None, numeric=section.columns or ())
     return read_table(resolved_source(job.data, given), request, given)
@@ -183,9 +214,13 @@ def _hierarchy(section: HierarchySection, frame: pd.DataFrame, others: list[str]
         return _read_matrix(find_files([section.matrix])[0])
     if section.labels is not None:
         if not section.series:
-            raise InputError("hierarchy.labels: label columns need long data. Name the column of the series with `series`.")
+            raise InputError(
+                "hierarchy.labels: label columns need long data. Name the column of the series with `series`."
+            )
         return Hierarchy.from_labels(frame, section.labels, section.series)
-    names = frame[section.series].map(label).unique() if section.series else [name for name in frame if name not in others]
+    names = (
+        frame[section.series].map(label).unique() if section.series else [name for name in frame if name not in others]
+    )
     return Hierarchy.from_prefixes(names, section.prefixes or {})
 
 
@@ -196,5 +231,9 @@ def _read_matrix(file: Location) -> Hierarchy:
     if not cells.header[0].strip():
         raise InputError(f"{file}: the column of the nodes has no header. Name it, for example `node`.")
     series = [name for name in others if name != "level"]
-    table = parse_values(cells, list(cells.frame), Format(), {}, series, [first, "level"]).set_index(first).rename(index=label)
+    table = (
+        parse_values(cells, list(cells.frame), Format(), {}, series, [first, "level"])
+        .set_index(first)
+        .rename(index=label)
+    )
     return Hierarchy.from_matrix(table[series], table["level"].to_dict() if "level" in table else None)

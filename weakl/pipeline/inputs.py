@@ -72,7 +72,11 @@ class Inputs:
 
 def checksum(values: np.ndarray) -> str:
     # One spelling for each value: text without its padding, one NaN and one zero.
-    plain = "\0".join(values.ravel().tolist()).encode() if is_text(values) else np.nan_to_num(values + 0, nan=np.inf).tobytes()
+    plain = (
+        "\0".join(values.ravel().tolist()).encode()
+        if is_text(values)
+        else np.nan_to_num(values + 0, nan=np.inf).tobytes()
+    )
     return hashlib.sha256(plain).hexdigest()[:16]
 
 
@@ -90,7 +94,9 @@ def read_inputs(
     """`uses` gives, for each column or feature that is needed, the job key that names it."""
     features = job_features(job)
     keys = {layout.target: "data.target", **dict.fromkeys(layout.site_columns, "data.split_by")}
-    keys |= dict.fromkeys(layout.observed, "data.observed") | dict.fromkeys(filter(None, [layout.weight]), "data.weight")
+    keys |= dict.fromkeys(layout.observed, "data.observed") | dict.fromkeys(
+        filter(None, [layout.weight]), "data.weight"
+    )
     for name in set(keys).intersection(features).difference(layout.site_columns):
         raise InputError(f"features.{name}: {keys[name]} names a column of the data so. Choose another name.")
     read_by_features = {column: f"features.{name}" for name, feature in features.items() for column in feature.inputs}
@@ -98,12 +104,20 @@ def read_inputs(
     raw = [name for name in keys if name not in features and name != layout.time]
     numbers = {*numeric, *read_by_features, layout.target, layout.weight}
     sites = [name for name in layout.site_columns if name in raw]
-    request = Request(raw, layout.target, sites, [name for name in raw if name in numbers], [name for name in raw if name not in numbers])
+    request = Request(
+        raw,
+        layout.target,
+        sites,
+        [name for name in raw if name in numbers],
+        [name for name in raw if name not in numbers],
+    )
     try:
         table = read_table(resolved_source(job.data, given), request, given)
     except MissingColumnError as error:
         advice = suggest(error.column, [*error.header, *features])
-        raise InputError(f"{keys[error.column]}: there is no column `{error.column}` in {error.origins}. {advice}") from None
+        raise InputError(
+            f"{keys[error.column]}: there is no column `{error.column}` in {error.origins}. {advice}"
+        ) from None
     zone = table.frame[layout.time].dt.tz
     layout = dataclasses.replace(layout, step=table.step, timezone=layout.timezone or getattr(zone, "key", None))
     # A site column may itself be derived, as a weekday is.
@@ -124,7 +138,11 @@ def member_facts(space: Space, where: str) -> dict[str, Any]:
         f"{where}.{member.name}": {
             "kind": getattr(member, "kind", "drift"),
             "group": space.groups.get(member.name),
-            **{key: value for key, value in dataclasses.asdict(member).items() if key not in ("penalty", "modes", "smoothness", "shape") and value},
+            **{
+                key: value
+                for key, value in dataclasses.asdict(member).items()
+                if key not in ("penalty", "modes", "smoothness", "shape") and value
+            },
         }
         for member in space.members
     }

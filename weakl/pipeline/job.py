@@ -89,7 +89,7 @@ class Refits(Section):
 
 
 class Online(Refits):
-    terms: Tables = Field(default_factory=lambda: {"level": {}})
+    terms: Tables = Field({"level": {}})
 
 
 class Combination(Refits):
@@ -179,7 +179,11 @@ class Job(Section):
         data = self.data
         keys = ("split_by", "timezone", "horizon", "issue_time", "observed", "weight", "country", "region")
         settings = {key: getattr(data, key) for key in keys}
-        return parse(Layout, {"target": data.target or "", "time": data.time_name, "exclude": self.periods.exclude, **settings}, "data")
+        return parse(
+            Layout,
+            {"target": data.target or "", "time": data.time_name, "exclude": self.periods.exclude, **settings},
+            "data",
+        )
 
 
 @dataclass(frozen=True)
@@ -190,13 +194,17 @@ class JobFile:
     content: dict[str, Any]
 
     @staticmethod
-    def open(job: str | os.PathLike[str] | Mapping[str, Any], settings: Sequence[str] = (), data: Sequence[str] = ()) -> "JobFile":
+    def open(
+        job: str | os.PathLike[str] | Mapping[str, Any], settings: Sequence[str] = (), data: Sequence[str] = ()
+    ) -> "JobFile":
         """Paths in a file are relative to it; those in a dict, `settings` or `data`, to the working directory."""
         if isinstance(job, Mapping):
             name, content = "the job", copy.deepcopy(dict(job))
         else:
             name, content = str(Location.of(job)), _read_toml(Location.of(job))
-            base = os.fspath(job).partition("?")[0].rpartition("/")[0] if is_uri(job) else os.path.dirname(os.fspath(job))
+            base = (
+                os.fspath(job).partition("?")[0].rpartition("/")[0] if is_uri(job) else os.path.dirname(os.fspath(job))
+            )
             _resolve_paths(content, base)
         for setting in settings:
             _assign(content, *_parse_setting(setting))
@@ -214,7 +222,9 @@ def path_entries(content: Mapping[str, Any]) -> list[tuple[MutableMapping[str, A
     data, hierarchy = content.get("data"), content.get("hierarchy")
     joined = data.get("join", []) if isinstance(data, dict) else []
     entries = [(table, "path") for table in [data, *(joined if isinstance(joined, list) else [joined])]]
-    return [(table, key) for table, key in [*entries, (hierarchy, "matrix")] if isinstance(table, dict) and key in table]
+    return [
+        (table, key) for table, key in [*entries, (hierarchy, "matrix")] if isinstance(table, dict) and key in table
+    ]
 
 
 def _resolve_paths(content: dict[str, Any], base: str) -> None:
@@ -256,7 +266,9 @@ def _parse_setting(setting: str) -> tuple[list[str], Any]:
     except tomllib.TOMLDecodeError:
         table = {}
     if not table:
-        raise InputError(f"--set {setting}: write a dotted key, `=` and a TOML value, such as 'terms.toy.modes=[5, 10]'.")
+        raise InputError(
+            f"--set {setting}: write a dotted key, `=` and a TOML value, such as 'terms.toy.modes=[5, 10]'."
+        )
     keys = []
     while isinstance(table, dict):
         keys.append(next(iter(table)))

@@ -26,7 +26,11 @@ def completed(
     frame: pd.DataFrame, ledger: pd.DataFrame, layout: Layout, penalty: float, intervals: Intervals | None, start: int
 ) -> pd.DataFrame:
     """The ledger with its forecasts and quantiles from the tick `start` on. An infinite `penalty` corrects nothing."""
-    ticks, forecast, refitted = clock.ticks(layout.times(frame)), ledger[FORECAST].to_numpy(copy=True), ledger[REFITTED].to_numpy(copy=True)
+    ticks, forecast, refitted = (
+        clock.ticks(layout.times(frame)),
+        ledger[FORECAST].to_numpy(copy=True),
+        ledger[REFITTED].to_numpy(copy=True),
+    )
     if penalty < math.inf:
         horizon = (ticks - layout.known_until(layout.times(frame))).max()
         recent = ticks >= start - 2 * horizon - (intraday.WINDOW_DAYS + 2) * clock.TICKS_PER_DAY
@@ -37,6 +41,8 @@ def completed(
         quantiles = ledger[intervals.names].to_numpy(copy=True)
         quantiles[ticks >= start] = np.nan
         for rows in split_rows(frame, layout, []):
-            quantiles[rows.positions] = intervals.extend(rows, forecast[rows.positions], quantiles[rows.positions], start)
+            quantiles[rows.positions] = intervals.extend(
+                rows, forecast[rows.positions], quantiles[rows.positions], start
+            )
         ledger[intervals.names] = quantiles
     return ledger

@@ -85,11 +85,18 @@ class LoadPlan(Plan):
     def _check_rows(self) -> None:
         layout, frame, slots = self.layout, self.frame, self.slots
         if len(slots) > MOST_SLOTS:
-            raise InputError(f"data.split_by: it makes {len(slots):,} slots, and the limit is {MOST_SLOTS:,}. Check its columns.")
-        by_slot = {name: [int((rows.between(*span) & rows.scorable).sum()) for rows in slots] for name, span in self.spans.items()}
+            raise InputError(
+                f"data.split_by: it makes {len(slots):,} slots, and the limit is {MOST_SLOTS:,}. Check its columns."
+            )
+        by_slot = {
+            name: [int((rows.between(*span) & rows.scorable).sum()) for rows in slots]
+            for name, span in self.spans.items()
+        }
         refuse_empty_periods({name: sum(counts) for name, counts in by_slot.items()}, self.job, self.times)
         fitted = [len(self.fitting(False).rows(rows)) for rows in slots]
-        short = [f"{rows.label} ({count})" for rows, count in zip(slots, fitted, strict=True) if count < FEWEST_TRAIN_ROWS]
+        short = [
+            f"{rows.label} ({count})" for rows, count in zip(slots, fitted, strict=True) if count < FEWEST_TRAIN_ROWS
+        ]
         if short:
             raise InputError(
                 f"periods.train: too few complete rows in slot {listing(short, 5)}; each needs {FEWEST_TRAIN_ROWS}. "
@@ -100,7 +107,10 @@ class LoadPlan(Plan):
             warn(f"Slot {listing(unscored, 5)} has no validation row, so the other slots choose its configuration.")
         ticks = clock.ticks(self.times)
         in_use = np.logical_or.reduce([(ticks >= start) & (ticks < end) for start, end in self.spans.values()])
-        gaps = {name: is_missing(values) & in_use for name, values in to_columns(frame, [layout.target, *self.model_inputs]).items()}
+        gaps = {
+            name: is_missing(values) & in_use
+            for name, values in to_columns(frame, [layout.target, *self.model_inputs]).items()
+        }
         missing = +Counter({name: int(rows.sum()) for name, rows in gaps.items()})
         dropped = int(np.logical_or.reduce(list(gaps.values())).sum())
         if dropped:
@@ -125,20 +135,32 @@ class LoadPlan(Plan):
         """Equal shares of the rows that can be scored."""
         ticks = np.unique(np.concatenate([rows.ticks[rows.between(*span) & rows.scorable] for rows in self.slots]))
         if len(ticks) < self.job.search.folds:
-            raise InputError(f"{key}: it has {len(ticks)} complete rows, too few for {self.job.search.folds} fold(s). Move it.")
+            raise InputError(
+                f"{key}: it has {len(ticks)} complete rows, too few for {self.job.search.folds} fold(s). Move it."
+            )
         scored = np.concatenate([rows.positions[rows.between(*span) & rows.scorable] for rows in self.slots])
         scored.sort()
-        refuse_zeros_under_mape(self.job, self.frame[self.layout.target].to_numpy()[scored], self.times[scored], "the target")
+        refuse_zeros_under_mape(
+            self.job, self.frame[self.layout.target].to_numpy()[scored], self.times[scored], "the target"
+        )
         starts = [span[0], *(int(share[0]) for share in np.array_split(ticks, self.job.search.folds)[1:])]
         return tuple(zip(starts, [*starts[1:], span[1]], strict=True))
 
     def _scoring(self, span: tuple[int, int], key: str, widths: dict[str, int]) -> dict[str, Any]:
         rows = max(int(own.between(*span).sum()) for own in self.slots)
         folds = self._folds(span, key)
-        return {"metric": self.job.search.metric, "folds": folds, "widths": widths, "rows": rows, "test_start": self.spans["test"][0]}
+        return {
+            "metric": self.job.search.metric,
+            "folds": folds,
+            "widths": widths,
+            "rows": rows,
+            "test_start": self.spans["test"][0],
+        }
 
     def _layout_facts(self) -> dict[str, Any]:
-        layout = dataclasses.asdict(self.layout) | {"horizon": self.layout.horizon or (None if self.layout.issue_time else "1d")}
+        layout = dataclasses.asdict(self.layout) | {
+            "horizon": self.layout.horizon or (None if self.layout.issue_time else "1d")
+        }
         keys = ("target", "split_by", "timezone", "horizon", "issue_time", "step", "weight")
         timing = {"search.folds": self.job.search.folds, "the start of periods.test": self.job.periods.test[0]}
         return self._common_facts() | timing | {f"data.{key}": layout[key] for key in keys}
@@ -150,16 +172,29 @@ class LoadPlan(Plan):
         widest = max(designs, key=lambda design: design.width)
         thin = [rows.label for rows, design in zip(fitted, designs, strict=True) if len(rows) < design.width]
         if thin:
-            warn(f"Slot {listing(thin, 4)} has fewer train rows than the model's {widest.width} columns, so the penalties decide much.")
+            warn(
+                f"Slot {listing(thin, 4)} has fewer train rows than the model's {widest.width} columns, so the "
+                "penalties decide much."
+            )
         self.data["columns"] = widest.width
         widths = {name: span.stop - span.start for name, span in widest.spans.items()}
-        facts = self._layout_facts() | member_facts(self.space, "terms") | self.inputs.facts(self._checked, train[0], validation[1])
+        facts = (
+            self._layout_facts()
+            | member_facts(self.space, "terms")
+            | self.inputs.facts(self._checked, train[0], validation[1])
+        )
         self.facts["additive"] = facts
         scoring = self._scoring(validation, "periods.validation", widths)
-        self._add_search("additive", AdditiveStage(fingerprint(facts), self.space, train=train, **scoring), grid, len(self.slots))
+        self._add_search(
+            "additive", AdditiveStage(fingerprint(facts), self.space, train=train, **scoring), grid, len(self.slots)
+        )
 
     def _online_validation(self) -> tuple[int, int]:
-        return self.inputs.ticks(self.refits.validation) if self.refits and self.refits.validation else self.spans["validation"]
+        return (
+            self.inputs.ticks(self.refits.validation)
+            if self.refits and self.refits.validation
+            else self.spans["validation"]
+        )
 
     def _online_grid(self) -> tuple[Space, Box]:
         refits, where = self.refits, self.online_name
@@ -172,8 +207,14 @@ class LoadPlan(Plan):
             if not refits.terms:
                 raise InputError("online.terms: name at least one, such as `level`.")
         forgetting = options.FORGETTING.options(refits.forgetting or "off", f"{where}.forgetting")
-        windows = options.DAYS.options(refits.window, f"{where}.window") if refits.window is not None else (max(map(default_window, forgetting)),)
-        periods = options.DAYS.options(refits.period, f"{where}.period") if refits.period is not None else (2 * max(windows),)
+        windows = (
+            options.DAYS.options(refits.window, f"{where}.window")
+            if refits.window is not None
+            else (max(map(default_window, forgetting)),)
+        )
+        periods = (
+            options.DAYS.options(refits.period, f"{where}.period") if refits.period is not None else (2 * max(windows),)
+        )
         try:
             Adaptation(space.members, max(windows), min(periods))
         except InputError as error:
@@ -197,20 +238,31 @@ class LoadPlan(Plan):
         refits, where, span = self.refits, self.online_name, self._online_validation()
         assert refits
         if span[1] > self.spans["test"][0]:
-            raise InputError(f"{where}.validation: it overlaps periods.test, or follows it. End it by {self.job.periods.test[0]}.")
+            raise InputError(
+                f"{where}.validation: it overlaps periods.test, or follows it. End it by {self.job.periods.test[0]}."
+            )
         if self.online_overlaps_train and not self.experts:
             warn("online.validation lies inside train, so it uses the refitted effects and its score is optimistic.")
         data = self.inputs.facts(self._checked, None, max(span[1], self.spans["validation"][1]))
-        facts = self._layout_facts() | member_facts(space, f"{where}.terms") | {f"{where}.validation": refits.validation} | data
+        facts = (
+            self._layout_facts()
+            | member_facts(space, f"{where}.terms")
+            | {f"{where}.validation": refits.validation}
+            | data
+        )
         self.facts[where] = facts
-        scoring = self._scoring(span, f"{where}.validation", {drift.name: 2 * drift.modes + 1 for drift in space.members})
+        scoring = self._scoring(
+            span, f"{where}.validation", {drift.name: 2 * drift.modes + 1 for drift in space.members}
+        )
         # The base's terms, and so the key, are known once the additive search has a winner.
         stage = OnlineStage(fingerprint(facts), space, base=BaseRecipe("", self.fitting(False), {}), **scoring)
         self._add_search(where, stage, grid, len(self.slots), refits.strategy)
         if refits.intraday is not False:
             settings = refits.intraday if isinstance(refits.intraday, dict) else {}
             refuse_unknown_keys(settings, ["penalty"], f"{where}.intraday")
-            penalties = options.PENALTY.options(settings.get("penalty", intraday.DEFAULT_PENALTY), f"{where}.intraday.penalty")
+            penalties = options.PENALTY.options(
+                settings.get("penalty", intraday.DEFAULT_PENALTY), f"{where}.intraday.penalty"
+            )
             ridge = Ridge(intraday.steps_per_day(self.layout))
             scoring = self._scoring(self.spans["validation"], "periods.validation", {INTRADAY: ridge.width})
             grid = Box.of({axis_name(INTRADAY, "penalty"): penalties})

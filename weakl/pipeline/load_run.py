@@ -14,15 +14,14 @@ from weakl.data.features.feature import Series
 from weakl.data.features.past import Lag
 from weakl.data.reading.source import MainSource
 from weakl.errors import warn
-from weakl.models import history
-from weakl.models.slot_fits import Base
-from weakl.settings import parse
 from weakl.evaluation.intervals import interval_scores
 from weakl.evaluation.metrics import errors_of, row_losses
 from weakl.evaluation.scorecard import PERSISTENCE, scorecard
+from weakl.models import history
 from weakl.models.additive_fit import AdditiveFit, warn_of_constant_inputs, warn_of_new_inputs
 from weakl.models.drift import Adaptation
 from weakl.models.intraday import error_rows
+from weakl.models.slot_fits import Base
 from weakl.pipeline import ledger as books
 from weakl.pipeline.effects import describe_drifts, describe_effects
 from weakl.pipeline.forecaster import Forecaster, Reading, look_back
@@ -37,6 +36,7 @@ from weakl.search.load_stages import INTRADAY, MEMORY_AXES, Backtest, BaseRecipe
 from weakl.search.search import gather
 from weakl.search.stage import TreeStage
 from weakl.search.worker import Workspace
+from weakl.settings import parse
 from weakl.terms import Terms
 
 FOREVER = np.iinfo(np.int64).max
@@ -67,7 +67,9 @@ class LoadRun:
             self._search_intraday(ledger)
         backtests = self._backtest(ledger, self._recipe(with_validation=True), test[0], FOREVER)
         with self.session.doing("scoring"):
-            ledger = books.completed(plan.frame, ledger, plan.layout, self.intraday_penalty, self.job.intervals, validation[0])
+            ledger = books.completed(
+                plan.frame, ledger, plan.layout, self.intraday_penalty, self.job.intervals, validation[0]
+            )
             forecasts = self._score(ledger, backtests)
         with self.session.doing("writing results"):
             self._write(ledger, forecasts, backtests)
@@ -84,21 +86,35 @@ class LoadRun:
 
         def validate(configs: list[Config]) -> np.ndarray:
             forecast = np.full(len(self.actual), np.nan)
-            for positions, values in gather(pool, functools.partial(_validation_forecasts, stage=stage, configs=configs)):
+            for positions, values in gather(
+                pool, functools.partial(_validation_forecasts, stage=stage, configs=configs)
+            ):
                 forecast[positions] = values
             return forecast + offset
 
         def standard_error(config: Config) -> float:
             losses = row_losses(settings.metric, self.actual, validate([config] * len(pool.labels)))
-            by_fold = [own for start, end in stage.folds if not np.isnan(own := losses[(self.ticks >= start) & (self.ticks < end)]).all()]
-            return float(np.std([np.nanmean(own) for own in by_fold], ddof=1) / math.sqrt(len(by_fold))) if len(by_fold) > 1 else 0.0
+            by_fold = [
+                own
+                for start, end in stage.folds
+                if not np.isnan(own := losses[(self.ticks >= start) & (self.ticks < end)]).all()
+            ]
+            return (
+                float(np.std([np.nanmean(own) for own in by_fold], ddof=1) / math.sqrt(len(by_fold)))
+                if len(by_fold) > 1
+                else 0.0
+            )
 
         winners = self.session.search(planned, pool, settings, standard_error)
         with self.session.doing("refits"):
             forecast = validate([winners.of(label) for label in pool.labels])
         scored = ~np.isnan(forecast)
         describe: Callable[[Config], Any] = functools.partial(_described, stage)
-        section = {**winners.summary, **describe(winners.shared), "validation": errors_of(self.actual[scored], forecast[scored])}
+        section = {
+            **winners.summary,
+            **describe(winners.shared),
+            "validation": errors_of(self.actual[scored], forecast[scored]),
+        }
         if len(winners.by_slot) > 1:
             section["per_slot"] = {label: describe(winners.of(label)) for label in pool.labels}
         self.summary[planned.name] = section
@@ -124,11 +140,15 @@ class LoadRun:
         adaptations = {str(label): own.to_dict() for label, own in self.adaptations.items()}
         key = fingerprint(plan.searches[plan.online_name].stage.key, self._recipe(False).key, adaptations)
         pool = self.session.pool("errors", self.pool.labels, error_rows(plan.frame, refitted, plan.layout))
-        (self.intraday_penalty,) = self._search(rekeyed(plan.searches[INTRADAY], key=key), pool, refitted).shared.values()
+        (self.intraday_penalty,) = self._search(
+            rekeyed(plan.searches[INTRADAY], key=key), pool, refitted
+        ).shared.values()
 
     def _backtest(self, ledger: pd.DataFrame, recipe: BaseRecipe, start: int, end: int) -> list[Backtest]:
         with self.session.doing("refits"):
-            backtests = gather(self.pool, functools.partial(recipe.replay, adaptations=self.adaptations, start=start, end=end))
+            backtests = gather(
+                self.pool, functools.partial(recipe.replay, adaptations=self.adaptations, start=start, end=end)
+            )
         positions = np.concatenate([backtest.positions for backtest in backtests])
         ledger.loc[positions, books.BASE] = np.concatenate([backtest.replay.base for backtest in backtests])
         ledger.loc[positions, books.REFITTED] = np.concatenate([backtest.replay.forecast for backtest in backtests])
@@ -137,7 +157,11 @@ class LoadRun:
     def _score(self, ledger: pd.DataFrame, backtests: list[Backtest]) -> pd.DataFrame:
         plan, job = self.plan, self.job
         tested = [rows[rows.between(*plan.spans["test"]) & rows.scorable] for rows in plan.slots]
-        fits = {rows.label: own.base for rows, own in zip(tested, backtests, strict=True) if isinstance(own.base, AdditiveFit)}
+        fits = {
+            rows.label: own.base
+            for rows, own in zip(tested, backtests, strict=True)
+            if isinstance(own.base, AdditiveFit)
+        }
         warn_of_constant_inputs(fits)
         warn_of_new_inputs([(fits[rows.label], rows) for rows in tested if fits], plan.layout.time, "test")
         positions = np.concatenate([rows.positions for rows in tested])
@@ -145,29 +169,48 @@ class LoadRun:
         positions.sort()
         actual, times, ledger = self.actual[positions], plan.times[positions], ledger.iloc[positions]
         if (actual == 0).any():
-            warn(f"MAPE is undefined, since the target is zero on {(actual == 0).sum():,} test rows, first on {times[actual == 0][0]}.")
-        stages = {"mean" if plan.experts else "additive": books.BASE} | ({plan.online_name: books.FORECAST} if plan.refits else {})
-        forecasts = {name: ledger[column].to_numpy() for name, column in stages.items()} | {PERSISTENCE: self._persistence()[positions]}
+            warn(
+                f"MAPE is undefined, since the target is zero on {(actual == 0).sum():,} test rows, first on "
+                f"{times[actual == 0][0]}."
+            )
+        stages = {"mean" if plan.experts else "additive": books.BASE} | (
+            {plan.online_name: books.FORECAST} if plan.refits else {}
+        )
+        forecasts = {name: ledger[column].to_numpy() for name, column in stages.items()} | {
+            PERSISTENCE: self._persistence()[positions]
+        }
         days = clock.ticks(clock.wall_clock(times)) // clock.TICKS_PER_DAY
         for name, card in scorecard(actual, forecasts, days, job.evaluation).items():
             self.summary[name] = self.summary.get(name, {}) | card
         if job.evaluation.without:
             usual = ~(plan.frame[list(job.evaluation.without)].fillna(0) != 0).any(axis=1).to_numpy()[positions]
             kept = {name: values[usual] for name, values in forecasts.items()}
-            for name, card in (scorecard(actual[usual], kept, days[usual], job.evaluation) if usual.any() else {}).items():
+            for name, card in (
+                scorecard(actual[usual], kept, days[usual], job.evaluation) if usual.any() else {}
+            ).items():
                 self.summary[name]["without_flagged"] = card
         if INTRADAY in self.summary:
             self.summary[INTRADAY]["test_before"] = errors_of(actual, ledger[books.REFITTED].to_numpy())
         quantiles = ledger[job.intervals.names if job.intervals else []]
         if job.intervals:
             self.summary["intervals"] = interval_scores(actual, quantiles.to_numpy(), job.intervals.quantiles)
-        return pd.DataFrame({"time": times, "slot": labels, "actual": actual, **forecasts, **{name: quantiles[name].to_numpy() for name in quantiles}})
+        return pd.DataFrame(
+            {
+                "time": times,
+                "slot": labels,
+                "actual": actual,
+                **forecasts,
+                **{name: quantiles[name].to_numpy() for name in quantiles},
+            }
+        )
 
     def _persistence(self) -> np.ndarray:
         """The latest known target at this time of day."""
         plan, values = self.plan, np.full(len(self.actual), np.nan)
         for rows in plan.layout.series(plan.frame):
-            values[rows] = Lag(plan.layout.target).values(Series(plan.times[rows], plan.layout, frozenset()), self.actual[rows])
+            values[rows] = Lag(plan.layout.target).values(
+                Series(plan.times[rows], plan.layout, frozenset()), self.actual[rows]
+            )
         return values
 
     def _write(self, ledger: pd.DataFrame, forecasts: pd.DataFrame, backtests: list[Backtest]) -> None:
@@ -200,7 +243,9 @@ class LoadRun:
         return Forecaster(reading, layout, features, *fitted, test[0], rows, ledger[kept].reset_index(drop=True))
 
 
-def _validation_forecasts(workspace: Workspace, stage: TreeStage, configs: list[Config]) -> tuple[np.ndarray, np.ndarray]:
+def _validation_forecasts(
+    workspace: Workspace, stage: TreeStage, configs: list[Config]
+) -> tuple[np.ndarray, np.ndarray]:
     return stage.validation_forecasts(workspace, configs[workspace.slot.number])
 
 

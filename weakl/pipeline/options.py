@@ -100,9 +100,13 @@ def read_space(
     for name, table in tables.items():
         key, settings = f"{where}.{name}", dict(table)
         group = settings.pop("group", None)
-        options = {own: scale.options(settings[own], f"{key}.{own}") for own, scale in _SCALES.items() if own in settings}
+        options = {
+            own: scale.options(settings[own], f"{key}.{own}") for own, scale in _SCALES.items() if own in settings
+        }
         for extreme in (min, max):  # Both ends must be valid; the larger stays.
-            single = {own: int(extreme(values)) if own == "modes" else extreme(values) for own, values in options.items()}
+            single = {
+                own: int(extreme(values)) if own == "modes" else extreme(values) for own, values in options.items()
+            }
             member = build(name, settings | single, key)
         if group is not None:
             groups[name] = _checked_group(group, key, group_penalties, tables, "penalty" in options)

@@ -72,7 +72,13 @@ def run_job(
                 observer.note(f"{engine.size} {engine.name} worker(s) on {hardware.device}, {hardware.backend} backend")
                 sections = runner(plan, session)
             used = {"engine": engine.name, "device": hardware.device, "backend": hardware.backend}
-            summary = {"format": run_folder.FORMAT, "title": plan.job.title, **sections, "data": plan.data, "warnings": warned}
+            summary = {
+                "format": run_folder.FORMAT,
+                "title": plan.job.title,
+                **sections,
+                "data": plan.data,
+                "warnings": warned,
+            }
             summary |= {"compute": {**used, "retries": scheduler.retries, "workers": session.workers()}}
             summary |= {"seconds": session.timings, "versions": _versions()}
             with session.doing("report"):
@@ -90,11 +96,15 @@ def _opened(plan: Plan, out: Location, observer: Observer, overwrite: bool) -> I
             stack.enter_context(lease.held())
             session = Session(RunFolder(out, plan.facts, overwrite), observer)
         except OSError as error:
-            raise InputError(f"{out} cannot be used as the run folder ({error.strerror or error}). Choose another --out.") from None
+            raise InputError(
+                f"{out} cannot be used as the run folder ({error.strerror or error}). Choose another --out."
+            ) from None
         session.before_write = lease.check
         stack.enter_context(lease.beating())
         settings = plan.job.model_dump(mode="json", exclude_unset=True)
-        without_paths = plan.job.model_dump(mode="json", exclude_defaults=True, exclude={"data": True, "hierarchy": {"matrix"}})
+        without_paths = plan.job.model_dump(
+            mode="json", exclude_defaults=True, exclude={"data": True, "hierarchy": {"matrix"}}
+        )
         session.folder.begin(_redacted(settings), fingerprint(without_paths, plan.facts, plan.data_checksum))
         yield session
 

@@ -88,7 +88,9 @@ class Session:
         """`standard_error` gives that of a configuration's score over the folds."""
         name, grid, strategy, per_slot = planned.name, planned.grid, planned.strategy, settings.winner == "per_slot"
         if grid.size > 1:
-            chosen = f'{strategy.replace("+", ", then ")} (chosen by "auto")' if settings.strategy == "auto" else strategy
+            chosen = (
+                f'{strategy.replace("+", ", then ")} (chosen by "auto")' if settings.strategy == "auto" else strategy
+            )
             self.observer.note(f"{name}: {tables.count(grid.size)} configurations, strategy {chosen}")
         progress = self._stages[name] = StageProgress(name, strategy, grid.size if strategy == "grid" else None)
         described = {"key": planned.stage.key, "grid": grid.to_dict(), "strategy": strategy, "slots": list(pool.labels)}
@@ -101,10 +103,15 @@ class Session:
         with self.doing(f"{name} search"):
             scores = self.folder.register(name, described | {"metric": settings.metric, "per_slot": per_slot})
             store, self._searching = PartStore(scores, self.before_write), progress
-            search = Search(planned.stage, grid, pool, store, per_slot, slowness(pool.scheduler.engine.hardware), report)
+            search = Search(
+                planned.stage, grid, pool, store, per_slot, slowness(pool.scheduler.engine.hardware), report
+            )
             run_strategy(strategy, search, settings)
             if not search.tally.top:
-                raise InputError(f"all {search.tally.scored:,} configurations of the {name} search failed. Raise the smallest penalties.")
+                raise InputError(
+                    f"all {search.tally.scored:,} configurations of the {name} search failed. "
+                    "Raise the smallest penalties."
+                )
             best, extra = search.tally.top[0], {}
             if settings.one_standard_error and standard_error:
                 spread = standard_error(best.config)
@@ -114,7 +121,9 @@ class Session:
         self.observer.progress(progress)
         by_slot: dict[str | None, Config] = {None: best.config}
         if per_slot:
-            by_slot |= {label: own.config for slot, label in enumerate(pool.labels) if (own := search.tally.slot_best(slot))}
+            by_slot |= {
+                label: own.config for slot, label in enumerate(pool.labels) if (own := search.tally.slot_best(slot))
+            }
         if search.tally.failed:
             warn(f"{search.tally.failed:,} configurations of the {name} search could not be solved, and cannot win.")
         summary = {
@@ -134,14 +143,22 @@ class Session:
 
     def workers(self) -> list[dict[str, Any]]:
         return [
-            {**state.detail, "ready": state.ready, "tasks": state.tasks, "busy_seconds": round(state.seconds, 3), "losses": state.losses}
+            {
+                **state.detail,
+                "ready": state.ready,
+                "tasks": state.tasks,
+                "busy_seconds": round(state.seconds, 3),
+                "losses": state.losses,
+            }
             | {"slots": len({key.number for key in list(state.holds)})}
             for state in (self._scheduler.workers if self._scheduler else [])
         ]
 
     def describe(self) -> dict[str, Any]:
         """For the heartbeat, which calls it from its own thread."""
-        stages = {name: {"rate": stage.rate, "crashes": list(stage.crashes)} for name, stage in list(self._stages.items())}
+        stages = {
+            name: {"rate": stage.rate, "crashes": list(stage.crashes)} for name, stage in list(self._stages.items())
+        }
         retries = self._scheduler.retries if self._scheduler else 0
         return {"activity": self._activity, "retries": retries, "workers": self.workers(), "stages": stages}
 
@@ -162,9 +179,16 @@ def _warn_of_edges(name: str, grid: Box, winners: Sequence[Config]) -> list[Mapp
         values = grid[axis]
         if len(values) > 2 or (setting_of(axis) == "penalty" and math.inf not in values):
             ends = {min(values): "lowest", max(values): "highest"}
-            edges.update((axis, ends[own[axis]], own[axis]) for own in winners if own[axis] in ends and 0 < own[axis] < math.inf)
+            edges.update(
+                (axis, ends[own[axis]], own[axis]) for own in winners if own[axis] in ends and 0 < own[axis] < math.inf
+            )
     if edges:
         share = "" if len(winners) == 1 else " in {} slots"
-        where = listing(f"{axis} at its {end}, {value:g}{share.format(count)}" for (axis, end, value), count in edges.items())
-        warn(f"The {name} winner lies on the edge of its grid: {where}. Widen the grid there; only what is new is scored.")
+        where = listing(
+            f"{axis} at its {end} ({value:g}){share.format(count)}" for (axis, end, value), count in edges.items()
+        )
+        warn(
+            f"The {name} winner lies on the edge of its grid: {where}. Widen the grid there; "
+            "only what is new is scored."
+        )
     return [{"axis": axis, "end": end, "value": value, "slots": count} for (axis, end, value), count in edges.items()]

@@ -33,18 +33,26 @@ def stage(file: JobFile, folder: Path, upload: bool) -> None:
         file.parse()
     except InputError as error:
         raise InputError(f"{file.name}: {error}") from None
-    content, copies = copy.deepcopy(file.content), {}
+    content = copy.deepcopy(file.content)
+    copies: dict[Path, str] = {}
     for table, key in path_entries(content):
         shipped = []
         for pattern in table[key] if isinstance(table[key], list) else [table[key]]:
             _refuse_credentials(pattern)
-            for source in [pattern] if is_uri(pattern) or not upload else (Path(found.path) for found in find_files([pattern])):
-                shipped.append(source if isinstance(source, str) else copies.setdefault(source, f"data/{len(copies)}/{source.name}"))
+            for source in (
+                [pattern] if is_uri(pattern) or not upload else (Path(found.path) for found in find_files([pattern]))
+            ):
+                shipped.append(
+                    source
+                    if isinstance(source, str)
+                    else copies.setdefault(source, f"data/{len(copies)}/{source.name}")
+                )
         table[key] = shipped[0] if len(shipped) == 1 else shipped
     size = sum(source.stat().st_size for source in copies)
     if size > UPLOAD_LIMIT_BYTES - _PACKAGE_BYTES:
         raise InputError(
-            f"{file.name}: its data takes {size / 2**20:,.0f} MiB, and Ray uploads at most {UPLOAD_LIMIT_BYTES // 2**20} MiB in all. "
+            f"{file.name}: its data takes {size / 2**20:,.0f} MiB, and Ray uploads at most "
+            f"{UPLOAD_LIMIT_BYTES // 2**20} MiB in all. "
             "Give the data as a URI, or put it on storage that the cluster shares and pass --no-upload."
         )
     for source, name in copies.items():
@@ -59,4 +67,6 @@ def stage(file: JobFile, folder: Path, upload: bool) -> None:
 
 def _refuse_credentials(path: str) -> None:
     if redact(path) != path.partition("?")[0] and is_uri(path):
-        raise InputError(f"{redact(path)} holds credentials, which Ray would store with the job. Set them on the cluster instead.")
+        raise InputError(
+            f"{redact(path)} holds credentials, which Ray would store with the job. Set them on the cluster instead."
+        )

@@ -37,10 +37,14 @@ def searches(summary: Mapping[str, Any]) -> dict[str, Any]:
 def winner_rows(section: Mapping[str, Any]) -> Rows:
     best = section["best"]
     members = {name: own for name, own in best.items() if isinstance(own, dict) and "penalty" in own}
-    keys = [key for key in ("penalty", "modes", "smoothness") if any(key in own for own in members.values())] or ["value"]
+    keys = [key for key in ("penalty", "modes", "smoothness") if any(key in own for own in members.values())] or [
+        "value"
+    ]
     others = {name: own for name, own in best.items() if not isinstance(own, dict)}
     others |= {f"weight of {level}": own for level, own in best.get("weights", {}).items() if "weights" not in members}
-    others |= {key.replace("_days", " (days)"): own for key, own in section.items() if key.endswith("_days") and own != "off"}
+    others |= {
+        key.replace("_days", " (days)"): own for key, own in section.items() if key.endswith("_days") and own != "off"
+    }
     rows = [[name, *(setting(own.get(key, "")) for key in keys)] for name, own in members.items()]
     rows += [[name, f"{own:g}", *[""] * (len(keys) - 1)] for name, own in others.items()]
     return [["", *(key.capitalize() for key in keys)], *rows]
@@ -51,7 +55,9 @@ def _with_error(value: float | None, spread: Mapping[str, Any]) -> str:
         return number(value)
     shown = number(value, 5 if value >= 100 else 4)
     decimals = len(shown.partition(".")[2])
-    return f"{shown} ± " + (number(spread["standard_error"], 2) if "e" in shown else f"{spread['standard_error']:,.{decimals}f}")
+    return f"{shown} ± " + (
+        number(spread["standard_error"], 2) if "e" in shown else f"{spread['standard_error']:,.{decimals}f}"
+    )
 
 
 def _skill(skill: Mapping[str, Any] | None) -> str:
@@ -64,13 +70,22 @@ def error_rows(summary: Mapping[str, Any]) -> Rows:
     if "hierarchy" in summary:
         return _level_rows(summary)
     sections = {name: summary[name] for name in FORECASTS if name in summary}
-    sections |= {f"{name}, unflagged days": own["without_flagged"] for name, own in sections.items() if "without_flagged" in own}
+    sections |= {
+        f"{name}, unflagged days": own["without_flagged"] for name, own in sections.items() if "without_flagged" in own
+    }
     rows = [["Forecast", "Validation RMSE", "Test RMSE", "Test MAE", "Test MAPE (%)", "MAE skill (95 %)"]]
     for name, own in sections.items():
         # The online column includes the intraday correction, so its validation error must too.
         tuned = summary.get("intraday", own) if name in ("online", "combination") else own
         errors = [_with_error(own["test"][metric], own["uncertainty"][metric]) for metric in ("rmse", "mae", "mape")]
-        rows.append([name, number(tuned["validation"]["rmse"], 5) if "validation" in tuned else "", *errors, _skill(own.get("skill", {}).get("mae"))])
+        rows.append(
+            [
+                name,
+                number(tuned["validation"]["rmse"], 5) if "validation" in tuned else "",
+                *errors,
+                _skill(own.get("skill", {}).get("mae")),
+            ]
+        )
     return rows
 
 
@@ -81,19 +96,35 @@ def _level_rows(summary: Mapping[str, Any]) -> Rows:
     rows = [["Test MSE" + (f" / {unit:,}" if unit > 1 else ""), *levels]]
     for name, own in sections.items():
         spread = [own["uncertainty"]["mse"][level] for level in levels]
-        rows.append([name, *(_with_error(cell["value"] / unit, {"standard_error": cell["standard_error"] / unit}) for cell in spread)])
+        rows.append(
+            [
+                name,
+                *(
+                    _with_error(cell["value"] / unit, {"standard_error": cell["standard_error"] / unit})
+                    for cell in spread
+                ),
+            ]
+        )
     return rows
 
 
 def remarks(summary: Mapping[str, Any]) -> list[str]:
-    lines = ["± is one bootstrap standard error." + ("" if "hierarchy" in summary else " Skill is the gain over persistence.")]
+    lines = [
+        "± is one bootstrap standard error."
+        + ("" if "hierarchy" in summary else " Skill is the gain over persistence.")
+    ]
     intervals = summary.get("intervals", {})
     lines += [
-        f"{nominal} % intervals cover {covered:.1f} % of the test rows, with a mean width of {number(intervals['width'][nominal])}."
+        f"{nominal} % intervals cover {covered:.1f} % of the test rows, with a mean width of "
+        f"{number(intervals['width'][nominal])}."
         for nominal, covered in intervals.get("coverage", {}).items()
     ]
     lines += [f"Mean pinball loss: {number(intervals['pinball'])}."] if "pinball" in intervals else []
-    lines += [f"Each slot has its own {name} winner; the one shown is the best shared one." for name, own in searches(summary).items() if "per_slot" in own]
+    lines += [
+        f"Each slot has its own {name} winner; the one shown is the best shared one."
+        for name, own in searches(summary).items()
+        if "per_slot" in own
+    ]
     return lines + ([f"model/ holds {summary['chosen']}, the best on validation."] if "chosen" in summary else [])
 
 
@@ -101,7 +132,17 @@ def progress_rows(status: Mapping[str, Any]) -> Rows:
     rows = [["Search", "Strategy", "Scored", "Of", "Per second", "Failed", "Best score"]]
     for name, own in status["stages"].items():
         best = f"{number(own['best_score'], 6)} ({own['metric']})"
-        rows.append([name, own["strategy"], f"{own['scored']:,}", count(own["configs"]), number(own["rate"] or None, 3), f"{own['failed']:,}", best])
+        rows.append(
+            [
+                name,
+                own["strategy"],
+                f"{own['scored']:,}",
+                count(own["configs"]),
+                number(own["rate"] or None, 3),
+                f"{own['failed']:,}",
+                best,
+            ]
+        )
     return rows
 
 
@@ -111,4 +152,8 @@ def data_rows(data: Mapping[str, Any]) -> Rows:
     names |= {"dropped_rows": "Rows dropped for a missing value", "excluded_rows": "Rows excluded"}
     rows = [["Rows", f"{data['rows']:,}, from {data['first']} to {data['last']}"]]
     rows.append(["Complete rows", ", ".join(f"{own:,} {name}" for name, own in data["period_rows"].items())])
-    return rows + [[shown, f"{data[key]:,}" if isinstance(data[key], int) else data[key] or "none"] for key, shown in names.items() if key in data]
+    return rows + [
+        [shown, f"{data[key]:,}" if isinstance(data[key], int) else data[key] or "none"]
+        for key, shown in names.items()
+        if key in data
+    ]

@@ -79,11 +79,11 @@ def _ray_session(compute: Compute) -> Iterator[None]:
         with _connected(compute.address, client_environment(), loopback, ship_package=not inside_ray_job()):
             yield
     else:
-        with _own_cluster(compute) as cluster:
-            with _connected(
-                cluster.address, {**cluster.client_environment, "RAY_AUTH_TOKEN_PATH": None}, loopback=True
-            ):
-                yield
+        with (
+            _own_cluster(compute) as cluster,
+            _connected(cluster.address, {**cluster.client_environment, "RAY_AUTH_TOKEN_PATH": None}, loopback=True),
+        ):
+            yield
 
 
 def _own_cluster(compute: Compute) -> LocalCluster:

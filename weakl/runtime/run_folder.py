@@ -61,9 +61,7 @@ class RunFolder:
         self._before = read_manifest(location) if MANIFEST in present else {"facts": {}}
         foreign = [name for name in present if name in RESULTS and MANIFEST not in present and "scores" not in present]
         if foreign and not overwrite:
-            raise InputError(
-                f"{location} already holds {listing(foreign)}. Choose another --out, or pass --overwrite."
-            )
+            raise InputError(f"{location} already holds {listing(foreign)}. Choose another --out, or pass --overwrite.")
         changed = dict.fromkeys(
             name for stage, own in facts.items() for name in _changes(self._before["facts"].get(stage, own), own)
         )
@@ -77,7 +75,7 @@ class RunFolder:
     def begin(self, job: Mapping[str, Any], result: str) -> None:
         """`result` differs whenever the results may. If it does, those of the last run are moved aside."""
         repeats = self._before.get("result") == result
-        kept = {key: self._before[key] for key in ("model_result", "earlier") if key in self._before}
+        kept: dict[str, Any] = {key: self._before[key] for key in ("model_result", "earlier") if key in self._before}
         self.manifest |= {**kept, "result": result, "job": job, "searches": self._before["searches"] if repeats else {}}
         if not repeats and any(_files(self.location, SUMMARY)):
             self.manifest["earlier"] = self._next_earlier()

@@ -42,7 +42,8 @@ class Crash:
 
 
 class Pool(Protocol):
-    labels: Sequence[str]
+    @property
+    def labels(self) -> Sequence[str]: ...
 
     def map(self, requests: Iterable[Request]) -> Iterator[tuple[Request, list[Any] | Crash]]:
         """Each request with its results in slot order, as soon as it has them all."""

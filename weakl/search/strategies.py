@@ -15,7 +15,7 @@ from weakl.search.stage import Stage, TreeStage
 from weakl.settings import Section
 
 Strategy = Literal["auto", "grid", "descent", "gradient"]
-CHEAP_GRID_SECONDS = 60.0
+CHEAP_GRID_SECONDS = 30.0
 MOST_CONFIGS = 10**11
 
 
