@@ -83,7 +83,9 @@ def simulated_load(days: int = 1096, step: str = "30min", seed: int = 0) -> pd.D
     weather = np.convolve(random.normal(size=days + 20), 0.75 ** np.arange(20), "valid")
     temperature = 12 - 9 * np.cos(2 * np.pi * (day - 20) / 365.25) - 3 * np.cos(2 * np.pi * (day - 0.15))
     temperature += 2.2 * np.interp(day, np.arange(days + 1), weather)
-    activity = 1 + 0.14 * np.sin(2 * np.pi * (day - 0.3)) - 0.05 * np.cos(4 * np.pi * day) - 0.1 * (time.weekday >= 5)
+    activity = (
+        1 + 0.14 * np.sin(2 * np.pi * (day - 0.3)) - 0.05 * np.cos(4 * np.pi * day) - 0.1 * (time.day_of_week >= 5)
+    )
     heating_and_cooling = 45 * np.logaddexp(0, (14 - temperature) / 2) + 30 * np.logaddexp(0, (temperature - 22) / 2)
     # One break falls in the last tenth, and a smaller one before it, for the online stage to be tuned on.
     breaks = 1 - 0.04 * np.clip((day - 0.75 * days) / 10, 0, 1) - 0.08 * np.clip((day - 0.9 * days) / 10, 0, 1)

@@ -16,14 +16,14 @@ from weakl.data.slot_rows import SlotRows
 from weakl.settings import Section
 
 FEWEST_ERRORS = 10
-SIZE_HALF_LIFE = 14
+SIZE_HALF_LIFE = 7
 """In rows of the slot."""
 
 
 class Intervals(Section):
     quantiles: tuple[Annotated[float, Field(gt=0, lt=1)], ...] = Field((0.05, 0.5, 0.95), min_length=1, max_length=199)
-    errors: int = Field(365, ge=FEWEST_ERRORS)
-    rate: float = Field(0.01, ge=0, le=1)
+    errors: int = Field(120, ge=FEWEST_ERRORS)
+    rate: float = Field(0.03, ge=0, le=1)
 
     @field_validator("quantiles")
     @classmethod

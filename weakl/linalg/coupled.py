@@ -55,7 +55,7 @@ class Coupled:
         ridge = self.penalties[:, :, None] + in_transfer * transfer
         unit = (self.shares / (np.linalg.norm(self.shares) or 1))[:, None, None]
         inverses, correction = _preconditioner(
-            grams, alone + shared.power(2).T @ weights[~single], ridge, unit, transfer
+            grams, alone + shared.power(2).T @ weights[~single], self.penalties, unit, transfer
         )
 
         forward, backward = place_sparse(shared), place_sparse(shared.T)
@@ -86,16 +86,17 @@ class Coupled:
 
 
 def _preconditioner(
-    grams: np.ndarray, multiples: np.ndarray, ridge: np.ndarray, unit: np.ndarray, transfer: np.ndarray
+    grams: np.ndarray, multiples: np.ndarray, penalties: np.ndarray, unit: np.ndarray, transfer: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The inverse of each node's own block, and the Woodbury term that takes the transfer's P into account."""
-    width = grams.shape[1]
-    blocks = multiples[:, :, None, None] * grams[:, None]
-    diagonals = np.einsum("nsii->nsi", blocks)
-    # A constant or all-zero series makes its block singular; the system itself stays consistent.
-    largest = diagonals.max(axis=2, keepdims=True)
-    diagonals += ridge.transpose(0, 2, 1) + np.where(largest > 0, 1e-10 * largest, 1e-10 * (largest.max() or 1))
+    identity, pull = np.eye(grams.shape[1]), transfer[:, None, None]
+    ridge, pulled = penalties[:, :, None] * identity, (unit[:, None] != 0) * pull
+    blocks = multiples[:, :, None, None] * grams[:, None] + ridge[:, None] + pulled * identity
+    # A constant or all-zero series leaves directions that nothing decides. Made stiff, they stay at zero.
+    values, vectors = np.linalg.eigh(grams + ridge)
+    undecided = vectors * (values <= 1e-13 * values[:, -1:])[:, None] @ vectors.transpose(0, 2, 1)
+    largest = blocks.max(axis=(2, 3), keepdims=True)
+    blocks += np.where(largest > 0, largest * (1e-13 * identity + (pulled == 0) * undecided[:, None]), identity)
     inverses = np.linalg.inv(blocks)
     seen = np.einsum("n,nsij->sij", unit.ravel() ** 2, inverses)
-    pull = transfer[:, None, None]
-    return inverses, pull * np.linalg.inv(np.eye(width) - pull * seen)
+    return inverses, pull * np.linalg.pinv(identity - pull * seen, rtol=1e-13, hermitian=True)

@@ -35,13 +35,15 @@ class DefaultModel:
 
     @property
     def online(self) -> dict[str, Any]:
-        settings = {"forgetting": ["30d", "90d", "270d"], "window": "730d", "period": "1460d"}
-        return settings if self.is_daily else settings | {"intraday": {"penalty": [100, 300, 1000, 3000, "off"]}}
+        # A calm validation period would switch adaptation off. Keeping it costs about 1 % then, and pays in a break.
+        settings = {"forgetting": ["20d", "45d"], "window": "365d", "period": "730d"}
+        return settings if self.is_daily else settings | {"intraday": {"penalty": [1000, 3000]}}
 
     @property
     def drifts(self) -> dict[str, Any]:
-        names = ["level", "recent_load", "weekday", *(["weather"] if self.temperature else [])]
-        return {name: {"modes": 2, "penalty": _range(1e-4, 1e3, 8, off=True)} for name in names}
+        effects = ["recent_load", "weekday", *(["weather"] if self.temperature else [])]
+        level = {"level": {"modes": 2, "penalty": _range(1e-3, 1e-1, 5)}}
+        return level | {name: {"modes": 2, "penalty": _range(1e-2, 1e2, 5)} for name in effects}
 
     def _add(self, comment: str, features: dict[str, Any], terms: dict[str, Any]) -> None:
         self.features += [(comment, features)] if features else []

@@ -22,7 +22,7 @@ def accuracy_charts(summary: Mapping[str, Any], table: pd.DataFrame) -> list[Cha
         return [_by_level(summary), _forecasts(table, [summary["chosen"]], target)]
     names = [name for name in FORECASTS[1:] if name in table]
     slots = table[table["slot"].isin(sorted(table["slot"].unique())[:MOST_SLOTS])]
-    weekdays = table["time"].dt.weekday
+    weekdays = table["time"].dt.day_of_week
     return [
         _forecasts(table, names, target),
         _errors_over_time(table, names),

@@ -7,6 +7,7 @@ finds its own address through a public DNS server, after which it listens on eve
 from __future__ import annotations
 
 import contextlib
+import json
 import os
 import secrets
 import site
@@ -16,7 +17,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from weakl.cache import cache_root
 from weakl.errors import RunError
@@ -41,21 +42,16 @@ def free_port() -> int:
 
 
 class Node:
-    """One `ray start`, with a private home folder, under a supervisor that outlives no parent."""
+    """One Ray node, with a private home folder, under a supervisor that outlives no parent."""
 
     def __init__(self, arguments: list[str], environment: dict[str, str]) -> None:
         short = len(tempfile.gettempdir()) + len("/weakl12345678") <= _LONGEST_FOLDER
         self.folder = Path(tempfile.mkdtemp(prefix="weakl", dir=None if short else "/tmp"))
         (self.folder / "ray_bootstrap_config.yaml").write_text("{}")  # Its presence stops the metadata requests.
         self._log: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115
-        agent_ports = ["--dashboard-agent-listen-port", "--dashboard-agent-grpc-port", "--runtime-env-agent-port"]
-        ports = [f"{flag}={free_port()}" for flag in [*agent_ports, "--metrics-export-port"]]
-        common = [f"--node-ip-address={LOOPBACK}", f"--object-store-memory={_OBJECT_STORE_BYTES}", "--block"]
-        # Port 0 lets the system choose, so that clusters side by side do not collide.
-        command = ["-m", "ray.scripts.scripts", "start", *common, "--min-worker-port=0", "--max-worker-port=0"]
         supervisor = [sys.executable, "-P", str(Path(__file__).with_name("supervisor.py")), str(self.folder)]
         self.process = subprocess.Popen(
-            [*supervisor, sys.executable, "-P", *command, *ports, *arguments],
+            [*supervisor, sys.executable, "-P", *arguments],
             stdin=subprocess.PIPE,
             stdout=self._log,
             stderr=subprocess.STDOUT,
@@ -92,15 +88,16 @@ class LocalCluster(contextlib.ExitStack):
             "RAY_AUTH_MODE": "token" if authenticate else "disabled",
             "RAY_AUTH_TOKEN": self.token,
         }
-        dashboard = [f"--include-dashboard={jobs_api}", f"--dashboard-host={LOOPBACK}", f"--dashboard-port={jobs_port}"]
-        self.head = self._start(
-            ["--head", f"--port={port}", f"--ray-client-server-port={free_port()}", *dashboard], cpus, gpus
-        )
+        head: dict[str, Any] = {"port": port, "ray_client_server_port": free_port(), "include_dashboard": jobs_api}
+        head |= {"dashboard_host": LOOPBACK, "dashboard_port": jobs_port, **_parameters(cpus, gpus)}
+        flags = [f"--{name.replace('_', '-')}={value}" for name, value in head.items()]
+        self._start(["-m", "ray.scripts.scripts", "start", "--head", "--block", *flags])
 
     def add_node(self, cpus: int, gpus: int = 0) -> Node:
-        return self._start([f"--address={self.address}"], cpus, gpus)
+        parameters = {"gcs_address": self.address, **_parameters(cpus, gpus)}
+        return self._start([str(Path(__file__).with_name("extra_node.py")), json.dumps(parameters)])
 
-    def _start(self, arguments: list[str], cpus: int, gpus: int) -> Node:
+    def _start(self, arguments: list[str]) -> Node:
         inherited = {
             name: value for name, value in os.environ.items() if name not in ("RAY_ADDRESS", "RAY_AUTH_TOKEN_PATH")
         }
@@ -112,7 +109,7 @@ class LocalCluster(contextlib.ExitStack):
             "PYTHONUSERBASE": site.getuserbase(),
             "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")]),
         }
-        node = Node([*arguments, f"--num-cpus={cpus}", f"--num-gpus={gpus}"], environment)
+        node = Node(arguments, environment)
         self.callback(node.stop)
         try:
             node.wait_until_started()
@@ -120,3 +117,11 @@ class LocalCluster(contextlib.ExitStack):
             node.stop()
             raise
         return node
+
+
+def _parameters(cpus: int, gpus: int) -> dict[str, Any]:
+    """No port is fixed, so that clusters side by side do not collide."""
+    agents = ("dashboard_agent_listen_port", "runtime_env_agent_port", "metrics_export_port")
+    resources = {"num_cpus": cpus, "num_gpus": gpus, "object_store_memory": _OBJECT_STORE_BYTES}
+    ports = {"min_worker_port": 0, "max_worker_port": 0, **{name: free_port() for name in agents}}
+    return {"node_ip_address": LOOPBACK, **resources, **ports}

@@ -29,7 +29,7 @@ class Weekday(Feature):
             raise InputError("`groups` needs seven numbers, from Monday to Sunday.")
 
     def values(self, series: Series, *inputs: np.ndarray) -> np.ndarray:
-        return np.array(self.groups)[series.wall.weekday]
+        return np.array(self.groups)[series.wall.day_of_week]
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class TimeOfYear(Feature):
 
     def values(self, series: Series, *inputs: np.ndarray) -> np.ndarray:
         wall = series.wall
-        return (wall.dayofyear - 1 + clock.ticks(wall) / clock.TICKS_PER_DAY % 1) / (365 + wall.is_leap_year)
+        return (wall.day_of_year - 1 + clock.ticks(wall) / clock.TICKS_PER_DAY % 1) / (365 + wall.is_leap_year)
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ class YearlySpan(Feature):
 
     def values(self, series: Series, *inputs: np.ndarray) -> np.ndarray:
         wall, first = series.wall, _leap_year_day(self.first)
-        position = (wall.dayofyear + (~wall.is_leap_year & (wall.month > 2)) - first) % 366
+        position = (wall.day_of_year + (~wall.is_leap_year & (wall.month > 2)) - first) % 366
         return np.where(position <= (_leap_year_day(self.last) - first) % 366, position + 1, 0)
 
 

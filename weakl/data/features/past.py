@@ -65,19 +65,22 @@ class Lag(Feature):
 
 @dataclass(frozen=True)
 class Smooth(Feature):
-    """The exponentially weighted mean up to and including each row."""
+    """The exponentially weighted mean up to and including each row, or of the rows at its `same_time_of_day`."""
 
     kind = "smooth"
 
     column: str
     half_life: str
+    same_time_of_day: bool = False
 
     def __post_init__(self) -> None:
         clock.duration(self.half_life)
 
     def values(self, series: Series, *inputs: np.ndarray) -> np.ndarray:
-        elapsed = clock.from_ticks(series.ticks, None)
-        mean = pd.Series(inputs[0]).ewm(halflife=clock.duration(self.half_life), times=elapsed).mean()
+        phases, mean = clock.ticks(series.wall) % clock.TICKS_PER_DAY * self.same_time_of_day, np.empty(len(inputs[0]))
+        for rows in pd.Series(phases).groupby(phases).indices.values():
+            elapsed = clock.from_ticks(series.ticks[rows], None)
+            mean[rows] = pd.Series(inputs[0][rows]).ewm(halflife=clock.duration(self.half_life), times=elapsed).mean()
         return np.where(np.isnan(inputs[0]), np.nan, mean)
 
     def reach(self, layout: Layout) -> pd.Timedelta:

@@ -1,5 +1,6 @@
 """From a file to its cells: the header found, the wanted columns picked, and each row's line kept."""
 
+import contextlib
 import csv
 import datetime
 import io
@@ -149,10 +150,10 @@ def _text_rows(file: Location, content: bytes, encoding: str, delimiter: str) ->
 
 def _detect_delimiter(file: Location, content: bytes, encoding: str, expected: Sequence[str]) -> str:
     def merit(delimiter: str) -> tuple[int, int, int]:
-        try:
-            rows = [row for _, row in itertools.islice(_text_rows(file, content, encoding, delimiter), _HEAD_ROWS)]
-        except InputError:
-            return -1, 0, 0
+        rows = []
+        with contextlib.suppress(InputError):  # The full read reports it, under the right delimiter.
+            for _, row in itertools.islice(_text_rows(file, content, encoding, delimiter), _HEAD_ROWS):
+                rows.append(row)
         widths = Counter(len(row) for row in rows if len(row) > 1)
         width, count = widths.most_common(1)[0] if widths else (0, 0)
         return max((_matches(row, expected) for row in rows if len(row) > 1), default=0), count, width

@@ -87,7 +87,7 @@ def _parse(
     else:
         names = [name for name in request.columns if name in cells.frame and name != time]
         labels = [*request.labels, *request.sites]
-    values = parse_values(cells, names, source, habits, request.numeric, labels)
+    values = parse_values(cells, names, source, habits, request.numeric, labels, request.sites)
     sites = [name for name in request.sites if name in values]
     for site in sites:
         if values[site].isna().any():

@@ -33,8 +33,12 @@ def parse_values(
     habits: Habits,
     numeric: Collection[str],
     labels: Collection[str],
+    sites: Collection[str] = (),
 ) -> pd.DataFrame:
-    """Each column as floats or as text. `numeric` ones must hold numbers; `labels` may mix numbers and words."""
+    """Each column as floats or as text. `numeric` ones must hold numbers; `labels` may mix numbers and words.
+
+    In `sites`, NA and ND are places rather than marks of a missing value.
+    """
     columns, spelt = {}, {}
     for name in names:
         column = cells.frame[name]
@@ -44,11 +48,16 @@ def parse_values(
             columns[name] = (column - pd.Timestamp(0, tz=column.dt.tz)) / pd.Timedelta(days=1)
         else:
             text = column.astype("str").fillna("").str.strip()
-            numbers = _number_cells(text, form)
+            marks = (
+                ("",)
+                if name in sites
+                else (*MISSING_MARKS, *(mark.lower() for mark in form.missing if isinstance(mark, str)))
+            )
+            numbers = _number_cells(text, marks)
             fits = {sign: numbers.str.fullmatch(spelling) for sign, spelling in _SPELLINGS.items()}
             readable = fits["."] | fits[","]
             if name not in numeric and not readable.all() and (name in labels or readable.mean() < 0.5):
-                columns[name] = _labels(cells, name, text)
+                columns[name] = _labels(cells, name, text.mask(text.str.lower().isin(set(marks) - {"none"})))
             else:
                 spelt[name] = numbers, _possible_signs(cells, name, numbers, fits, form)
     shown = {signs[0] for _, signs in spelt.values() if len(signs) == 1}
@@ -70,9 +79,9 @@ def as_labels(column: pd.Series) -> pd.Series:
     return column.map(label, na_action="ignore").astype("str")
 
 
-def _number_cells(text: pd.Series, form: Format) -> pd.Series:
+def _number_cells(text: pd.Series, marks: Collection[str]) -> pd.Series:
     lower = text.str.lower().str.replace("−", "-")
-    lower = lower[~lower.isin([*MISSING_MARKS, *(mark.lower() for mark in form.missing if isinstance(mark, str))])]
+    lower = lower[~lower.isin(marks)]
     return lower.replace(_FLAGS) if lower.isin(_FLAGS).any() else lower
 
 
@@ -84,7 +93,7 @@ def _labels(cells: Cells, name: str, text: pd.Series) -> pd.Series:
             f'{cells.place(line)}: `{name}` was read as "{text[line]}" ({cells.guessed_encoding}). '
             "If that is wrong, set `encoding`."
         )
-    return text.str.normalize("NFC").mask(text == "") if foreign.any() else text.mask(text == "")
+    return text.str.normalize("NFC") if foreign.any() else text
 
 
 def _possible_signs(cells: Cells, name: str, numbers: pd.Series, fits: dict[str, pd.Series], form: Format) -> list[str]:

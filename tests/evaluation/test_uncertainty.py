@@ -1,0 +1,70 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from weakl import InputError, bootstrap_errors, skill_score
+from weakl.data.layout import Layout
+from weakl.data.slot_rows import split_rows
+from weakl.evaluation.intervals import Intervals, interval_scores
+
+RANDOM = np.random.default_rng(0)
+ACTUAL, NOISE = np.full(2000, 100.0), RANDOM.normal(size=2000)
+
+
+@pytest.mark.parametrize("method", ["stationary", "moving"])
+def test_the_standard_error_matches_theory_and_grows_with_dependence(method):
+    found = bootstrap_errors(ACTUAL, ACTUAL + NOISE, block=5, method=method, resamples=500)
+    assert found["rmse"].value == pytest.approx(np.sqrt(np.mean(NOISE**2)))
+    assert found["mape"].value == pytest.approx(np.abs(NOISE).mean())
+    assert found["mae"].standard_error == pytest.approx(np.abs(NOISE).std() / np.sqrt(2000), rel=0.15)
+    assert found["rmse"].low < found["rmse"].value < found["rmse"].high
+    repeated = bootstrap_errors(ACTUAL, ACTUAL + NOISE[:125].repeat(16), block=64, method=method, resamples=500)
+    assert repeated["mae"].standard_error == pytest.approx(4 * found["mae"].standard_error, rel=0.3)
+
+
+def test_the_skill_test_tells_a_better_forecast_from_an_equal_one():
+    other = RANDOM.normal(size=2000)
+    better, equal = (
+        skill_score(ACTUAL, ACTUAL + share * NOISE, ACTUAL + other, block=5, resamples=500) for share in (0.8, 1)
+    )
+    assert better.value == pytest.approx(1 - 0.8 * np.abs(NOISE).mean() / np.abs(other).mean())
+    assert better.p_value < 0.01 and better.low > 0
+    assert equal.p_value > 0.05 and equal.low < 0 < equal.high
+    with pytest.raises(InputError, match="equally long"):
+        skill_score(ACTUAL, ACTUAL, ACTUAL[1:], block=5)
+
+
+def quantiles_of(errors, intervals, start=0, before=None):
+    frame = pd.DataFrame({"time": pd.date_range("2020-01-01", periods=len(errors)), "load": errors})
+    (rows,) = split_rows(frame, Layout("load", horizon="2d"), [])
+    before = np.full((len(errors), len(intervals.quantiles)), np.nan) if before is None else before
+    return intervals.extend(rows, np.zeros(len(errors)), before, rows.ticks[start])
+
+
+def test_intervals_keep_their_coverage_through_a_break_and_never_cross():
+    errors, intervals = (
+        np.concatenate([NOISE[:600], 3 * NOISE[600:1400] - 2]),
+        Intervals(quantiles=[0.05, 0.45, 0.5, 0.95]),
+    )
+    found = quantiles_of(errors, intervals)
+    assert (np.diff(found[20:], axis=1) >= 0).all()
+    assert interval_scores(errors[600:], found[600:], intervals.quantiles)["coverage"]["90"] == pytest.approx(
+        90, abs=1.5
+    )
+
+
+def test_quantiles_use_only_known_errors_and_can_be_resumed():
+    intervals, errors = Intervals(), NOISE[:200]
+    whole = quantiles_of(errors, intervals)
+    np.testing.assert_array_equal(
+        quantiles_of(np.concatenate([errors[:99], errors[99:] * 9]), intervals)[:101], whole[:101]
+    )
+    np.testing.assert_allclose(
+        quantiles_of(errors, intervals, 120, np.where(np.arange(200)[:, None] < 120, whole, np.nan)), whole
+    )
+
+
+def test_pinball_loss():
+    scores = interval_scores(np.array([1.0, 5.0]), np.array([[0.0, 2.0], [0.0, 2.0]]), [0.1, 0.9])
+    assert scores["pinball_by_quantile"] == pytest.approx({"q10": 0.3, "q90": 1.4})
+    assert scores["coverage"] == {"80": 50}

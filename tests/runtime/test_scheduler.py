@@ -1,0 +1,88 @@
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.runtime.simulation import SimulatedEngine
+from weakl import InputError
+from weakl.runtime.scheduler import ATTEMPTS, DEPTH, Scheduler, SlotPool
+from weakl.search.search import Crash, Request
+
+
+def drive(engine, slots, requests):
+    scheduler = Scheduler(engine, wait=60)
+    scheduler.wait_for_workers()
+    pool = SlotPool(scheduler, "rows", [f"slot {slot}" for slot in range(slots)], list(range(slots)))
+    return {request.task: results for request, results in pool.map(Request(task) for task in range(requests))}
+
+
+def complete(slots, requests):
+    return {task: [(task, slot) for slot in range(slots)] for task in range(requests)}
+
+
+@pytest.mark.parametrize(
+    ("workers", "slots", "held"),
+    [(2, 6, [[0, 2, 4], [1, 3, 5]]), (48, 48, [[slot] for slot in range(48)]), (6, 2, [[0], [1]] * 3)],
+)
+def test_each_worker_receives_its_own_slots_once_and_no_task_runs_twice(workers, slots, held):
+    engine = SimulatedEngine(workers)
+    assert drive(engine, slots, 30) == complete(slots, 30)
+    assert engine.received == held
+    assert len(engine.ran) == 30 * slots and engine.most_in_flight == DEPTH
+
+
+@given(st.integers(0, 10**6), st.integers(1, 7), st.integers(1, 7), st.sampled_from([0.001, 1.0]))
+def test_every_result_arrives_in_slot_order_whatever_breaks(seed, workers, slots, pace):
+    random, deaths = np.random.default_rng(seed), iter(range(ATTEMPTS - 1))
+    speeds, starts = pace * random.lognormal(0, 1.5, workers), random.exponential(4, workers)
+    engine = SimulatedEngine(
+        workers,
+        speeds.__getitem__,
+        starts.__getitem__,
+        lambda *_: random.random() < 0.1 and next(deaths, None) is not None,
+    )
+    assert drive(engine, slots, 9) == complete(slots, 9)
+
+
+def test_an_idle_worker_takes_over_from_a_slow_one():
+    engine = SimulatedEngine(2, lambda worker: 5.0 if worker else 1.0)
+    drive(engine, 8, 30)
+    assert engine.clock < 250, "200 s if perfectly shared, and 600 s if each kept to its own slots"
+
+
+def test_a_frozen_worker_does_not_hold_up_the_run():
+    engine = SimulatedEngine(2, lambda worker: 1e6 if worker else 1.0)
+    assert drive(engine, 4, 5) == complete(4, 5)
+    assert engine.clock < 100
+
+
+def test_work_starts_on_the_ready_workers_and_late_ones_join():
+    engine = SimulatedEngine(3, ready_at=[0, 20, math.inf].__getitem__)
+    drive(engine, 6, 20)
+    assert {worker for worker, *_ in engine.ran} == {0, 1} and engine.clock < 80
+
+
+def test_workers_that_never_come_are_an_error_within_the_deadline():
+    engine = SimulatedEngine(2, ready_at=lambda worker: math.inf)
+    with pytest.raises(InputError, match="no worker could start within 60 s"):
+        drive(engine, 2, 1)
+    assert engine.clock < 61
+
+
+def test_a_task_that_always_kills_its_worker_is_blamed_alone():
+    found = drive(
+        SimulatedEngine(2, lambda worker: 0.001, kills=lambda _, call: (call.task, call.slot.number) == (3, 5)), 8, 6
+    )
+    assert found == complete(8, 6) | {3: Crash("slot 5", "killed")}
+
+
+def test_requests_are_drawn_only_as_they_are_needed():
+    scheduler, drawn = Scheduler(SimulatedEngine(2), wait=60), []
+    next(
+        SlotPool(scheduler, "rows", "abcd", [0, 1, 2, 3]).map(
+            drawn.append(task) or Request(task) for task in range(10**9)
+        )
+    )
+    assert len(drawn) <= 4
