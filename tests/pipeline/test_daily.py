@@ -136,9 +136,9 @@ def signal_stop():
 def test_rows_that_cannot_be_forecast_are_named(runs):
     model = weakl.load_model(runs[2])
     future = DATA[DATA["time"] > model.last_actual].assign(load=np.nan, seen=np.nan)
-    with pytest.warns(WeaklWarning, match="rows cannot be forecast.*`yesterday`"):
+    with pytest.warns(WeaklWarning, match=r"rows cannot be forecast.*`yesterday`"):
         assert 24 <= len(model.forecast(future[:96])) < 96
-    with pytest.raises(InputError, match="lack .*`temperature`"):
+    with pytest.raises(InputError, match=r"lack .*`temperature`"):
         model.forecast(future[:24].drop(columns="temperature"))
     with pytest.raises(InputError, match="has an empty `load`"):
         model.forecast(DATA[-48:])

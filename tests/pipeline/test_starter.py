@@ -43,7 +43,7 @@ def test_the_model_fits_any_rule_of_availability(tmp_path, setting):
 
 def test_what_cannot_be_guessed_is_asked_for_and_no_job_is_overwritten(tmp_path):
     data = weakl.simulated_load(100, "1d")
-    with pytest.raises(InputError, match="which of x, y is the load. Name it with --target"):
+    with pytest.raises(InputError, match=r"which of x, y is the load\? Name it with --target"):
         init(tmp_path, data.rename(columns={"load": "x"}).assign(y=1))
     with pytest.raises(InputError, match="needs 42"):
         init(tmp_path, data[:20])

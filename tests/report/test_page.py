@@ -9,7 +9,7 @@ from tests.models.test_hierarchical import wide
 from tests.pipeline.test_other_jobs import HIERARCHY
 from tests.support import cli, run, small_data, small_job
 
-HOSTILE = '</script><img src=x onerror="window.ran=1"><b>{{7*7}}'
+HOSTILE = '</script><img src=x onerror="window.broken=1"><b>{{7*7}}'
 QUIET = [
     "--disable-gpu",
     "--disable-quic",
@@ -87,7 +87,7 @@ def test_names_and_labels_stay_text(browser, finished):
         effect.locator("select").first.select_option(term)
         assert HOSTILE in effect.locator(shown).first.text_content()
     assert page.locator("h1").inner_text() == HOSTILE
-    assert (page.locator("img, b").count(), page.evaluate("window.ran"), faults) == (0, None, [])
+    assert (page.locator("img, b").count(), page.evaluate("window.broken"), faults) == (0, None, [])
 
 
 def test_a_hierarchy_and_an_unfinished_run(browser, tmp_path):

@@ -52,7 +52,7 @@ def skill_of(errors: np.ndarray, reference: np.ndarray, level: float) -> Skill:
     with np.errstate(divide="ignore", invalid="ignore"):
         draws = 1 - errors / reference
         spread = estimate(draws, level)
-    as_extreme = (draws[1:] - draws[1:].mean() >= draws[0]).sum()
+        as_extreme = (draws[1:] - draws[1:].mean() >= draws[0]).sum() if np.isfinite(draws).all() else np.nan
     return Skill(spread.value, spread.standard_error, spread.low, spread.high, float((1 + as_extreme) / len(draws)))
 
 

@@ -1,5 +1,6 @@
 """The load model that `weakl init` writes. Every penalty is searched; what the history cannot support is left out."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,6 +24,7 @@ class DefaultModel:
     holiday_flag: str | None
     days: float
     is_daily: bool
+    horizon_days: int
     features: list[Block] = field(default_factory=list)
     terms: list[Block] = field(default_factory=list)
     groups: dict[str, Any] = field(default_factory=dict)
@@ -106,10 +108,9 @@ class DefaultModel:
 
     def _past_load(self) -> None:
         lag = {"kind": "lag", "column": self.target}
-        features = {
-            "load_latest": {**lag, "lag": "latest"},
-            "load_2d": {**lag, "lag": "2d"},
-            "load_7d": {**lag, "lag": "7d"},
+        days = (self.horizon_days + 1, 7 * math.ceil(self.horizon_days / 7))
+        features = {"load_latest": {**lag, "lag": "latest"}} | {
+            f"load_{own}d": {**lag, "lag": f"{own}d"} for own in days
         }
         lags = list(features)
         for window in ("1w",) if self.is_daily else ("3h", "24h", "1w"):

@@ -1,6 +1,7 @@
 """`weakl init`: guess a file's columns and periods, and write a commented job."""
 
 import json
+import math
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -67,7 +68,12 @@ def write_starter_job(
     periods = _periods(clock.wall_clock(pd.DatetimeIndex(table.frame.dropna()[data.time_name])), table.step)
     days = (pd.Timestamp(periods["train"][1]) - pd.Timestamp(periods["train"][0])).days
     model = DefaultModel(
-        str(data.target), roles["temperature"], roles["holiday"], days, clock.duration(table.step) >= clock.DAY
+        str(data.target),
+        roles["temperature"],
+        roles["holiday"],
+        days,
+        clock.duration(table.step) >= clock.DAY,
+        math.ceil(clock.duration_days(data.horizon or "1d")),
     )
     if model.is_daily:
         keys.setdefault("split_by", "none")

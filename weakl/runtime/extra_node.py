@@ -4,6 +4,7 @@ It starts the node as Ray's own test clusters do. Usage: python extra_node.py PA
 """
 
 import json
+import os
 import signal
 import sys
 
@@ -12,7 +13,9 @@ def main() -> None:
     from ray._private.node import Node
     from ray._private.parameter import RayParams
 
-    Node(RayParams(**json.loads(sys.argv[1])), head=False, shutdown_at_exit=False, spawn_reaper=False)
+    # Nodes that share a folder unpack a job's files over each other's.
+    parameters = RayParams(**json.loads(sys.argv[1]), temp_dir=os.path.join(os.environ["RAY_TMPDIR"], "ray"))
+    Node(parameters, head=False, shutdown_at_exit=False, spawn_reaper=False)
     print("Ray runtime started", flush=True)
     signal.pause()
 
