@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from arch.bootstrap import MovingBlockBootstrap, StationaryBootstrap
 
 from weakl import InputError, bootstrap_errors, skill_score
 from weakl.data.layout import Layout
@@ -20,6 +21,16 @@ def test_the_standard_error_matches_theory_and_grows_with_dependence(method):
     assert found["rmse"].low < found["rmse"].value < found["rmse"].high
     repeated = bootstrap_errors(ACTUAL, ACTUAL + NOISE[:125].repeat(16), block=64, method=method, resamples=500)
     assert repeated["mae"].standard_error == pytest.approx(4 * found["mae"].standard_error, rel=0.3)
+
+
+@pytest.mark.parametrize(("method", "sampler"), [("stationary", StationaryBootstrap), ("moving", MovingBlockBootstrap)])
+def test_the_resamples_have_the_distribution_of_archs(method, sampler):
+    errors = np.abs(NOISE[:50].cumsum())
+    theirs = sampler(12, errors, seed=0).apply(np.mean, 6000)
+    ours = bootstrap_errors(ACTUAL[:50], ACTUAL[:50] + errors, block=12, method=method, resamples=6000)["mae"]
+    assert (ours.standard_error, ours.low, ours.high) == pytest.approx(
+        (theirs.std(), *np.quantile(theirs, [0.025, 0.975])), rel=0.04
+    )
 
 
 def test_the_skill_test_tells_a_better_forecast_from_an_equal_one():

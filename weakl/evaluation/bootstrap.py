@@ -1,7 +1,7 @@
 """The uncertainty of errors, by block bootstrap."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,15 +31,25 @@ class Skill(Estimate):
 
 def resampled_sums(values: np.ndarray, block: int, method: Method, resamples: int, seed: int) -> np.ndarray:
     """The column sums of `values`, (rows, columns), and below them those of each resample of its rows."""
-    from arch.bootstrap import MovingBlockBootstrap, StationaryBootstrap
-
-    samplers = {"stationary": StationaryBootstrap, "moving": MovingBlockBootstrap}
-    if method not in samplers:
-        raise InputError(f"unknown bootstrap `method` {method!r}. {suggest(method, samplers)}")
+    if method not in get_args(Method):
+        raise InputError(f"unknown bootstrap `method` {method!r}. {suggest(method, get_args(Method))}")
     if not 1 <= block <= len(values) or resamples < 2:
         raise InputError(f"`block` must lie from 1 to the {len(values):,} rows, and `resamples` be 2 or more.")
-    sampler = samplers[method](block, values, seed=seed)
-    return np.vstack([values.sum(axis=0), sampler.apply(lambda rows: rows.sum(axis=0), resamples)])
+    random = np.random.default_rng(seed)
+    resampled = (values[_resample(random, len(values), block, method)].sum(axis=0) for _ in range(resamples))
+    return np.vstack([values.sum(axis=0), *resampled])
+
+
+def _resample(random: np.random.Generator, rows: int, block: int, method: Method) -> np.ndarray:
+    """Blocks of one length, or of geometric lengths that wrap around.
+
+    `arch` does the same, and the tests compare with it, but importing it would add over a second to every run.
+    """
+    position = np.arange(rows)
+    opens = position % block == 0 if method == "moving" else random.random(rows) < 1 / block
+    opened = np.maximum.accumulate(position * opens)
+    starts = random.integers(rows - block + 1 if method == "moving" else rows, size=rows)
+    return (starts[opened] + position - opened) % rows
 
 
 def estimate(draws: np.ndarray, level: float) -> Estimate:

@@ -10,6 +10,7 @@ from weakl.report.chart import INK, MUTED, PALETTE, Chart, Figure, figure, line,
 from weakl.report.tables import FORECASTS
 
 MOST_POINTS = 14_000
+FIRST_VIEW_ROWS = 480
 MOST_SERIES = 6
 MOST_SLOTS = 300
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
@@ -84,8 +85,14 @@ def _forecast_figure(rows: pd.DataFrame, names: list[str], target: str) -> Figur
         visible = True if name == names[-1] else "legendonly"
         traces.append(line(name, _colour(name, names), 1.5, y=numbers(rows[name], 5), visible=visible, **clock))
     traces.append(line("actual", INK, 1.1, y=numbers(rows["actual"], 5), **clock))
-    recent = {"range": [str(rows["time"].iloc[-14 * 48]), str(rows["time"].iloc[-1])]} if len(rows) > 1000 else {}
-    return figure(traces, "", target, xaxis={"type": "date", **recent}, hovermode="x unified")
+    if len(rows) <= 2 * FIRST_VIEW_ROWS:
+        return figure(traces, "", target, xaxis={"type": "date"}, hovermode="x unified")
+    view = rows.tail(FIRST_VIEW_ROWS)
+    values = view[["actual", names[-1], *quantiles]]
+    low, high = values.min(axis=None), values.max(axis=None)
+    x = {"type": "date", "range": [str(view["time"].iloc[0]), str(view["time"].iloc[-1])]}
+    y = {"range": [low - (high - low) / 20, high + (high - low) / 20]}
+    return figure(traces, "", target, xaxis=x, yaxis=y, hovermode="x unified")
 
 
 def _errors_over_time(table: pd.DataFrame, names: list[str]) -> Chart:

@@ -1,5 +1,7 @@
 """The report: one HTML file that needs no network, and the same figures for a notebook."""
 
+import base64
+import gzip
 import importlib.util
 import io
 import json
@@ -130,6 +132,8 @@ def _without_none(value: Any) -> Any:
 
 
 def _plotly_script() -> str:
+    """Packed, which halves the file and keeps five megabytes from the browser's HTML parser."""
     spec = importlib.util.find_spec("plotly")
     assert spec and spec.origin
-    return (Path(spec.origin).parent / "package_data" / "plotly.min.js").read_text("utf-8")
+    script = (Path(spec.origin).parent / "package_data" / "plotly.min.js").read_bytes()
+    return base64.b64encode(gzip.compress(script, compresslevel=2, mtime=0)).decode()

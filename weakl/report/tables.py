@@ -73,19 +73,13 @@ def error_rows(summary: Mapping[str, Any]) -> Rows:
     sections |= {
         f"{name}, unflagged days": own["without_flagged"] for name, own in sections.items() if "without_flagged" in own
     }
-    rows = [["Forecast", "Validation RMSE", "Test RMSE", "Test MAE", "Test MAPE (%)", "MAE skill (95 %)"]]
+    rows = [["Forecast", "Test RMSE", "Test MAE", "Test MAPE (%)", "MAE skill (95 %)", "Validation RMSE"]]
     for name, own in sections.items():
         # The online column includes the intraday correction, so its validation error must too.
         tuned = summary.get("intraday", own) if name in ("online", "combination") else own
         errors = [_with_error(own["test"][metric], own["uncertainty"][metric]) for metric in ("rmse", "mae", "mape")]
-        rows.append(
-            [
-                name,
-                number(tuned["validation"]["rmse"], 5) if "validation" in tuned else "",
-                *errors,
-                _skill(own.get("skill", {}).get("mae")),
-            ]
-        )
+        validation = number(tuned["validation"]["rmse"], 5) if "validation" in tuned else ""
+        rows.append([name, *errors, _skill(own.get("skill", {}).get("mae")), validation])
     return rows
 
 

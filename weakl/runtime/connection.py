@@ -27,7 +27,7 @@ def open_engine(compute: Compute) -> Iterator[Engine]:
         with inline_engine(compute) as inline:
             yield inline
         return
-    with _ray_session(compute):
+    with ray_session(compute):
         from weakl.runtime.actors import RayEngine
 
         with contextlib.closing(RayEngine(compute)) as engine:
@@ -66,7 +66,7 @@ def client_environment() -> dict[str, str | None]:
 
 
 @contextlib.contextmanager
-def _ray_session(compute: Compute) -> Iterator[None]:
+def ray_session(compute: Compute) -> Iterator[None]:
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         if compute.address:
             raise InputError("Ray is already connected in this process. Leave out `address` to use that cluster.")

@@ -1,6 +1,15 @@
 const { template, figures } = JSON.parse(document.getElementById("data").textContent);
 const touch = matchMedia("(pointer: coarse)").matches;
 
+async function loadPlotly() {
+  const packed = atob(document.getElementById("plotly").textContent);
+  const bytes = new Uint8Array(packed.length);
+  for (let i = 0; i < bytes.length; i++) bytes[i] = packed.charCodeAt(i);
+  const script = document.createElement("script");
+  script.textContent = await new Response(new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"))).text();
+  document.head.append(script);
+}
+
 function draw(element) {
   const choice = [...element.querySelectorAll("select")].map((select) => select.value);
   const [, figure] = figures[element.dataset.chart].find(([key]) => key.every((option, i) => option === choice[i]));
@@ -22,9 +31,11 @@ const observer = new IntersectionObserver(
   { rootMargin: "150px" },
 );
 
-const charts = document.querySelectorAll("[data-chart]");
-for (const element of charts) {
-  observer.observe(element);
-  element.addEventListener("change", () => draw(element));
-}
-addEventListener("beforeprint", () => charts.forEach(draw));
+loadPlotly().then(() => {
+  const charts = document.querySelectorAll("[data-chart]");
+  for (const element of charts) {
+    observer.observe(element);
+    element.addEventListener("change", () => draw(element));
+  }
+  addEventListener("beforeprint", () => charts.forEach(draw));
+});

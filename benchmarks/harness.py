@@ -1,0 +1,140 @@
+"""What the suites share: running the product and its peers in processes of their own."""
+
+import contextlib
+import itertools
+import json
+import os
+import subprocess
+import sys
+import time
+import tomllib
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import psutil
+import tomli_w
+
+from weakl.data import datasets
+
+ROOT = Path(__file__).parent.parent
+PEERS = {
+    # Each goes into a folder of its own: `weakl` has our import name. They share our NumPy, pandas and torch.
+    "weakl": ["weakl==0.0.6"],
+    "tam": ["tam-ml==1.5.0"],
+    "lightgbm": ["lightgbm==4.6.0"],
+    "optuna": ["optuna==4.5.0", "colorlog", "tqdm"],
+    "tune": ["tensorboardX"],
+    "plotting": ["matplotlib", "contourpy", "cycler", "fonttools", "kiwisolver", "pillow", "pyparsing"],
+}
+
+
+@dataclass
+class Measured:
+    """Peak memory is resident bytes: of the driver, and of the largest Ray worker."""
+
+    summary: dict
+    seconds: float
+    driver_bytes: int
+    worker_bytes: int
+    folder: Path
+
+    def search_seconds(self, stage="additive"):
+        return self.summary[stage]["search_seconds"]
+
+    def rate(self, stage="additive"):
+        return self.summary[stage]["evaluated"] / self.search_seconds(stage)
+
+
+@dataclass
+class Bench:
+    data: Path
+    scratch: Path
+    device: str
+    _numbers: itertools.count = field(default_factory=itertools.count)
+
+    @property
+    def france(self):
+        return self.data / "france.parquet" if (self.data / "france.parquet").exists() else datasets.fetch("france")
+
+    def france_job(self, online=False, **smooth):
+        """jobs/france.toml, with settings replaced on each smooth term."""
+        job = tomllib.loads((ROOT / "jobs" / "france.toml").read_text())
+        for unused in ("features", "evaluation", *(() if online else ("online",))):
+            del job[unused]
+        job["data"] = {"path": str(self.france), "time": "date", "target": "Load"}
+        job["terms"] = {name: term | smooth if "modes" in term else term for name, term in job["terms"].items()}
+        return job
+
+    def run(self, job, *flags, environment=None):
+        """`weakl run` in a new process and a new folder."""
+        folder = self.scratch / f"run-{next(self._numbers)}"
+        if isinstance(job, dict):
+            folder.with_suffix(".toml").write_text(tomli_w.dumps(job))
+            job = folder.with_suffix(".toml")
+        command = [sys.executable, "-m", "weakl", "run", job, "--out", folder, *flags]
+        started, driver_bytes, worker_bytes = time.perf_counter(), 0, 0
+        with folder.with_suffix(".log").open("w") as log:
+            driver = subprocess.Popen(
+                list(map(str, command)), stdout=log, stderr=log, env=os.environ | (environment or {})
+            )
+        while driver.poll() is None:
+            with contextlib.suppress(psutil.Error, subprocess.TimeoutExpired):
+                process = psutil.Process(driver.pid)
+                driver_bytes = max(driver_bytes, _peak_bytes(process))
+                family = process.children(recursive=True) if "ray" in flags else []
+                worker_bytes = max(
+                    [worker_bytes, *(_peak_bytes(own) for own in family if "WeaklWorker" in " ".join(own.cmdline()))]
+                )
+                driver.wait(0.5)
+        if driver.returncode:
+            raise RuntimeError(folder.with_suffix(".log").read_text())
+        seconds = time.perf_counter() - started
+        return Measured(json.loads((folder / "summary.json").read_text()), seconds, driver_bytes, worker_bytes, folder)
+
+    def median(self, job, *flags, runs=3, **options):
+        """The middle of some runs, by the time of their searches."""
+        measured = [self.run(job, *flags, **options) for _ in range(runs)]
+        return sorted(
+            measured,
+            key=lambda own: sum(own.search_seconds(name) for name in ("additive", "online") if name in own.summary),
+        )[runs // 2]
+
+    def peer(self, script, packages, *arguments):
+        """Run a script of benchmarks/peers, whose last line is JSON."""
+        for package in packages:
+            if not (ROOT / ".peers" / package).is_dir():
+                install = ["install", "--quiet", "--no-deps", "--target", ROOT / ".peers" / package, *PEERS[package]]
+                subprocess.run([sys.executable, "-m", "pip", *install], check=True, stderr=subprocess.DEVNULL)
+        path = os.pathsep.join(str(ROOT / ".peers" / package) for package in packages)
+        program = ["Rscript"] if script.endswith(".R") else [sys.executable]
+        command = [*program, ROOT / "benchmarks" / "peers" / script, *map(str, arguments)]
+        done = subprocess.run(
+            command, env=os.environ | {"PYTHONPATH": path}, cwd=self.scratch, capture_output=True, text=True
+        )
+        if done.returncode:
+            raise RuntimeError(f"{script} failed:\n{done.stderr[-3000:]}")
+        return json.loads(done.stdout.strip().splitlines()[-1])
+
+
+def _peak_bytes(process):
+    status = Path(f"/proc/{process.pid}/status")
+    with contextlib.suppress(OSError):
+        for line in status.read_text().splitlines():
+            if line.startswith("VmHWM"):
+                return 1024 * int(line.split()[1])
+    return process.memory_info().rss
+
+
+def best_of(count, work):
+    times = []
+    for _ in range(count):
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def table(header, *rows):
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |")
+    print(flush=True)
