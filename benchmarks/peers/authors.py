@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import statistics
 import sys
 import time
 
@@ -39,11 +40,12 @@ def online_rate():
         started = time.perf_counter()
         torch.linalg.solve(grams + penalty * torch.eye(33), sides)
         times.append(time.perf_counter() - started)
-    return 1 / sorted(times)[len(times) // 2]
+    return 1 / statistics.median(times)
 
 
 table = pd.read_parquet(sys.argv[1])
 table = table.assign(Time=table["date"], trend=table.index).astype(dict.fromkeys(KINDS, float))
-setup = min(grid_seconds(table, 0, 1) for _ in range(2))
-rates = {batch: (3**5 - 1) / (grid_seconds(table, 1, batch) - setup) for batch in (1, 3, 9, 27)}
-print(json.dumps({"additive": max(rates.values()), "batch": max(rates, key=rates.get), "online": online_rate()}))
+setup = statistics.median(grid_seconds(table, 0, 1) for _ in range(5))
+batch = min((1, 3, 9), key=lambda size: grid_seconds(table, 1, size))
+seconds = statistics.median(grid_seconds(table, 1, batch) for _ in range(5)) - setup
+print(json.dumps({"additive": (3**5 - 1) / seconds, "batch": batch, "online": online_rate()}))

@@ -1,4 +1,4 @@
-"""tam-ml on the default model's features: a REML fit, adapted daily as tuned on validation. Prints the test forecasts."""
+"""tam-ml on the default model's features: a REML fit, adapted daily. Prints the test forecasts."""
 
 import itertools
 import json

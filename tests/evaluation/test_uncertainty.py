@@ -59,6 +59,7 @@ def test_intervals_keep_their_coverage_through_a_break_and_never_cross():
     )
     found = quantiles_of(errors, intervals)
     assert (np.diff(found[20:], axis=1) >= 0).all()
+    np.testing.assert_allclose((errors[600:, None] <= found[600:]).mean(axis=0), intervals.quantiles, atol=0.02)
     assert interval_scores(errors[600:], found[600:], intervals.quantiles)["coverage"]["90"] == pytest.approx(
         90, abs=1.5
     )

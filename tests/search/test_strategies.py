@@ -124,7 +124,7 @@ def test_a_group_shares_one_penalty(tmp_path):
 def test_rolling_folds_and_the_one_standard_error_rule(tmp_path):
     found = run(
         small_job(
-            terms={"smoothed": {"kind": "fourier", "modes": 2, "penalty": WIDE}},
+            terms={"temperature": {"kind": "fourier", "modes": 2, "penalty": WIDE | {"count": 33}}},
             search={"folds": 3, "one_standard_error": True},
             online=None,
         ),

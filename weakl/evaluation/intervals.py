@@ -46,7 +46,7 @@ class Intervals(Section):
         sizes = np.concatenate([[np.nan], np.maximum((recent + long_run) / 2, np.finfo(float).tiny)])
         relative = errors / sizes[np.minimum(np.maximum(known[scored], FEWEST_ERRORS), len(errors))]
         shifts = np.zeros((len(scored) + 1, len(levels)))
-        counted = 0
+        counted, centre = 0, int(np.abs(levels - 0.5).argmin())
         for row in np.flatnonzero((rows.ticks >= start) & ~np.isnan(forecast)):
             count = known[row]
             if count > counted:
@@ -56,7 +56,7 @@ class Intervals(Section):
                 counted = count
             if count >= FEWEST_ERRORS:
                 offsets = _quantiles(np.sort(relative[max(0, count - self.errors) : count]), levels + shifts[count])
-                quantiles[row] = np.sort(forecast[row] + sizes[count] * offsets)
+                quantiles[row] = forecast[row] + sizes[count] * _uncrossed(offsets, centre)
             else:
                 quantiles[row] = np.nan
         return quantiles
@@ -66,6 +66,11 @@ def _quantiles(ordered: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Conformal quantiles. A level beyond 0 or 1 goes on widening, by a tenth of the range per hundredth."""
     inside = np.interp(levels * (len(ordered) + 1), np.arange(1, len(ordered) + 1), ordered)
     return inside + 10 * (levels - levels.clip(0, 1)) * (ordered[-1] - ordered[0])
+
+
+def _uncrossed(values: np.ndarray, centre: int) -> np.ndarray:
+    """Outer quantiles give way to inner ones. Sorting would swap their misses, and drive their levels apart."""
+    return np.concatenate([np.minimum.accumulate(values[centre::-1])[:0:-1], np.maximum.accumulate(values[centre:])])
 
 
 def quantile_name(quantile: float) -> str:

@@ -4,8 +4,10 @@ Nothing between placing the penalties and fetching the losses reads a value on t
 travels on as NaN.
 """
 
+import ctypes
 import dataclasses
 import math
+import platform
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,11 +15,12 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from weakl.linalg import solve
 from weakl.linalg.blocks import Blocks, Level, Tree
 
-CPU_BATCH_BYTES = 64 * 2**20
+CPU_BATCH_BYTES = 128 * 2**20
 """On a CPU, larger batches only leave the cache."""
+
+MOST_ELEMENTWISE_WIDTH = 32
 
 _ABSENT = 1e300
 """Stands for an infinite penalty, which not every device's Cholesky accepts. Its column's effect underflows to 0."""
@@ -26,7 +29,10 @@ _ABSENT = 1e300
 class TorchBackend:
     def __init__(self, device: str, batch_bytes: int) -> None:
         self.device = torch.device(device)
-        self.batch_bytes = min(batch_bytes, CPU_BATCH_BYTES) if self.device.type == "cpu" else batch_bytes
+        self.batch_bytes = batch_bytes
+        if self.device.type == "cpu":
+            self.batch_bytes = min(batch_bytes, CPU_BATCH_BYTES)
+            _keep_freed_memory()
 
     def place(self, array: np.ndarray) -> Tensor:
         return torch.tensor(array, device=self.device)
@@ -72,13 +78,7 @@ class TorchBackend:
         batch = max(1, self._budget() // (4 * blocks.gram[0].nbytes))
         for start in range(0, blocks.systems, batch):
             part = blocks.select(slice(start, start + batch))
-            lower = _factors(part.gram[:, used[:, None], used], part, finite[None])[:, 0]
-
-            def solved(sides: Tensor, lower: Tensor = lower) -> Tensor:
-                return torch.cholesky_solve(sides[:, :, None], lower)[:, :, 0]
-
-            loss, gradient = solve.loss_and_gradient(part, used, finite, solved)
-            totals += torch.cat([loss[None], gradient])
+            totals += _loss_and_gradient(part, used, finite)
         fetched, gradient = self.fetch(totals), np.zeros(len(penalties))
         gradient[positions] = fetched[1:]
         return float(fetched[0]), gradient
@@ -88,6 +88,31 @@ class TorchBackend:
             return self.batch_bytes
         reusable = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
         return min(self.batch_bytes, (torch.cuda.mem_get_info(self.device)[0] + reusable) // 2)
+
+
+def _loss_and_gradient(blocks: Blocks, used: Tensor, penalties: Tensor) -> Tensor:
+    """The loss followed by its derivatives in log p, by the formula in `gradient_kernel`."""
+    lower = _factors(blocks.gram[:, used[:, None], used], blocks, penalties[None])[:, 0]
+    theta = torch.cholesky_solve(blocks.gram[:, used, -1:], lower)
+    padded = torch.zeros_like(blocks.gram[:, :, -1:])
+    padded[:, used], padded[:, -1] = theta, -1
+    product = blocks.validation @ padded
+    if blocks.loss == "gram":
+        loss, slope = (product * padded).sum(), 2 * product
+    elif blocks.loss == "squares":
+        loss, slope = product.square().sum(), 2 * blocks.validation.mT @ product
+    else:
+        loss, slope = product.abs().sum(), blocks.validation.mT @ product.sign()
+    pull = (theta * torch.cholesky_solve(slope[:, used], lower))[:, :, 0]
+    return torch.cat([loss[None], -penalties * (blocks.scale @ pull)])
+
+
+def _keep_freed_memory() -> None:
+    """glibc hands each large temporary back to the system, and faulting it in again takes a fifth of the time."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
+        for option, size in ((trim_threshold, 2**29), (top_pad, 2**26), (mmap_threshold, 2**25)):
+            ctypes.CDLL(None).mallopt(option, size)
 
 
 def _losses(nodes: Blocks, penalties: list[Tensor], budget: int) -> Tensor:
@@ -114,7 +139,8 @@ def _factors(leading: Tensor, nodes: Blocks, penalties: Tensor) -> Tensor:
     """Cholesky factors under each option, (nodes, options, width, width), spoilt by a NaN where they fail."""
     normal = leading[:, None].repeat(1, len(penalties), 1, 1)
     normal.diagonal(dim1=2, dim2=3).addcmul_(nodes.scale[:, None, None], penalties).clamp_(max=_ABSENT)
-    lower, failed = torch.linalg.cholesky_ex(normal, check_errors=False)
+    # The matrix is symmetric, and its transpose is laid out as LAPACK wants it.
+    lower, failed = torch.linalg.cholesky_ex(normal.mT, check_errors=False)
     diagonal = lower.diagonal(dim1=2, dim2=3)
     diagonal.masked_fill_((diagonal.square() <= nodes.floor[:, None, None]) | (failed[:, :, None] != 0), math.nan)
     return lower
@@ -125,10 +151,13 @@ def _children(nodes: Blocks, penalties: Tensor) -> Blocks:
     (options, width), count = penalties.shape, nodes.systems
     gram, validation = nodes.gram, nodes.validation
     rest = gram.shape[1] - width
-    lower = _factors(gram[:, :width, :width], nodes, penalties)
-    whitened = torch.linalg.solve_triangular(lower, gram[:, None, :width, width:], upper=False)
-    # Bᵀ of all options side by side, so that each node's validation matrix meets them in one product.
-    solved = torch.linalg.solve_triangular(lower.mT, whitened, upper=True).mT.contiguous()
+    # `solved` is Bᵀ of all options side by side, so that each node's validation matrix meets them in one product.
+    if rest == 1 and width <= MOST_ELEMENTWISE_WIDTH:
+        solved = _leaf_coefficients(nodes, penalties)[:, :, None]
+    else:
+        lower = _factors(gram[:, :width, :width], nodes, penalties)
+        whitened = torch.linalg.solve_triangular(lower, gram[:, None, :width, width:], upper=False)
+        solved = torch.linalg.solve_triangular(lower.mT, whitened, upper=True).mT.contiguous()
     stacked = solved.view(count, options * rest, width)
     if nodes.loss == "gram":
         half = (stacked @ validation[:, :width, :width]).view(count, options, rest, width)
@@ -141,3 +170,25 @@ def _children(nodes: Blocks, penalties: Tensor) -> Blocks:
     gram = (whitened.mT @ whitened).neg_().add_(gram[:, None, width:, width:]) if rest > 1 else carried[:, :, :1]
     scale, floor = (values[:, None].expand(count, options).flatten() for values in (nodes.scale, nodes.floor))
     return Blocks(gram.flatten(0, 1), scale, carried.flatten(0, 1), nodes.loss, floor)
+
+
+def _leaf_coefficients(nodes: Blocks, penalties: Tensor) -> Tensor:
+    """θ, (nodes, options, width), by Gaussian elimination with the batch as the last dimension.
+
+    Leaves are too small for LAPACK. Laid out so, each step is one vectorised call over all of them.
+    """
+    options, width = penalties.shape
+    work = nodes.gram[:, :, :width].permute(1, 2, 0).contiguous()[:, :, None].repeat(1, 1, options, 1)
+    pivots = work.diagonal(dim1=0, dim2=1)
+    pivots.addcmul_(nodes.scale[:, None], penalties[:, None]).clamp_(max=_ABSENT)
+    for step in range(width - 1):
+        below = work[step + 1 :, step]
+        # Only the lower triangle is read, so the upper right quarter need not be updated.
+        factors, middle = below[:-1] / work[step, step], (width - step) // 2
+        work[step + 1 :, step + 1 : step + 1 + middle].addcmul_(below[:, None], factors[:middle], value=-1)
+        work[step + 1 + middle :, step + 1 + middle :].addcmul_(below[middle:, None], factors[middle:], value=-1)
+    pivots.masked_fill_(pivots <= nodes.floor[:, None], math.nan)
+    theta = work[width]
+    for step in reversed(range(width)):
+        theta[:step].addcmul_(work[step, :step], theta[step].div_(work[step, step]), value=-1)
+    return theta.permute(2, 1, 0).contiguous()

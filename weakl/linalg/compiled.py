@@ -1,7 +1,7 @@
-"""Compile the kernel once per machine.
+"""Compile each kernel once per machine.
 
 Numba keys its cache on a source file's path, which changes with every upload to a cluster and may be read-only. So
-the kernel is imported from a copy in the user's cache folder, named after its content.
+a kernel is imported from a copy in the user's cache folder, named after its content.
 """
 
 import functools
@@ -21,17 +21,17 @@ from weakl.linalg import simd
 _importing = threading.Lock()
 
 
-def kernel() -> Any:
-    """The module `weakl.linalg.kernel`, compiled."""
+def load(module: str) -> Any:
+    """One of this package's kernel modules, compiled."""
     with _importing:
-        return _load()
+        return _load(module)
 
 
 @functools.cache
-def _load() -> Any:
-    source = Path(__file__).with_name("kernel.py").read_bytes()
+def _load(kernel: str) -> Any:
+    source = Path(__file__).with_name(f"{kernel}.py").read_bytes()
     variant = f"{simd.LANES} {numba.__version__} {numba.config.CPU_NAME} {sys.version}".encode()
-    name = "weakl_kernel_" + hashlib.sha256(source + Path(simd.__file__).read_bytes() + variant).hexdigest()[:16]
+    name = f"weakl_{kernel}_" + hashlib.sha256(source + Path(simd.__file__).read_bytes() + variant).hexdigest()[:16]
     copy = cache_folder("kernel") / f"{name}.py"
     # Workers that start together wait here for the first one's compilation.
     with FileLock(copy.with_suffix(".lock")):

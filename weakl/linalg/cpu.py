@@ -21,7 +21,8 @@ _LOSS_CODES = ("gram", "squares", "absolute")
 class CpuBackend:
     def __init__(self, batch_bytes: int) -> None:
         self.batch_bytes = batch_bytes
-        self._kernel = compiled.kernel()
+        self._kernel = compiled.load("kernel")
+        self._add_gradient = compiled.load("gradient_kernel").add_gradient
 
     def place(self, array: np.ndarray) -> np.ndarray:
         return array
@@ -40,22 +41,9 @@ class CpuBackend:
         return tree.in_given_order(self._losses(blocks, tree.levels))
 
     def loss_and_gradient(self, blocks: Blocks, penalties: np.ndarray) -> tuple[float, np.ndarray]:
-        used = np.flatnonzero(np.isfinite(penalties))
-        loss, gradient = 0.0, np.zeros(len(penalties))
-        batch = max(1, min(self.batch_bytes // 3, 2**20) // blocks.gram[0].nbytes)
-        for start in range(0, blocks.systems, batch):
-            part = blocks.select(slice(start, start + batch))
-            lower = solve.cholesky(solve.normal_matrices(part.gram, part.scale, penalties), part.floor)
-
-            def solved(sides: np.ndarray, lower: np.ndarray = lower) -> np.ndarray:
-                sides = np.array(sides, order="C")
-                self._kernel.solve_factored(np.ascontiguousarray(lower), sides)
-                return sides
-
-            part_loss, part_gradient = solve.loss_and_gradient(part, used, penalties[used], solved)
-            loss += float(part_loss)
-            gradient[used] += part_gradient
-        return loss, gradient
+        used, gradient = np.flatnonzero(np.isfinite(penalties)), np.zeros(len(penalties))
+        arrays, code = (blocks.gram, blocks.validation, blocks.scale, blocks.floor), _LOSS_CODES.index(blocks.loss)
+        return self._add_gradient(*arrays, code, used, np.ascontiguousarray(penalties), gradient), gradient
 
     def _losses(self, blocks: Blocks, levels: list[Level]) -> np.ndarray:
         """The losses of all leaves, flat."""

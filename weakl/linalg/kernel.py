@@ -1,4 +1,4 @@
-"""The compiled walk of the elimination tree. Load it through `compiled.kernel()`, which caches the machine code.
+"""The compiled walk of the elimination tree. Load it through `compiled.load`, which caches the machine code.
 
 Each level's width is padded to whole tiles, and the target is the last row and column. Only the lower tiles of a
 symmetric matrix are kept. V is carried as a block lower-triangular T with T + Tᵀ = V, which halves its update:
@@ -298,18 +298,3 @@ def walk(
                         losses[prefixes[lane], done + leaf] += work[places[SHARED, TOTALS] + leaf, lane]
                 chosen[level] += batch
                 done += batch
-
-
-@njit("void(f8[:, :, ::1], f8[:, ::1])", error_model="numpy", nogil=True, cache=True, fastmath={"reassoc", "contract"})
-def solve_factored(lower: np.ndarray, sides: np.ndarray) -> None:
-    """Overwrite each row of `sides` with the solution of its system LLᵀx = side."""
-    for system in range(len(sides)):
-        for i in range(sides.shape[1]):
-            total = sides[system, i]
-            for j in range(i):
-                total -= lower[system, i, j] * sides[system, j]
-            sides[system, i] = total / lower[system, i, i]
-        for i in range(sides.shape[1] - 1, -1, -1):
-            value = sides[system, i] = sides[system, i] / lower[system, i, i]
-            for j in range(i):
-                sides[system, j] -= lower[system, i, j] * value

@@ -154,12 +154,14 @@ def factor_tile() -> Any:
             pivot = tile[column, column]
             sound = builder.fcmp_ordered(">", pivot, code.load(floor, 0, 0))
             one = builder.select(sound, _VECTOR([1.0] * LANES), _VECTOR([float("nan")] * LANES))
-            inverse = builder.fdiv(one, code.call("sqrt", pivot))
+            # The next pivot waits for the division only, not for the square root.
+            reciprocal = builder.fdiv(one, pivot)
+            inverse = code.call("sqrt", reciprocal)
             code.store(inverse, out, column, column)
             for row in range(column + 1, TILE):
-                tile[row, column] = builder.fmul(tile[row, column], inverse)
-                code.store(tile[row, column], out, row, column)
+                code.store(builder.fmul(tile[row, column], inverse), out, row, column)
+                ratio = builder.fmul(tile[row, column], reciprocal)
                 for later in range(column + 1, row + 1):
-                    tile[row, later] = code.minus_product(tile[row, later], tile[row, column], tile[later, column])
+                    tile[row, later] = code.minus_product(tile[row, later], ratio, tile[later, column])
 
     return _instruction(emit)

@@ -1,10 +1,8 @@
 """Penalised least squares from Gram matrices, in NumPy."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from weakl.linalg.blocks import Array, Blocks, pivot_floor
+from weakl.linalg.blocks import pivot_floor
 
 
 def cholesky(matrices: np.ndarray, floors: np.ndarray) -> np.ndarray:
@@ -38,24 +36,3 @@ def penalised_solve(gram: np.ndarray, scale: np.ndarray, penalties: np.ndarray) 
     coefficients[np.ix_(sound, used)] = np.linalg.solve(normal[sound], gram[:, :-1, -1:][sound][:, used])[:, :, 0]
     coefficients[~sound] = np.nan
     return coefficients
-
-
-def loss_and_gradient(
-    blocks: Blocks, used: Array, penalties: Array, solve: Callable[[Array], Array]
-) -> tuple[Array, Array]:
-    """The loss, and its derivative in log p for the `used` columns. Works on arrays and on tensors.
-
-    With K = A₁₁ + scale·diag(p) and θ = K⁻¹A₁₂, ∂loss/∂log pⱼ = -scale·pⱼ·θⱼ·(K⁻¹∇loss)ⱼ: one more `solve`.
-    """
-    coefficients = solve(blocks.gram[:, -1, used])
-    padded = blocks.gram[:, -1] * 0
-    padded[:, used], padded[:, -1] = coefficients, -1
-    product = (blocks.validation @ padded[:, :, None])[:, :, 0]
-    if blocks.loss == "gram":
-        loss, slope = (product * padded).sum(), 2 * product
-    else:
-        squares = blocks.loss == "squares"
-        loss = (product**2 if squares else abs(product)).sum()
-        weights = 2 * product if squares else product / abs(product).clip(min=1e-300)
-        slope = (weights[:, None, :] @ blocks.validation)[:, 0]
-    return loss, -penalties * (blocks.scale[:, None] * coefficients * solve(slope[:, used])).sum(0)

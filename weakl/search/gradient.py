@@ -13,7 +13,7 @@ from weakl.search.search import Search
 from weakl.search.stage import TreeStage
 
 MOST_EVALUATIONS = 50
-_OPTIONS = {"maxfun": MOST_EVALUATIONS, "maxls": 8, "ftol": 1e-7, "gtol": 1e-4}
+_OPTIONS = {"maxfun": MOST_EVALUATIONS, "maxls": 8, "ftol": 2e-6, "gtol": 1e-4}
 
 Evaluate = Callable[[list[np.ndarray]], list[tuple[float, np.ndarray]]]
 
@@ -44,12 +44,15 @@ def follow_gradient(search: Search, first: Config, starts: int, seed: int) -> No
         *(bounds[:, 0] + shares / max(others, 1) * np.ptp(bounds, axis=1)),
     ]
 
+    first_scores: list[float] = []
+
     def evaluate(exponents: list[np.ndarray]) -> list[tuple[float, np.ndarray]]:
         penalties = [np.clip([float(f"{10**x:.12g}") for x in point], *limits.T) for point in exponents]
         scores, gradients = search.probe([first | dict(zip(axes, own.tolist(), strict=True)) for own in penalties])
-        # In percent of the score, so that the tolerances do not depend on the data's units.
+        first_scores.extend(scores[scores > 0][:1])
+        # In percent of the first score, so that the tolerances do not depend on the data's units.
         return [
-            (100 * math.log(score), 100 * math.log(10) * gradient[columns] / score)
+            (100 * math.log(score / first_scores[0]) + 100, 100 * math.log(10) * gradient[columns] / score)
             if score > 0
             else (1e6, np.zeros(len(axes)))
             for score, gradient in zip(scores, gradients, strict=True)

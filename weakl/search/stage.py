@@ -61,7 +61,7 @@ class Systems:
     rows: int
     spans: Mapping[str, slice]
     states: Mapping[str, State] = field(default_factory=dict)
-    _units: dict[Any, np.ndarray] = field(default_factory=dict)
+    _memo: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def nbytes(self) -> int:
@@ -69,12 +69,12 @@ class Systems:
 
     def units(self, member: Any, shape: tuple[float, ...]) -> np.ndarray:
         """The member's penalties at λ = 1 with these modes and smoothness; infinite for the modes left out."""
-        if (member.name, shape) not in self._units:
+        if (member.name, shape) not in self._memo:
             settings = {"modes": int(shape[0]), "smoothness": shape[1]} if shape else {}
             smaller, span = dataclasses.replace(member, penalty=1.0, **settings), self.spans[member.name]
             own = smaller.penalties(self.states[member.name]) if self.states else smaller.penalties()
-            self._units[member.name, shape] = np.concatenate([own, np.full(span.stop - span.start - len(own), np.inf)])
-        return self._units[member.name, shape]
+            self._memo[member.name, shape] = np.concatenate([own, np.full(span.stop - span.start - len(own), np.inf)])
+        return self._memo[member.name, shape]
 
     def levels(self, space: Space, box: Box) -> list[Level]:
         free = min(span.start for span in self.spans.values())
@@ -89,6 +89,16 @@ class Systems:
                 Level(columns, np.multiply.outer(box[axis_name(owner, "penalty")], units).reshape(-1, len(columns)))
             )
         return levels
+
+    def by_column(self, space: Space, single: Box) -> tuple[np.ndarray, np.ndarray]:
+        """Each column's penalty in a box of one configuration, and the number of its level."""
+        if single not in self._memo:
+            width = self.blocks.gram.shape[1] - 1
+            penalties, owners = np.zeros(width), np.zeros(width, int)
+            for number, level in enumerate(self.levels(space, single)[1:]):
+                penalties[level.columns], owners[level.columns] = level.penalties[0], number
+            self._memo[single] = penalties, owners
+        return self._memo[single]
 
 
 def row_loss(metric: Metric, rows: np.ndarray, actual: np.ndarray) -> tuple[np.ndarray, Loss]:
@@ -150,18 +160,14 @@ class TreeStage(Stage):
     def probe(self, workspace: Workspace, points: Sequence[Box]) -> Losses:
         """The losses of single configurations, and their derivatives in the logarithm of each level's penalty."""
         sums, gradients, rows = np.zeros(len(points)), np.zeros((len(points), len(self.space.by_owner))), 0
+        # The points differ in their penalties only.
+        unit = points[0].replace({axes[0]: [1.0] for axes in self.space.level_axes})
+        factors = np.array([[point[axes[0]][0] for axes in self.space.level_axes] for point in points])
         for systems in self._placed_systems(workspace, points[0].config(0)):
             rows += systems.rows
-            # The points differ in their penalties only.
-            unit = points[0].replace({axes[0]: [1.0] for axes in self.space.level_axes})
-            units, owners = np.zeros(systems.blocks.gram.shape[1] - 1), np.zeros(systems.blocks.gram.shape[1] - 1, int)
-            for number, level in enumerate(systems.levels(self.space, unit)[1:]):
-                units[level.columns], owners[level.columns] = level.penalties[0], number
-            for number, point in enumerate(points):
-                factors = np.array([point[axes[0]][0] for axes in self.space.level_axes])[owners]
-                loss, gradient = workspace.backend.loss_and_gradient(
-                    systems.blocks, units * np.where(units > 0, factors, 0)
-                )
+            units, owners = systems.by_column(self.space, unit)
+            for number, penalties in enumerate(units * np.where(units > 0, factors[:, owners], 0)):
+                loss, gradient = workspace.backend.loss_and_gradient(systems.blocks, penalties)
                 sums[number] += loss
                 gradients[number] += np.bincount(owners, gradient, len(self.space.by_owner))
         return Losses(sums, rows, gradients)
