@@ -1,4 +1,4 @@
-"""Tune and run WeaKL forecasters. Everything in `__all__` is stable; the modules below are private."""
+"""Tune and run WeaKL forecasters. The names in `__all__` are stable; the modules below are private."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -21,14 +21,14 @@ def test_the_france_table_on_ray(real_data, tmp_path):
     cli("run", JOBS / "france.toml", "--data", real_data / "france.parquet", "--out", tmp_path, "--engine", "ray")
     summary, found = summary_of(tmp_path), weakl.load_run(tmp_path)
     table = {
-        "persistence": [None, 4021.3, 5.123, 3979.7],
+        "persistence": [0, 4021.3, 5.123, 3979.7],
         "additive": [1121.376, 1838.5, 2.802, 1677.0],
         "online": [1143.649, 1140.9, 1.466, 924.0],
     }
     for name, expected in table.items():
         own = summary[name]
         row = [
-            own.get("validation", {}).get("rmse"),
+            own.get("validation", {}).get("rmse", 0),
             own["test"]["rmse"],
             own["test"]["mape"],
             own["without_flagged"]["test"]["rmse"],

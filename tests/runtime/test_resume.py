@@ -193,7 +193,11 @@ def test_a_second_driver_is_refused_ctrl_c_stops_cleanly_and_a_dead_driver_block
     for stop, state in [(signal.SIGINT, "stopped"), (signal.SIGKILL, "dead"), (signal.SIGTERM, "stopped")]:
         before = parts()
         with subprocess.Popen(
-            command("run", job, "--out", out, "--workers", 1), stderr=subprocess.PIPE, text=True
+            command("run", job, "--out", out, "--workers", 1),
+            stderr=subprocess.PIPE,
+            text=True,
+            # A shell's background jobs inherit an ignored SIGINT.
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         ) as driver:
             try:
                 wait_for(lambda before=before: parts() > before)

@@ -12,6 +12,7 @@ import typer
 from typer import Argument, Option
 
 from weakl.errors import InputError
+from weakl.limits import MOST_CONFIGS
 from weakl.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -44,7 +45,6 @@ Wait = Annotated[float, Option(metavar="SECONDS", help="How long to wait while n
 Overwrite = Annotated[bool, Option("--overwrite", help="Go on although the data or settings have changed.")]
 MostConfigs = Annotated[int, Option(help="Refuse a larger grid.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
-MOST_CONFIGS = 10**11
 
 
 def _print_version(asked: bool) -> None:

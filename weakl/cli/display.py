@@ -67,4 +67,7 @@ class Terminal(Observer, contextlib.AbstractContextManager["Terminal"]):
 def _position(stage: StageProgress) -> str:
     parts = [f"{stage.position:,}" + (f" of {stage.total:,}" if stage.total else " scored"), f"{number(stage.rate)}/s"]
     parts += [f"{duration(stage.seconds_left)} left"] if stage.seconds_left is not None else []
-    return ", ".join(parts + ([f"best {number(stage.best)}"] if stage.best is not None else []))
+    if stage.best is not None:
+        name, best = ("rmse", stage.best**0.5) if stage.metric == "mse" else (stage.metric, stage.best)
+        parts.append(f"best {name.upper()} {number(best)}")
+    return ", ".join(parts)

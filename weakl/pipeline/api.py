@@ -15,6 +15,7 @@ from weakl.data.reading import table
 from weakl.data.reading.rows import Request
 from weakl.data.reading.source import MainSource
 from weakl.errors import warn
+from weakl.limits import MOST_CONFIGS
 from weakl.pipeline.daily import load_model
 from weakl.pipeline.job import JobFile
 from weakl.pipeline.progress import Observer
@@ -22,7 +23,6 @@ from weakl.pipeline.run import run_job
 from weakl.report.page import notebook_figures
 from weakl.runtime.engine import Compute
 from weakl.runtime.stored_run import StoredRun
-from weakl.search.strategies import MOST_CONFIGS
 from weakl.settings import parse
 
 __all__ = ["Run", "add_features", "load_run", "read_table", "run", "simulated_load"]

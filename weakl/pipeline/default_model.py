@@ -39,7 +39,7 @@ class DefaultModel:
     def online(self) -> dict[str, Any]:
         # A calm validation period would switch adaptation off. Keeping it costs about 1 % then, and pays in a break.
         settings = {"forgetting": ["20d", "45d"], "window": "365d", "period": "730d"}
-        return settings if self.is_daily else settings | {"intraday": {"penalty": [1000, 3000]}}
+        return settings if self.is_daily else settings | {"intraday": {"penalty": 2000}}
 
     @property
     def drifts(self) -> dict[str, Any]:

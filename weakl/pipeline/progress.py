@@ -15,7 +15,7 @@ class StageProgress:
     """`total` is unknown for a search that is not a grid. `worked` and `reused` count new and stored scores."""
 
     name: str
-    strategy: str
+    metric: str
     total: int | None
     worked: float = 0
     reused: int = 0

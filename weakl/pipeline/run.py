@@ -11,6 +11,7 @@ import pandas as pd
 
 from weakl.data.location import Location, redact
 from weakl.errors import InputError, RunError
+from weakl.limits import MOST_CONFIGS
 from weakl.pipeline.job import JobFile
 from weakl.pipeline.plan import Plan
 from weakl.pipeline.progress import Observer, collected_warnings
@@ -22,7 +23,6 @@ from weakl.runtime.engine import Compute
 from weakl.runtime.lease import Lease
 from weakl.runtime.run_folder import RunFolder, fingerprint
 from weakl.runtime.scheduler import Scheduler
-from weakl.search.strategies import MOST_CONFIGS
 from weakl.version import __version__
 
 Runner = Callable[[Any, Session], dict[str, Any]]

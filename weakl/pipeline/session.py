@@ -92,7 +92,8 @@ class Session:
                 f'{strategy.replace("+", ", then ")} (chosen by "auto")' if settings.strategy == "auto" else strategy
             )
             self.observer.note(f"{name}: {tables.count(grid.size)} configurations, strategy {chosen}")
-        progress = self._stages[name] = StageProgress(name, strategy, grid.size if strategy == "grid" else None)
+        total = grid.size if strategy == "grid" else None
+        progress = self._stages[name] = StageProgress(name, settings.metric, total)
         described = {"key": planned.stage.key, "grid": grid.to_dict(), "strategy": strategy, "slots": list(pool.labels)}
 
         def report(search: Search) -> None:

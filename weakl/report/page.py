@@ -22,6 +22,7 @@ from weakl.report.learnt import learnt_charts
 from weakl.report.soundness import SearchView, search_view
 from weakl.runtime import run_folder
 from weakl.runtime.stored_run import StoredRun
+from weakl.runtime.stored_search import stored_searches
 
 ASSETS = Path(__file__).with_name("assets")
 MOST_WORKERS = 64
@@ -34,7 +35,9 @@ class _Content:
     def __init__(self, folder: Location, summary: Mapping[str, Any] | None) -> None:
         self.run = run = StoredRun(folder)
         self.summary = summary or (run.summary if (folder / run_folder.SUMMARY).is_file() else None)
-        self.searches: list[SearchView] = [search_view(run, name) for name in run.stages if run._grid(name).size > 1]
+        self.manifest = run_folder.read_manifest(folder)
+        searches = stored_searches(folder, self.manifest).values()
+        self.searches: list[SearchView] = [search_view(search) for search in searches if search.grid.size > 1]
         self.accuracy: list[Chart] = []
         self.learnt: list[Chart] = []
         if self.summary:
@@ -52,7 +55,7 @@ class _Content:
 
 def write_report(folder: Location, summary: Mapping[str, Any] | None = None) -> Location:
     content = _Content(folder, summary)
-    job = content.run._manifest["job"]
+    job = content.manifest["job"]
     figures = {chart.name: [[key, own] for key, own in chart.figures.items()] for chart in content.charts}
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(ASSETS), autoescape=True, undefined=jinja2.StrictUndefined

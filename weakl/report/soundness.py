@@ -9,7 +9,7 @@ import numpy as np
 
 from weakl.report import tables
 from weakl.report.chart import PALETTE, Chart, Figure, figure, line, numbers
-from weakl.runtime.stored_run import StoredRun
+from weakl.runtime.stored_search import StoredSearch
 from weakl.search.box import setting_of, to_json
 
 MOST_AXES, MOST_PAIRED_AXES, MOST_VALUES = 24, 8, 25
@@ -23,13 +23,13 @@ class SearchView:
     top: tables.Rows
 
 
-def search_view(run: StoredRun, name: str) -> SearchView:
-    grid, metric = run._grid(name), run._search(name)["metric"]
+def search_view(search: StoredSearch) -> SearchView:
+    name, grid, metric = search.name, search.grid, search.metric
     axes, unit = grid.varying[:MOST_AXES], f"Validation {'RMSE' if metric == 'mse' else metric.upper()}"
     marks = {axis: _marks(grid[axis]) for axis in axes}
     pairs = list(itertools.combinations(axes[:MOST_PAIRED_AXES], 2))
     lowest = {key: np.full([len(marks[axis]) for axis in key], np.inf) for key in [*((axis,) for axis in axes), *pairs]}
-    for frame in run._score_frames(name) if axes else ():
+    for frame in search.score_frames() if axes else ():
         cells = {axis: _nearest(marks[axis], frame[axis].to_numpy(), axis) for axis in axes}
         scores = np.fmin(frame["score"].to_numpy(), np.inf)
         for key, best in lowest.items():
@@ -43,7 +43,7 @@ def search_view(run: StoredRun, name: str) -> SearchView:
     maps = {(f"{x} and {y}",): _heat_map(x, y, labels, shown(lowest[x, y])) for x, y in pairs}
     note = "How far the best score at each pair of values lies above the best of all. Blank cells have no stored score."
     heat = Chart(f"{name}:pairs", "Two axes at once", maps, {"Axes": [key for (key,) in maps]}, note) if maps else None
-    top = run.top(name)
+    top = search.top(10)
     rows = [
         [tables.number(float(shown(row["score"])), 7), *(tables.setting(to_json(row[axis])) for axis in axes)]
         for _, row in top.iterrows()

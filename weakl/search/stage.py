@@ -141,8 +141,8 @@ class TreeStage(Stage):
         order = cheapest_order(varying, rows) if len(varying) < 9 else range(len(varying))
         fixed = (1, sum(width for options, width in sizes if options == 1))
         own = box.size // functools.reduce(lambda count, axis: count * len(box[axis]), self.outer_axes(), 1)
-        # A leaf costs a few hundred cycles however narrow it is.
-        work = tree_cost([fixed, *(varying[position] for position in order)], rows) + 300.0 * own
+        # However narrow a leaf is, scoring, summing and storing it takes about 150 ns.
+        work = tree_cost([fixed, *(varying[position] for position in order)], rows) + 1500.0 * own
         return box.size // own * systems * work / MULTIPLY_ADDS_PER_SECOND
 
     def block_bytes(self) -> int:

@@ -16,7 +16,6 @@ from weakl.settings import Section
 
 Strategy = Literal["auto", "grid", "descent", "gradient"]
 CHEAP_GRID_SECONDS = 30.0
-MOST_CONFIGS = 10**11
 
 
 class SearchSettings(Section):

@@ -1,0 +1,59 @@
+"""What every released format version stored still opens, resumes and forecasts the same."""
+
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import weakl
+from tests.conftest import ROOT
+from tests.support import cli, run
+from weakl.models import model_file
+from weakl.runtime import run_folder
+
+pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
+
+
+@pytest.fixture(params=range(1, max(run_folder.FORMAT, model_file.FORMAT) + 1))
+def stored(request, tmp_path):
+    return shutil.copytree(ROOT / "tests" / "fixtures" / f"format-{request.param}", tmp_path / "copy")
+
+
+def future_and_expected(stored, name):
+    return pd.read_parquet(stored / "data.parquet")[-2:], json.loads((stored / "expected.json").read_text())[name]
+
+
+@pytest.mark.parametrize("name", ["additive", "online", "combination", "general", "hierarchy"])
+def test_estimators_predict_as_they_did(stored, name):
+    future, expected = future_and_expected(stored, name)
+    model = weakl.load_model(stored / ("runs" if name == "hierarchy" else "models") / name)
+    np.testing.assert_allclose(model.predict(future), expected, rtol=1e-8)
+
+
+def test_a_forecaster_forecasts_as_it_did_and_takes_updates(stored):
+    (future, expected), folder = future_and_expected(stored, "load"), stored / "runs" / "load" / "model"
+    model = weakl.load_model(folder)
+    np.testing.assert_allclose(model.forecast(future.drop(columns="load")).select_dtypes("number"), expected, rtol=1e-8)
+    assert model.update(future) == 2
+    model.save(folder)
+    assert weakl.load_model(folder).last_actual == future["time"].max()
+
+
+@pytest.mark.parametrize("name", ["load", "hierarchy"])
+def test_runs_open_and_resume_without_scoring_again(stored, name):
+    folder = stored / "runs" / name
+    found = weakl.load_run(folder)
+    summary, forecasts = found.summary, found.forecasts
+    for stage in found.stages:
+        section = summary.get("hierarchy", summary)[stage]
+        assert found.top(stage)["score"][0] == found.scores(stage)["score"].min() == section["score"]
+    assert found.status()["state"] == "done"
+    cli("report", folder)
+
+    again = run(
+        json.loads((stored / f"{name}.json").read_text()), folder, pd.read_parquet(stored / "data.parquet")[:-2]
+    )
+    assert not any(again.summary.get("hierarchy", again.summary)[stage]["evaluated"] for stage in again.stages)
+    pd.testing.assert_frame_equal(again.forecasts, forecasts, rtol=1e-8)

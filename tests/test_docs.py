@@ -1,0 +1,117 @@
+"""The manual's examples run, and it leaves nothing out."""
+
+import dataclasses
+import re
+import runpy
+import shlex
+import tomllib
+
+import numpy as np
+import pandas as pd
+import pytest
+import typer
+
+import weakl
+from tests.conftest import ROOT
+from tests.support import cli, small_data
+from weakl import terms
+from weakl.cli.commands import app
+from weakl.data import features
+from weakl.models.general import CONSTRAINTS
+from weakl.pipeline.job import Job
+
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+COMMANDS = typer.main.get_command(app).commands
+
+pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def command_lines(page):
+    lines = (line for block in blocks(page, "sh") for line in block.splitlines())
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("weakl ")]
+
+
+def quoted(page):
+    """Every word inside backticks."""
+    prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+    return set(re.findall(r"[\w-]+", " ".join(re.findall(r"`([^`]+)`", prose))))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_the_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in blocks(page, "python"):
+        exec(block, names)
+    assert "model" in names
+
+
+@pytest.mark.parametrize("number", range(len(blocks(DOCS / "job-file.md", "toml"))))
+def test_the_job_examples_run(number, tmp_path, monkeypatch):
+    """An example changes the first job: it adds to its terms and features, and replaces its other tables."""
+    job, example = (tomllib.loads(blocks(DOCS / "job-file.md", "toml")[own]) for own in (0, number))
+    if {"combination", "general", "hierarchy"} & set(example):
+        job = {name: job[name] for name in ("data", "periods", *(["features"] if "combination" in example else []))}
+    job |= {name: job[name] | own if name in ("terms", "features") else own for name, own in example.items()}
+    monkeypatch.chdir(tmp_path)
+    data = small_data()
+    data.assign(north=0.6 * data["load"], south=0.4 * data["load"] + data["temperature"]).to_csv(
+        "load.csv", index=False
+    )
+    assert weakl.run(job, "run").forecasts.notna().all(axis=None)
+
+
+def test_the_way_from_own_files_to_a_daily_forecast(tmp_path):
+    data = weakl.simulated_load(days=72, step="6h")
+    data[:-8][["time", "load"]].to_csv(tmp_path / "load.csv", index=False)
+    data[-8:-4][["time", "load"]].to_csv(tmp_path / "yesterday.csv", index=False)
+    weather = pd.DataFrame({"time": data["time"] - pd.Timedelta(hours=1), "temperature": data["temperature"]})
+    weather.to_csv(tmp_path / "weather.csv", index=False)
+    for arguments in command_lines(DOCS / "own-data.md"):
+        cli(*arguments, cwd=tmp_path)
+    found = pd.read_csv(tmp_path / "tomorrow.csv")
+    np.testing.assert_allclose(found["forecast"], data["load"][-4:], rtol=0.1)
+    assert {re.sub(r"^effect_.*", "effect_", name) for name in found} <= quoted(DOCS / "own-data.md")
+
+
+def test_every_command_line_in_the_manual_parses():
+    lines = [line for page in PAGES for line in command_lines(page)]
+    assert len(lines) > 10
+    for name, *arguments in lines:
+        COMMANDS[name].make_context(name, arguments)
+
+
+def test_every_command_flag_and_export_is_documented():
+    flags = {flag for own in COMMANDS.values() for parameter in own.params for flag in parameter.opts if "--" in flag}
+    assert len(flags) > 20 and not {*COMMANDS, *flags} - quoted(DOCS / "commands.md")
+    assert not set(weakl.__all__) - set(re.findall(r"\w+", (DOCS / "python.md").read_text()))
+
+
+def test_every_job_key_is_documented():
+    schema = Job.model_json_schema()
+    keys = {key for table in [schema, *schema["$defs"].values()] for key in table.get("properties", ())}
+    for kinds in (terms.KINDS, features.KINDS, CONSTRAINTS):
+        keys |= {*kinds, *(field.name for kind in kinds.values() for field in dataclasses.fields(kind))}
+    # In a job, a term's name is its key.
+    assert len(keys) > 100 and not keys - {"name"} - quoted(DOCS / "job-file.md")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, _, anchor in (link.partition("#") for link in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text())):
+        file = page.parent / target if target else page
+        assert file.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w-]", "", title.lower().replace(" ", "-")) for title in titles]
+    assert page == PAGES[0] or f"(docs/{page.name})" in PAGES[0].read_text()
+
+
+def test_weakl_leads_in_the_toy_hierarchy():
+    table = runpy.run_path(str(DOCS / "examples" / "toy_hierarchy.py"))["experiment"](30, sigmas=(0.05, 0.4))
+    assert (table.idxmin(axis=1) == "WeaKL").all()
