@@ -104,7 +104,7 @@ class Bench:
         for package in packages:
             if not (ROOT / ".peers" / package).is_dir():
                 install = ["install", "--quiet", "--no-deps", "--target", ROOT / ".peers" / package, *PEERS[package]]
-                subprocess.run([sys.executable, "-m", "pip", *install], check=True, stderr=subprocess.DEVNULL)
+                subprocess.run([sys.executable, "-m", "pip", *install], check=True)
         path = os.pathsep.join(str(ROOT / ".peers" / package) for package in packages)
         program = ["Rscript"] if script.endswith(".R") else [sys.executable]
         command = [*program, ROOT / "benchmarks" / "peers" / script, *map(str, arguments)]

@@ -255,3 +255,18 @@ def test_files_as_published(real_data, name, target, keys, values, mean):
     assert table["time"].is_unique
     assert table[target].count() == values
     assert table[target].mean() == pytest.approx(mean, abs=0.005 if mean > 100 else 0.0005)
+
+
+def test_compact_hours_are_not_unix_seconds(tmp_path):
+    (tmp_path / "load.csv").write_text("time,load\n2021010122,1\n2021010123,2\n2021010200,3\n")
+    assert list(read_table(tmp_path / "load.csv")["time"]) == list(
+        pd.date_range("2021-01-01 22:00", periods=3, freq="h")
+    )
+
+
+@pytest.mark.parametrize(("days", "last"), [((1, 2), "2021-02-02 23:00"), ((1,), "2021-02-01 11:30")])
+def test_each_file_has_its_own_period_length_unless_it_may_be_half_a_day(tmp_path, days, last):
+    for name, month, own, count in (("a.csv", 1, (1, 2), 48), ("b.csv", 2, days, 24)):
+        rows = [f"2021-{month:02}-{day:02},{period},1" for day in own for period in range(1, count + 1)]
+        (tmp_path / name).write_text("\n".join(["date,period,load", *rows]))
+    assert read_table(tmp_path / "*.csv", time=("date", "period"))["time"].max() == pd.Timestamp(last)

@@ -42,6 +42,7 @@ def ticks(times: pd.DatetimeIndex) -> np.ndarray:
 
 
 TICKS_PER_DAY = 86_400_000_000
+FOREVER = np.iinfo(np.int64).max
 
 
 def wall_clock(times: pd.DatetimeIndex) -> pd.DatetimeIndex:

@@ -11,7 +11,17 @@ from weakl.errors import InputError, suggest
 Columns = Mapping[str, np.ndarray]
 
 
+def as_names(names: str | Iterable[str] | None) -> tuple[str, ...]:
+    return () if names is None else (names,) if isinstance(names, str) else tuple(names)
+
+
+def require_frame(frame: object) -> None:
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"the data is a {type(frame).__name__}. Give a pandas DataFrame with named columns.")
+
+
 def require_columns(frame: pd.DataFrame, names: Iterable[str], where: str = "") -> None:
+    require_frame(frame)
     for name in names:
         if name not in frame.columns:
             place = f"{where}: " if where else ""

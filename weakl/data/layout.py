@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from weakl.data import clock
-from weakl.data.columns import label, require_columns, to_columns
+from weakl.data.columns import as_names, label, require_columns, require_frame, to_columns
 from weakl.errors import InputError
 
 TIME_OF_DAY = "time_of_day"
@@ -40,6 +40,8 @@ class Layout:
     def __post_init__(self) -> None:
         if not isinstance(self.split_by, str):
             object.__setattr__(self, "split_by", tuple(self.split_by))
+        if any(isinstance(span, str) or len(span) != 2 for span in self.exclude):
+            raise InputError('`exclude` must list periods, such as [("2020-03-17", "2020-05-11")].')
         object.__setattr__(self, "exclude", tuple((str(start), str(end)) for start, end in self.exclude))
         if self.timezone:
             clock.checked_zone(self.timezone)
@@ -52,12 +54,11 @@ class Layout:
 
     @property
     def site_columns(self) -> list[str]:
-        names = [self.split_by] if isinstance(self.split_by, str) else self.split_by
-        return [name for name in names if name not in (TIME_OF_DAY, "none")]
+        return site_columns(self.split_by)
 
     @property
     def by_time_of_day(self) -> bool:
-        return self.split_by == TIME_OF_DAY or (not isinstance(self.split_by, str) and TIME_OF_DAY in self.split_by)
+        return TIME_OF_DAY in as_names(self.split_by)
 
     def with_step_of(self, frame: pd.DataFrame) -> Layout:
         if self.step:
@@ -71,6 +72,7 @@ class Layout:
     def times(self, frame: pd.DataFrame) -> pd.DatetimeIndex:
         if self.time is None:
             raise InputError('this needs the time of each row. Name its column with `time`, or use split_by="none".')
+        require_frame(frame)
         if self.time not in frame.columns and isinstance(frame.index, pd.DatetimeIndex):
             times = frame.index
         else:
@@ -143,6 +145,10 @@ class Layout:
         if given.dtype != float or (given < 0).any():
             raise InputError(f"the `weight` column `{self.weight}` must hold numbers of zero or more.")
         return weights * np.nan_to_num(given)
+
+
+def site_columns(split_by: str | Sequence[str]) -> list[str]:
+    return [name for name in as_names(split_by) if name not in (TIME_OF_DAY, "none")]
 
 
 def instants(stamps: Sequence[object], zone: object) -> pd.DatetimeIndex:

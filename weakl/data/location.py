@@ -8,6 +8,7 @@ import os
 import posixpath
 import re
 import uuid
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,11 @@ from pyarrow import fs
 from weakl.errors import InputError
 
 PARTIAL_SUFFIX = ".partial"
+PathLike = str | os.PathLike[str]
+
+
+def as_paths(paths: PathLike | Sequence[PathLike]) -> tuple[str, ...]:
+    return tuple(os.fspath(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths))
 
 
 def is_uri(path: str | os.PathLike[str]) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from weakl.data.columns import require_columns
+from weakl.data.columns import require_columns, require_frame
 from weakl.data.layout import TIME_OF_DAY, Layout, Span
 from weakl.data.slot_rows import split_rows
 from weakl.errors import InputError, warn
@@ -46,18 +46,25 @@ class AdditiveModel(Estimator):
 
     def fit(self, frame: pd.DataFrame, y: ArrayLike | None = None) -> Self:
         """Fit on the frame's `target` column, or on `y`."""
-        frame = frame if y is None else frame.assign(**{self.target: np.asarray(y)})
+        require_frame(frame)
+        if y is not None:
+            if np.shape(y) != (len(frame),):
+                raise InputError(f"`y` has the shape {np.shape(y)}. Give one value per row: {len(frame):,}.")
+            frame = frame.assign(**{self.target: np.asarray(y)})
         require_columns(frame, [self.target], "target")
         terms = as_terms(self.terms)
         if self.target in terms.inputs:
             raise InputError(f"a term reads the target `{self.target}` itself. Use a lag of it.")
-        slots = split_rows(frame, self._layout(frame), terms.inputs)
+        layout = self._layout(frame)
+        slots = split_rows(frame, layout, terms.inputs)
         if not slots:
             raise InputError("the frame has no rows to fit.")
         incomplete = len(frame) - sum(int((~np.isnan(rows.target)).sum()) for rows in slots)
         if incomplete:
             warn(f"{incomplete:,} of {len(frame):,} rows have a missing value and were left out of the fit.")
         self._fits_ = {rows.label: AdditiveFit.of(terms, rows) for rows in slots}
+        zone = layout.time and layout.times(frame).tz
+        self._zone = str(zone) if zone else None
         warn_of_constant_inputs(self._fits_)
         return self
 
@@ -75,8 +82,13 @@ class AdditiveModel(Estimator):
         """The intercept and each term's contribution, which add up to the forecast."""
         self._require_fitted()
         fitted = next(iter(self._fits_.values()))
+        require_frame(frame)
         frame = frame.drop(columns=self.target, errors="ignore")
-        pairs = paired(self._fits_, split_rows(frame, self._layout(frame), fitted.design.terms.inputs))
+        layout = self._layout(frame)
+        # The slots are those of the clock that the model was fitted on.
+        if self._zone and layout.time and (times := layout.times(frame)).tz:
+            frame = frame.assign(**{layout.time: times.tz_convert(self._zone)})
+        pairs = paired(self._fits_, split_rows(frame, layout, fitted.design.terms.inputs))
         warn_of_new_inputs(pairs, self.time, "forecast")
         effects = np.full((len(frame), 1 + len(fitted.names)), np.nan)
         for fit, rows in pairs:
@@ -98,11 +110,12 @@ class AdditiveModel(Estimator):
         return {
             "params": {**self.get_params(), "terms": terms, "exclude": self._layout().exclude},
             "slots": slots,
+            "zone": self._zone,
         }, arrays
 
     @classmethod
     def _from_stored(cls, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Self:
         params = dict(settings["params"])
         model = cls(as_terms(map(term_from_dict, params.pop("terms"))), **params)
-        model._fits_ = load_fits(settings["slots"], arrays)
+        model._fits_, model._zone = load_fits(settings["slots"], arrays), settings["zone"]
         return model

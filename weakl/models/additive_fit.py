@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from weakl.data.columns import Columns, take
+from weakl.data.columns import Columns, as_names, take
 from weakl.data.slot_rows import SlotRows
 from weakl.errors import InputError, listing, warn
 from weakl.linalg.gram import chunked_gram, chunks
@@ -17,7 +17,7 @@ from weakl.linalg.inequality import nearest_feasible
 from weakl.linalg.solve import normal_matrices, penalised_solve
 from weakl.terms import Fourier, Term, Terms, scales
 from weakl.terms.design import Design
-from weakl.terms.term import SHAPES, State, as_names
+from weakl.terms.term import SHAPES, State
 
 SHAPE_POINTS = 201
 

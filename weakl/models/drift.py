@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from weakl.data.clock import TICKS_PER_DAY
+from weakl.data.columns import as_names
 from weakl.data.slot_rows import SlotRows
 from weakl.errors import InputError, suggest
 from weakl.linalg.gram import rolling_grams
@@ -44,10 +45,11 @@ class Drift:
         check_penalty(self.penalty, self.name)
         check_modes(self.modes, self.smoothness, self.name, fewest=0)
         object.__setattr__(self, "modes", int(self.modes))
+        object.__setattr__(self, "terms", as_names(self.terms))
 
     @property
     def driver(self) -> tuple[str, ...]:
-        return tuple(self.terms) or (() if self.name == LEVEL else (self.name,))
+        return self.terms or (() if self.name == LEVEL else (self.name,))
 
     def penalties(self) -> np.ndarray:
         return self.penalty * np.concatenate([[1.0], sobolev_weights(self.modes, self.smoothness)])

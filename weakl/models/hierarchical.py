@@ -109,10 +109,9 @@ class HierarchicalModel(Estimator):
                 f"`transfer_weights` names `{name}`, which is no bottom series. {suggest(name, self.hierarchy.bottom)}"
             )
         terms = as_terms(self.terms) if self.terms else ()
-        for term in (term for term in terms if term.shape or self.target in term.inputs):
-            raise InputError(
-                f"`{term.name}` can neither have a `shape` nor read the target. For the past, use `lag_1`."
-            )
+        targets = {self.target} if self.target else set(self.hierarchy.bottom)
+        for term in (term for term in terms if term.shape or targets & set(term.inputs)):
+            raise InputError(f"`{term.name}` can neither have a `shape` nor read a series. For the past, use `lag_1`.")
         return NodeFormula(self.lags, tuple(terms), self.intercept, self.ridge)
 
     def _level_weights(self) -> np.ndarray:

@@ -59,6 +59,8 @@ def _series(values: np.ndarray) -> pd.Series:
 def _typed_like(old: pd.Series, new: pd.Series) -> pd.Series:
     if old.dtype != float:
         return new.map(label, na_action="ignore").astype("str")
+    if new.dtype != float and new.dropna().str.isdigit().all():  # Numbers padded with zeros.
+        return new.astype(float)
     if new.dtype != float:
         raise InputError(
             f'column `{new.name}` holds text such as "{new.dropna().max()}", but held numbers. Correct it.'

@@ -1,21 +1,24 @@
 """The model folder: `model.json`, which names one checksummed file of arrays."""
 
+import contextlib
 import hashlib
 import io
 import json
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from filelock import FileLock, Timeout
 
 from weakl.data.location import Location
 from weakl.errors import InputError
 
 FORMAT = 1
-MANIFEST = "model.json"
+MANIFEST, LOCK = "model.json", ".lock"
+WAIT_SECONDS = 60
 _ARRAYS_NAME = re.compile(r"arrays-[0-9a-f]{16}\.npz")
 
 Place = str | os.PathLike[str] | Location
@@ -42,6 +45,21 @@ def write_model(place: Place, model: StoredModel) -> None:
     for stale in folder.names():
         if stale != name and _ARRAYS_NAME.fullmatch(stale):
             (folder / stale).delete()
+
+
+@contextlib.contextmanager
+def sole_writer(folder: Location) -> Iterator[None]:
+    """Writers of a local model take turns."""
+    if not folder.is_local:
+        yield
+        return
+    os.makedirs(folder.path, exist_ok=True)
+    try:
+        lock = FileLock(os.path.join(folder.path, LOCK)).acquire(timeout=WAIT_SECONDS)
+    except Timeout:
+        raise InputError(f"another command is writing {folder}. Run this one again when it has finished.") from None
+    with lock:
+        yield
 
 
 def model_folder(place: Place) -> Location:

@@ -24,6 +24,8 @@ from weakl.settings import parse
 from weakl.terms import as_terms
 from weakl.terms.term import check_penalty
 
+_LEVEL_ALONE = (Drift(LEVEL),)
+
 
 class _Refitted(Estimator):
     """`predict` uses the rows given to `fit` and the frame's own targets, each only from when it is known."""
@@ -109,7 +111,7 @@ class OnlineModel(_Refitted):
     def __init__(
         self,
         additive: AdditiveModel,
-        drifts: Iterable[Drift] = (Drift(LEVEL),),
+        drifts: Drift | Iterable[Drift] = _LEVEL_ALONE,
         *,
         window: str | None = None,
         period: str | None = None,
@@ -129,6 +131,8 @@ class OnlineModel(_Refitted):
 
     def fit(self, frame: pd.DataFrame) -> Self:
         """Fit a copy of the additive model, as `additive_`, and keep the rows."""
+        if not isinstance(self.additive, AdditiveModel):
+            raise InputError("an online model corrects an additive one. Give it weakl.AdditiveModel(terms).")
         check_drivers(self._drifts(), [term.name for term in as_terms(self.additive.terms)])
         if self.intraday is not None:
             check_penalty(self.intraday, "intraday")
@@ -148,7 +152,10 @@ class OnlineModel(_Refitted):
         return as_terms(self.additive.terms).inputs
 
     def _drifts(self) -> tuple[Drift, ...]:
-        return tuple(self.drifts)
+        drifts = (self.drifts,) if isinstance(self.drifts, Drift) else tuple(self.drifts)
+        if not all(isinstance(drift, Drift) for drift in drifts):
+            raise InputError('`drifts` must list drifts, such as [weakl.Drift("level")].')
+        return drifts
 
     def _to_stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         params = {name: value for name, value in self.get_params().items() if name != "drifts"}
@@ -157,7 +164,8 @@ class OnlineModel(_Refitted):
     @classmethod
     def _from_stored(cls, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Self:
         params = dict(settings["params"])
-        additive = AdditiveModel._from_stored({"params": params.pop("additive"), "slots": settings["slots"]}, arrays)
+        stored = {"params": params.pop("additive"), "slots": settings["slots"], "zone": settings["history"]["zone"]}
+        additive = AdditiveModel._from_stored(stored, arrays)
         model = cls(additive, Adaptation.from_dict(settings["adaptation"]).drifts, **params)
         model.additive_ = additive
         return model._restore(settings, arrays)

@@ -1,16 +1,16 @@
 """The functions that `weakl` exports."""
 
-import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from weakl.data import features as derived
+from weakl.data.columns import as_names
 from weakl.data.datasets import simulated_load
 from weakl.data.features.feature import Feature
 from weakl.data.layout import Layout
-from weakl.data.location import Location
+from weakl.data.location import Location, PathLike, as_paths
 from weakl.data.reading import table
 from weakl.data.reading.rows import Request
 from weakl.data.reading.source import MainSource
@@ -27,8 +27,6 @@ from weakl.settings import parse
 
 __all__ = ["Run", "add_features", "load_run", "read_table", "run", "simulated_load"]
 
-Path = str | os.PathLike[str]
-
 
 class Run(StoredRun):
     """A run folder: its scores at any time, and its results once it has finished."""
@@ -44,15 +42,15 @@ class Run(StoredRun):
         return notebook_figures(self._folder, term, slot, axes)
 
 
-def load_run(folder: Path) -> Run:
+def load_run(folder: PathLike) -> Run:
     return Run(folder)
 
 
 def run(
-    job: Path | Mapping[str, Any],
-    out: Path,
+    job: PathLike | Mapping[str, Any],
+    out: PathLike,
     *,
-    data: pd.DataFrame | Path | None = None,
+    data: pd.DataFrame | PathLike | Sequence[PathLike] | None = None,
     settings: Sequence[str] = (),
     overwrite: bool = False,
     max_configs: int = MOST_CONFIGS,
@@ -64,7 +62,7 @@ def run(
     gpus_per_worker, memory and wait.
     """
     given = data if isinstance(data, pd.DataFrame) else None
-    file = JobFile.open(job, settings, [] if data is None or given is not None else [os.fspath(data)])
+    file = JobFile.open(job, as_names(settings), () if data is None or given is not None else as_paths(data))
     summary = run_job(file, Location.of(out), parse(Compute, compute), Observer(), given, overwrite, max_configs)
     for message in summary["warnings"]:
         warn(message)
@@ -72,7 +70,7 @@ def run(
 
 
 def read_table(
-    path: Path | Sequence[Path],
+    path: PathLike | Sequence[PathLike],
     *,
     columns: Sequence[str] | None = None,
     target: str | None = None,
@@ -83,12 +81,13 @@ def read_table(
 
     `target` sets the time step by its own values. `sites` name the columns that tell rows of one instant apart.
     """
-    paths = [os.fspath(own) for own in ([path] if isinstance(path, str | os.PathLike) else path)]
-    numeric = [target] if target else []
-    wanted = None if columns is None else list(dict.fromkeys([*sites, *numeric, *columns]))
-    return table.read_table(
-        parse(MainSource, {"path": paths, **reading}), Request(wanted, target, sites, numeric)
-    ).frame
+    numeric, sites = as_names(target), as_names(sites)
+    wanted = None if columns is None else list(dict.fromkeys([*sites, *numeric, *as_names(columns)]))
+    found = table.read_table(
+        parse(MainSource, {"path": as_paths(path), **reading}), Request(wanted, target, sites, numeric)
+    )
+    found.frame.attrs[table.READ_STEP] = found.step
+    return found.frame
 
 
 def add_features(
@@ -109,11 +108,11 @@ def add_features(
     layout = Layout(
         target,
         time,
-        tuple(sites),
+        as_names(sites),
         timezone,
         horizon,
         issue_time,
-        observed=tuple(observed),
+        observed=as_names(observed),
         country=country,
         region=region,
     )

@@ -1,6 +1,5 @@
 """Opening a stored model, and the two commands of every morning."""
 
-import contextlib
 import importlib
 import io
 import re
@@ -9,14 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from filelock import FileLock, Timeout
 
 from weakl.data.location import Location
 from weakl.errors import InputError
-from weakl.models.model_file import Place, model_folder, read_model
+from weakl.models.model_file import Place, model_folder, read_model, sole_writer
 from weakl.pipeline.forecaster import Forecaster
 
-UPDATE_WAIT_SECONDS = 60
 _CLASSES = {
     "forecaster": "pipeline.forecaster.Forecaster",
     "additive": "models.additive.AdditiveModel",
@@ -49,20 +46,12 @@ def load_forecaster(folder: Place) -> Forecaster:
 
 
 def update_model(place: Place, data: Sequence[str], join: Sequence[str]) -> tuple[int, pd.Timestamp]:
-    """Returns how many rows changed, and the time of the newest actual. Updates of a local model take turns."""
+    """Returns how many rows changed, and the time of the newest actual."""
     folder = model_folder(place)
-    lock = (
-        FileLock(Path(folder.path) / ".lock", timeout=UPDATE_WAIT_SECONDS)
-        if folder.is_local
-        else contextlib.nullcontext()
-    )
-    try:
-        with lock:
-            model = load_forecaster(folder)
-            if changed := model.update(data, join=join):
-                model.save(folder)
-    except Timeout:
-        raise InputError(f"another update is using {folder}. Run this one again when it has finished.") from None
+    with sole_writer(folder):
+        model = load_forecaster(folder)
+        if changed := model.update(data, join=join):
+            model.save(folder)
     return changed, model.last_actual
 
 

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from weakl.data import clock
-from weakl.data.columns import label
+from weakl.data.columns import as_names, label
 from weakl.data.slot_rows import SlotRows
 from weakl.models.additive_fit import AdditiveFit, curve_inputs
 from weakl.models.drift import Adaptation
 from weakl.models.slot_fits import Base
 from weakl.search.load_stages import Backtest
 from weakl.terms import Term
-from weakl.terms.term import State, as_names
+from weakl.terms.term import State
 
 POINTS, BINS = 61, 30
 MOST_SLOTS, MOST_TERMS, MOST_CURVES, MOST_LEVELS = 48, 60, 7, 60

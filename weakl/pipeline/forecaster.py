@@ -4,22 +4,21 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import os
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from weakl.data import clock, features
 from weakl.data.columns import is_missing, to_columns
+from weakl.data.features.calendar import Holiday
 from weakl.data.features.feature import Feature
 from weakl.data.layout import Layout
 from weakl.data.reading.rows import Request
-from weakl.data.reading.source import Habits, MainSource
-from weakl.data.reading.table import read_table
+from weakl.data.reading.source import MainSource
 from weakl.data.slot_rows import SlotRows, split_rows
 from weakl.errors import InputError, listing, warn
 from weakl.evaluation.intervals import Intervals
@@ -29,39 +28,8 @@ from weakl.models.drift import Adaptation, replay_slot
 from weakl.models.model_file import Place, StoredModel, write_model
 from weakl.models.slot_fits import Base, load_fits, paired, store_fits
 from weakl.pipeline import ledger as books
+from weakl.pipeline.new_rows import NewData, Paths, Reading, belonging
 from weakl.settings import parse, parse_kind
-
-Path = str | os.PathLike[str]
-NewData: TypeAlias = pd.DataFrame | Path | Sequence[Path]
-
-
-@dataclass(frozen=True)
-class Reading:
-    """How the run read its data, for reading more of the same."""
-
-    source: MainSource
-    habits: list[Habits]
-    request: Request
-
-    def read(self, data: NewData, join: Sequence[Path], step: str | None) -> pd.DataFrame:
-        joined = self.source.joined
-        if join and len(join) != len(joined):
-            raise InputError(
-                f"the model has {len(joined)} joined source(s), but {len(join)} were given. Give each, in order."
-            )
-        given = data if isinstance(data, pd.DataFrame) else None
-        paths = () if given is not None else [data] if isinstance(data, str | os.PathLike) else data
-        others = tuple(
-            source.model_copy(update={"path": os.fspath(path)}) for source, path in zip(joined, join, strict=False)
-        )
-        changes: dict[str, Any] = {"path": tuple(map(os.fspath, paths)), "join": others}
-        if given is not None and not set(self.source.time_columns) <= set(given.columns):
-            # A frame as `read_table` returns it.
-            changes |= {"time": self.source.time_name, "stamps": "start"}
-        optional = [name for name in self.request.columns or () if name not in self.request.sites]
-        request = dataclasses.replace(self.request, optional=optional)
-        frame = read_table(self.source.model_copy(update=changes), request, given, self.habits, step).frame
-        return frame.rename(columns={frame.columns[0]: self.source.time_name})
 
 
 @dataclass(eq=False, repr=False)
@@ -91,7 +59,7 @@ class Forecaster:
         """The time of the newest target that the model has."""
         return self._history[self._layout.time][self._history[self._layout.target].notna()].max()
 
-    def forecast(self, data: NewData, *, join: Sequence[Path] = (), contributions: bool = False) -> pd.DataFrame:
+    def forecast(self, data: NewData, *, join: Paths = (), contributions: bool = False) -> pd.DataFrame:
         """Forecast the rows of `data` whose target is empty. Its other rows are used, but not kept: see `update`.
 
         `join` gives a new file for each source that the job joined. `contributions` adds the parts of each forecast.
@@ -108,6 +76,7 @@ class Forecaster:
         positions = np.sort(positions[wanted])
         frame = self._with_features(rows, int(clock.ticks(layout.times(rows))[positions[0]])).loc[positions]
         self._refuse_or_count_gaps(frame)
+        self._warn_of_absent_flags(frame)
         pairs = paired(self._bases, split_rows(frame, layout, self._inputs))
         warn_of_new_inputs(
             [(base, own) for base, own in pairs if isinstance(base, AdditiveFit)], layout.time, "forecast"
@@ -115,7 +84,7 @@ class Forecaster:
         tables = [self._table(base, own, frame, ledger, contributions) for base, own in pairs]
         return pd.concat(tables).sort_index().reset_index(drop=True)
 
-    def update(self, data: NewData, *, join: Sequence[Path] = ()) -> int:
+    def update(self, data: NewData, *, join: Paths = ()) -> int:
         """Take in new, late or revised rows, and return how many changed anything. Call `save` to keep them."""
         new = self._read(data, join)
         if new.shape[1] == 1 + len(self._layout.site_columns):
@@ -171,19 +140,20 @@ class Forecaster:
             pd.DataFrame(arrays["ledger"], columns=books.empty_ledger(0, intervals).columns),
         )
 
-    def _read(self, data: NewData, join: Sequence[Path]) -> pd.DataFrame:
+    def _read(self, data: NewData, join: Paths) -> pd.DataFrame:
         layout = self._layout
         new = history.plain(self._reading.read(data, join, layout.step), str(layout.time), list(self._history.columns))
         if layout.timezone and new[layout.time].dt.tz is None:
             new = layout.with_time_column(new)
-        return new
+        return belonging(new, self._history, layout, self._reading.request.sites)
 
     def _taking_in(self, new: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame, np.ndarray, int]:
         """All rows, their ledger, where the new rows went, and how many of them changed anything."""
         layout, keys = self._layout, [str(self._layout.time), *self._reading.request.sites]
         rows, old, positions = history.merged(self._history, new, keys)
         before = self._history.set_axis(old).reindex(rows.index)
-        changed = ((rows != before) & rows.notna()).any(axis=1).to_numpy()
+        differs = (rows != before) & rows.notna()
+        changed = differs.any(axis=1).to_numpy()
         ledger, ticks = self._ledger.set_axis(old).reindex(rows.index), clock.ticks(layout.times(rows))
         if not changed.any():
             return rows, ledger, positions, 0
@@ -196,12 +166,8 @@ class Forecaster:
             reopened[frame.index[own.positions[wanted]]] = np.column_stack([replay.base, replay.forecast])
         ledger.loc[ticks >= since, [books.BASE, books.REFITTED]] = reopened[ticks >= since]
         with_slots = rows if set(layout.site_columns) <= set(rows) else self._with_features(rows, int(ticks[0]))
-        return (
-            rows,
-            books.completed(with_slots, ledger, layout, self._intraday_penalty, self._intervals, since),
-            positions,
-            int(changed.sum()),
-        )
+        ledger = books.completed(with_slots, ledger, layout, self._intraday_penalty, self._intervals, since)
+        return rows, ledger, positions, int(differs.drop(columns=keys).any(axis=1).sum())
 
     def _with_features(self, rows: pd.DataFrame, since: int) -> pd.DataFrame:
         """The rows that the forecasts from the tick `since` on depend on."""
@@ -227,6 +193,11 @@ class Forecaster:
         if lacking.all():
             raise InputError(message)
         warn(message)
+
+    def _warn_of_absent_flags(self, frame: pd.DataFrame) -> None:
+        for flag in {own.column for own in self._features.values() if isinstance(own, Holiday) and not own.offset}:
+            if flag and (count := frame[flag].isna().sum()):
+                warn(f"{count:,} rows to forecast lack `{flag}`, so only the public calendar marks their holidays.")
 
     def _table(
         self, base: Base, rows: SlotRows, frame: pd.DataFrame, ledger: pd.DataFrame, contributions: bool

@@ -66,8 +66,13 @@ class GeneralPlan(Plan):
         self.rows = {
             name: complete & layout.included(frame) & within(self.times, getattr(job.periods, name)) for name in PERIODS
         }
+        refuse_empty_periods({name: int(rows.sum()) for name, rows in self.rows.items()}, job, self.times)
+        self.refitted = self._known(self.rows["train"] | self.rows["validation"], "test")
+        self.rows |= {
+            "train": self._known(self.rows["train"], "validation"),
+            "validation": self._known(self.rows["validation"], "test"),
+        }
         counts = {name: int(rows.sum()) for name, rows in self.rows.items()}
-        refuse_empty_periods(counts, job, self.times)
         validation = self.rows["validation"]
         refuse_zeros_under_mape(job, frame[self.outputs].to_numpy()[validation].T, self.times[validation], "an output")
         self.split = SplitColumns(take(columns, self.rows["train"]), take(columns, validation))
@@ -82,8 +87,9 @@ class GeneralPlan(Plan):
         facts |= self.inputs.facts(
             columns, self.inputs.ticks(job.periods.train)[0], self.inputs.ticks(job.periods.validation)[1]
         )
+        facts["the rows that are known in time"] = [counts["train"], counts["validation"]]
         self.facts, self.data_bytes = {NAME: facts}, int(frame.memory_usage().sum())
-        self.data_checksum = fingerprint(self.inputs.facts(columns, None, np.iinfo(np.int64).max))
+        self.data_checksum = fingerprint(self.inputs.facts(columns, None, clock.FOREVER))
         self.data = {
             "notes": self.inputs.table.notes,
             "rows": len(frame),
@@ -104,6 +110,15 @@ class GeneralPlan(Plan):
             raise InputError(f"general: {error}") from None
         self._add_search(NAME, dataclasses.replace(stage, size=system.coefficients.size), grid, 1)
 
+    def _known(self, rows: np.ndarray, period: str) -> np.ndarray:
+        """Those known at the period's first forecast, if the job says when that is issued."""
+        if self.job.data.horizon or self.job.data.issue_time:
+            known_until = self.inputs.layout.known_until(self.times[self.rows[period]]).min()
+            rows = rows & (clock.ticks(self.times) <= known_until)
+        if not rows.any():
+            raise InputError(f"periods: no row of the period before `{period}` is known in time for it. Lengthen it.")
+        return rows
+
 
 def run_general(plan: GeneralPlan, session: Session) -> dict[str, Any]:
     planned, frame, outputs = plan.searches[NAME], plan.frame, plan.outputs
@@ -113,7 +128,7 @@ def run_general(plan: GeneralPlan, session: Session) -> dict[str, Any]:
     with session.doing("refits"):
         tasks = (
             functools.partial(_refit, stage=planned.stage, config=winners.shared, rows=rows)
-            for rows in (train, train | validation)
+            for rows in (train, plan.refitted)
         )
         (on_train,), (model,) = (gather(tables, task) for task in tasks)
     with session.doing("scoring"):
@@ -127,7 +142,7 @@ def run_general(plan: GeneralPlan, session: Session) -> dict[str, Any]:
     with session.doing("writing results"):
         table = pd.DataFrame({"time": times, "slot": outputs * test.sum(), "actual": actual, **forecasts})
         (session.folder.location / run_folder.FORECASTS).write(table.to_parquet(index=False))
-        session.folder.store_model(model.save)
+        session.store_model(model.save)
     penalties = {name: winners.shared[axis_name(name, "penalty")] for name in planned.stage.constraints}
     best = planned.stage.space.described(winners.shared) | {
         name: {"penalty": "exact" if np.isinf(own) else own} for name, own in penalties.items()

@@ -144,7 +144,7 @@ def run_hierarchy(plan: HierarchyPlan, session: Session) -> dict[str, Any]:
         for method, model in models.items():
             model.save(session.folder.location / "models" / method)
         chosen = min(models, key=lambda method: sections[method]["score"])
-        session.folder.store_model(models[chosen].save)
+        session.store_model(models[chosen].save)
     return {
         "hierarchy": {method: sections[method] for method in models},
         PERSISTENCE: sections[PERSISTENCE],
@@ -218,9 +218,8 @@ def _hierarchy(section: HierarchySection, frame: pd.DataFrame, others: list[str]
                 "hierarchy.labels: label columns need long data. Name the column of the series with `series`."
             )
         return Hierarchy.from_labels(frame, section.labels, section.series)
-    names = (
-        frame[section.series].map(label).unique() if section.series else [name for name in frame if name not in others]
-    )
+    wide = section.columns or [name for name in frame if name not in others]
+    names = frame[section.series].map(label).unique() if section.series else wide
     return Hierarchy.from_prefixes(names, section.prefixes or {})
 
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from weakl.data import clock, datasets
-from weakl.data.columns import is_text, to_columns
-from weakl.data.features import KINDS, derive
+from weakl.data.columns import as_names, is_text, to_columns
+from weakl.data.features import KINDS, derive, refuse_lags_cut_by_clock_changes, refuse_late_inputs
 from weakl.data.features.feature import Feature
 from weakl.data.layout import Layout, Span, instants
 from weakl.data.reading.rows import Request
@@ -22,7 +22,6 @@ from weakl.runtime.run_folder import ROWS_FACT
 from weakl.search.space import Space
 from weakl.settings import parse_kind
 from weakl.terms import Term, term_from_dict
-from weakl.terms.term import as_names
 
 
 def build_term(name: str, settings: dict[str, Any], where: str) -> Term:
@@ -97,6 +96,9 @@ def read_inputs(
     keys |= dict.fromkeys(layout.observed, "data.observed") | dict.fromkeys(
         filter(None, [layout.weight]), "data.weight"
     )
+    if layout.time in keys:
+        raise InputError(f"{keys[layout.time]}: `{layout.time}` is the time column. Name another.")
+    refuse_late_inputs(layout.site_columns, features, layout, "data.split_by")
     for name in set(keys).intersection(features).difference(layout.site_columns):
         raise InputError(f"features.{name}: {keys[name]} names a column of the data so. Choose another name.")
     read_by_features = {column: f"features.{name}" for name, feature in features.items() for column in feature.inputs}
@@ -110,6 +112,7 @@ def read_inputs(
         sites,
         [name for name in raw if name in numbers],
         [name for name in raw if name not in numbers],
+        observed=layout.observed,
     )
     try:
         table = read_table(resolved_source(job.data, given), request, given)
@@ -122,7 +125,9 @@ def read_inputs(
     layout = dataclasses.replace(layout, step=table.step, timezone=layout.timezone or getattr(zone, "key", None))
     # A site column may itself be derived, as a weekday is.
     derived_from = dataclasses.replace(layout, split_by=tuple(sites))
-    return Inputs(table, derive(table.frame, features, derived_from), layout, features, request)
+    frame = derive(table.frame, features, derived_from)
+    refuse_lags_cut_by_clock_changes(features, layout, frame[layout.time].max())
+    return Inputs(table, frame, layout, features, request)
 
 
 def term_uses(space: Space, where: str) -> tuple[dict[str, str], set[str]]:

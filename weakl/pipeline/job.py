@@ -1,6 +1,5 @@
 """The job file's tables, and how a file, `--set` and `--data` become one job."""
 
-import copy
 import datetime
 import itertools
 import os
@@ -11,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 import pandas as pd
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
@@ -173,6 +173,10 @@ class Job(Section):
             raise InputError('search.one_standard_error needs `folds` of 2 or more, and winner = "shared".')
         if (self.hierarchy or self.general) and (self.search.folds > 1 or self.data.weight or self.evaluation.without):
             raise InputError("`folds`, `weight` and `without` apply to load forecasters only. Remove them.")
+        if (self.hierarchy or self.general) and self.data.split_by not in (TIME_OF_DAY, "none"):
+            raise InputError("data.split_by: this kind of model is fitted on all rows at once. Remove it.")
+        if self.hierarchy and (self.data.horizon or self.data.issue_time or self.data.observed):
+            raise InputError("data: a hierarchy looks one step ahead. Remove `horizon`, `issue_time` and `observed`.")
         return self
 
     def layout(self) -> Layout:
@@ -199,7 +203,7 @@ class JobFile:
     ) -> "JobFile":
         """Paths in a file are relative to it; those in a dict, `settings` or `data`, to the working directory."""
         if isinstance(job, Mapping):
-            name, content = "the job", copy.deepcopy(dict(job))
+            name, content = "the job", _plain(job)
         else:
             name, content = str(Location.of(job)), _read_toml(Location.of(job))
             base = (
@@ -225,6 +229,15 @@ def path_entries(content: Mapping[str, Any]) -> list[tuple[MutableMapping[str, A
     return [
         (table, key) for table, key in [*entries, (hierarchy, "matrix")] if isinstance(table, dict) and key in table
     ]
+
+
+def _plain(value: Any) -> Any:
+    """A copy of a job given in Python, with its arrays, tuples and ranges as lists."""
+    if isinstance(value, Mapping):
+        return {key: _plain(own) for key, own in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return [_plain(own) for own in value] if isinstance(value, list | tuple | range) else value
 
 
 def _resolve_paths(content: dict[str, Any], base: str) -> None:

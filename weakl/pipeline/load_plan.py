@@ -67,7 +67,7 @@ class LoadPlan(Plan):
 
         self.facts, self._checked = {}, [self.layout.target, *self.model_inputs, *self.layout.site_columns]
         self._checked += filter(None, [self.layout.weight])
-        self.data_checksum = fingerprint(self.inputs.facts(self.frame.columns, None, np.iinfo(np.int64).max))
+        self.data_checksum = fingerprint(self.inputs.facts(self.frame.columns, None, clock.FOREVER))
         self.data_bytes = int(self.frame.memory_usage().sum())
         if job.terms:
             self._plan_additive(grid)
@@ -133,12 +133,14 @@ class LoadPlan(Plan):
 
     def _folds(self, span: tuple[int, int], key: str) -> tuple[tuple[int, int], ...]:
         """Equal shares of the rows that can be scored."""
-        ticks = np.unique(np.concatenate([rows.ticks[rows.between(*span) & rows.scorable] for rows in self.slots]))
+        usable = [rows.between(*span) & rows.scorable & rows.known_before(self.spans["test"][0]) for rows in self.slots]
+        ticks = np.unique(np.concatenate([rows.ticks[own] for rows, own in zip(self.slots, usable, strict=True)]))
         if len(ticks) < self.job.search.folds:
             raise InputError(
-                f"{key}: it has {len(ticks)} complete rows, too few for {self.job.search.folds} fold(s). Move it."
+                f"{key}: it has {len(ticks)} complete rows that are known when the test period's first forecast is "
+                f"issued, too few for {self.job.search.folds} fold(s). Lengthen it, or move it."
             )
-        scored = np.concatenate([rows.positions[rows.between(*span) & rows.scorable] for rows in self.slots])
+        scored = np.concatenate([rows.positions[own] for rows, own in zip(self.slots, usable, strict=True)])
         scored.sort()
         refuse_zeros_under_mape(
             self.job, self.frame[self.layout.target].to_numpy()[scored], self.times[scored], "the target"

@@ -1,5 +1,6 @@
 """Run a load forecaster's plan: search, refit, backtest, and write the results."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -12,8 +13,9 @@ import pandas as pd
 from weakl.data import clock
 from weakl.data.features.feature import Series
 from weakl.data.features.past import Lag
+from weakl.data.location import Location
 from weakl.data.reading.source import MainSource
-from weakl.errors import warn
+from weakl.errors import InputError, warn
 from weakl.evaluation.intervals import interval_scores
 from weakl.evaluation.metrics import errors_of, row_losses
 from weakl.evaluation.scorecard import PERSISTENCE, scorecard
@@ -23,10 +25,12 @@ from weakl.models.drift import Adaptation
 from weakl.models.intraday import error_rows
 from weakl.models.slot_fits import Base
 from weakl.pipeline import ledger as books
+from weakl.pipeline.daily import load_forecaster
 from weakl.pipeline.effects import describe_drifts, describe_effects
-from weakl.pipeline.forecaster import Forecaster, Reading, look_back
+from weakl.pipeline.forecaster import Forecaster, look_back
 from weakl.pipeline.inputs import used_features
 from weakl.pipeline.load_plan import LoadPlan
+from weakl.pipeline.new_rows import Reading
 from weakl.pipeline.session import PlannedSearch, Session, Winners, rekeyed
 from weakl.runtime import run_folder
 from weakl.runtime.run_folder import fingerprint
@@ -38,8 +42,6 @@ from weakl.search.stage import TreeStage
 from weakl.search.worker import Workspace
 from weakl.settings import parse
 from weakl.terms import Terms
-
-FOREVER = np.iinfo(np.int64).max
 
 
 class LoadRun:
@@ -65,7 +67,7 @@ class LoadRun:
             self._backtest(ledger, self._recipe(with_validation=False), validation[0], test[0])
         if INTRADAY in searches:
             self._search_intraday(ledger)
-        backtests = self._backtest(ledger, self._recipe(with_validation=True), test[0], FOREVER)
+        backtests = self._backtest(ledger, self._recipe(with_validation=True), test[0], clock.FOREVER)
         with self.session.doing("scoring"):
             ledger = books.completed(
                 plan.frame, ledger, plan.layout, self.intraday_penalty, self.job.intervals, validation[0]
@@ -223,7 +225,9 @@ class LoadRun:
         }
         (folder.location / run_folder.FORECASTS).write(forecasts.to_parquet(index=False))
         (folder.location / run_folder.EFFECTS).write_json(learnt, compact=True)
-        folder.store_model(self._forecaster(bases, ledger).save)
+        model = self._forecaster(bases, ledger)
+        if replaced := self.session.store_model(model.save):
+            _warn_of_lost_updates(replaced, model)
 
     def _forecaster(self, bases: Mapping[str, Base], ledger: pd.DataFrame) -> Forecaster:
         plan, layout, table = self.plan, self.plan.layout, self.plan.inputs.table
@@ -241,6 +245,15 @@ class LoadRun:
         rows = history.plain(table.frame[kept], str(layout.time), raw)
         fitted = (plan.model_inputs, bases, self.adaptations, self.intraday_penalty, intervals)
         return Forecaster(reading, layout, features, *fitted, test[0], rows, ledger[kept].reset_index(drop=True))
+
+
+def _warn_of_lost_updates(replaced: Location, model: Forecaster) -> None:
+    with contextlib.suppress(InputError, TypeError):  # It may be of another kind, or on another clock.
+        if (last := load_forecaster(replaced).last_actual) > model.last_actual:
+            warn(
+                f"The new model has actuals up to {model.last_actual}; the one it replaces, now in {replaced}, had "
+                f"them up to {last}. Give the rows in between to `weakl update`."
+            )
 
 
 def _validation_forecasts(

@@ -57,11 +57,10 @@ class Scale:
         return tuple(dict.fromkeys(values))
 
     def _list(self, given: Any) -> list[float]:
-        given = list(given) if isinstance(given, list | tuple | np.ndarray) else [given]
+        given = given if isinstance(given, list) else [given]
         if not 0 < len(given) <= MOST_OPTIONS:
             raise InputError(f"give from 1 to {MOST_OPTIONS:,} values.")
-        plain = (value.item() if isinstance(value, np.generic) else value for value in given)
-        return [math.inf if value == self.infinite else self.read(value) for value in plain]
+        return [math.inf if value == self.infinite else self.read(value) for value in given]
 
     def _range(self, given: Mapping[str, Any]) -> list[float]:
         refuse_unknown_keys(given, ["from", "to", "count", *filter(None, [self.infinite])])

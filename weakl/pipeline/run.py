@@ -90,22 +90,26 @@ def run_job(
 
 @contextlib.contextmanager
 def _opened(plan: Plan, out: Location, observer: Observer, overwrite: bool) -> Iterator[Session]:
+    paths = {"data": {"path", "dataset", "join"}, "hierarchy": {"matrix"}}
+    settings = plan.job.model_dump(mode="json", exclude_defaults=True, exclude=paths)
+    shown_only = [settings.pop(name, None) for name in ("title", "evaluation")]
+    joined = [
+        source.model_dump(mode="json", exclude_defaults=True, exclude={"path"}) for source in plan.job.data.joined
+    ]
+    model_key = fingerprint(settings, joined, plan.facts, plan.data_checksum)
     with contextlib.ExitStack() as stack:
         lease = Lease(out, lambda: session.describe())
         try:
             stack.enter_context(lease.held())
-            session = Session(RunFolder(out, plan.facts, overwrite), observer)
+            session = Session(RunFolder(out, plan.facts, overwrite), observer, model_key)
         except OSError as error:
             raise InputError(
                 f"{out} cannot be used as the run folder ({error.strerror or error}). Choose another --out."
             ) from None
         session.before_write = lease.check
         stack.enter_context(lease.beating())
-        settings = plan.job.model_dump(mode="json", exclude_unset=True)
-        without_paths = plan.job.model_dump(
-            mode="json", exclude_defaults=True, exclude={"data": True, "hierarchy": {"matrix"}}
-        )
-        session.folder.begin(_redacted(settings), fingerprint(without_paths, plan.facts, plan.data_checksum))
+        job = _redacted(plan.job.model_dump(mode="json", exclude_unset=True))
+        session.folder.begin(job, fingerprint(model_key, shown_only))
         yield session
 
 

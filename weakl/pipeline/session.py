@@ -9,12 +9,13 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from weakl.data.location import Location
 from weakl.errors import InputError, listing, warn
 from weakl.pipeline.progress import Observer, StageProgress
 from weakl.report import tables
 from weakl.runtime.engine import slowness
 from weakl.runtime.part_store import PartStore
-from weakl.runtime.run_folder import RunFolder
+from weakl.runtime.run_folder import RunFolder, fingerprint
 from weakl.runtime.scheduler import Scheduler, SlotPool
 from weakl.search.box import Box, Config, setting_of
 from weakl.search.search import Search
@@ -56,8 +57,10 @@ class Winners:
 
 
 class Session:
-    def __init__(self, folder: RunFolder, observer: Observer) -> None:
-        self.folder, self.observer = folder, observer
+    """`model_key` stands for all that the model depends on, less the winners, which each search adds."""
+
+    def __init__(self, folder: RunFolder, observer: Observer, model_key: str) -> None:
+        self.folder, self.observer, self._model_key = folder, observer, model_key
         self.before_write: Callable[[], None] = lambda: None
         self.timings: dict[str, float] = {}
         self._scheduler: Scheduler | None = None
@@ -140,7 +143,11 @@ class Session:
             "score": best.score,
             "edges": _warn_of_edges(name, grid, list(by_slot.values())[1:] or [best.config]),
         }
+        self._model_key = fingerprint(self._model_key, list(by_slot.items()))
         return Winners(by_slot, summary | extra)
+
+    def store_model(self, save: Callable[[Location], None]) -> Location | None:
+        return self.folder.store_model(save, self._model_key)
 
     def workers(self) -> list[dict[str, Any]]:
         return [

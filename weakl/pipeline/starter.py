@@ -12,6 +12,7 @@ import jinja2
 import pandas as pd
 
 from weakl.data import clock
+from weakl.data.layout import site_columns
 from weakl.data.location import Location, is_uri
 from weakl.data.reading.cells import Cells, folded, read_cells
 from weakl.data.reading.files import find_files
@@ -58,11 +59,7 @@ def write_starter_job(
     keys = content["data"]
     roles = _guess_columns(keys, temperature)
     data = parse(Data, keys, "data")
-    sites = [
-        name
-        for name in ([data.split_by] if isinstance(data.split_by, str) else data.split_by)
-        if name not in ("time_of_day", "none")
-    ]
+    sites = site_columns(data.split_by)
     numeric = [str(data.target), *filter(None, roles.values())]
     table = read_table(data, Request([*sites, *numeric], data.target, sites, numeric))
     periods = _periods(clock.wall_clock(pd.DatetimeIndex(table.frame.dropna()[data.time_name])), table.step)

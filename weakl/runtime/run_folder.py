@@ -8,7 +8,7 @@ from typing import Any
 
 from weakl.data.location import Location
 from weakl.errors import InputError, listing
-from weakl.models.model_file import read_model
+from weakl.models.model_file import LOCK, read_model, sole_writer
 
 FORMAT = 1
 MANIFEST, SUMMARY, FORECASTS, EFFECTS, REPORT, MODEL = (
@@ -82,7 +82,9 @@ class RunFolder:
             (self._earlier() / MANIFEST).write(json.dumps(self._before, indent=2).encode())
         if not repeats:
             # The model stays until its successor is ready: someone may be forecasting from it every morning.
-            self._move_aside([name for name in RESULTS if name != MODEL])
+            # All else is copied before anything is deleted, and the summary, which marks a finished run, goes first.
+            for name in self._copy_aside([name for name in RESULTS if name != MODEL]):
+                (self.location / name).delete()
         self._save()
 
     def register(self, name: str, search: Mapping[str, Any]) -> Location:
@@ -90,17 +92,19 @@ class RunFolder:
         self._save()
         return scores_folder(self.location, name, search["key"])
 
-    def store_model(self, save: Callable[[Location], None]) -> None:
-        """The model of an identical run is left as it is, since `weakl update` may have taught it more."""
+    def store_model(self, save: Callable[[Location], None], key: str) -> Location | None:
+        """Returns where the replaced model went. One of the same `key` stays: updates may have taught it more."""
         folder = self.location / MODEL
-        if self.manifest.get("model_result") == self.manifest["result"]:
-            with contextlib.suppress(InputError):
-                read_model(folder)
-                return
-        self._move_aside([MODEL])
-        save(folder)
-        self.manifest["model_result"] = self.manifest["result"]
+        with sole_writer(folder):
+            if self.manifest.get("model_result") == key:
+                with contextlib.suppress(InputError):
+                    read_model(folder)
+                    return None
+            replaced = self._copy_aside([MODEL])
+            save(folder)
+        self.manifest["model_result"] = key
         self._save()
+        return self._earlier() / MODEL if replaced else None
 
     def _save(self) -> None:
         (self.location / MANIFEST).write_json(self.manifest)
@@ -111,15 +115,13 @@ class RunFolder:
     def _earlier(self) -> Location:
         return self.location / "earlier" / str(self.manifest["earlier"])
 
-    def _move_aside(self, names: list[str]) -> None:
-        files = [file for name in names for file in _files(self.location, name)]
+    def _copy_aside(self, names: list[str]) -> list[str]:
+        files = [file for name in names for file in _files(self.location, name) if not file.endswith(LOCK)]
         if files and ("earlier" not in self.manifest or set(names) & set(self._earlier().names())):
             self.manifest["earlier"] = self._next_earlier()
-        # Everything is copied before anything is deleted, and the summary, which marks a finished run, goes first.
         for name in files:
             (self._earlier() / name).write((self.location / name).read())
-        for name in files:
-            (self.location / name).delete()
+        return files
 
 
 def _files(folder: Location, name: str) -> Iterator[str]:

@@ -2,7 +2,7 @@ import functools
 import itertools
 import math
 from dataclasses import KW_ONLY, dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, Literal
 
 import numpy as np
@@ -41,7 +41,7 @@ def check_modes(modes: Any, smoothness: Any, owner: str, fewest: int) -> None:
     if isinstance(modes, bool) or not isinstance(modes, Integral) or not fewest <= int(modes) <= MOST_COLUMNS // 2:
         limits = f"from {fewest} to {MOST_COLUMNS // 2:,}"
         raise InputError(f"the `modes` of `{owner}` must be a whole number {limits}, not {modes!r}.")
-    if not 0 <= smoothness <= MOST_SMOOTHNESS:
+    if not isinstance(smoothness, Real) or not 0 <= float(smoothness) <= MOST_SMOOTHNESS:
         raise InputError(f"the `smoothness` of `{owner}` must lie from 0 to {MOST_SMOOTHNESS}, not {smoothness!r}.")
 
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
+from numbers import Real
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from weakl.data.columns import Columns, is_text
+from weakl.data.columns import Columns, as_names, is_text
 from weakl.errors import InputError, suggest
 from weakl.terms import scales
 
@@ -28,13 +29,9 @@ OFF = math.inf
 MOST_WHOLE_NUMBER_LEVELS = 50
 
 
-def as_names(names: str | Sequence[str] | None) -> tuple[str, ...]:
-    return () if names is None else (names,) if isinstance(names, str) else tuple(names)
-
-
 def check_penalty(penalty: Any, owner: str) -> None:
-    if isinstance(penalty, bool | str) or not penalty > 0:
-        raise InputError(f"the `penalty` of `{owner}` must be a positive number, not {penalty!r}.")
+    if isinstance(penalty, bool) or not isinstance(penalty, Real) or not float(penalty) > 0:
+        raise InputError(f"the `penalty` of `{owner}` must be one positive number, not {penalty!r}.")
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
+from weakl.data import clock
 from weakl.data.columns import require_columns
 from weakl.data.features.calendar import Bridge, Holiday, TimeOfYear, Weekday, YearlySpan
 from weakl.data.features.feature import Feature, Series
@@ -21,6 +22,8 @@ def derive(frame: pd.DataFrame, features: Mapping[str, Feature], layout: Layout)
     """The frame with a column for each feature. A feature may read those before it."""
     if not features:
         return frame
+    for name in (name for name, feature in features.items() if not isinstance(feature, Feature)):
+        raise InputError(f"features.{name}: {features[name]!r} is not a feature. Use one such as weakl.Lag.")
     layout = layout.with_step_of(frame)
     times, late = layout.times(frame), late_columns(features, layout)
     sites = [(rows, Series(times[rows], layout, late)) for rows in layout.series(frame)]
@@ -54,6 +57,20 @@ def refuse_late_inputs(inputs: Iterable[str], features: Mapping[str, Feature], l
             f"{where}: `{name}` is not yet known when its row is forecast. "
             f'Use a lag of it: {{ kind = "lag", column = "{name}", lag = "latest" }} under [features].'
         )
+
+
+def refuse_lags_cut_by_clock_changes(features: Mapping[str, Feature], layout: Layout, last: pd.Timestamp) -> None:
+    """A lag of "24h" is not known a day ahead on a day of 25 hours. Say so before a morning's forecast meets one."""
+    if last.tz is None or not layout.step:
+        return
+    late, coming = late_columns(features, layout), clock.steps_after(last, layout.step, last + 366 * clock.DAY)
+    series = Series(coming[:: max(1, len(coming) // 2000)], layout, late)
+    for name, feature in features.items():
+        if isinstance(feature, Lag) and feature.column in late and len(coming):
+            try:
+                feature.values(series, np.zeros(len(series.times)))
+            except InputError as error:
+                raise InputError(f"features.{name}: {error}") from None
 
 
 def reach(features: Mapping[str, Feature], layout: Layout) -> pd.Timedelta:

@@ -9,14 +9,17 @@ from weakl.data.reading.cells import Cells, folded, frame_cells, read_cells
 from weakl.data.reading.files import find_files
 from weakl.data.reading.source import AmbiguityError, Habits, Source
 from weakl.data.reading.stamps import drop_undated_edges, guess_time_columns, parse_stamps
-from weakl.data.reading.values import as_labels, parse_values
+from weakl.data.reading.values import as_labels, holds_codes, parse_values
 from weakl.data.reading.zones import to_instants
 from weakl.errors import InputError, suggest, warn
 
 
 @dataclass(frozen=True)
 class Request:
-    """What the caller needs. `columns=None` asks for all; `optional` ones may be absent."""
+    """What the caller needs. `columns=None` asks for all; `optional` ones may be absent.
+
+    `observed` columns are known only after the fact, so a join gives them nothing from a later time.
+    """
 
     columns: Collection[str] | None = None
     target: str | None = None
@@ -24,6 +27,7 @@ class Request:
     numeric: Collection[str] = ()
     labels: Collection[str] = ()
     optional: Collection[str] = ()
+    observed: Collection[str] = ()
 
 
 @dataclass
@@ -33,6 +37,7 @@ class Rows:
     frame: pd.DataFrame
     files: list[Cells]
     time_columns: tuple[str, ...]
+    habits: Habits
     notes: list[str] = field(default_factory=list)
 
     def place(self, row: tuple[int, int]) -> str:
@@ -49,9 +54,11 @@ def read_rows(
     else:
         expected = [*source.time_columns, *(request.columns or ())]
         files = [read_cells(file, source, wanted, expected) for file in find_files(source.paths)]
+    if not files:
+        raise InputError("no data was given. Name a file, or pass a DataFrame.")
     names = source.time_columns or guess_time_columns(files[0])
     source = source.model_copy(update={"time": names})
-    rows = Rows(pd.DataFrame(), files, names, [f"{cells.origin}: {cells.description}" for cells in files])
+    rows = Rows(pd.DataFrame(), files, names, habits, [f"{cells.origin}: {cells.description}" for cells in files])
     parsed: dict[int, pd.DataFrame] = {}
     for last_try in (False, True):
         for number in sorted(set(range(len(files))) - parsed.keys()):
@@ -87,7 +94,9 @@ def _parse(
     else:
         names = [name for name in request.columns if name in cells.frame and name != time]
         labels = [*request.labels, *request.sites]
-    values = parse_values(cells, names, source, habits, request.numeric, labels, request.sites)
+    named = {*request.labels, *request.sites}.intersection(names).difference(request.numeric)
+    codes = [name for name in named if holds_codes(cells.frame[name])]
+    values = parse_values(cells, names, source, habits, request.numeric, labels, request.sites, codes)
     sites = [name for name in request.sites if name in values]
     for site in sites:
         if values[site].isna().any():

@@ -122,8 +122,11 @@ def _numbered(cells: Cells, days: pd.DatetimeIndex, second: pd.Series, habits: H
     """A date with an hour (0 to 23), or with a settlement period (from 1)."""
     numbers = _by_distinct(cells, second, lambda text: int(text) if text.isdigit() else None, "a period number")
     from_zero = numbers.min() == 0 or habits.get("periods_from") == "0"
-    usual = pd.Series(numbers).groupby(days.to_numpy()).max().mode().max() + from_zero
-    length = habits.get("period") or _PERIOD_LENGTHS.get(usual)
+    by_day = pd.Series(numbers).groupby(days.to_numpy())
+    usual = by_day.max().mode().max() + from_zero
+    # One day of 24 periods may be half a day of 48, so it takes two to overrule another file.
+    own, known = _PERIOD_LENGTHS.get(usual), habits.get("period")
+    length = (own or known) if (by_day.nunique() == usual).sum() > 1 else (known or own)
     if length is None:
         raise AmbiguityError(
             f"{cells.place(second.index[numbers.argmax()])}: the days have {usual} numbered periods, "
@@ -151,6 +154,8 @@ def _text(column: pd.Series) -> pd.Series:
 
 def _spelt_out(text: pd.Series, maybe_counted: bool) -> pd.Series:
     """Compact stamps, Unix times and spreadsheet day numbers, in ISO form."""
+    if text.str.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])([0-2]\d|3[01])([01]\d|2[0-4])").all():
+        text = text + "00"
     if maybe_counted and text.str.fullmatch(r"\d{9,10}|1\d{12}").all():
         return pd.to_datetime(text.astype(int), unit="s" if len(text.iloc[0]) <= 10 else "ms", utc=True).astype("str")
     if maybe_counted and text.str.fullmatch(r"[2-6]\d{4}([.,]\d+)?|[2-6]\.\d{17}e\+04").all():

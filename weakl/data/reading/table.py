@@ -1,5 +1,6 @@
 """From a job's sources to one tidy table on one time step."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,9 +8,14 @@ import pandas as pd
 
 from weakl.data import clock
 from weakl.data.reading.align import resampled, values_at
+from weakl.data.reading.interval import FOR_MODEL, row_length
 from weakl.data.reading.rows import Request, Rows, read_rows
 from weakl.data.reading.source import Habits, JoinedSource, MainSource
-from weakl.errors import InputError, suggest
+from weakl.errors import InputError, suggest, warn
+
+READ_STEP = "weakl_step"
+"""The attribute that marks a frame as already read, so that its stamps are not shifted a second time."""
+_RECENT_ROWS = 500
 
 
 @dataclass
@@ -38,7 +44,11 @@ def read_table(
 ) -> Table:
     """`step` and `habits` come from a model's earlier data. With them, rows are added as far as joined data runs."""
     time = source.time_name
-    habits = [dict(known) for known in habits or []] + [{} for _ in range(1 + len(source.joined) - len(habits or []))]
+    habits = [{**known, FOR_MODEL: "yes"} for known in habits or []] or [{} for _ in range(1 + len(source.joined))]
+    if given is not None and READ_STEP in given.attrs:
+        name = time if time in given else "time"
+        source = source.model_copy(update={"time": time, "stamps": "start", "rename": source.rename | {time: name}})
+        habits[0]["interval"] = given.attrs[READ_STEP]
     rows = read_rows(source, given, time, source.timezone, request, habits[0])
     joined = [
         (other, read_rows(other, None, time, source.timezone, request, known))
@@ -47,10 +57,12 @@ def read_table(
     _require_columns(rows, [other for _, other in joined], request)
     sites = [name for name in request.sites if name in rows.frame]
     frame, found_step = _on_one_step(rows, source, request, sites, step)
-    if step and joined:
+    if not step and sites and frame[time].is_unique and len(frame[sites].drop_duplicates()) > 1:
+        habits[0]["sites"] = "follow the time"
+    if step and joined and "sites" not in habits[0]:
         frame = _extended(frame, time, sites, step, [other for _, other in joined])
     for other, other_rows in joined:
-        frame = _join(frame, time, sites, found_step, other, other_rows)
+        frame = _join(frame, time, sites, found_step, other, other_rows, request.observed)
         rows.notes += other_rows.notes
     frame = frame.sort_values([time, *sites], kind="stable").reset_index(drop=True)
     return Table(frame, found_step, rows.time_columns, rows.notes, habits)
@@ -84,7 +96,11 @@ def _on_one_step(
                 f"{clock.duration_text(own)}. Remove `step`, or give finer data."
             )
         strict = {request.target: source.resample} if request.target else {}
-        return resampled(frame, time, sites, source.step, strict), source.step
+        length = row_length(wall[filled].unique()[-_RECENT_ROWS:], rows.habits)
+        coarse = resampled(frame, time, sites, source.step, strict, length if step else None)
+        if step and has_target and filled.any() and coarse[request.target].isna().all():
+            warn(f"{rows.files[0].origin} holds no whole step of {step}, so it gives no `{request.target}`.")
+        return coarse, source.step
     step = step or clock.duration_text(own)
     if clock.duration(step) > 7 * clock.DAY:  # Months differ in length.
         return frame, step
@@ -111,11 +127,15 @@ def _extended(frame: pd.DataFrame, time: str, sites: list[str], step: str, joine
     ends = []
     for rows in joined:
         times = _on_clock_of(frame, time, rows)
-        ends.append(times.max() + (clock.usual_step(times) if times.nunique() > 1 else pd.Timedelta(1, "s")))
+        ends.append(times.max() + _length(times, rows))
     future = pd.DataFrame({time: clock.steps_after(frame[time].max(), step, min(ends) - pd.Timedelta(1, "us"))})
     if future.empty:
         return frame
     return pd.concat([frame, future.merge(frame[sites].drop_duplicates(), how="cross") if sites else future])
+
+
+def _length(times: pd.DatetimeIndex, rows: Rows) -> pd.Timedelta:
+    return row_length(times.unique()[-_RECENT_ROWS:], rows.habits) or pd.Timedelta(1, "s")
 
 
 def _on_clock_of(frame: pd.DataFrame, time: str, rows: Rows) -> pd.DatetimeIndex:
@@ -129,20 +149,29 @@ def _on_clock_of(frame: pd.DataFrame, time: str, rows: Rows) -> pd.DatetimeIndex
 
 
 def _join(
-    frame: pd.DataFrame, time: str, sites: list[str], step: str, source: JoinedSource, rows: Rows
+    frame: pd.DataFrame,
+    time: str,
+    sites: list[str],
+    step: str,
+    source: JoinedSource,
+    rows: Rows,
+    observed: Collection[str],
 ) -> pd.DataFrame:
     frame = frame.reset_index(drop=True)
     other = rows.frame.assign(**{time: _on_clock_of(frame, time, rows)})
     shared_sites = [name for name in sites if name in other]
-    if other[time].nunique() > 1 and clock.usual_step(pd.DatetimeIndex(other[time])) < clock.duration(step) * 0.9:
-        other = resampled(other, time, shared_sites, step, {})
+    length, span = _length(pd.DatetimeIndex(other[time]), rows), clock.duration(step)
+    if length < 0.9 * span:
+        other = resampled(other, time, shared_sites, step, {}, length if FOR_MODEL in rows.habits else None)
+        length = span
     pairs = [(frame, other)]
     if shared_sites:
         by_site = dict(list(other.groupby(shared_sites)))
         pairs = [(ours, by_site.get(site, other.iloc[:0])) for site, ours in frame.groupby(shared_sites)]
     for name in [name for name in other if name not in frame]:
+        how = source.interpolate, span if name in observed else None
         frame[name] = pd.concat(
-            values_at(theirs, time, name, pd.DatetimeIndex(ours[time]), source.interpolate).set_axis(ours.index)
+            values_at(theirs.set_index(time)[name], length, pd.DatetimeIndex(ours[time]), *how).set_axis(ours.index)
             for ours, theirs in pairs
         )
         if frame[name].isna().all() and other[name].notna().any():

@@ -34,15 +34,16 @@ def parse_values(
     numeric: Collection[str],
     labels: Collection[str],
     sites: Collection[str] = (),
+    codes: Collection[str] = (),
 ) -> pd.DataFrame:
     """Each column as floats or as text. `numeric` ones must hold numbers; `labels` may mix numbers and words.
 
-    In `sites`, NA and ND are places rather than marks of a missing value.
+    In `sites`, NA and ND are places rather than marks of a missing value. `codes` stay text.
     """
     columns, spelt = {}, {}
     for name in names:
         column = cells.frame[name]
-        if pd.api.types.is_numeric_dtype(column):
+        if pd.api.types.is_numeric_dtype(column) and name not in codes:
             columns[name] = pd.Series(column.to_numpy(dtype=float, na_value=np.nan), column.index)
         elif pd.api.types.is_datetime64_any_dtype(column):
             columns[name] = (column - pd.Timestamp(0, tz=column.dt.tz)) / pd.Timedelta(days=1)
@@ -56,7 +57,8 @@ def parse_values(
             numbers = _number_cells(text, marks)
             fits = {sign: numbers.str.fullmatch(spelling) for sign, spelling in _SPELLINGS.items()}
             readable = fits["."] | fits[","]
-            if name not in numeric and not readable.all() and (name in labels or readable.mean() < 0.5):
+            has_words = name not in numeric and not readable.all() and (name in labels or readable.mean() < 0.5)
+            if has_words or name in codes:
                 columns[name] = _labels(cells, name, text.mask(text.str.lower().isin(set(marks) - {"none"})))
             else:
                 spelt[name] = numbers, _possible_signs(cells, name, numbers, fits, form)
@@ -66,13 +68,20 @@ def parse_values(
         columns[name] = _numbers(numbers, sign).reindex(cells.frame.index)
     if len(shown) == 1:
         habits["decimal"] = shown.pop()
-    codes = [mark for mark in form.missing if not isinstance(mark, str)]
+    missing = [mark for mark in form.missing if not isinstance(mark, str)]
     for name, column in columns.items():
         if column.dtype == float:
             if np.isinf(column).any():
                 raise _not_a_number(cells, name, np.isinf(column).idxmax())
-            columns[name] = column.mask(column.isin(codes))
+            columns[name] = column.mask(column.isin(missing))
     return pd.DataFrame({name: columns[name] for name in names}, index=cells.frame.index)
+
+
+def holds_codes(column: pd.Series) -> bool:
+    """Whether a float would change some of its labels, as it would 007 or a meter's 18 digits."""
+    return column.dtype != float and bool(
+        column.drop_duplicates().astype("str").str.fullmatch(r"\s*(0\d+|\d{16,})\s*").any()
+    )
 
 
 def as_labels(column: pd.Series) -> pd.Series:

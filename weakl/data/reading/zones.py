@@ -7,7 +7,8 @@ import pandas as pd
 
 from weakl.data import clock
 from weakl.data.reading.cells import Cells
-from weakl.data.reading.source import Habits, Source
+from weakl.data.reading.interval import row_length
+from weakl.data.reading.source import AmbiguityError, Habits, Source
 from weakl.data.reading.stamps import Stamps
 from weakl.errors import InputError, warn
 
@@ -30,10 +31,10 @@ def to_instants(
     else:
         shift = pd.Timedelta(0)
         if source.stamps == "end" and not stamps.are_starts:
-            if times.nunique() > 2 or "interval" not in habits:
-                filled = values.drop(columns=sites).notna().any(axis=1).to_numpy()
-                habits["interval"] = clock.duration_text(clock.usual_step(times[filled] if filled.sum() > 1 else times))
-            shift = clock.duration(habits["interval"])
+            filled = values.drop(columns=sites).notna().any(axis=1).to_numpy()
+            shift = row_length(times[filled] if filled.sum() > 1 else times, habits)
+            if shift is None:
+                raise AmbiguityError(f"{cells.origin} has one stamp, which gives no interval. Give more rows.")
         local = times.tz is None and written_in
         times = _localised(cells, times, shift, values, sites, source, written_in) if local else times - shift
     if stamps.only_offsets and zone is None:
