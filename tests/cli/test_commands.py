@@ -33,6 +33,7 @@ def test_results_go_to_standard_output_and_the_rest_to_standard_error(tmp_path):
         "--set",
         "terms.smoothed.penalty=[0.1, 1]",
         cwd=tmp_path,
+        env=os.environ | {"PYTHONIOENCODING": "ascii"},
     )
     assert "Test RMSE" in done.stdout and "Warning" not in done.stdout
     assert "additive: 16 scored" in done.stderr and "\x1b" not in done.stdout + done.stderr

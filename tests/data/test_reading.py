@@ -270,3 +270,8 @@ def test_each_file_has_its_own_period_length_unless_it_may_be_half_a_day(tmp_pat
         rows = [f"2021-{month:02}-{day:02},{period},1" for day in own for period in range(1, count + 1)]
         (tmp_path / name).write_text("\n".join(["date,period,load", *rows]))
     assert read_table(tmp_path / "*.csv", time=("date", "period"))["time"].max() == pd.Timestamp(last)
+
+
+def test_accountants_negatives(tmp_path):
+    (tmp_path / "load.csv").write_text("time;load\n2021-01-01;(1.234,5)\n2021-01-02;2,5-\n2021-01-03;3\n2021-01-04;-\n")
+    np.testing.assert_array_equal(read_table(tmp_path / "load.csv")["load"], [-1234.5, -2.5, 3, np.nan])

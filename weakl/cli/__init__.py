@@ -1,5 +1,6 @@
 """The command line: argument parsing and printing."""
 
+import io
 import signal
 import sys
 from typing import NoReturn
@@ -11,6 +12,8 @@ def main() -> None:
     """Exits with 0 when done, 2 on bad input, and 1 on anything else."""
     from weakl.cli.commands import app
 
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A cron job's locale may not know ± or a column's accents.
+        sys.stdout.reconfigure(errors="backslashreplace")
     # A cluster stops a job with SIGTERM, which deserves the same clean end as Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -310,4 +310,4 @@ def fetch(name: Annotated[str, Argument(metavar="NAME", help="france: the paper'
 
 
 def _print_json(content: Any) -> None:
-    print(json.dumps(content, indent=2, ensure_ascii=False))
+    print(json.dumps(content, indent=2))
