@@ -26,8 +26,9 @@ def twenty_terms(bench):
 
 def main(bench):
     rows = []
-    for strategy in ("grid", "gradient", "descent"):
-        own = bench.median(bench.france_job(), "--set", f"search.strategy={strategy}")
+    strategies = ("grid", "gradient", "descent")
+    runs = bench.fastest(*((bench.france_job(), "--set", f"search.strategy={strategy}") for strategy in strategies))
+    for strategy, own in zip(strategies, runs, strict=True):
         rows.append(
             [
                 f"Ours, {strategy}",

@@ -29,7 +29,7 @@ def search(bench, rows=3000, slots=4, count=11):
         },
         "search": {"strategy": "grid"},
     }
-    return bench.median(job).search_seconds()
+    return bench.fastest([job])[0].search_seconds()
 
 
 def reading(bench, days):

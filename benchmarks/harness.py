@@ -91,13 +91,10 @@ class Bench:
         seconds = time.perf_counter() - started
         return Measured(json.loads((folder / "summary.json").read_text()), seconds, driver_bytes, worker_bytes, folder)
 
-    def median(self, job, *flags, runs=3, **options):
-        """The middle of some runs, by the time of their searches."""
-        measured = [self.run(job, *flags, **options) for _ in range(runs)]
-        return sorted(
-            measured,
-            key=lambda own: sum(own.search_seconds(name) for name in ("additive", "online") if name in own.summary),
-        )[runs // 2]
+    def fastest(self, *commands, rounds=3):
+        """The fastest run of each (job, *flags). They take turns, so that a slow spell of the machine hits all."""
+        measured = [[self.run(*command) for command in commands] for _ in range(rounds)]
+        return [min(runs, key=Measured.search_seconds) for runs in zip(*measured, strict=True)]
 
     def peer(self, script, packages, *arguments):
         """Run a script of benchmarks/peers, whose last line is JSON."""

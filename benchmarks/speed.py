@@ -9,10 +9,12 @@ from benchmarks.harness import table
 def main(bench):
     job, cpu = bench.france_job(online=True), ("--engine", "inline", "--device", "cpu")
     cold = bench.run(job, *cpu, environment={"WEAKL_CACHE_DIR": str(bench.scratch / "empty-cache")})
-    bench.run(job, *cpu)
-    kernel, authors = bench.median(job, *cpu, runs=5), bench.peer("authors.py", ["weakl", "plotting"], bench.france)
-    torch = bench.run(bench.france_job(), "--backend", "torch", "--device", bench.device)
-    mae = bench.median(bench.france_job(), *cpu, "--set", "search.metric=mae")
+    kernel, mae, torch = bench.fastest(
+        (job, *cpu),
+        (bench.france_job(), *cpu, "--set", "search.metric=mae"),
+        (bench.france_job(), "--backend", "torch", "--device", bench.device),
+    )
+    authors = bench.peer("authors.py", ["weakl", "plotting"], bench.france)
     ray = bench.run(job, "--engine", "ray", "--device", "cpu")
     searches = kernel.search_seconds() + kernel.search_seconds("online")
 

@@ -3,7 +3,6 @@
 import contextlib
 import io
 import json
-import statistics
 import sys
 import time
 
@@ -40,12 +39,12 @@ def online_rate():
         started = time.perf_counter()
         torch.linalg.solve(grams + penalty * torch.eye(33), sides)
         times.append(time.perf_counter() - started)
-    return 1 / statistics.median(times)
+    return 1 / min(times)
 
 
 table = pd.read_parquet(sys.argv[1])
 table = table.assign(Time=table["date"], trend=table.index).astype(dict.fromkeys(KINDS, float))
-setup = statistics.median(grid_seconds(table, 0, 1) for _ in range(5))
+setup = min(grid_seconds(table, 0, 1) for _ in range(5))
 batch = min((1, 3, 9), key=lambda size: grid_seconds(table, 1, size))
-seconds = statistics.median(grid_seconds(table, 1, batch) for _ in range(5)) - setup
+seconds = min(grid_seconds(table, 1, batch) for _ in range(3)) - setup
 print(json.dumps({"additive": (3**5 - 1) / seconds, "batch": batch, "online": online_rate()}))
