@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -43,6 +44,15 @@ def test_every_leaf_equals_least_squares(backend, loss, seed, sizes, systems, ro
 def test_long_option_lists_and_many_rows(backend, loss, sizes, rows):
     problem = random_problem(1, sizes, 1, rows, loss)
     np.testing.assert_allclose(losses(backend, problem), problem.slow_losses(), rtol=1e-8)
+
+
+@pytest.mark.parametrize("by_leaves", [False, True])
+@settings(max_examples=40)
+@given(st.integers(0, 10**6), level_sizes, st.sampled_from([1, 2, 9]), st.sampled_from(LOSSES[1:]))
+def test_both_ways_through_the_last_two_levels(by_leaves, seed, sizes, systems, loss):
+    problem = random_problem(seed, sizes, systems, 7, loss)
+    with mock.patch("weakl.linalg.cpu._leaves_beat_carrying", return_value=by_leaves):
+        np.testing.assert_allclose(losses("kernel", problem), problem.slow_losses(), rtol=1e-8)
 
 
 @both_backends

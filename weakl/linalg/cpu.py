@@ -85,8 +85,8 @@ class CpuBackend:
         sizes[kernel.GRAMS, : len(remaining)] = [size**2 for size in remaining]
         sizes[kernel.VALIDATIONS, : len(remaining)] = [size * (rows or size) for size in remaining]
         shared = sizes[kernel.SHARED]
-        shared[kernel.LOWER], shared[kernel.SCRATCH] = max(widths) ** 2, panel
-        shared[kernel.SOLVED] = max(panel, kernel.LEAF_BATCH * widths[-1])
+        shared[kernel.LOWER], shared[kernel.SOLVED] = max(widths) ** 2, panel
+        shared[kernel.SCRATCH] = max(panel, kernel.LEAF_BATCH * sum(widths[-2:]))
         shared[kernel.PENALTY], shared[kernel.FLOOR], shared[kernel.TOTALS] = max(widths), 1, kernel.LEAF_BATCH
         return (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape), int(sizes.sum())
 
@@ -102,11 +102,12 @@ class CpuBackend:
             penalties[first : first + level.options, : level.width] = level.penalties
         sizes = _padded((np.isfinite(penalties) * np.arange(1, max(widths) + 1)).max(axis=1, initial=0))
         depth = _shared_depth(list(zip(options, widths, strict=True)), blocks.systems, blocks.rows)
+        kept = widths[-2] if len(levels) > 1 and _leaves_beat_carrying(options[-1], widths[-1], blocks.rows) else 0
         losses = np.zeros((math.prod(options[:depth]), math.prod(options[depth:])))
         counters = np.zeros((3, max(LANES, len(levels))), np.int64)
         self._kernel.walk(
             *(_aligned_zeros(entries), places, blocks.gram, blocks.validation, blocks.scale, blocks.floor),
-            *(_LOSS_CODES.index(blocks.loss), order, starts, firsts, penalties, sizes, depth),
+            *(_LOSS_CODES.index(blocks.loss), order, starts, firsts, penalties, sizes, depth, kept),
             *(losses, counters, np.zeros(LANES)),
         )
         return losses.ravel()
@@ -131,6 +132,11 @@ def _shared_depth(sizes: list[tuple[int, int]], systems: int, rows: int) -> int:
         return groups * (sum(steps[:depth]) + tree_cost(sizes[depth:], rows))
 
     return min(range(len(sizes)), key=cost)
+
+
+def _leaves_beat_carrying(leaves: int, width: int, rows: int) -> bool:
+    """Is it cheaper for each leaf to apply a column of the level above than to eliminate it from the rows?"""
+    return _padded(leaves) * (rows + width) < rows * (width + 1)
 
 
 def _eliminated(single: Blocks, columns: np.ndarray, penalties: np.ndarray, rest: np.ndarray) -> Blocks:

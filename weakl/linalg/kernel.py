@@ -201,9 +201,15 @@ def _score_leaves(
     scale: np.ndarray,
     rows: int,
     loss: int,
+    kept: int,
+    kept_size: int,
 ) -> None:
-    """Put into TOTALS the losses of `count` options of the last level, from option `first` on."""
-    totals, solved = places[SHARED, TOTALS], places[SHARED, SOLVED]
+    """Put into TOTALS the losses of `count` options of the last level, from option `first` on.
+
+    If the validation rows have `kept` the columns of the level before, its first `kept_size` coefficients are
+    recovered from each leaf's own through that level's B, which is still in SOLVED.
+    """
+    totals, solved, stride = places[SHARED, TOTALS], places[SHARED, SCRATCH], kept + width
     gram, lower = _view(work, places[GRAMS, level], width + 1), _view(work, places[SHARED, LOWER], width)
     penalty, floor = _view(work, places[SHARED, PENALTY], 0), _view(work, places[SHARED, FLOOR], 0)
     for leaf in range(count):
@@ -214,22 +220,29 @@ def _score_leaves(
             for lane in range(LANES):
                 work[totals + leaf, lane] = 2 * work[places[VALIDATIONS, level + 1], lane]
             continue
-        coefficients = _view(work, solved + leaf * width, width)
+        coefficients = _view(work, solved + leaf * stride + kept, stride)
         _factor(lower, gram, penalty, floor, size)
         _forward(coefficients, _at(gram, width, 0), lower, np.int64(1), size)
         _backward(coefficients, lower, np.int64(1), size)
         for lane in range(LANES):
             work[totals + leaf, lane] = 0
-            for j in range(size, width):
-                work[solved + leaf * width + j, lane] = 0
-    if loss != GRAM:
-        validation = _view(work, places[VALIDATIONS, level], width + 1)
-        _add_row_losses(_view(work, totals, 1), validation, _view(work, solved, width), rows, count, width, loss)
+            for j in range(kept_size, kept):
+                work[solved + leaf * stride + j, lane] = 0
+            for j in range(kept + size, stride):
+                work[solved + leaf * stride + j, lane] = 0
+    if loss == GRAM:
+        return
+    coefficients, above = _view(work, solved, stride), _view(work, places[SHARED, SOLVED], kept)
+    if kept:
+        alone, transposed = (_at(above, width, 0)[0], np.int64(0), above[2]), (above[0], above[2], above[1])
+        _subtract(coefficients, alone, _at(coefficients, 0, kept), transposed, count, kept_size, width)
+    validation = _view(work, places[VALIDATIONS, level - 1 if kept else level], stride + 1)
+    _add_row_losses(_view(work, totals, 1), validation, coefficients, rows, count, stride, loss)
 
 
 @njit(
     "void(f8[:, ::1], i8[:, ::1], f8[:, :, ::1], f8[:, :, ::1], f8[::1], f8[::1], i8, i8[::1], i8[::1], i8[::1],"
-    " f8[:, ::1], i8[::1], i8, f8[:, ::1], i8[:, ::1], f8[::1])",
+    " f8[:, ::1], i8[::1], i8, i8, f8[:, ::1], i8[:, ::1], f8[::1])",
     error_model="numpy",
     nogil=True,
     cache=True,
@@ -248,6 +261,7 @@ def walk(
     penalties: np.ndarray,
     sizes: np.ndarray,
     shared_depth: int,
+    kept: int,
     losses: np.ndarray,
     counters: np.ndarray,
     scale: np.ndarray,
@@ -257,8 +271,10 @@ def walk(
     A lane takes one system and one *prefix*: a choice of options on the levels above `shared_depth`. From that depth
     on, all lanes walk the same options, depth first. Level l has the columns order[starts[l]:starts[l + 1]] and the
     options firsts[l]:firsts[l + 1], each a row of `penalties` that uses its first `sizes` columns.
+    `kept` is the width of the last level but one if validation rows are not to be carried through it, or else 0.
     """
     levels, rows, count = len(starts) - 1, validation.shape[1], len(gram)
+    uncarried, kept_size = levels - 2 if kept else -1, kept
     systems, prefixes, chosen = counters[0], counters[1], counters[2]
     for group in range(0, len(losses) * count, LANES):
         live = min(LANES, len(losses) * count - group)
@@ -276,7 +292,8 @@ def walk(
                 option = firsts[level] + prefixes[lane] // below % options
                 for j in range(width):
                     work[places[SHARED, PENALTY] + j, lane] = penalties[option, j] * scale[lane]
-            _descend(work, places, level, width, len(order) - starts[level + 1], width, rows, loss)
+            carried = 0 if level == uncarried else rows
+            _descend(work, places, level, width, len(order) - starts[level + 1], width, carried, loss)
 
         level, done = shared_depth, 0
         chosen[level] = firsts[level]
@@ -286,13 +303,16 @@ def walk(
                 level -= 1
             elif level < levels - 1:
                 _set_penalty(work, places[SHARED, PENALTY], penalties, option, sizes[option], scale)
-                _descend(work, places, level, width, len(order) - starts[level + 1], sizes[option], rows, loss)
+                carried, kept_size = 0 if level == uncarried else rows, min(kept, sizes[option])
+                _descend(work, places, level, width, len(order) - starts[level + 1], sizes[option], carried, loss)
                 chosen[level] += 1
                 level += 1
                 chosen[level] = firsts[level]
             else:
                 batch = min(LEAF_BATCH, firsts[level + 1] - option)
-                _score_leaves(work, places, level, width, penalties, sizes, option, batch, scale, rows, loss)
+                _score_leaves(
+                    work, places, level, width, penalties, sizes, option, batch, scale, rows, loss, kept, kept_size
+                )
                 for lane in range(live):
                     for leaf in range(batch):
                         losses[prefixes[lane], done + leaf] += work[places[SHARED, TOTALS] + leaf, lane]
