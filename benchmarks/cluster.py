@@ -34,9 +34,10 @@ def simulated_utilisation(workers, slots, boxes, seconds):
 
 def main(bench):
     minute = bench.france_job(penalty={"from": 1e-8, "to": 1e2, "count": 23})
-    inline, two, one = (
-        bench.run(minute, "--engine", engine, "--workers", workers, "--device", "cpu")
-        for engine, workers in (("inline", 2), ("ray", 2), ("ray", 1))
+    engines = (("inline", 2), ("ray", 2), ("ray", 1))
+    inline, two, one = bench.fastest(
+        *((minute, "--engine", engine, "--workers", workers, "--device", "cpu") for engine, workers in engines),
+        rounds=2,
     )
     large = bench.france_job(modes=4, penalty={"from": 1e-8, "to": 1e2, "count": 40})
     large["data"]["split_by"] = "period_holiday"

@@ -48,7 +48,7 @@ def main(bench):
         *(
             [
                 name,
-                [*own["best"].get("weights", {}).values(), own["best"].get("transfer")],
+                own["best"] or "",
                 f"{own['test']['mse']['all'] / 1e6:.4f} ± "
                 f"{own['uncertainty']['mse']['all']['standard_error'] / 1e6:.2f}",
             ]

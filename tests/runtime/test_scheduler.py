@@ -1,4 +1,5 @@
 import math
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -86,3 +87,12 @@ def test_requests_are_drawn_only_as_they_are_needed():
         )
     )
     assert len(drawn) <= 4
+
+
+def test_a_long_search_sends_its_quick_tasks_in_bundles_of_a_second():
+    engine = SimulatedEngine(2, lambda worker: 0.1)
+    with mock.patch.object(engine, "submit", wraps=engine.submit) as submit:
+        drive(engine, 48, 25)
+    bundles = [len(call.args[1]) for call in submit.call_args_list]
+    assert bundles[:8] == [1] * 8 and max(bundles) <= 10 and len(bundles) < 48 * 25 / 5
+    assert engine.clock < 62, "60 s if perfectly shared"

@@ -16,7 +16,9 @@ from weakl.search.worker import Call, Outcome, SlotKey
 DEPTH = 2
 """Messages in flight per worker: one running and one waiting, so that it never idles for a round trip."""
 ATTEMPTS = 3
-BUNDLE_SECONDS = 0.05
+SHORTEST_BUNDLE_SECONDS, LONGEST_BUNDLE_SECONDS = 0.05, 1.0
+BUNDLE_SHARE = 0.1
+"""A bundle lasts this share of the time so far: a long search saves messages, and a short one still ends evenly."""
 START_GRACE_SECONDS = 3.0
 LEAST_PATIENCE_SECONDS = 0.05
 LEAST_OVERDUE_SECONDS = 5.0
@@ -92,7 +94,7 @@ class Scheduler:
         self._hungry: set[int] = set()
         self._ready: set[int] = set()
         self._seconds: dict[Hashable, float] = {}
-        self._unmanned_since = engine.now()
+        self._unmanned_since = self._map_started = engine.now()
         self._last_loss = ""
 
     def wait_for_workers(self) -> None:
@@ -104,6 +106,7 @@ class Scheduler:
 
     def map(self, pool: SlotPool, requests: Iterator[Request]) -> Iterator[tuple[Request, list[Any] | Crash]]:
         most_open = math.ceil((DEPTH + 1) * len(self.workers) / len(pool.data)) + 1
+        self._map_started = self.engine.now()
         try:
             while True:
                 finished = [work for work in self._open if work.finished]
@@ -149,7 +152,9 @@ class Scheduler:
 
     def _bundle(self, work: _Open, group: int) -> list[int]:
         """Quick tasks travel together. One that has failed before travels alone, so that the blame is its own."""
-        room = int(BUNDLE_SECONDS / max(self._seconds.get(work.kind, math.inf), 1e-4))
+        seconds = BUNDLE_SHARE * (self.engine.now() - self._map_started)
+        seconds = min(max(seconds, SHORTEST_BUNDLE_SECONDS), LONGEST_BUNDLE_SECONDS)
+        room = int(seconds / max(self._seconds.get(work.kind, math.inf), 1e-4))
         slots = [self._claim(work, group, work.waiting[group][0])]
         while len(slots) < room and group in work.waiting and not work.failures:
             slots.append(self._claim(work, group, work.waiting[group][0]))
