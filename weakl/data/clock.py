@@ -66,7 +66,9 @@ def earlier(times: pd.DatetimeIndex, by: str) -> pd.DatetimeIndex:
 
 def usual_step(times: pd.DatetimeIndex) -> pd.Timedelta:
     """The commonest gap between successive instants."""
-    gaps, counts = np.unique(np.diff(np.unique(ticks(times))), return_counts=True)
+    # NumPy's `unique` hashes, which on millions of distinct instants is far slower than sorting.
+    every = np.diff(np.sort(ticks(times)))
+    gaps, counts = np.unique(every[every > 0], return_counts=True)
     if not len(gaps):
         raise InputError("the data has fewer than two instants, so it has no time step. Give more rows.")
     return pd.Timedelta(int(gaps[counts.argmax()]), unit="us")
