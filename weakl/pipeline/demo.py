@@ -27,7 +27,7 @@ def demo_job() -> dict[str, Any]:
             "temperature": smooth,
             "smoothed": {**smooth, "penalty": {"from": 1e-7, "to": 1e2, "count": 19, "off": True}},
             "season": {**smooth, "period": 1.0},
-            "load_7d": {"kind": "linear", "penalty": [1e-1, 1, 10, "off"]},
+            "load_7d": {"kind": "linear", "penalty": [1e-4, 1e-2, 1, "off"]},
         },
         "search": {"strategy": "grid"},
         "online": {"window": "180d", "period": "720d", "terms": {"level": drift, "temperature": drift}},
