@@ -8,8 +8,8 @@ import pandas as pd
 import weakl
 from benchmarks.daily import ZONE, weakl_command
 from benchmarks.harness import table
-from weakl.pipeline.job import JobFile
-from weakl.pipeline.run import plan_job
+from weakl.job.file import JobFile
+from weakl.runs.run import plan_job
 
 BLOCK = 7 * 48
 FRENCH_PERIODS = {

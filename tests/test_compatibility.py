@@ -10,8 +10,7 @@ import pytest
 import weakl
 from tests.conftest import ROOT
 from tests.support import cli, run
-from weakl.models import model_file
-from weakl.runtime import run_folder
+from weakl.storage import model_file, run_folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
 

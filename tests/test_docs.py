@@ -17,8 +17,8 @@ from tests.support import cli, small_data
 from weakl import terms
 from weakl.cli.commands import app
 from weakl.data import features
-from weakl.models.general import CONSTRAINTS
-from weakl.pipeline.job import Job
+from weakl.job.schema import Job
+from weakl.models.general.estimator import CONSTRAINTS
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]

@@ -7,20 +7,20 @@ from weakl.errors import InputError, RunError, WeaklWarning
 from weakl.version import __version__
 
 if TYPE_CHECKING:
+    from weakl.api import Run, add_features, load_run, read_table, run, simulated_load
     from weakl.data.features.calendar import Bridge, Holiday, TimeOfYear, Weekday, YearlySpan
     from weakl.data.features.past import Difference, Lag, Rolling, Smooth
     from weakl.evaluation.bootstrap import bootstrap_errors, skill_score
-    from weakl.models.additive import AdditiveModel
-    from weakl.models.constraints import LinearConstraint, Transfer
-    from weakl.models.differential import Differential
-    from weakl.models.drift import Drift
-    from weakl.models.general import GeneralModel
-    from weakl.models.hierarchical import HierarchicalModel
-    from weakl.models.hierarchy import Hierarchy
-    from weakl.models.online import CombinationModel, OnlineModel
-    from weakl.pipeline.api import Run, add_features, load_run, read_table, run, simulated_load
-    from weakl.pipeline.daily import load_model
-    from weakl.pipeline.forecaster import Forecaster
+    from weakl.forecast.daily import load_model
+    from weakl.forecast.estimators import CombinationModel, OnlineModel
+    from weakl.forecast.forecaster import Forecaster
+    from weakl.models.additive.estimator import AdditiveModel
+    from weakl.models.general.constraints import LinearConstraint, Transfer
+    from weakl.models.general.differential import Differential
+    from weakl.models.general.estimator import GeneralModel
+    from weakl.models.hierarchy.estimator import HierarchicalModel
+    from weakl.models.hierarchy.structure import Hierarchy
+    from weakl.models.online.drift import Drift
     from weakl.terms import Categorical, Fourier, Linear
 
 # Imported on first use, so that the command line starts without NumPy or pandas.
@@ -28,17 +28,17 @@ _HOMES = {
     "data.features.calendar": "Bridge Holiday TimeOfYear Weekday YearlySpan",
     "data.features.past": "Difference Lag Rolling Smooth",
     "evaluation.bootstrap": "bootstrap_errors skill_score",
-    "models.additive": "AdditiveModel",
-    "models.constraints": "LinearConstraint Transfer",
-    "models.differential": "Differential",
-    "models.drift": "Drift",
-    "models.general": "GeneralModel",
-    "models.hierarchical": "HierarchicalModel",
-    "models.hierarchy": "Hierarchy",
-    "models.online": "CombinationModel OnlineModel",
-    "pipeline.api": "Run add_features load_run read_table run simulated_load",
-    "pipeline.daily": "load_model",
-    "pipeline.forecaster": "Forecaster",
+    "models.additive.estimator": "AdditiveModel",
+    "models.general.constraints": "LinearConstraint Transfer",
+    "models.general.differential": "Differential",
+    "models.online.drift": "Drift",
+    "models.general.estimator": "GeneralModel",
+    "models.hierarchy.estimator": "HierarchicalModel",
+    "models.hierarchy.structure": "Hierarchy",
+    "forecast.estimators": "CombinationModel OnlineModel",
+    "api": "Run add_features load_run read_table run simulated_load",
+    "forecast.daily": "load_model",
+    "forecast.forecaster": "Forecaster",
     "terms": "Categorical Fourier Linear",
 }
 

@@ -6,7 +6,7 @@ from playwright.sync_api import sync_playwright
 import weakl
 from tests.conftest import unavailable
 from tests.models.test_hierarchical import wide
-from tests.pipeline.test_other_jobs import HIERARCHY
+from tests.runs.test_other_jobs import HIERARCHY
 from tests.support import cli, run, small_data, small_job
 
 HOSTILE = '</script><img src=x onerror="window.broken=1"><b>{{7*7}}'

@@ -10,9 +10,9 @@ from moto.server import ThreadedMotoServer
 import weakl
 from tests.support import SMALL_JOB, assert_same_result, cli, run, small_data, write_job
 from weakl import InputError
-from weakl.data.location import Location
-from weakl.runtime import lease
 from weakl.runtime.connection import environment
+from weakl.storage import lease
+from weakl.storage.location import Location
 
 
 @pytest.fixture(scope="module")

@@ -9,8 +9,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn
 
 from weakl.cli.printing import printable
-from weakl.pipeline.progress import Observer, StageProgress, collected_warnings
 from weakl.report.tables import duration, number
+from weakl.runs.progress import Observer, StageProgress, collected_warnings
 
 LINE_SECONDS = 5.0
 

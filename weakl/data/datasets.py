@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from weakl.cache import cache_folder
-from weakl.data.location import Location
 from weakl.errors import InputError, RunError, suggest
+from weakl.storage.location import Location
 
 FRANCE_WHEEL = "tam-ml==1.2.5"
 FRANCE_SHA256 = "199c4449081efb69ed66c228230fd3191e0b1cfc63266b888e30f32b9fd8e821"

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from weakl.linalg import compiled, solve
+from weakl import compiled
+from weakl.linalg import simd, solve
 from weakl.linalg.blocks import Blocks, Level, Tree, step_costs, tree_cost
 from weakl.linalg.simd import ENTRY_BYTES, LANES, TILE
 
@@ -21,8 +22,8 @@ _LOSS_CODES = ("gram", "squares", "absolute")
 class CpuBackend:
     def __init__(self, batch_bytes: int) -> None:
         self.batch_bytes = batch_bytes
-        self._kernel = compiled.load("kernel")
-        self._add_gradient = compiled.load("gradient_kernel").add_gradient
+        self._kernel = compiled.load("linalg.kernel", simd.variant())
+        self._add_gradient = compiled.load("linalg.gradient_kernel").add_gradient
 
     def place(self, array: np.ndarray) -> np.ndarray:
         return array

@@ -6,6 +6,7 @@ lanes. A *view* is (address, row stride, column stride) in bytes: transposing or
 
 import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from llvmlite import binding, ir
@@ -35,6 +36,11 @@ _VIEW = types.UniTuple(types.int64, 3)
 
 Value = Any
 Tile = dict[tuple[int, int], Value]
+
+
+def variant() -> str:
+    """What code compiled with these tiles depends on."""
+    return f"{LANES} {Path(__file__).read_text('utf-8')}"
 
 
 class _Emitter:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from weakl.errors import InputError, suggest
-from weakl.models.model_file import Place, StoredModel, write_model
+from weakl.storage.model_file import Place, StoredModel, write_model
 
 
 class Estimator(ABC):

@@ -7,8 +7,8 @@ import numpy as np
 
 from weakl.data.slot_rows import SlotRows
 from weakl.errors import InputError, listing
-from weakl.models.additive_fit import AdditiveFit
-from weakl.models.expert_mean import ExpertMean
+from weakl.models.additive.fit import AdditiveFit
+from weakl.models.online.expert_mean import ExpertMean
 
 Base = AdditiveFit | ExpertMean
 """What the online stage corrects."""

@@ -13,16 +13,16 @@ import jinja2
 import pandas as pd
 import tomli_w
 
-from weakl.data.location import Location
 from weakl.errors import InputError, suggest
 from weakl.report import tables
 from weakl.report.accuracy import accuracy_charts
 from weakl.report.chart import TEMPLATE, Chart, text
 from weakl.report.learnt import learnt_charts
 from weakl.report.soundness import SearchView, search_view
-from weakl.runtime import run_folder
 from weakl.runtime.stored_run import StoredRun
 from weakl.runtime.stored_search import stored_searches
+from weakl.storage import run_folder
+from weakl.storage.location import Location
 
 ASSETS = Path(__file__).with_name("assets")
 MOST_WORKERS = 64

@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
-from weakl.data.location import Location
 from weakl.errors import warn
 from weakl.search.box import Box
 from weakl.search.parts import Header, Part
+from weakl.storage.location import Location
 
 _FILE_NAME = re.compile(r"(?P<part>(grid|step|points)-[0-9a-f]{16})-(?P<checksum>[0-9a-f]{16})\.parquet")
 

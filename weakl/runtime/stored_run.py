@@ -7,12 +7,12 @@ from typing import Any
 
 import pandas as pd
 
-from weakl.data.location import Location
 from weakl.errors import InputError, suggest
-from weakl.runtime import run_folder
-from weakl.runtime.lease import read_status
 from weakl.runtime.stored_search import StoredSearch, stored_searches
 from weakl.search.box import to_json
+from weakl.storage import run_folder
+from weakl.storage.lease import read_status
+from weakl.storage.location import Location
 
 
 class StoredRun:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakl.data.location import Location
-from weakl.runtime import run_folder
 from weakl.runtime.part_store import PartStore
 from weakl.search.box import Box
 from weakl.search.parts import Part, cover
 from weakl.search.tally import Tally
+from weakl.storage import run_folder
+from weakl.storage.location import Location
 
 
 class StoredSearch:

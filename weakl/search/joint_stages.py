@@ -11,10 +11,10 @@ import numpy as np
 
 from weakl.data.columns import Columns
 from weakl.evaluation.metrics import Metric, row_losses
-from weakl.models.general import GeneralModel, GeneralSystem, features, outputs_of
-from weakl.models.hierarchy import Hierarchy
-from weakl.models.node_models import BASELINES, NodeFormula, NodeModels
-from weakl.models.panel import Panel
+from weakl.models.general.estimator import GeneralModel, GeneralSystem, features, outputs_of
+from weakl.models.hierarchy.node_models import BASELINES, NodeFormula, NodeModels
+from weakl.models.hierarchy.panel import Panel
+from weakl.models.hierarchy.structure import Hierarchy
 from weakl.search.box import Box, Config, axis_name
 from weakl.search.space import Space, shape_axes
 from weakl.search.stage import MULTIPLY_ADDS_PER_SECOND, Losses, Stage

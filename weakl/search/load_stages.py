@@ -10,10 +10,10 @@ import numpy as np
 
 from weakl.data.slot_rows import SlotRows
 from weakl.linalg.blocks import Blocks
-from weakl.models.additive_fit import AdditiveFit, augmented, gram_of
-from weakl.models.drift import Adaptation, Replay, replay_slot
-from weakl.models.expert_mean import ExpertMean
-from weakl.models.intraday import ErrorRows
+from weakl.models.additive.fit import AdditiveFit, augmented, gram_of
+from weakl.models.online.drift import Adaptation, Replay, replay_slot
+from weakl.models.online.expert_mean import ExpertMean
+from weakl.models.online.intraday import ErrorRows
 from weakl.models.slot_fits import Base
 from weakl.search.box import Config, axis_name
 from weakl.search.stage import Systems, TreeStage, row_loss

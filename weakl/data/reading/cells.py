@@ -14,10 +14,10 @@ from dataclasses import dataclass, field
 import pandas as pd
 import pyarrow as pa
 
-from weakl.data.location import Location
 from weakl.data.reading.files import detect_encoding, file_content
 from weakl.data.reading.source import Format
 from weakl.errors import InputError, listing, suggest, warn
+from weakl.storage.location import Location
 
 MOST_COLUMNS = 10_000
 _HEAD_ROWS = 200

@@ -14,8 +14,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from weakl.data.location import Location, is_uri
 from weakl.errors import InputError
+from weakl.storage.location import Location, is_uri
 
 MOST_BYTES = 4 * 2**30
 _LEGACY_ENCODINGS = (

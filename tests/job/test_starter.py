@@ -1,0 +1,52 @@
+import tomllib
+
+import pandas as pd
+import pytest
+
+import weakl
+from weakl import InputError
+from weakl.job.file import JobFile
+from weakl.job.starter import write_starter_job
+from weakl.runs.run import plan_job
+
+pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
+
+
+def init(folder, data, *settings, **keys):
+    data.to_csv(folder / "export.csv", index=False)
+    write_starter_job([str(folder / "export.csv")], folder / "job.toml", keys, None, settings, False)
+    return tomllib.loads((folder / "job.toml").read_text()), plan_job(JobFile.open(folder / "job.toml"))[0]
+
+
+def test_the_model_shrinks_with_the_history(tmp_path_factory):
+    jobs = [init(tmp_path_factory.mktemp("job"), weakl.simulated_load(days, "6h")) for days in (100, 800, 2200)]
+    assert ["season" in job["terms"] for job, _ in jobs] == [False, True, True]
+    assert jobs[0][1].data["columns"] < jobs[1][1].data["columns"] < jobs[2][1].data["columns"]
+    assert jobs[2][0]["periods"]["test"] == ["2026-01-10", "2027-01-10"]
+
+
+def test_awkward_names_sites_and_daily_rows(tmp_path):
+    names = {"time": "Day", "load": 'Demand "net" [MW]', "temperature": "Temp. (°C)\\"}
+    data = weakl.simulated_load(400, "1d").rename(columns=names).assign(**{"Load forecast": 1.0})
+    job, plan = init(tmp_path, pd.concat([data.assign(zone="a"), data.assign(zone="b")]))
+    assert (job["data"]["target"], job["data"]["path"], plan.data["slots"]) == (names["load"], "export.csv", 2)
+    assert names["temperature"] in job["terms"]
+
+
+@pytest.mark.parametrize(
+    "setting", ["data.issue_time='08:00'", "data.horizon='3d'", "data.horizon='1h'", "data.horizon='10d'"]
+)
+def test_the_model_fits_any_rule_of_availability(tmp_path, setting):
+    _, plan = init(tmp_path, weakl.simulated_load(200, "1h").drop(columns="temperature"), setting)
+    assert plan.data["period_rows"]["test"] == 40 * 24
+
+
+def test_what_cannot_be_guessed_is_asked_for_and_no_job_is_overwritten(tmp_path):
+    data = weakl.simulated_load(100, "1d")
+    with pytest.raises(InputError, match=r"which of x, y is the load\? Name it with --target"):
+        init(tmp_path, data.rename(columns={"load": "x"}).assign(y=1))
+    with pytest.raises(InputError, match="needs 42"):
+        init(tmp_path, data[:20])
+    init(tmp_path, data)
+    with pytest.raises(InputError, match="already exists"):
+        init(tmp_path, data)

@@ -1,0 +1,119 @@
+"""The functions that `weakl` exports."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from weakl.data import features as derived
+from weakl.data.columns import as_names
+from weakl.data.datasets import simulated_load
+from weakl.data.features.feature import Feature
+from weakl.data.layout import Layout
+from weakl.data.reading import table
+from weakl.data.reading.rows import Request
+from weakl.data.reading.source import MainSource
+from weakl.errors import warn
+from weakl.forecast.daily import load_model
+from weakl.job.file import JobFile
+from weakl.limits import MOST_CONFIGS
+from weakl.report.page import notebook_figures
+from weakl.runs.progress import Observer
+from weakl.runs.run import run_job
+from weakl.runtime.engine import Compute
+from weakl.runtime.stored_run import StoredRun
+from weakl.settings import parse
+from weakl.storage.location import Location, PathLike, as_paths
+
+__all__ = ["Run", "add_features", "load_run", "read_table", "run", "simulated_load"]
+
+
+class Run(StoredRun):
+    """A run folder: its scores at any time, and its results once it has finished."""
+
+    @property
+    def model(self) -> Any:
+        return load_model(self._result("model"))
+
+    def figures(
+        self, term: str | None = None, slot: str | None = None, axes: Sequence[str] | None = None
+    ) -> dict[str, Any]:
+        """The report's figures as Plotly figures, by name. The arguments stand for the page's controls."""
+        return notebook_figures(self._folder, term, slot, axes)
+
+
+def load_run(folder: PathLike) -> Run:
+    return Run(folder)
+
+
+def run(
+    job: PathLike | Mapping[str, Any],
+    out: PathLike,
+    *,
+    data: pd.DataFrame | PathLike | Sequence[PathLike] | None = None,
+    settings: Sequence[str] = (),
+    overwrite: bool = False,
+    max_configs: int = MOST_CONFIGS,
+    **compute: Any,
+) -> Run:
+    """Run a job file, or the same tables as a dict, as `weakl run` does. Calling it again resumes.
+
+    `settings` are as for --set. `compute` takes the other flags: engine, address, workers, device, backend,
+    gpus_per_worker, memory and wait.
+    """
+    given = data if isinstance(data, pd.DataFrame) else None
+    file = JobFile.open(job, as_names(settings), () if data is None or given is not None else as_paths(data))
+    summary = run_job(file, Location.of(out), parse(Compute, compute), Observer(), given, overwrite, max_configs)
+    for message in summary["warnings"]:
+        warn(message)
+    return Run(out)
+
+
+def read_table(
+    path: PathLike | Sequence[PathLike],
+    *,
+    columns: Sequence[str] | None = None,
+    target: str | None = None,
+    sites: Sequence[str] = (),
+    **reading: Any,
+) -> pd.DataFrame:
+    """Read files as a job does. `reading` takes the keys of [data] that say how, such as `time` and `timezone`.
+
+    `target` sets the time step by its own values. `sites` name the columns that tell rows of one instant apart.
+    """
+    numeric, sites = as_names(target), as_names(sites)
+    wanted = None if columns is None else list(dict.fromkeys([*sites, *numeric, *as_names(columns)]))
+    found = table.read_table(
+        parse(MainSource, {"path": as_paths(path), **reading}), Request(wanted, target, sites, numeric)
+    )
+    found.frame.attrs[table.READ_STEP] = found.step
+    return found.frame
+
+
+def add_features(
+    frame: pd.DataFrame,
+    features: Mapping[str, Feature],
+    *,
+    target: str = "load",
+    time: str = "time",
+    sites: Sequence[str] = (),
+    timezone: str | None = None,
+    horizon: str | None = None,
+    issue_time: str | None = None,
+    observed: Sequence[str] = (),
+    country: str | None = None,
+    region: str | None = None,
+) -> pd.DataFrame:
+    """The frame with a column for each feature. A lag of the target or of `observed` must be known in time."""
+    layout = Layout(
+        target,
+        time,
+        as_names(sites),
+        timezone,
+        horizon,
+        issue_time,
+        observed=as_names(observed),
+        country=country,
+        region=region,
+    )
+    return derived.derive(frame, features, layout)

@@ -1,0 +1,40 @@
+"""The arguments and flags that several commands take."""
+
+import json
+from enum import StrEnum
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+Engine = StrEnum("Engine", ["auto", "inline", "ray"])
+Device = StrEnum("Device", ["auto", "cpu", "cuda"])
+Backend = StrEnum("Backend", ["auto", "kernel", "torch"])
+
+JobPath = Annotated[str, Argument(metavar="JOB", help="The job file (TOML).")]
+RunPath = Annotated[str, Argument(metavar="DIR", help="The run folder, or its URI.")]
+ModelPath = Annotated[str, Argument(metavar="MODEL", help="A run folder, or its model folder.")]
+DataOverride = Annotated[
+    list[str] | None, Option("--data", metavar="PATH", help="Read this instead of the job's data. May repeat.")
+]
+NewData = Annotated[
+    list[str], Option("--data", metavar="PATH", help="New rows, in the form of the job's data. May repeat.")
+]
+NewJoin = Annotated[
+    list[str] | None, Option("--join", metavar="PATH", help="New rows of each source that the job joins.")
+]
+Settings = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Set a dotted key of the job. May repeat.")
+]
+Workers = Annotated[int | None, Option(help="By default one per GPU or, without any, per core.")]
+DeviceChoice = Annotated[Device, Option(help="Where workers compute.")]
+BackendChoice = Annotated[Backend, Option(help="The compiled CPU kernel, or batched torch calls.")]
+GpuShare = Annotated[float | None, Option(help="Give each worker this share of a GPU, such as 0.25.")]
+Memory = Annotated[float | None, Option(metavar="GIB", help="Each worker's budget for cached blocks and batches.")]
+Wait = Annotated[float, Option(metavar="SECONDS", help="How long to wait while no worker is ready.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Go on although the data or settings have changed.")]
+MostConfigs = Annotated[int, Option(help="Refuse a larger grid.")]
+AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
+
+
+def print_json(content: Any) -> None:
+    print(json.dumps(content, indent=2))

@@ -1,0 +1,73 @@
+"""The commands that come before a run."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from weakl.cli.flags import AsJson, DataOverride, JobPath, MostConfigs, Settings, print_json
+from weakl.limits import MOST_CONFIGS
+
+
+def init(
+    data: Annotated[list[str], Argument(metavar="DATA...", help="The load file, several, or a glob.")],
+    out: Annotated[str, Option(metavar="FILE", help="The job file to write.")] = "job.toml",
+    time: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="The time column. Repeat for a date and a clock.")
+    ] = None,
+    target: Annotated[str | None, Option(metavar="COLUMN", help="The column to forecast.")] = None,
+    temperature: Annotated[str | None, Option(metavar="COLUMN", help="The temperature column.")] = None,
+    timezone: Annotated[str | None, Option(metavar="ZONE", help="The local zone, such as Europe/Paris.")] = None,
+    country: Annotated[str | None, Option(metavar="CODE", help="For public holidays, such as FR.")] = None,
+    region: Annotated[str | None, Option(metavar="CODE", help="A state or region, such as VIC.")] = None,
+    join: Annotated[str | None, Option(metavar="PATH", help="A weather file to join on time.")] = None,
+    join_timezone: Annotated[
+        str | None, Option(metavar="ZONE", help="The zone of that file's stamps, if another.")
+    ] = None,
+    settings: Settings = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing job file.")] = False,
+) -> None:
+    """Write a commented job file with a default load model."""
+    from weakl.cli.display import Terminal
+    from weakl.job.starter import write_starter_job
+
+    known = {
+        "time": time[0] if time and len(time) == 1 else time,
+        "target": target,
+        "timezone": timezone,
+        "country": country,
+        "region": region,
+    }
+    joined = {key: value for key, value in {"path": join, "file_timezone": join_timezone}.items() if value}
+    keys = {key: value for key, value in {**known, "join": joined}.items() if value}
+    with Terminal().watching():
+        choices = write_starter_job(data, Path(out), keys, temperature, settings or [], overwrite)
+    print(f"Wrote {out}", *(f"  {name}: {value}" for name, value in choices.items()), sep="\n")
+    print(f"Next: weakl check {shlex.quote(out)}, then weakl run {shlex.quote(out)} --out runs/first")
+
+
+def check(
+    job: JobPath,
+    data: DataOverride = None,
+    settings: Settings = None,
+    max_configs: MostConfigs = MOST_CONFIGS,
+    as_json: AsJson = False,
+) -> None:
+    """Show how the data is read and what a run would take, without searching."""
+    from weakl.cli.display import Terminal
+    from weakl.cli.printing import print_check
+    from weakl.job.file import JobFile
+    from weakl.runs.check import describe_plan
+    from weakl.runs.run import plan_job
+
+    with Terminal().watching():
+        described = describe_plan(plan_job(JobFile.open(job, settings or [], data or []), None, max_configs)[0])
+    print_json(described) if as_json else print_check(described)
+
+
+def fetch(name: Annotated[str, Argument(metavar="NAME", help="france: the paper's French table.")]) -> None:
+    """Download a data set into the cache, and print its path."""
+    from weakl.data import datasets
+
+    print(datasets.fetch(name))

@@ -1,0 +1,149 @@
+"""The commands that start a run."""
+
+import sys
+import tempfile
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from weakl.cli.flags import (
+    Backend,
+    BackendChoice,
+    DataOverride,
+    Device,
+    DeviceChoice,
+    Engine,
+    GpuShare,
+    JobPath,
+    Memory,
+    MostConfigs,
+    Overwrite,
+    Settings,
+    Wait,
+    Workers,
+)
+from weakl.errors import InputError
+from weakl.limits import MOST_CONFIGS
+
+
+def demo(out: Annotated[str, Option(metavar="DIR", help="The run folder.")] = "runs/demo") -> None:
+    """Run the whole pipeline on simulated load, on a local Ray."""
+    from weakl.data.datasets import simulated_load
+    from weakl.job.demo import demo_job
+    from weakl.job.file import JobFile
+
+    _run(JobFile.open(demo_job()), out, {"engine": "ray"}, given=simulated_load())
+
+
+def run(
+    job: JobPath,
+    out: Annotated[str, Option(metavar="DIR", help="The run folder, or its URI. The same command again resumes.")],
+    data: DataOverride = None,
+    settings: Settings = None,
+    engine: Annotated[
+        Engine, Option(help="auto is Ray given an address, in a Ray job or with several GPUs.")
+    ] = Engine.auto,
+    address: Annotated[str | None, Option(metavar="HOST:PORT", help="A running Ray cluster.")] = None,
+    workers: Workers = None,
+    device: DeviceChoice = Device.auto,
+    backend: BackendChoice = Backend.auto,
+    gpus_per_worker: GpuShare = None,
+    memory: Memory = None,
+    wait: Wait = 120,
+    overwrite: Overwrite = False,
+    max_configs: MostConfigs = MOST_CONFIGS,
+) -> None:
+    """Search, refit the winner, score it on the test period, and write the run folder."""
+    from weakl.job.file import JobFile
+
+    compute = {
+        "engine": engine.value,
+        "address": address,
+        "workers": workers,
+        "device": device.value,
+        "backend": backend.value,
+    }
+    compute |= {"gpus_per_worker": gpus_per_worker, "memory": memory, "wait": wait}  # type: ignore[dict-item]
+    _run(JobFile.open(job, settings or [], data or []), out, compute, overwrite=overwrite, most_configs=max_configs)
+
+
+def _run(file: Any, out: str, compute: dict[str, Any], **options: Any) -> None:
+    from weakl.cli.display import Terminal
+    from weakl.cli.printing import print_summary
+    from weakl.runs.run import run_job
+    from weakl.runtime.engine import Compute
+    from weakl.storage.location import Location
+
+    folder = Location.of(out)
+    try:
+        with Terminal() as terminal:
+            summary = run_job(file, folder, Compute(**compute), terminal, **options)
+    except KeyboardInterrupt:
+        print(
+            f"Stopped. The finished scores are kept in {folder}; run the same command again to resume.", file=sys.stderr
+        )
+        raise typer.Exit(1) from None
+    print_summary(summary, str(folder))
+
+
+def submit(
+    address: Annotated[str, Option(metavar="URL", help="The cluster's Jobs API, such as http://HOST:8265.")],
+    out: Annotated[
+        str, Option(metavar="URI", help="A URI, or an absolute path on the cluster. Submitting again resumes.")
+    ],
+    job: Annotated[str | None, Argument(metavar="JOB", help="The job file (TOML). Not needed with --stop.")] = None,
+    data: DataOverride = None,
+    settings: Settings = None,
+    detach: Annotated[bool, Option("--detach", help="Return at once instead of following the log.")] = False,
+    stop: Annotated[bool, Option("--stop", help="Stop the job that is running on --out.")] = False,
+    no_upload: Annotated[bool, Option("--no-upload", help="The cluster has the data at the same paths.")] = False,
+    workers: Workers = None,
+    device: DeviceChoice = Device.auto,
+    backend: BackendChoice = Backend.auto,
+    gpus_per_worker: GpuShare = None,
+    memory: Memory = None,
+    wait: Wait = 600,
+    overwrite: Overwrite = False,
+    max_configs: MostConfigs = MOST_CONFIGS,
+) -> None:
+    """Run a job on a cluster through Ray's Jobs API, or stop it."""
+    from weakl.job.file import JobFile
+    from weakl.runs import submit as shipping
+    from weakl.runtime.submission import Cluster
+
+    shipping.checked_out(out)
+    if stop:
+        stopped = Cluster(address, out).stop()
+        print(
+            f"Stopped {', '.join(stopped)}. Submit again to resume." if stopped else "No job is running on this folder."
+        )
+        return
+    if job is None:
+        raise InputError("name the job file to submit, or pass --stop.")
+    flags = {
+        "out": out,
+        "workers": workers,
+        "device": device.value,
+        "backend": backend.value,
+        "memory": memory,
+        "wait": wait,
+    }
+    flags |= {"gpus-per-worker": gpus_per_worker, "max-configs": max_configs, "engine": "ray"}
+    arguments = [f"--{flag}={value}" for flag, value in flags.items() if value is not None] + [
+        "--overwrite"
+    ] * overwrite
+    with tempfile.TemporaryDirectory() as folder:
+        shipping.stage(JobFile.open(job, settings or [], data or []), Path(folder), upload=not no_upload)
+        cluster = Cluster(address, out)
+        submitted = cluster.submit(Path(folder), ["run", shipping.JOB_NAME, *arguments])
+    print(f"Submitted {submitted}", flush=True)
+    advice = "The job goes on. Watch it with `weakl status`; to stop it, repeat this command with --stop."
+    try:
+        status = 0 if detach else cluster.follow(submitted, lambda text: print(text, end="", flush=True))
+    except KeyboardInterrupt:
+        status, detach = 1, True
+    if detach:
+        print(advice, file=sys.stderr)
+    raise typer.Exit(status)

@@ -1,0 +1,1 @@
+"""The chain from rows to quantiles, and the models that run it."""

@@ -1,0 +1,1 @@
+"""What a job says, and the one that `weakl init` writes."""

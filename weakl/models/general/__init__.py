@@ -1,0 +1,1 @@
+"""The general estimator and its constraints."""

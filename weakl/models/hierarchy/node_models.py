@@ -1,0 +1,123 @@
+"""One regression per node, and the seven ways to fit them to a hierarchy."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from weakl.linalg.blocks import Backend
+from weakl.linalg.coupled import TOLERANCE, Coupled
+from weakl.models.hierarchy.panel import Panel, lag_names
+from weakl.models.hierarchy.reconciliation import Reconciler, incoherence
+from weakl.models.hierarchy.structure import Hierarchy
+from weakl.terms import Term, Terms
+from weakl.terms.design import Design
+
+BASELINES = ("bottom_up", "independent", "ols", "mint")
+WEAKL_METHODS = ("weakl_bu", "weakl_g", "weakl_t")
+METHODS = BASELINES + WEAKL_METHODS
+BOTTOM_ONLY = ("bottom_up", "weakl_bu", "weakl_t")
+
+
+@dataclass(frozen=True)
+class NodeFormula:
+    """Each node's columns: an intercept if asked, its own `lags` unscaled and under `ridge`, then the terms."""
+
+    lags: int = 0
+    terms: tuple[Term, ...] = ()
+    intercept: bool = False
+    ridge: float = 0.0
+
+    @property
+    def inputs(self) -> list[str]:
+        return list(dict.fromkeys([*lag_names(self.lags), *Terms(self.terms).inputs]))
+
+
+@dataclass(frozen=True)
+class NodeModels:
+    """The feature maps of the nodes that a method models: the bottom series, or all."""
+
+    hierarchy: Hierarchy
+    method: str
+    formula: NodeFormula
+    designs: Sequence[Design]
+
+    @staticmethod
+    def learn(hierarchy: Hierarchy, method: str, formula: NodeFormula, panel: Panel, rows: np.ndarray) -> NodeModels:
+        terms, first = Terms(formula.terms), len(hierarchy.upper) if method in BOTTOM_ONLY else 0
+        designs = [
+            Design.learn(terms, panel.columns(node, terms.inputs, rows)) for node in range(first, len(panel.values))
+        ]
+        return NodeModels(hierarchy, method, formula, designs)
+
+    @property
+    def first_node(self) -> int:
+        return len(self.hierarchy.nodes) - len(self.designs)
+
+    def features(self, panel: Panel, rows: np.ndarray) -> np.ndarray:
+        """(modelled nodes, rows, width). Columns that a node lacks, or that are switched off, are zero."""
+        formula, positions = self.formula, np.flatnonzero(rows)
+        start = formula.intercept + formula.lags
+        features = np.zeros(
+            (len(self.designs), len(positions), start + max(design.width for design in self.designs) - 1)
+        )
+        features[:, :, : formula.intercept] = 1
+        lagged = positions[:, None] - np.arange(1, formula.lags + 1)
+        features[:, :, formula.intercept : start] = panel.values[self.first_node :, lagged]
+        for node, design in enumerate(self.designs if formula.terms else ()):
+            matrix = design.matrix(panel.columns(self.first_node + node, design.terms.inputs, rows))
+            features[node, :, start : start + design.width - 1] = (matrix * np.isfinite(design.penalties()))[:, 1:]
+        return features
+
+    def separate_fit(self, panel: Panel, rows: np.ndarray) -> tuple[np.ndarray, Reconciler | None]:
+        """A baseline's θ, (nodes, width, 1): least squares node by node, of least norm where that is not unique."""
+        features, targets = self.features(panel, rows), panel.values[self.first_node :, rows]
+        ridge = np.sqrt(self._penalties(features))[:, :, None] * np.eye(features.shape[2])
+        stacked = np.concatenate([features, ridge], axis=1)
+        theta = np.linalg.pinv(stacked, rtol=1e-12)[:, :, : features.shape[1]] @ targets[:, :, None]
+        if self.method == "mint":
+            return theta, Reconciler.mint(targets - (features @ theta)[:, :, 0])
+        return theta, Reconciler.ols(len(theta)) if self.method == "ols" else None
+
+    def joint_fit(
+        self,
+        panel: Panel,
+        rows: np.ndarray,
+        weights: np.ndarray,
+        transfer: np.ndarray,
+        shares: Mapping[str, float] | None,
+        backend: Backend | None = None,
+        tolerance: float = TOLERANCE,
+    ) -> np.ndarray:
+        """WeaKL's θ, (nodes, width, systems), for the diagonals of Λ or Γ by level, (levels, systems)."""
+        hierarchy, features, values = self.hierarchy, self.features(panel, rows), panel.values[:, rows]
+        depth = {level: position for position, level in enumerate(hierarchy.levels)}
+        squared = weights[[depth[level] for level in hierarchy.node_levels]] ** 2
+        if self.method == "weakl_g":
+            system = Coupled(
+                features, self._penalties(features), incoherence(hierarchy.summation), 1.0, np.zeros(len(features))
+            )
+            targets = np.repeat(values[:, :, None], len(transfer), axis=2)
+            return system.solve(squared[: len(hierarchy.upper)], transfer, targets, backend, tolerance)
+        alphas = np.array([1.0 if shares is None else shares.get(name, 0.0) for name in hierarchy.bottom])
+        system = Coupled(features, self._penalties(features), hierarchy.summation, 0.0, alphas)
+        targets = hierarchy.summation.T @ (values[:, :, None] * squared[:, None]).reshape(len(values), -1)
+        return system.solve(squared, transfer, targets.reshape(len(features), -1, len(transfer)), backend, tolerance)
+
+    def forecasts(self, features: np.ndarray, theta: np.ndarray, reconciler: Reconciler | None) -> np.ndarray:
+        """(all nodes, rows, systems)."""
+        own, summation = (features @ theta).reshape(len(theta), -1), self.hierarchy.summation
+        every = summation @ own if self.first_node else reconciler.apply(summation, own) if reconciler else own
+        return every.reshape(len(every), features.shape[1], theta.shape[2])
+
+    def _penalties(self, features: np.ndarray) -> np.ndarray:
+        """n·p, (nodes, width)."""
+        formula = self.formula
+        start = formula.intercept + formula.lags
+        penalties = np.zeros((len(features), features.shape[2]))
+        penalties[:, formula.intercept : start] = formula.ridge
+        for node, design in enumerate(self.designs if formula.terms else ()):
+            penalties[node, start : start + design.width - 1] = np.nan_to_num(design.penalties()[1:], posinf=0)
+        return features.shape[1] * penalties

@@ -1,0 +1,1 @@
+"""What adapts a forecast to recent errors."""

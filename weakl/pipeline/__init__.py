@@ -1,1 +1,0 @@
-"""The job file, and the stages that run it."""

@@ -1,0 +1,1 @@
+"""Running a job: what every run shares, then each kind."""

@@ -1,0 +1,62 @@
+"""What a job would do, without doing it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakl.data import clock
+from weakl.runs.load.plan import LoadPlan
+from weakl.runs.plan import Plan
+from weakl.search.stage import TreeStage
+
+WORKER_BYTES = 300 * 2**20
+"""Python and its libraries."""
+LONGEST_GAPS = 5
+
+
+def describe_plan(plan: Plan) -> dict[str, Any]:
+    searches = {
+        name: {"configs": own.grid.size, "strategy": own.strategy, "core_seconds": own.core_seconds}
+        for name, own in plan.searches.items()
+    }
+    described = {
+        "data": plan.data,
+        "searches": searches,
+        "bytes": WORKER_BYTES + 3 * plan.data_bytes + _block_bytes(plan),
+    }
+    if isinstance(plan, LoadPlan):
+        table = plan.inputs.table
+        described |= {"time_columns": table.time_columns, "columns": _columns(table.frame), "gaps": _gaps(plan)}
+    return described
+
+
+def _block_bytes(plan: Plan) -> int:
+    stages = [(own.stage, own.slots) for own in plan.searches.values() if isinstance(own.stage, TreeStage)]
+    return sum(slots * stage.block_bytes() for stage, slots in stages)
+
+
+def _columns(frame: pd.DataFrame) -> dict[str, dict[str, Any]]:
+    described = {}
+    for name, column in frame.iloc[:, 1:].items():
+        spread = column.agg(["min", "mean", "max"]).to_dict() if column.dtype == float else {"levels": column.nunique()}
+        described[name] = {"values": int(column.count()), "missing": int(column.isna().sum()), **spread}
+    return described
+
+
+def _gaps(plan: LoadPlan) -> dict[str, Any]:
+    """The stretches between two targets that lack one."""
+    step, has_target, found = (
+        clock.duration(str(plan.layout.step)),
+        plan.frame[plan.layout.target].notna().to_numpy(),
+        [],
+    )
+    for rows in plan.layout.series(plan.frame):
+        times = plan.times[rows[has_target[rows]]]
+        lacking = np.round(np.diff(clock.ticks(times)) / (step / pd.Timedelta(1, "us"))).astype(int) - 1
+        found += [(int(lacking[gap]), str(times[gap]), str(times[gap + 1])) for gap in np.flatnonzero(lacking > 0)]
+    longest = [
+        {"steps": steps, "after": after, "before": before}
+        for steps, after, before in sorted(found, reverse=True)[:LONGEST_GAPS]
+    ]
+    return {"count": len(found), "steps": sum(steps for steps, _, _ in found), "longest": longest}

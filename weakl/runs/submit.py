@@ -1,0 +1,72 @@
+"""Prepare a job for a cluster: the job file, this package and any local data, in one folder."""
+
+import copy
+import shutil
+from pathlib import Path
+
+import tomli_w
+
+from weakl.data.reading.files import find_files
+from weakl.errors import InputError
+from weakl.job.file import JobFile, path_entries
+from weakl.runtime.connection import PACKAGE
+from weakl.runtime.submission import UPLOAD_LIMIT_BYTES
+from weakl.storage.location import is_uri, redact
+
+JOB_NAME = "job.toml"
+_PACKAGE_BYTES = 2**21
+
+
+def checked_out(out: str) -> str:
+    if not is_uri(out) and not Path(out).is_absolute():
+        raise InputError(
+            f"--out {out} is a relative path, and a job runs in a temporary folder on the cluster. "
+            "Give a URI such as s3://bucket/run, or an absolute path on storage that the cluster shares."
+        )
+    _refuse_credentials(out)
+    return out
+
+
+def stage(file: JobFile, folder: Path, upload: bool) -> None:
+    """Without `upload`, local paths are left for the cluster to find."""
+    try:
+        file.parse()
+    except InputError as error:
+        raise InputError(f"{file.name}: {error}") from None
+    content = copy.deepcopy(file.content)
+    copies: dict[Path, str] = {}
+    for table, key in path_entries(content):
+        shipped = []
+        for pattern in table[key] if isinstance(table[key], list) else [table[key]]:
+            _refuse_credentials(pattern)
+            for source in (
+                [pattern] if is_uri(pattern) or not upload else (Path(found.path) for found in find_files([pattern]))
+            ):
+                shipped.append(
+                    source
+                    if isinstance(source, str)
+                    else copies.setdefault(source, f"data/{len(copies)}/{source.name}")
+                )
+        table[key] = shipped[0] if len(shipped) == 1 else shipped
+    size = sum(source.stat().st_size for source in copies)
+    if size > UPLOAD_LIMIT_BYTES - _PACKAGE_BYTES:
+        raise InputError(
+            f"{file.name}: its data takes {size / 2**20:,.0f} MiB, and Ray uploads at most "
+            f"{UPLOAD_LIMIT_BYTES // 2**20} MiB in all. "
+            "Give the data as a URI, or put it on storage that the cluster shares and pass --no-upload."
+        )
+    for source, name in copies.items():
+        (folder / name).parent.mkdir(parents=True)
+        shutil.copyfile(source, folder / name)
+    for source in (path for path in PACKAGE.rglob("*") if path.is_file() and "__pycache__" not in path.parts):
+        target = folder / "weakl" / source.relative_to(PACKAGE)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(source, target)
+    (folder / JOB_NAME).write_bytes(tomli_w.dumps(content).encode())
+
+
+def _refuse_credentials(path: str) -> None:
+    if redact(path) != path.partition("?")[0] and is_uri(path):
+        raise InputError(
+            f"{redact(path)} holds credentials, which Ray would store with the job. Set them on the cluster instead."
+        )

@@ -1,0 +1,1 @@
+"""Locations, and the files that a run and a model store."""

@@ -1,0 +1,140 @@
+"""The run folder: what its scores were computed from, which searches it holds, and its results."""
+
+import contextlib
+import hashlib
+import json
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from weakl.errors import InputError, listing
+from weakl.storage.location import Location
+from weakl.storage.model_file import LOCK, read_model, sole_writer
+
+FORMAT = 1
+MANIFEST, SUMMARY, FORECASTS, EFFECTS, REPORT, MODEL = (
+    "run.json",
+    "summary.json",
+    "forecasts.parquet",
+    "effects.json",
+    "report.html",
+    "model",
+)
+RESULTS = (SUMMARY, FORECASTS, EFFECTS, REPORT, MODEL, "models")
+ROWS_FACT = "the rows of the data"
+
+Facts = Mapping[str, Any]
+"""Everything that a stage's scores depend on, by a name that means something to the user."""
+
+
+def fingerprint(*content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()[:16]
+
+
+def read_manifest(folder: Location) -> dict[str, Any]:
+    try:
+        if not (folder / MANIFEST).is_file():
+            raise InputError(f"{folder} is not a run folder: it has no {MANIFEST}. Give the --out of a run.")
+    except OSError as error:
+        raise InputError(f"{folder} cannot be reached ({error}). Check the path and your access to it.") from None
+    manifest = (folder / MANIFEST).read_json()
+    if not isinstance(manifest, dict) or not isinstance(manifest.get("format"), int):
+        raise InputError(f"{folder / MANIFEST} is damaged. Delete it and run the job again; the scores are kept.")
+    if manifest["format"] > FORMAT:
+        raise InputError(
+            f"{folder} has format version {manifest['format']}, from a newer release. Upgrade weakl-sweep."
+        )
+    return manifest
+
+
+def scores_folder(folder: Location, name: str, key: str) -> Location:
+    return folder / "scores" / name / key
+
+
+class RunFolder:
+    """The writer's view. It needs the folder's lease."""
+
+    def __init__(self, location: Location, facts: Mapping[str, Facts], overwrite: bool) -> None:
+        """Refuses a folder whose scores or results came from other data or settings. It writes nothing yet."""
+        self.location = location
+        facts = json.loads(json.dumps(facts))
+        present = location.names()
+        self._before = read_manifest(location) if MANIFEST in present else {"facts": {}}
+        foreign = [name for name in present if name in RESULTS and MANIFEST not in present and "scores" not in present]
+        if foreign and not overwrite:
+            raise InputError(f"{location} already holds {listing(foreign)}. Choose another --out, or pass --overwrite.")
+        changed = dict.fromkeys(
+            name for stage, own in facts.items() for name in _changes(self._before["facts"].get(stage, own), own)
+        )
+        if changed and not overwrite:
+            raise InputError(
+                f"{location} holds a search from before a change to {listing(changed)}. Its scores do not apply. "
+                "Choose another --out, or pass --overwrite to search again here; earlier results move to earlier/."
+            )
+        self.manifest: dict[str, Any] = {"format": FORMAT, "facts": self._before["facts"] | facts, "searches": {}}
+
+    def begin(self, job: Mapping[str, Any], result: str) -> None:
+        """`result` differs whenever the results may. If it does, those of the last run are moved aside."""
+        repeats = self._before.get("result") == result
+        kept: dict[str, Any] = {key: self._before[key] for key in ("model_result", "earlier") if key in self._before}
+        self.manifest |= {**kept, "result": result, "job": job, "searches": self._before["searches"] if repeats else {}}
+        if not repeats and any(_files(self.location, SUMMARY)):
+            self.manifest["earlier"] = self._next_earlier()
+            (self._earlier() / MANIFEST).write(json.dumps(self._before, indent=2).encode())
+        if not repeats:
+            # The model stays until its successor is ready: someone may be forecasting from it every morning.
+            # All else is copied before anything is deleted, and the summary, which marks a finished run, goes first.
+            for name in self._copy_aside([name for name in RESULTS if name != MODEL]):
+                (self.location / name).delete()
+        self._save()
+
+    def register(self, name: str, search: Mapping[str, Any]) -> Location:
+        self.manifest["searches"][name] = search
+        self._save()
+        return scores_folder(self.location, name, search["key"])
+
+    def store_model(self, save: Callable[[Location], None], key: str) -> Location | None:
+        """Returns where the replaced model went. One of the same `key` stays: updates may have taught it more."""
+        folder = self.location / MODEL
+        with sole_writer(folder):
+            if self.manifest.get("model_result") == key:
+                with contextlib.suppress(InputError):
+                    read_model(folder)
+                    return None
+            replaced = self._copy_aside([MODEL])
+            save(folder)
+        self.manifest["model_result"] = key
+        self._save()
+        return self._earlier() / MODEL if replaced else None
+
+    def _save(self) -> None:
+        (self.location / MANIFEST).write_json(self.manifest)
+
+    def _next_earlier(self) -> int:
+        return 1 + max((int(name) for name in (self.location / "earlier").names() if name.isdigit()), default=0)
+
+    def _earlier(self) -> Location:
+        return self.location / "earlier" / str(self.manifest["earlier"])
+
+    def _copy_aside(self, names: list[str]) -> list[str]:
+        files = [file for name in names for file in _files(self.location, name) if not file.endswith(LOCK)]
+        if files and ("earlier" not in self.manifest or set(names) & set(self._earlier().names())):
+            self.manifest["earlier"] = self._next_earlier()
+        for name in files:
+            (self._earlier() / name).write((self.location / name).read())
+        return files
+
+
+def _files(folder: Location, name: str) -> Iterator[str]:
+    if (folder / name).is_file():
+        yield name
+    else:
+        yield from (file for inner in (folder / name).names() for file in _files(folder, f"{name}/{inner}"))
+
+
+def _changes(before: Facts, after: Facts) -> list[str]:
+    changed = [name for name in dict.fromkeys([*after, *before]) if before.get(name) != after.get(name)]
+    settings = [name for name in changed if not name.startswith("column ") and name != ROWS_FACT]
+    # Other periods or rows change every column, which it would not help to list.
+    if any(name.startswith("periods.") for name in settings):
+        return settings
+    return [*settings, ROWS_FACT] if ROWS_FACT in changed else changed
