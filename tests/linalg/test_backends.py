@@ -81,6 +81,55 @@ def test_gradient_equals_finite_differences(backend, loss):
     np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-8)
 
 
+@both_backends
+@settings(max_examples=15)
+@given(st.integers(0, 10**6), st.integers(0, 50), st.integers(1, 9))
+def test_gram_is_the_weighted_sum_of_outer_products(backend, seed, rows, width):
+    random = np.random.default_rng(seed)
+    matrix = random.normal(size=(rows, width))
+    weights = random.choice([0, 0.3, 1, 7], rows)
+    expected = np.einsum("r,ri,rj->ij", weights, matrix, matrix)
+    np.testing.assert_allclose(BACKENDS[backend](1000).gram(matrix, weights), expected, atol=1e-11)
+
+
+@both_backends
+@settings(max_examples=15)
+@given(st.integers(0, 10**6), st.sampled_from([1, 2, 7, 150]))
+def test_evidence_equals_the_plain_inverse(backend, seed, width):
+    blocks = random_problem(seed, [(1, width)], 1, 1, "gram").blocks
+    penalties = 10 ** np.random.default_rng(seed).uniform(-3, 1, width)
+    normal = blocks.gram[0, :-1, :-1] + np.diag(blocks.scale * penalties)
+    backend = BACKENDS[backend](2**28)
+    coefficients, diagonal, log_determinant = backend.evidence(placed(blocks, backend), penalties)
+    np.testing.assert_allclose(coefficients, np.linalg.solve(normal, blocks.gram[0, :-1, -1]), rtol=1e-7, atol=1e-11)
+    np.testing.assert_allclose(diagonal, np.linalg.inv(normal).diagonal(), rtol=1e-9)
+    assert log_determinant == pytest.approx(np.linalg.slogdet(normal)[1])
+
+
+@both_backends
+def test_evidence_of_a_singular_system_is_nan(backend):
+    problem = random_problem(2, [(1, 4)], 1, 5, "gram")
+    problem.fitted[0][:, 3] = problem.fitted[0][:, 2]
+    backend = BACKENDS[backend](2**28)
+    assert np.isnan(np.hstack(backend.evidence(placed(problem.blocks, backend), np.zeros(4)))).all()
+
+
+@pytest.mark.parametrize(
+    ("message", "expected"),
+    [
+        ("CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling `cublasCreate(handle)`", True),
+        ("cusolver error: CUSOLVER_STATUS_ALLOC_FAILED, when calling `cusolverDnDpotrfBatched(...)`", True),
+        ("cusolver error: CUSOLVER_STATUS_INTERNAL_ERROR, when calling `cusolverDnCreate(handle)`", True),
+        ("CUDA error: out of memory", True),
+        ("CUDA error: CUBLAS_STATUS_EXECUTION_FAILED when calling `cublasDgemm(...)`", False),
+        ("CUDA error: an illegal memory access was encountered", False),
+    ],
+)
+def test_failed_allocations_of_the_cuda_libraries_count_as_out_of_memory(message, expected):
+    assert TorchBackend("cpu", 1).out_of_memory(RuntimeError(message)) == expected
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("lanes", [2, 4])
 def test_neon_and_avx2_widths(lanes):
     script = f"""

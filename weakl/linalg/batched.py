@@ -8,6 +8,7 @@ import ctypes
 import dataclasses
 import math
 import platform
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,6 +17,7 @@ from scipy import sparse
 from torch import Tensor
 
 from weakl.linalg.blocks import Blocks, Level, Tree
+from weakl.linalg.posterior import Posterior
 
 CPU_BATCH_BYTES = 128 * 2**20
 """On a CPU, larger batches only leave the cache."""
@@ -24,6 +26,12 @@ MOST_ELEMENTWISE_WIDTH = 32
 
 _ABSENT = 1e300
 """Stands for an infinite penalty, which not every device's Cholesky accepts. Its column's effect underflows to 0."""
+
+_FAILED_ALLOCATION = re.compile(
+    r"can't allocate memory|out of memory|_STATUS_ALLOC_FAILED|CUSPARSE_STATUS_INSUFFICIENT_RESOURCES"
+    r"|_STATUS_(INTERNAL_ERROR|NOT_INITIALIZED)\W+when calling `(cusolverDn|cublas)Create"
+)
+"""The CPU allocator, cuBLAS and cuSOLVER raise a plain RuntimeError. So does a handle that finds no room."""
 
 
 class TorchBackend:
@@ -48,8 +56,9 @@ class TorchBackend:
         return array.cpu().numpy()
 
     def out_of_memory(self, error: Exception) -> bool:
-        # The CPU allocator raises a plain RuntimeError.
-        return isinstance(error, torch.OutOfMemoryError | MemoryError) or "can't allocate memory" in str(error)
+        if isinstance(error, torch.OutOfMemoryError | MemoryError):
+            return True
+        return isinstance(error, RuntimeError) and _FAILED_ALLOCATION.search(str(error)) is not None
 
     def grid_losses(self, blocks: Blocks, levels: Sequence[Level]) -> np.ndarray:
         tree = Tree.plan(levels, blocks.rows)
@@ -82,6 +91,28 @@ class TorchBackend:
         fetched, gradient = self.fetch(totals), np.zeros(len(penalties))
         gradient[positions] = fetched[1:]
         return float(fetched[0]), gradient
+
+    def gram(self, matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        width = matrix.shape[1]
+        total = torch.zeros((width, width), dtype=torch.float64, device=self.device)
+        batch = max(1, self._budget() // (16 * width))
+        for start in range(0, len(matrix), batch):
+            rows = self.place(np.ascontiguousarray(matrix[start : start + batch], dtype=float))
+            rows *= self.place(np.sqrt(weights[start : start + batch]))[:, None]
+            total.addmm_(rows.T, rows)
+        return self.fetch((total + total.T) / 2)
+
+    def evidence(self, blocks: Blocks, penalties: np.ndarray) -> Posterior:
+        width = len(penalties)
+        lower = _factors(blocks.gram[:, :-1, :-1], blocks, self.place(penalties[None]))[0, 0]
+        identity = torch.eye(width, dtype=torch.float64, device=self.device)
+        inverse = torch.linalg.solve_triangular(lower, identity, upper=False)
+        coefficients = (inverse @ blocks.gram[0, :-1, -1]) @ inverse
+        log_determinant = 2 * lower.diagonal().log().sum()
+        fetched = self.fetch(torch.cat([coefficients, inverse.square().sum(0), log_determinant[None]]))
+        if np.isnan(fetched[-1]):
+            fetched[:] = np.nan
+        return Posterior(fetched[:width], fetched[width:-1], float(fetched[-1]))
 
     def _budget(self) -> int:
         if self.device.type != "cuda":

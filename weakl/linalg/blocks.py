@@ -90,6 +90,12 @@ class Backend(Protocol):
     def loss_and_gradient(self, blocks: Blocks, penalties: np.ndarray) -> tuple[float, np.ndarray]:
         """The loss at one penalty per column, and its derivative in the logarithm of each."""
 
+    def gram(self, matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """XᵀWX, for weights that are not negative."""
+
+    def evidence(self, blocks: Blocks, penalties: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """For the one system of `blocks` and finite p, with K = A₁₁ + scale·diag(p): θ, diag(K⁻¹) and log det K."""
+
     def fetch(self, array: Array) -> np.ndarray: ...
 
     def out_of_memory(self, error: Exception) -> bool: ...

@@ -11,6 +11,8 @@ from scipy.linalg import solve_triangular
 from weakl import compiled
 from weakl.linalg import simd, solve
 from weakl.linalg.blocks import Blocks, Level, Tree, step_costs, tree_cost
+from weakl.linalg.gram import chunked_gram
+from weakl.linalg.posterior import Posterior, posterior
 from weakl.linalg.simd import ENTRY_BYTES, LANES, TILE
 
 ROWS_AT_ONCE = 512
@@ -45,6 +47,12 @@ class CpuBackend:
         used, gradient = np.flatnonzero(np.isfinite(penalties)), np.zeros(len(penalties))
         arrays, code = (blocks.gram, blocks.validation, blocks.scale, blocks.floor), _LOSS_CODES.index(blocks.loss)
         return self._add_gradient(*arrays, code, used, np.ascontiguousarray(penalties), gradient), gradient
+
+    def gram(self, matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return chunked_gram(matrix.__getitem__, weights, matrix.shape[1])
+
+    def evidence(self, blocks: Blocks, penalties: np.ndarray) -> Posterior:
+        return posterior(blocks.gram[0], blocks.scale[0], penalties)
 
     def _losses(self, blocks: Blocks, levels: list[Level]) -> np.ndarray:
         """The losses of all leaves, flat."""
