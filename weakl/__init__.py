@@ -11,9 +11,9 @@ if TYPE_CHECKING:
     from weakl.data.features.calendar import Bridge, Holiday, TimeOfYear, Weekday, YearlySpan
     from weakl.data.features.past import Difference, Lag, Rolling, Smooth
     from weakl.evaluation.bootstrap import bootstrap_errors, skill_score
-    from weakl.forecast.daily import load_model
     from weakl.forecast.estimators import CombinationModel, OnlineModel
     from weakl.forecast.forecaster import Forecaster
+    from weakl.forecast.opening import load_model
     from weakl.models.additive.estimator import AdditiveModel
     from weakl.models.general.constraints import LinearConstraint, Transfer
     from weakl.models.general.differential import Differential
@@ -37,7 +37,7 @@ _HOMES = {
     "models.hierarchy.structure": "Hierarchy",
     "forecast.estimators": "CombinationModel OnlineModel",
     "api": "Run add_features load_run read_table run simulated_load",
-    "forecast.daily": "load_model",
+    "forecast.opening": "load_model",
     "forecast.forecaster": "Forecaster",
     "terms": "Categorical Fourier Linear",
 }

@@ -1,7 +1,7 @@
 """The functions that `weakl` exports."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
@@ -9,12 +9,13 @@ from weakl.data import features as derived
 from weakl.data.columns import as_names
 from weakl.data.datasets import simulated_load
 from weakl.data.features.feature import Feature
+from weakl.data.frames import as_frame, is_frame
 from weakl.data.layout import Layout
 from weakl.data.reading import table
 from weakl.data.reading.rows import Request
 from weakl.data.reading.source import MainSource
 from weakl.errors import warn
-from weakl.forecast.daily import load_model
+from weakl.forecast.opening import RunModel, load_model
 from weakl.job.file import JobFile
 from weakl.limits import MOST_CONFIGS
 from weakl.report.page import notebook_figures
@@ -32,8 +33,8 @@ class Run(StoredRun):
     """A run folder: its scores at any time, and its results once it has finished."""
 
     @property
-    def model(self) -> Any:
-        return load_model(self._result("model"))
+    def model(self) -> RunModel:
+        return cast(RunModel, load_model(self._result("model")))
 
     def figures(
         self, term: str | None = None, slot: str | None = None, axes: Sequence[str] | None = None
@@ -61,7 +62,7 @@ def run(
     `settings` are as for --set. `compute` takes the other flags: engine, address, workers, device, backend,
     gpus_per_worker, memory and wait.
     """
-    given = data if isinstance(data, pd.DataFrame) else None
+    given = as_frame(data) if is_frame(data) else None
     file = JobFile.open(job, as_names(settings), () if data is None or given is not None else as_paths(data))
     summary = run_job(file, Location.of(out), parse(Compute, compute), Observer(), given, overwrite, max_configs)
     for message in summary["warnings"]:

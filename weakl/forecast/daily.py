@@ -1,48 +1,16 @@
-"""Opening a stored model, and the two commands of every morning."""
+"""The two commands of every morning."""
 
-import importlib
 import io
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from weakl.errors import InputError
-from weakl.forecast.forecaster import Forecaster
+from weakl.forecast.opening import load_forecaster
 from weakl.storage.location import Location
-from weakl.storage.model_file import Place, model_folder, read_model, sole_writer
-
-_CLASSES = {
-    "forecaster": "forecast.forecaster.Forecaster",
-    "additive": "models.additive.estimator.AdditiveModel",
-    "online": "forecast.estimators.OnlineModel",
-    "combination": "forecast.estimators.CombinationModel",
-    "general": "models.general.estimator.GeneralModel",
-    "hierarchical": "models.hierarchy.estimator.HierarchicalModel",
-}
-
-
-def load_model(folder: Place) -> Any:
-    """The model in a folder or at a URI: a run's `Forecaster`, or the estimator that was saved there."""
-    stored = read_model(folder)
-    if stored.kind not in _CLASSES:
-        raise InputError(
-            f"{Location.of(folder)} holds a model of kind `{stored.kind}`, from a newer release. Upgrade weakl-sweep."
-        )
-    module, _, name = _CLASSES[stored.kind].rpartition(".")
-    return getattr(importlib.import_module(f"weakl.{module}"), name)._from_stored(stored.settings, stored.arrays)
-
-
-def load_forecaster(folder: Place) -> Forecaster:
-    model = load_model(folder)
-    if not isinstance(model, Forecaster):
-        raise InputError(
-            f"{Location.of(folder)} holds a {type(model).__name__}. Use it from Python: "
-            "weakl.load_model(…).predict(frame)."
-        )
-    return model
+from weakl.storage.model_file import Place, model_folder, sole_writer
 
 
 def update_model(place: Place, data: Sequence[str], join: Sequence[str]) -> tuple[int, pd.Timestamp]:

@@ -25,7 +25,8 @@ from weakl.evaluation.intervals import Intervals
 from weakl.forecast import ledger as books
 from weakl.forecast.new_rows import NewData, Paths, Reading, belonging
 from weakl.models import history
-from weakl.models.additive.fit import AdditiveFit, warn_of_new_inputs
+from weakl.models.additive.fit import AdditiveFit
+from weakl.models.additive.new_inputs import warn_of_new_inputs
 from weakl.models.online.drift import Adaptation, replay_slot
 from weakl.models.slot_fits import Base, load_fits, paired, store_fits
 from weakl.settings import parse, parse_kind

@@ -10,6 +10,7 @@ import pandas as pd
 
 from weakl.data import clock
 from weakl.data.columns import label
+from weakl.data.frames import as_frame, is_frame
 from weakl.data.layout import Layout
 from weakl.data.reading.rows import Request
 from weakl.data.reading.source import Habits, MainSource
@@ -35,7 +36,7 @@ class Reading:
             raise InputError(
                 f"the model has {len(joined)} joined source(s), but {len(join)} were given. Give each, in order."
             )
-        given = data if isinstance(data, pd.DataFrame) else None
+        given = as_frame(data) if is_frame(data) else None
         others = tuple(source.model_copy(update={"path": path}) for source, path in zip(joined, join, strict=False))
         source = self.source.model_copy(update={"path": as_paths(data) if given is None else (), "join": others})
         if given is not None and not set(source.time_columns) <= set(given.columns):

@@ -10,7 +10,8 @@ from weakl.data.columns import require_columns, require_frame
 from weakl.data.layout import TIME_OF_DAY, Layout, Span
 from weakl.data.slot_rows import split_rows
 from weakl.errors import InputError, warn
-from weakl.models.additive.fit import AdditiveFit, warn_of_constant_inputs, warn_of_new_inputs
+from weakl.models.additive.fit import AdditiveFit
+from weakl.models.additive.new_inputs import warn_of_constant_inputs, warn_of_new_inputs
 from weakl.models.estimator import Estimator
 from weakl.models.slot_fits import load_fits, paired, store_fits
 from weakl.terms import Term, as_terms, term_from_dict

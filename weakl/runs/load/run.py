@@ -19,11 +19,12 @@ from weakl.evaluation.intervals import interval_scores
 from weakl.evaluation.metrics import errors_of, row_losses
 from weakl.evaluation.scorecard import PERSISTENCE, scorecard
 from weakl.forecast import ledger as books
-from weakl.forecast.daily import load_forecaster
 from weakl.forecast.forecaster import Forecaster, look_back
 from weakl.forecast.new_rows import Reading
+from weakl.forecast.opening import load_forecaster
 from weakl.models import history
-from weakl.models.additive.fit import AdditiveFit, warn_of_constant_inputs, warn_of_new_inputs
+from weakl.models.additive.fit import AdditiveFit
+from weakl.models.additive.new_inputs import warn_of_constant_inputs, warn_of_new_inputs
 from weakl.models.online.drift import Adaptation
 from weakl.models.online.intraday import error_rows
 from weakl.models.slot_fits import Base

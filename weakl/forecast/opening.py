@@ -1,0 +1,81 @@
+"""Open a stored model of any kind."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, TypeAlias, TypeVar, overload
+
+from weakl.errors import InputError
+from weakl.forecast.forecaster import Forecaster
+from weakl.storage.location import Location
+from weakl.storage.model_file import Place, read_model
+
+if TYPE_CHECKING:
+    from weakl.forecast.estimators import CombinationModel, OnlineModel
+    from weakl.models.additive.estimator import AdditiveModel
+    from weakl.models.general.estimator import GeneralModel
+    from weakl.models.hierarchy.estimator import HierarchicalModel
+
+RunModel: TypeAlias = "Forecaster | GeneralModel | HierarchicalModel"
+"""What a run stores."""
+Model: TypeAlias = "RunModel | AdditiveModel | OnlineModel | CombinationModel"
+Expected = TypeVar("Expected")
+
+# By name, so that a morning's command imports only the class that it opens.
+_CLASSES = {
+    "forecaster": "forecast.forecaster.Forecaster",
+    "additive": "models.additive.estimator.AdditiveModel",
+    "online": "forecast.estimators.OnlineModel",
+    "combination": "forecast.estimators.CombinationModel",
+    "general": "models.general.estimator.GeneralModel",
+    "hierarchical": "models.hierarchy.estimator.HierarchicalModel",
+}
+
+
+@overload
+def load_model(folder: Place) -> Model: ...
+@overload
+def load_model(folder: Place, expected: type[Expected]) -> Expected: ...
+def load_model(folder: Place, expected: type = object) -> object:
+    """Open a run's model, or an estimator that was saved with `save`. No code in the folder is run.
+
+    Parameters
+    ----------
+    folder
+        A path or a URI: the model's folder, or the run folder that holds it.
+    expected
+        The class that the model must have. Any other is refused, and type checkers then know the result.
+
+    Returns
+    -------
+    The `Forecaster` of a load run, or else the estimator, fitted as it was saved.
+
+    Examples
+    --------
+    >>> data = weakl.simulated_load(days=60, step="6h")
+    >>> weakl.AdditiveModel(weakl.Linear("temperature")).fit(data).save("model")
+    >>> len(weakl.load_model("model", weakl.AdditiveModel).predict(data))
+    240
+    """
+    stored = read_model(folder)
+    if stored.kind not in _CLASSES:
+        raise InputError(
+            f"{Location.of(folder)} holds a model of kind `{stored.kind}`, from a newer release. Upgrade weakl-sweep."
+        )
+    module, _, name = _CLASSES[stored.kind].rpartition(".")
+    found = getattr(importlib.import_module(f"weakl.{module}"), name)
+    if not issubclass(found, expected):
+        raise InputError(
+            f"{Location.of(folder)} holds a model of the class {name}, not {expected.__name__}. Give another folder."
+        )
+    return found._from_stored(stored.settings, stored.arrays)
+
+
+def load_forecaster(folder: Place) -> Forecaster:
+    model = load_model(folder)
+    if not isinstance(model, Forecaster):
+        raise InputError(
+            f"{Location.of(folder)} holds a {type(model).__name__}. Use it from Python: "
+            "weakl.load_model(…).predict(frame)."
+        )
+    return model
