@@ -1,11 +1,36 @@
 """Put tables on one time step: resampling, and the values of a second source."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from weakl.data import clock
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The instants of a table's steps, through `anchor`. Across a clock change they keep the local time, or UTC's."""
+
+    anchor: pd.Timestamp
+    step: str
+    is_local: bool
+
+    @staticmethod
+    def of(times: pd.DatetimeIndex, step: str) -> "Grid":
+        span = clock.duration(step)
+        wall = clock.wall_clock(times)
+        is_local = span > pd.Timedelta(hours=1) and bool(((wall - wall[0]) % span == pd.Timedelta(0)).all())
+        return Grid(times[0], step, is_local or span >= clock.DAY)
+
+    def between(self, first: pd.Timestamp, last: pd.Timestamp) -> pd.DatetimeIndex:
+        """Those from `first` to `last`, both included."""
+        span = clock.duration(self.step)
+        edges = pd.DatetimeIndex([self.anchor, first, last])
+        anchor, start, end = clock.wall_clock(edges) if self.is_local else edges
+        instants = pd.date_range(anchor - (anchor - start) // span * span, end, freq=span, unit="us")
+        return clock.from_wall_clock(instants, edges.tz) if self.is_local else instants
 
 
 def resampled(
@@ -30,7 +55,7 @@ def resampled(
     values = [name for name in frame if name != time and name not in sites]
     coarse = groups.agg({name: strict.get(name, "mean" if frame[name].dtype == float else "first") for name in values})
     starts = pd.DatetimeIndex(coarse.index.get_level_values(time))
-    ends = _ends(starts, span)
+    ends = step_ends(starts, span)
     for name in strict.keys() & set(values):
         density = groups[name].count() / np.asarray((ends - starts) / span)
         # The publisher's own step may change over the years, so a step is judged by its neighbours.
@@ -55,8 +80,8 @@ def values_at(
     # A column may be coarser than its file.
     step = clock.usual_step(times) if len(known) > 2 else length
     if ended_by is not None and step > ended_by:
-        times, wanted = _ends(times, step), _ends(wanted, ended_by)
-    starts, ends, instants = clock.ticks(times), clock.ticks(_ends(times, step)), clock.ticks(wanted)
+        times, wanted = step_ends(times, step), step_ends(wanted, ended_by)
+    starts, ends, instants = clock.ticks(times), clock.ticks(step_ends(times, step)), clock.ticks(wanted)
     before = np.searchsorted(starts, instants, side="right") - 1
     values = known.iloc[before].reset_index(drop=True)
     if interpolate and ended_by is None and values.dtype == float:
@@ -65,5 +90,5 @@ def values_at(
     return values.where((before >= 0) & (instants < ends[before]))
 
 
-def _ends(starts: pd.DatetimeIndex, span: pd.Timedelta) -> pd.DatetimeIndex:
+def step_ends(starts: pd.DatetimeIndex, span: pd.Timedelta) -> pd.DatetimeIndex:
     return clock.from_wall_clock(clock.wall_clock(starts) + span, starts.tz) if span >= clock.DAY else starts + span

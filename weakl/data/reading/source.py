@@ -1,9 +1,11 @@
 """The job keys that say how to read a file."""
 
 import codecs
-from typing import Annotated, Literal
+import re
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field
+import pandas as pd
+from pydantic import AfterValidator, Field, model_validator
 
 from weakl.data import clock
 from weakl.errors import InputError
@@ -12,6 +14,17 @@ from weakl.settings import Section
 
 def _checked_duration(text: str) -> str:
     clock.duration(text)
+    return text
+
+
+def delay(text: str | None) -> pd.Timedelta:
+    """A duration that may be zero or absent."""
+    is_zero = text is None or re.fullmatch(r"\s*0+(\.0+)?\s*(s|min|h|d|w)\s*", text)
+    return pd.Timedelta(0) if is_zero else clock.duration(str(text))
+
+
+def _checked_delay(text: str) -> str:
+    delay(text)
     return text
 
 
@@ -24,6 +37,7 @@ def _checked_encoding(name: str) -> str:
 
 
 Duration = Annotated[str, AfterValidator(_checked_duration)]
+Delay = Annotated[str, AfterValidator(_checked_delay)]
 Zone = Annotated[str, AfterValidator(clock.checked_zone)]
 
 
@@ -58,9 +72,29 @@ class Source(Format):
     def time_columns(self) -> tuple[str, ...]:
         return (self.time,) if isinstance(self.time, str) else self.time or ()
 
+    @property
+    def issue_columns(self) -> tuple[str, ...]:
+        return ()
+
 
 class JoinedSource(Source):
+    """With `issued`, it holds forecasts: several values for one time, each known `available_after` its issue."""
+
     interpolate: bool = True
+    issued: str | None = None
+    available_after: Delay | None = None
+
+    @property
+    def issue_columns(self) -> tuple[str, ...]:
+        return (self.issued,) if self.issued else ()
+
+    @model_validator(mode="after")
+    def _issues_are_named(self) -> Self:
+        if self.available_after and not self.issued:
+            raise InputError("`available_after` counts from an issue time. Name its column with `issued`.")
+        if self.issued in self.time_columns:
+            raise InputError(f"`issued` and `time` both name `{self.issued}`. `time` is the time that is forecast.")
+        return self
 
 
 class MainSource(Source):

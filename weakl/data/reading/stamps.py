@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from weakl.data import clock
-from weakl.data.reading.cells import Cells
+from weakl.data.reading.cells import Cells, folded
 from weakl.data.reading.dates import date_parts, month_number, parse_dates
 from weakl.data.reading.source import AmbiguityError, Habits, Source
 from weakl.errors import InputError, listing, warn
@@ -32,9 +32,10 @@ class Stamps:
     only_offsets: bool = False
 
 
-def guess_time_columns(cells: Cells) -> tuple[str, ...]:
+def guess_time_columns(cells: Cells, other_than: tuple[str, ...] = ()) -> tuple[str, ...]:
     """The column, or date and clock columns, that tell the most rows apart."""
     head = cells.frame.iloc[:300]
+    head = head[[name for name in head if folded(name) not in map(folded, other_than)]]
     dated = [name for name in head if pd.api.types.is_datetime64_any_dtype(head[name])]
     text = {name: _text(head[name]) for name in head if name not in dated}
     stamped = {

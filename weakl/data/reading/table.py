@@ -1,16 +1,18 @@
 """From a job's sources to one tidy table on one time step."""
 
+import dataclasses
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from weakl.data import clock
-from weakl.data.reading.align import resampled, values_at
+from weakl.data.reading.align import Grid, resampled, values_at
 from weakl.data.reading.interval import FOR_MODEL, row_length
-from weakl.data.reading.rows import Request, Rows, read_rows
+from weakl.data.reading.rows import ISSUED, NoRowsError, Request, Rows, read_rows
 from weakl.data.reading.source import Habits, JoinedSource, MainSource
+from weakl.data.reading.vintages import AVAILABLE, vintages_on_grid
 from weakl.errors import InputError, suggest, warn
 
 READ_STEP = "weakl_step"
@@ -20,13 +22,17 @@ _RECENT_ROWS = 500
 
 @dataclass
 class Table:
-    """`habits` has one entry for the main source and one for each joined source."""
+    """`habits` has one entry for the main source and one for each joined source.
+
+    `vintages` has a frame for each source with `issued`: the time, `AVAILABLE`, its sites and its values.
+    """
 
     frame: pd.DataFrame
     step: str
     time_columns: tuple[str, ...]
     notes: list[str]
     habits: list[Habits]
+    vintages: list[pd.DataFrame] = field(default_factory=list)
 
 
 class MissingColumnError(InputError):
@@ -42,30 +48,97 @@ def read_table(
     habits: list[Habits] | None = None,
     step: str | None = None,
 ) -> Table:
-    """`step` and `habits` come from a model's earlier data. With them, rows are added as far as joined data runs."""
+    """`step` and `habits` come from a model's earlier data. With them, rows are added as far as joined data runs.
+
+    A model's main data may then be absent or have no rows, if a joined source is given.
+    """
     time = source.time_name
     habits = [{**known, FOR_MODEL: "yes"} for known in habits or []] or [{} for _ in range(1 + len(source.joined))]
     if given is not None and READ_STEP in given.attrs:
         name = time if time in given else "time"
         source = source.model_copy(update={"time": time, "stamps": "start", "rename": source.rename | {time: name}})
         habits[0]["interval"] = given.attrs[READ_STEP]
-    rows = read_rows(source, given, time, source.timezone, request, habits[0])
+    try:
+        rows = read_rows(source, given, time, source.timezone, request, habits[0])
+    except NoRowsError:
+        if not (step and source.joined):
+            raise
+        rows = None
     joined = [
-        (other, read_rows(other, None, time, source.timezone, request, known))
+        (other, read_rows(other, None, time, source.timezone, _request_of(other, request), known))
         for other, known in zip(source.joined, habits[1:], strict=False)
     ]
-    _require_columns(rows, [other for _, other in joined], request)
-    sites = [name for name in request.sites if name in rows.frame]
-    frame, found_step = _on_one_step(rows, source, request, sites, step)
+    plain = [(other, other_rows) for other, other_rows in joined if not other.issued]
+    if rows is None:
+        found_step = str(step)
+        frame = _frame_of_joined_times(joined, time, found_step, request)
+        rows = Rows(frame, [], source.time_columns, habits[0])
+        sites = [name for name in request.sites if name in frame]
+    else:
+        _require_columns(rows, [other for _, other in joined], request)
+        sites = [name for name in request.sites if name in rows.frame]
+        frame, found_step = _on_one_step(rows, source, request, sites, step)
     if not step and sites and frame[time].is_unique and len(frame[sites].drop_duplicates()) > 1:
         habits[0]["sites"] = "follow the time"
-    if step and joined and "sites" not in habits[0]:
-        frame = _extended(frame, time, sites, step, [other for _, other in joined])
-    for other, other_rows in joined:
+    if step and plain and len(frame) and "sites" not in habits[0]:
+        frame = _extended(frame, time, sites, step, [other for _, other in plain])
+    for other, other_rows in plain if len(frame) else ():
+        if not step:
+            _grid(frame, time, found_step, other_rows)
         frame = _join(frame, time, sites, found_step, other, other_rows, request.observed)
-        rows.notes += other_rows.notes
     frame = frame.sort_values([time, *sites], kind="stable").reset_index(drop=True)
-    return Table(frame, found_step, rows.time_columns, rows.notes, habits)
+    vintages = [
+        _vintages(frame, time, sites, found_step, other, other_rows) for other, other_rows in joined if other.issued
+    ]
+    for vintage in vintages:
+        frame = frame.assign(**{name: np.nan for name in vintage if name not in frame and name != AVAILABLE})
+    notes = [*rows.notes, *(note for _, other in joined for note in other.notes)]
+    return Table(frame, found_step, rows.time_columns, notes, habits, vintages)
+
+
+def _request_of(source: JoinedSource, request: Request) -> Request:
+    """Someone else's forecast of the target must not pass for the target."""
+    if not source.issued or request.columns is None:
+        return request
+    return dataclasses.replace(request, columns=[name for name in request.columns if name != request.target])
+
+
+def _grid(frame: pd.DataFrame, time: str, step: str, rows: Rows) -> Grid:
+    """The steps of the main data, which the joined source's habits keep for a morning without it."""
+    zone = frame[time].dt.tz
+    if "anchor" in rows.habits and FOR_MODEL in rows.habits:
+        anchor = clock.from_ticks(np.array([int(rows.habits["anchor"])]), zone)[0]
+        return Grid(anchor, step, rows.habits["steps_follow"] == "local time")
+    times = pd.DatetimeIndex(frame[time]) if len(frame) else _on_clock_of(frame, time, rows)[:1].normalize()
+    rows.habits["anchor"] = str(clock.ticks(times[:1])[0])
+    grid = Grid.of(times, step)
+    rows.habits["steps_follow"] = "local time" if grid.is_local else "UTC"
+    return grid
+
+
+def _frame_of_joined_times(
+    joined: list[tuple[JoinedSource, Rows]], time: str, step: str, request: Request
+) -> pd.DataFrame:
+    """In place of the main data: the first step of the plain joined sources, for each site that they name."""
+    first = next((rows for source, rows in joined if not source.issued), None)
+    template = (first or joined[0][1]).frame
+    sites = [name for name in request.sites if name in template]
+    frame = template[[time, *sites]].iloc[:0].reset_index(drop=True)
+    if first is None or len(sites) < len(request.sites):
+        return frame
+    start = template[time].min()
+    steps = _grid(frame, time, step, first).between(start, start + clock.duration(step))
+    frame = pd.DataFrame({time: steps[:1]})
+    return frame.merge(template[sites].drop_duplicates(), how="cross") if sites else frame
+
+
+def _vintages(
+    frame: pd.DataFrame, time: str, sites: list[str], step: str, source: JoinedSource, rows: Rows
+) -> pd.DataFrame:
+    rows.frame[time] = _on_clock_of(frame, time, rows)
+    if frame[time].dt.tz is not None:
+        rows.frame[ISSUED] = rows.frame[ISSUED].dt.tz_convert(frame[time].dt.tz)
+    return vintages_on_grid(rows, source, _grid(frame, time, step, rows), time, sites)
 
 
 def _require_columns(main: Rows, joined: list[Rows], request: Request) -> None:

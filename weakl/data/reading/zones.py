@@ -23,8 +23,7 @@ def to_instants(
     habits: Habits,
 ) -> pd.DatetimeIndex:
     """The instant at which each row starts, in `zone`. It is NaT for a row to drop."""
-    headed_utc = any(re.search(r"(?i)(?<![a-z])(utc|gmt)(?![a-z]|\s*[-+]\s*\d)", name) for name in source.time_columns)
-    written_in = source.file_timezone or ("UTC" if headed_utc else zone)
+    written_in = _written_in(source, source.time_columns, zone)
     times = stamps.times
     if stamps.elapsed is not None:
         times = _periods(cells, times, stamps.elapsed, written_in)
@@ -40,6 +39,20 @@ def to_instants(
     if stamps.only_offsets and zone is None:
         warn(f"{cells.origin} has UTC offsets but no `timezone` is set, so slots and weekdays follow UTC.")
     return (times.tz_convert(zone) if zone and times.tz is not None else times).as_unit("us")
+
+
+def issue_instants(cells: Cells, stamps: Stamps, source: Source, zone: str | None) -> pd.DatetimeIndex:
+    """When each row was issued. In doubt at a clock change it is the later instant, so that nothing is read early."""
+    times = stamps.times
+    written_in = _written_in(source, (*source.time_columns, *source.issue_columns), zone)
+    if times.tz is None and written_in:
+        return times.tz_localize(written_in, ambiguous=np.zeros(len(times), bool), nonexistent="shift_forward")
+    return times
+
+
+def _written_in(source: Source, headers: tuple[str, ...], zone: str | None) -> str | None:
+    headed_utc = any(re.search(r"(?i)(?<![a-z])(utc|gmt)(?![a-z]|\s*[-+]\s*\d)", name) for name in headers)
+    return source.file_timezone or ("UTC" if headed_utc else zone)
 
 
 def _periods(cells: Cells, days: pd.DatetimeIndex, elapsed: pd.TimedeltaIndex, zone: str | None) -> pd.DatetimeIndex:
