@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
 
 def init(folder, data, *settings, **keys):
     data.to_csv(folder / "export.csv", index=False)
-    write_starter_job([str(folder / "export.csv")], folder / "job.toml", keys, None, settings, False)
+    write_starter_job([str(folder / "export.csv")], folder / "job.toml", keys, settings)
     return tomllib.loads((folder / "job.toml").read_text()), plan_job(JobFile.open(folder / "job.toml"))[0]
 
 

@@ -17,7 +17,14 @@ def init(
         list[str] | None, Option(metavar="COLUMN", help="The time column. Repeat for a date and a clock.")
     ] = None,
     target: Annotated[str | None, Option(metavar="COLUMN", help="The column to forecast.")] = None,
-    temperature: Annotated[str | None, Option(metavar="COLUMN", help="The temperature column.")] = None,
+    temperature: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="A temperature column. Repeat for several stations.")
+    ] = None,
+    irradiance: Annotated[list[str] | None, Option(metavar="COLUMN", help="An irradiance column. May repeat.")] = None,
+    cloud: Annotated[list[str] | None, Option(metavar="COLUMN", help="A cloud cover column. May repeat.")] = None,
+    wind: Annotated[list[str] | None, Option(metavar="COLUMN", help="A wind speed column. May repeat.")] = None,
+    humidity: Annotated[list[str] | None, Option(metavar="COLUMN", help="A humidity column. May repeat.")] = None,
+    no_weather: Annotated[bool, Option("--no-weather", help="Take no weather but the columns named here.")] = False,
     timezone: Annotated[str | None, Option(metavar="ZONE", help="The local zone, such as Europe/Paris.")] = None,
     country: Annotated[str | None, Option(metavar="CODE", help="For public holidays, such as FR.")] = None,
     region: Annotated[str | None, Option(metavar="CODE", help="A state or region, such as VIC.")] = None,
@@ -30,7 +37,9 @@ def init(
 ) -> None:
     """Write a commented job file with a default load model."""
     from weakl.cli.display import Terminal
+    from weakl.cli.printing import printable
     from weakl.job.starter import write_starter_job
+    from weakl.job.weather import Weather
 
     known = {
         "time": time[0] if time and len(time) == 1 else time,
@@ -41,9 +50,12 @@ def init(
     }
     joined = {key: value for key, value in {"path": join, "file_timezone": join_timezone}.items() if value}
     keys = {key: value for key, value in {**known, "join": joined}.items() if value}
+    named = Weather(*(tuple(columns or ()) for columns in (temperature, irradiance, cloud, wind, humidity)))
     with Terminal().watching():
-        choices = write_starter_job(data, Path(out), keys, temperature, settings or [], overwrite)
-    print(f"Wrote {out}", *(f"  {name}: {value}" for name, value in choices.items()), sep="\n")
+        choices = write_starter_job(
+            data, Path(out), keys, settings or [], weather=named, guess_weather=not no_weather, overwrite=overwrite
+        )
+    print(f"Wrote {out}", *(printable(f"  {name}: {value}") for name, value in choices.items()), sep="\n")
     print(f"Next: weakl check {shlex.quote(out)}, then weakl run {shlex.quote(out)} --out runs/first")
 
 

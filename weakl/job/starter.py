@@ -4,7 +4,8 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+import shlex
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,43 +14,36 @@ import pandas as pd
 
 from weakl.data import clock
 from weakl.data.layout import site_columns
-from weakl.data.reading.cells import Cells, folded, read_cells
-from weakl.data.reading.files import find_files
 from weakl.data.reading.rows import Request
-from weakl.data.reading.source import Source
-from weakl.data.reading.stamps import guess_time_columns
-from weakl.data.reading.table import read_table
+from weakl.data.reading.table import Table, read_table
 from weakl.errors import InputError, listing, warn
 from weakl.job.default_model import DefaultModel
 from weakl.job.file import JobFile, path_entries
+from weakl.job.guessing import FEWEST_DAYS, guess_columns
 from weakl.job.schema import Data
+from weakl.job.weather import NO_WEATHER, Weather, forecast_twins, unfit_reason
 from weakl.settings import parse
 from weakl.storage.location import Location, is_uri
 
-FEWEST_DAYS = 42
 WARM_UP_DAYS = 9
 """The lags of earlier rows reach before the data."""
+LEAST_WEATHER_COVER = 0.8
+"""A row that lacks any input is lost to the model, so a guessed column must fill this share of each period."""
 
-_LOAD = (
-    "^(load|demand|nd)$",
-    "actual.*load",
-    "load|demand|consom|consum|verbrauch|last|carga|carico",
-    "power|energy|[mk]wh?\\b",
-)
-_TEMPERATURE = ("^temp(erature)?$", "^(air.?)?temp", "temp[eé]r|\\btemp|t2m|°c")
-_HOLIDAY = ("^(is.?|public.?|bank.?)?holiday$",)
-_NOT_THE_THING = "forecast|pr[eé]vision|prognos|ahead|lag|_d\\d|smooth"
+Periods = dict[str, tuple[str, str]]
 
 
 def write_starter_job(
     paths: Sequence[str],
     out: Path,
     keys: dict[str, Any],
-    temperature: str | None,
-    settings: Sequence[str],
-    overwrite: bool,
+    settings: Sequence[str] = (),
+    *,
+    weather: Weather = NO_WEATHER,
+    guess_weather: bool = True,
+    overwrite: bool = False,
 ) -> dict[str, str]:
-    """`keys` are what the user said of [data]. Returns what was chosen, to show."""
+    """`keys` are what the user said of [data], and `weather` the columns named. Returns what was chosen, to show."""
     if out.exists() and not overwrite:
         raise InputError(f"{out} already exists. Choose another --out, or pass --overwrite.")
     content = JobFile.open({"data": keys}, settings, paths).content
@@ -58,103 +52,95 @@ def write_starter_job(
             "--set: init takes the keys of [data] only, such as data.decimal=','. Edit the job for the rest."
         )
     keys = content["data"]
-    roles = _guess_columns(keys, temperature)
+    named = weather
+    guess = guess_columns(keys, named, guess_weather)
     data = parse(Data, keys, "data")
     sites = site_columns(data.split_by)
-    numeric = [str(data.target), *filter(None, roles.values())]
-    table = read_table(data, Request([*sites, *numeric], data.target, sites, numeric))
-    periods = _periods(clock.wall_clock(pd.DatetimeIndex(table.frame.dropna()[data.time_name])), table.step)
+    numeric = [str(data.target), *named.columns, *filter(None, [guess.holiday])]
+    # A bad cell in the first station is worth an error; in any other guessed column it only rules that column out.
+    doubtful = [name for name in guess.weather.columns if name not in (*numeric, *guess.weather.temperature[:1])]
+    columns = list(dict.fromkeys([*sites, *numeric, *guess.weather.columns]))
+    table = read_table(data, Request(columns, data.target, sites, numeric, doubtful))
+    weather, periods, left_out = _weather_and_periods(table, data, guess.weather, named)
     days = (pd.Timestamp(periods["train"][1]) - pd.Timestamp(periods["train"][0])).days
     model = DefaultModel(
         str(data.target),
-        roles["temperature"],
-        roles["holiday"],
+        next(iter(weather.temperature), None),
+        guess.holiday,
         days,
         clock.duration(table.step) >= clock.DAY,
         math.ceil(clock.duration_days(data.horizon or "1d")),
     )
     if model.is_daily:
         keys.setdefault("split_by", "none")
-    if not roles["temperature"]:
-        warn(
-            "No temperature column was found, so the model has no weather. "
-            "Name it with --temperature, or add --join FILE."
-        )
-    for holder, key in path_entries(content):
-        own = holder[key]
-        holder[key] = [_relative(path, out) for path in own] if isinstance(own, list) else _relative(own, out)
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent), keep_trailing_newline=True, trim_blocks=True
-    )
-    environment.filters.update(toml=_toml, key=_key)
-    ordered = {key: keys[key] for key in dict.fromkeys(["path", "time", "target", *keys])}
-    Location.of(out).write(
-        environment.get_template("starter.toml.jinja").render(data=ordered, periods=periods, model=model).encode()
-    )
+    if guess_weather and not weather.temperature:
+        warn("No temperature column was found, so the model has none. Name it with --temperature, or add --join FILE.")
+    _write(content, out, periods, model)
     chosen = {
         "time": " and ".join(data.time_columns),
         "step": table.step,
         "target": data.target,
-        **roles,
+        **{kind: listing(names, 12) for kind, names in weather.by_kind.items()},
+        "left out": listing(f"{name} ({reason})" for name, reason in left_out.items()),
+        "holiday": guess.holiday,
         "sites": listing(sites),
+        **{name: f"{start} to {end}" for name, (start, end) in periods.items()},
+        "hint": _forecast_hint(weather, guess.plain_columns, guess.issued_columns, keys),
     }
-    return {name: own for name, own in chosen.items() if own} | {
-        name: f"{start} to {end}" for name, (start, end) in periods.items()
-    }
+    return {name: text for name, text in chosen.items() if text}
 
 
-def _guess_columns(keys: dict[str, Any], temperature: str | None) -> dict[str, str | None]:
-    """Fills in `keys`, and returns the columns of temperature and holidays."""
-    data = parse(Data, keys, "data")
-    cells, names = _header(data, keys)
-    joined = keys.get("join", [])
-    others = [
-        name
-        for source, own in zip(data.joined, joined if isinstance(joined, list) else [joined], strict=True)
-        for name in _header(source, own)[1]
-    ]
-    temperature = temperature or _named(_TEMPERATURE, [*names, *others])
-    rest = [name for name in names if name != temperature]
-    keys.setdefault("target", rest[0] if len(rest) == 1 else _named(_LOAD, rest))
-    if keys["target"] is None:
-        raise InputError(f"{cells.origin}: which of {listing(rest)} is the load? Name it with --target.")
-    time_columns = [keys["time"]] if isinstance(keys["time"], str) else list(keys["time"])
-    if (
-        "split_by" not in keys
-        and set(time_columns) <= set(cells.frame)
-        and cells.frame.duplicated(time_columns).mean() > 0.3
-    ):
-        sites = (name for name in rest if cells.frame[name].nunique() <= len(cells.frame) / FEWEST_DAYS)
-        if site := next((name for name in sites if cells.frame.duplicated([*time_columns, name]).mean() < 0.01), None):
-            keys["split_by"] = [site, "time_of_day"]
-    if not pd.api.types.is_datetime64_any_dtype(first := cells.frame.get(time_columns[0])) or first.dt.tz is None:
-        keys.setdefault("skipped_times", "drop")
-    flag = _named(_HOLIDAY, rest)
-    is_flag = flag and {folded(value) for value in cells.frame[flag].dropna().unique()} <= {
-        "0",
-        "1",
-        "0.0",
-        "1.0",
-        "true",
-        "false",
-    }
-    return {"temperature": temperature, "holiday": flag if is_flag else None}
+def _weather_and_periods(
+    table: Table, data: Data, guessed: Weather, named: Weather
+) -> tuple[Weather, Periods, dict[str, str]]:
+    """The weather worth using, the periods, and why each other guessed column was left out."""
+    frame = table.frame[table.frame[data.target].notna()]
+    times = frame[data.time_name]
+    known = frame[guessed.columns].notna()
+    left_out = {}
+    for kind, names in guessed.by_kind.items():
+        for name in names:
+            issued = [vintage[[data.time_name, name]].dropna() for vintage in table.vintages if name in vintage]
+            for vintage in issued:
+                known[name] |= times.isin(vintage[data.time_name])
+            values = frame[name].dropna() if frame[name].notna().any() or not issued else issued[0][name]
+            if name not in named.columns and (reason := unfit_reason(kind, name, values)):
+                left_out[name] = reason
+    wall = clock.wall_clock(pd.DatetimeIndex(times))
+    stations = list(guessed.without(left_out).temperature)
+    periods = _periods(wall[known[stations].any(axis=1)] if stations else wall, table.step)
+    covers = pd.DataFrame([known[(wall >= start) & (wall < end)].mean() for start, end in periods.values()]).min()
+    best_station = covers[stations].idxmax() if stations else None
+    for name in guessed.without([*left_out, *named.columns]).columns:
+        if covers[name] < LEAST_WEATHER_COVER and name != best_station:
+            left_out[name] = "too many gaps"
+    return guessed.without(left_out), periods, left_out
 
 
-def _header(source: Source, keys: dict[str, Any]) -> tuple[Cells, list[str]]:
-    """The first file's cells and its columns other than the time, which goes into `keys`."""
-    cells = read_cells(find_files(source.paths)[0], source, None, source.time_columns)
-    time = source.time_columns or guess_time_columns(cells)
-    keys["time"] = time[0] if len(time) == 1 else list(time)
-    return cells, [name for name in cells.frame if folded(name) not in map(folded, time)]
+def _forecast_hint(weather: Weather, plain: Sequence[str], issued: Sequence[str], keys: Mapping[str, Any]) -> str:
+    if twins := forecast_twins([name for name in weather.columns if name not in issued], issued):
+        setting = shlex.quote(f"data.join.rename={_toml(twins)}")
+        return f"to read the issued forecasts in place of this weather, add --set {setting}"
+    if "forecasts" not in keys and (twins := forecast_twins(weather.columns, plain)):
+        return f"to be scored on the forecasts of this weather, set data.forecasts = {_toml(twins)}"
+    return ""
 
 
-def _named(patterns: Sequence[str], names: Iterable[str]) -> str | None:
-    plausible = [name for name in names if not re.search(_NOT_THE_THING, folded(name))]
-    return next((name for pattern in patterns for name in plausible if re.search(pattern, folded(name))), None)
+def _write(content: dict[str, Any], out: Path, periods: Periods, model: DefaultModel) -> None:
+    for holder, key in path_entries(content):
+        paths = holder[key]
+        holder[key] = [_relative(path, out) for path in paths] if isinstance(paths, list) else _relative(paths, out)
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent), keep_trailing_newline=True, trim_blocks=True
+    )
+    environment.filters.update(toml=_toml, key=_key)
+    keys = content["data"]
+    ordered = {key: keys[key] for key in dict.fromkeys(["path", "time", "target", *keys])}
+    text = environment.get_template("starter.toml.jinja").render(data=ordered, periods=periods, model=model)
+    Location.of(out).write(text.encode())
 
 
-def _periods(wall: pd.DatetimeIndex, step: str) -> dict[str, tuple[str, str]]:
+def _periods(wall: pd.DatetimeIndex, step: str) -> Periods:
     """A year each to validate and to test, if that leaves about one to train on. Otherwise a fifth each."""
     if clock.duration(step) > clock.DAY:
         raise InputError(
@@ -188,7 +174,7 @@ def _key(name: str) -> str:
 def _toml(value: Any) -> str:
     """One value on one line, which tomli-w does not offer for tables."""
     if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{_key(key)} = {_toml(own)}" for key, own in value.items()) + " }"
+        return "{ " + ", ".join(f"{_key(key)} = {_toml(entry)}" for key, entry in value.items()) + " }"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_toml, value))}]"
     return (

@@ -1,0 +1,96 @@
+"""Which column is the time, the load, the site, the weather and the holiday flag."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from weakl.data.layout import site_columns
+from weakl.data.reading.cells import Cells, folded, read_cells
+from weakl.data.reading.files import find_files
+from weakl.data.reading.source import Source
+from weakl.data.reading.stamps import guess_time_columns
+from weakl.errors import InputError, listing
+from weakl.job.schema import Data
+from weakl.job.weather import Weather, forecast_twins, recognise
+from weakl.settings import parse
+
+FEWEST_DAYS = 42
+
+_LOAD = (
+    "^(load|demand|nd)$",
+    "actual.*load",
+    "load|demand|consom|consum|verbrauch|last|carga|carico",
+    "power|energy|[mk]wh?\\b",
+)
+_HOLIDAY = ("^(is.?|public.?|bank.?)?holiday$",)
+_NOT_THE_THING = "forecast|pr[eé]vision|prognos|ahead|lag|_d\\d|smooth"
+_FLAGS = {"0", "1", "0.0", "1.0", "true", "false"}
+
+
+@dataclass(frozen=True)
+class Guess:
+    """`issued_columns` are those of sources with issue times, and `plain_columns` those of the others."""
+
+    weather: Weather
+    holiday: str | None
+    plain_columns: list[str]
+    issued_columns: list[str]
+
+
+def guess_columns(keys: dict[str, Any], named: Weather, guess_weather: bool) -> Guess:
+    """Fills in `keys`, the job's [data]. A kind of weather that is `named` is not guessed."""
+    data = parse(Data, keys, "data")
+    cells, names = _header(data, keys)
+    plain = list(names)
+    issued: list[str] = []
+    joined = keys.get("join", [])
+    for source, source_keys in zip(data.joined, joined if isinstance(joined, list) else [joined], strict=True):
+        (issued if source.issued else plain).extend(_header(source, source_keys)[1])
+
+    taken = [data.target, data.weight, *site_columns(data.split_by), *named.columns]
+    taken += keys.get("forecasts", {}).values()
+    free = {folded(name) for name in [*plain, *issued]} - {folded(name) for name in taken if name}
+    found = recognise(*([name for name in columns if folded(name) in free] for columns in (plain, issued)))
+    not_load = [*found.columns, *named.columns, *forecast_twins(found.columns, names).values()]
+    rest = [name for name in names if name not in not_load]
+    keys.setdefault("target", rest[0] if len(rest) == 1 else _named(_LOAD, rest))
+    if keys["target"] is None:
+        raise InputError(f"{cells.origin}: which of {listing(rest or names)} is the load? Name it with --target.")
+
+    time_columns = [keys["time"]] if isinstance(keys["time"], str) else list(keys["time"])
+    if "split_by" not in keys and (site := _site_column(cells.frame, time_columns, rest)):
+        keys["split_by"] = [site, "time_of_day"]
+    first = cells.frame.get(time_columns[0])
+    if not pd.api.types.is_datetime64_any_dtype(first) or first.dt.tz is None:
+        keys.setdefault("skipped_times", "drop")
+    weather = named.or_else(found.without(data.observed)) if guess_weather else named
+    return Guess(weather, _holiday_flag(cells.frame, rest), plain, issued)
+
+
+def _header(source: Source, keys: dict[str, Any]) -> tuple[Cells, list[str]]:
+    """The first file's cells and its columns other than the time, which goes into `keys`."""
+    cells = read_cells(find_files(source.paths)[0], source, None, source.time_columns)
+    time = source.time_columns or guess_time_columns(cells, source.issue_columns)
+    keys["time"] = time[0] if len(time) == 1 else list(time)
+    return cells, [name for name in cells.frame if folded(name) not in map(folded, (*time, *source.issue_columns))]
+
+
+def _site_column(frame: pd.DataFrame, time_columns: list[str], names: Sequence[str]) -> str | None:
+    """Where times repeat, the column that tells their rows apart."""
+    if not set(time_columns) <= set(frame) or frame.duplicated(time_columns).mean() <= 0.3:
+        return None
+    few_levels = (name for name in names if frame[name].nunique() <= len(frame) / FEWEST_DAYS)
+    return next((name for name in few_levels if frame.duplicated([*time_columns, name]).mean() < 0.01), None)
+
+
+def _holiday_flag(frame: pd.DataFrame, names: Sequence[str]) -> str | None:
+    name = _named(_HOLIDAY, names)
+    return name if name and {folded(value) for value in frame[name].dropna().unique()} <= _FLAGS else None
+
+
+def _named(patterns: Sequence[str], names: Iterable[str]) -> str | None:
+    plausible = [name for name in names if not re.search(_NOT_THE_THING, folded(name))]
+    return next((name for pattern in patterns for name in plausible if re.search(pattern, folded(name))), None)

@@ -1,0 +1,142 @@
+"""The weather columns of a file, recognised by their names."""
+
+import dataclasses
+import re
+import unicodedata
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Weather:
+    """The columns of each kind of weather: one for each station."""
+
+    temperature: tuple[str, ...] = ()
+    irradiance: tuple[str, ...] = ()
+    cloud: tuple[str, ...] = ()
+    wind: tuple[str, ...] = ()
+    humidity: tuple[str, ...] = ()
+
+    @property
+    def by_kind(self) -> dict[str, tuple[str, ...]]:
+        return dataclasses.asdict(self)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(name for names in self.by_kind.values() for name in names))
+
+    def without(self, unwanted: Collection[str]) -> "Weather":
+        return Weather(*(tuple(name for name in names if name not in unwanted) for names in self.by_kind.values()))
+
+    def or_else(self, other: "Weather") -> "Weather":
+        """With the other's columns for each kind that has none."""
+        return Weather(**{kind: names or other.by_kind[kind] for kind, names in self.by_kind.items()})
+
+
+NO_WEATHER = Weather()
+
+
+@dataclass(frozen=True)
+class _Names:
+    """Patterns of whole words. A `second_best` column is taken only where there is no other of its kind."""
+
+    words: str
+    never: str
+    second_best: str
+
+
+_KINDS = {
+    "temperature": _Names(
+        r"(air|luft|aussen|out|avg|mean|max|min)?temp(erat\w+)?[cfk]?|t 2 m|^t( \d+| [cfk])?$|tmp[cf]?"
+        r"|t ?(air|amb|out|ext|avg|mean|moy|med|min|max)|dry ?bulb|tt tu|oat|lampotila|teplota|homerseklet"
+        r"|s[iı]cakl[iı]k|температура|\w*[气気氣][温溫]\w*|温度|기온|(°|deg|degrees) ?[cf]|celsius|fahrenheit",
+        r"dew\w*|dwp\w*|rosee|rocio|taupunkt\w*|wet\w*|soil|ground|sea|sst|water|oil|module|panel|cell|indoor|inside"
+        r"|[hc]dd|setpoint|range|td",
+        r"t?(min|max)\w*|high|low|apparent|feels?|felt|ressentie|chill|index|normale?|reference|skin|(80|120|180) m",
+    ),
+    "irradiance": _Names(
+        r"\w*irradia\w+|\w*radia[tcz]\w+|radiacao|[gd][hn]i|ssrd|swgdn|rsds|sw dwn|(solar|glob|global) ?rad"
+        r"|\w*strahlung|\w*straling|rayonnement|insolation|w m 2|日射量",
+        r"long ?wave|thermal|clear ?sky|clrsky|terrestrial|extraterrestrial|toa|uv|net",
+        r"d[hn]i|direct|diffuse|tilted|instant",
+    ),
+    "cloud": _Names(
+        r"(total)?cloud(s|iness|cover)?|tcc|cldtot|sky ?cover|nebulos\w+|nubosidad|nuvolosita|bewolk\w+|bedeckung\w*",
+        r"base|height|ceiling|type",
+        r"low|mid|medium|high",
+    ),
+    "wind": _Names(
+        r"wind(speed|spd|geschwindigkeit|snelheid)?|wspd|^ws( \d+)?( m)?$|vent|viento|vento|vind(hastighet)?|风速|風速",
+        r"dir\w*|deg\w*|°|bearing|richtung|gusts?|rafales?|chill|[uv]|component|onshore|offshore|farm|share",
+        r"(80|100|120|180) m|max\w*|min\w*",
+    ),
+    "humidity": _Names(
+        r"(rel)?humid\w*|(rel|r)?hum|relh|rh|\w*feuchte|\w*feuchtigkeit|humedad|umidita|umidade|\w*vochtigheid|湿度",
+        r"soil|indoor|inside|humidex",
+        r"specific|absolute|max\w*|min\w*",
+    ),
+}
+_FORECAST = r"\w*forecast\w*|fc|fcs?t|pred|predicted|prediction|prev|previs\w+|prevue?|prognos\w+|vorhersage|ahead"
+_DERIVED = (
+    r"lag\w*|smooth\w*|liss\w+|roll\w*|ewma?|ema|s?ma \d+|moving|yesterday|previous|shift\w*|diff|delta|anomaly"
+    r"|squared?|sq|std|error|flag|quality|qc|code|source|units?|(?<=. )d \d+|\d+ ?[dhw]$"
+)
+_POWER = r"[kmg] ?wh?|generation|capacity|power|production|output|load|demand|price"
+_PLAUSIBLE = {"temperature": 450, "wind": 200, "humidity": 101}
+"""The largest usual size, in any unit. A column called `T1` may be a transformer, and `Wind` a fleet of turbines."""
+
+
+def recognise(plain: Sequence[str], issued: Sequence[str] = ()) -> Weather:
+    """The weather among these columns. `issued` ones are forecasts by nature, and serve where there is no other."""
+    names = list(dict.fromkeys([*plain, *issued]))
+    twins = forecast_twins(names, names).values()
+    names = [name for name in names if name not in twins and not _has(f"{_DERIVED}|{_POWER}", name)]
+    observed = [name for name in names if name in plain and not _has(_FORECAST, name)]
+    return _by_name(observed).or_else(_by_name([name for name in names if name in issued]))
+
+
+def forecast_twins(names: Sequence[str], among: Sequence[str]) -> dict[str, str]:
+    """For each of `names` that has one, the column that forecasts it: `X_forecast`, `forecast X` or `FX`."""
+    forecasts = {}
+    for name in among:
+        if _has(_FORECAST, name):
+            forecasts[" ".join(re.sub(rf"\b({_FORECAST})\b", "", _words(name)).split())] = name
+        elif name[:1] in "Ff":
+            forecasts[_words(name[1:])] = name
+    return {name: forecasts[_words(name)] for name in names if _words(name) in forecasts}
+
+
+def unfit_reason(kind: str, name: str, values: pd.Series) -> str | None:
+    """Why a column with a name of this kind is not that weather after all."""
+    if values.empty:
+        return "empty"
+    if values.dtype != float:
+        return "not all numbers"
+    if values.nunique() < 2:
+        return "constant"
+    is_terse = len(re.sub(r"[\W\d_]", "", name)) <= 4 and not _has("temp", name)
+    if is_terse and (values.is_monotonic_increasing or values.abs().quantile(0.9) > _PLAUSIBLE.get(kind, float("inf"))):
+        return f"its values are not {kind}"
+    return None
+
+
+def _by_name(names: Sequence[str]) -> Weather:
+    found = {}
+    for kind, patterns in _KINDS.items():
+        matches = [name for name in names if _has(patterns.words, name) and not _has(patterns.never, name)]
+        found[kind] = tuple([name for name in matches if not _has(patterns.second_best, name)] or matches)
+        names = [name for name in names if name not in matches]
+    return Weather(**found)
+
+
+def _has(words: str, name: str) -> bool:
+    return bool(re.search(rf"(?<!\S)({words})(?!\S)", _words(name)))
+
+
+def _words(name: str) -> str:
+    """`DryBulb_2m (°C)` as `dry bulb 2 m ° c`."""
+    plain = "".join(letter for letter in unicodedata.normalize("NFKD", name) if not unicodedata.combining(letter))
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", unicodedata.normalize("NFC", plain))
+    return " ".join(re.findall(r"[^\W\d_]+|\d+|°", spaced.casefold()))
