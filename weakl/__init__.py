@@ -8,7 +8,16 @@ from weakl.version import __version__
 
 if TYPE_CHECKING:
     from weakl.api import Run, add_features, load_run, read_table, run, simulated_load
-    from weakl.data.features.calendar import Bridge, Holiday, TimeOfYear, Weekday, YearlySpan
+    from weakl.data.features.calendar import (
+        Bridge,
+        Feast,
+        Holiday,
+        HolidayName,
+        SpecialDays,
+        TimeOfYear,
+        Weekday,
+        YearlySpan,
+    )
     from weakl.data.features.past import Difference, Lag, Rolling, Smooth
     from weakl.evaluation.bootstrap import bootstrap_errors, skill_score
     from weakl.forecast.estimators import CombinationModel, OnlineModel
@@ -25,7 +34,7 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that the command line starts without NumPy or pandas.
 _HOMES = {
-    "data.features.calendar": "Bridge Holiday TimeOfYear Weekday YearlySpan",
+    "data.features.calendar": "Bridge Feast Holiday HolidayName SpecialDays TimeOfYear Weekday YearlySpan",
     "data.features.past": "Difference Lag Rolling Smooth",
     "evaluation.bootstrap": "bootstrap_errors skill_score",
     "models.additive.estimator": "AdditiveModel",
@@ -43,11 +52,11 @@ _HOMES = {
 }
 
 __all__ = [
-    "AdditiveModel", "Bridge", "Categorical", "CombinationModel", "Difference", "Differential", "Drift", "Forecaster",
-    "Fourier", "GeneralModel", "HierarchicalModel", "Hierarchy", "Holiday", "InputError", "Lag", "Linear",
-    "LinearConstraint", "OnlineModel", "Rolling", "Run", "RunError", "Smooth", "TimeOfYear", "Transfer", "WeaklWarning",
-    "Weekday", "YearlySpan", "__version__", "add_features", "bootstrap_errors", "load_model", "load_run", "read_table",
-    "run", "simulated_load", "skill_score",
+    "AdditiveModel", "Bridge", "Categorical", "CombinationModel", "Difference", "Differential", "Drift", "Feast",
+    "Forecaster", "Fourier", "GeneralModel", "HierarchicalModel", "Hierarchy", "Holiday", "HolidayName", "InputError",
+    "Lag", "Linear", "LinearConstraint", "OnlineModel", "Rolling", "Run", "RunError", "Smooth", "SpecialDays",
+    "TimeOfYear", "Transfer", "WeaklWarning", "Weekday", "YearlySpan", "__version__", "add_features",
+    "bootstrap_errors", "load_model", "load_run", "read_table", "run", "simulated_load", "skill_score",
 ]  # fmt: skip
 
 

@@ -7,14 +7,37 @@ import pandas as pd
 
 from weakl.data import clock
 from weakl.data.columns import require_columns
-from weakl.data.features.calendar import Bridge, Holiday, TimeOfYear, Weekday, YearlySpan
+from weakl.data.features.calendar import (
+    Bridge,
+    Feast,
+    Holiday,
+    HolidayName,
+    SpecialDays,
+    TimeOfYear,
+    Weekday,
+    YearlySpan,
+)
 from weakl.data.features.feature import Feature, Series
 from weakl.data.features.past import Difference, Lag, Rolling, Smooth
 from weakl.data.layout import Layout
 from weakl.errors import InputError
 
 KINDS: dict[str, type[Feature]] = {
-    kind.kind: kind for kind in (Lag, Smooth, Rolling, Difference, Weekday, TimeOfYear, Holiday, Bridge, YearlySpan)
+    kind.kind: kind
+    for kind in (
+        Lag,
+        Smooth,
+        Rolling,
+        Difference,
+        Weekday,
+        TimeOfYear,
+        Holiday,
+        HolidayName,
+        Feast,
+        SpecialDays,
+        Bridge,
+        YearlySpan,
+    )
 }
 
 
