@@ -139,3 +139,49 @@ def test_the_general_estimators_terms_and_constraints_are_searched(tmp_path):
         assert config["score"] == pytest.approx((errors**2).to_numpy().mean(), rel=1e-8)
     assert found.summary["general"]["configs"] == 16
     np.testing.assert_allclose(found.model.predict(data[226:]).to_numpy().ravel(), found.forecasts["general"])
+
+
+def general_job(outputs, **tables):
+    general = {"outputs": outputs, "constraints": tables.pop("constraints", {})}
+    return {"data": {"time": "time"}, "periods": SMALL_JOB["periods"], "general": general, **tables}
+
+
+@pytest.mark.parametrize("kind", ["general", "hierarchy"])
+def test_the_kind_of_a_by_column_is_guessed_once(tmp_path, kind):
+    """It has 45 whole numbers in train, which make a category, and 55 later, which would not."""
+    data = small_data("1d")
+    data["humidity"] = np.where(data["time"] < "2021-07-01", data.index % 45, data.index % 55)
+    data["loam"] = data["load"][::-1].to_numpy()
+
+    def result(folder, **stated):
+        terms = {"temperature": {"kind": "linear", "by": "humidity", "penalty": 1e-2, **stated}}
+        job = general_job({"load": terms})
+        if kind == "hierarchy":
+            section = {"prefixes": {}, "lags": 1, "methods": ["weakl_bu"]}
+            job = {"data": job["data"], "periods": job["periods"], "terms": terms, "hierarchy": section}
+        return run(job, tmp_path / folder, data, engine="inline")
+
+    guessed = result("guessed")
+    pd.testing.assert_frame_equal(guessed.forecasts, result("stated", by_kind="category").forecasts)
+    assert "category" in repr(guessed.model)
+
+
+LINE = {"temperature": {"kind": "linear"}}
+ALIKE = {"kind": "transfer", "outputs": ["north", "south"]}
+GROUPED = {"temperature": {"kind": "linear", "group": "level"}}
+
+
+@pytest.mark.parametrize(
+    ("job", "message"),
+    [
+        (general_job({"north": LINE}, constraints={"north.temperature": ALIKE}), "already stands for the term"),
+        (general_job({"north": GROUPED}, constraints={"level": ALIKE}, groups={"level": {"penalty": 1}}), "groups."),
+        (general_job({"a": {"b.c": {"kind": "linear"}}, "a.b": {"c": {"kind": "linear"}}}), "`a.b.c` already"),
+        (HIERARCHY | {"terms": {"ridge": {"kind": "linear", "column": "lag_1"}}}, "terms.ridge: `ridge` already"),
+        (SMALL_JOB | {"terms": GROUPED, "groups": {"level": {"penalty": 1}}}, "would follow this group"),
+        (SMALL_JOB | {"data": SMALL_JOB["data"] | {"split_by": "forecast"}}, "have a column `forecast` too"),
+    ],
+)
+def test_one_name_cannot_stand_for_two_things(tmp_path, job, message):
+    with pytest.raises(weakl.InputError, match=message):
+        run(job, tmp_path)

@@ -43,8 +43,9 @@ def scorecard(
         columns[name, "rows"] = has[name].astype(float)
         for metric in REPORTED:
             columns[name, metric] = np.where(has[name], row_losses(metric, actual, values), 0)
-            for side, own in (("own", values), ("reference", forecasts[PERSISTENCE])):
-                columns[name, metric, side] = np.where(has[name] & has[PERSISTENCE], row_losses(metric, actual, own), 0)
+            for side, compared in (("model", values), ("reference", forecasts[PERSISTENCE])):
+                losses = row_losses(metric, actual, compared)
+                columns[name, metric, side] = np.where(has[name] & has[PERSISTENCE], losses, 0)
     sums = dict(zip(columns, settings.sums(np.column_stack(list(columns.values())), days).T, strict=True))
     card: dict[str, dict[str, Any]] = {}
     for name, values in forecasts.items():
@@ -56,10 +57,32 @@ def scorecard(
             "uncertainty": {metric: as_json(result) for metric, result in spread.items()},
         }
         if name != PERSISTENCE:
-            pairs = {
-                key: [from_mean(key, sums[name, key, side]) for side in ("own", "reference")] for key in ("rmse", "mae")
-            }
-            card[name]["skill"] = {
-                key: as_json(skill_of(own, reference, LEVEL)) for key, (own, reference) in pairs.items()
-            }
+            card[name]["skill"] = {}
+            for metric in ("rmse", "mae"):
+                errors = from_mean(metric, sums[name, metric, "model"])
+                reference = from_mean(metric, sums[name, metric, "reference"])
+                card[name]["skill"][metric] = as_json(skill_of(errors, reference, LEVEL))
     return card
+
+
+def scorecard_by_level(
+    actual: np.ndarray, forecasts: Mapping[str, np.ndarray], levels: Mapping[str, np.ndarray], settings: Bootstrap
+) -> dict[str, dict[str, Any]]:
+    """For arrays of shape (rows, series): errors summed over each level's series, as a mean over the rows.
+
+    `levels` marks the series of each level. Skill is that of the last level.
+    """
+    members = np.array(list(levels.values())).T
+    keys = [(name, metric) for name in forecasts for metric in ("mse", "mae")]
+    by_row = np.hstack([row_losses(metric, actual, forecasts[name]) @ members for name, metric in keys])
+    means = settings.sums(by_row, np.arange(len(by_row))).reshape(-1, len(keys), len(levels)) / len(by_row)
+    draws = dict(zip(keys, means.transpose(1, 2, 0), strict=True))
+    cards: dict[str, dict[str, Any]] = {name: {"test": {}, "uncertainty": {}} for name in forecasts}
+    for (name, metric), by_level in draws.items():
+        estimates = {level: estimate(values, LEVEL) for level, values in zip(levels, by_level, strict=True)}
+        cards[name]["test"][metric] = {level: result.value for level, result in estimates.items()}
+        cards[name]["uncertainty"][metric] = {level: as_json(result) for level, result in estimates.items()}
+        if name != PERSISTENCE:
+            skill = skill_of(by_level[-1], draws[PERSISTENCE, metric][-1], LEVEL)
+            cards[name].setdefault("skill", {})[metric] = as_json(skill)
+    return cards

@@ -1,20 +1,21 @@
 """A job that has been checked against its data, and is ready to run."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from weakl.errors import InputError
+from weakl.data.columns import Columns
 from weakl.job.schema import Job
+from weakl.runs.names import refuse_colliding_names
 from weakl.runs.session import PlannedSearch
 from weakl.search.box import Box
+from weakl.search.space import Space
 from weakl.search.stage import Stage
 from weakl.search.strategies import Strategy, choose_strategy
 from weakl.storage.run_folder import Facts
-
-PERIODS = ("train", "validation", "test")
+from weakl.terms.term import ByKind
 
 
 class Plan:
@@ -29,6 +30,7 @@ class Plan:
     data_bytes: int
 
     def __init__(self, job: Job, most_configs: int) -> None:
+        refuse_colliding_names(job)
         self.job = job
         self.searches: dict[str, PlannedSearch] = {}
         self._most_configs = most_configs
@@ -43,20 +45,25 @@ class Plan:
         return {**spans, "search.metric": self.job.search.metric}
 
 
-def refuse_empty_periods(counts: Mapping[str, int], job: Job, times: pd.DatetimeIndex) -> None:
-    for name in (name for name, count in counts.items() if not count):
-        start, end = getattr(job.periods, name)
-        raise InputError(
-            f"periods.{name}: no complete row lies from {start} to {end}; the data runs from {times.min()} to "
-            f"{times.max()}. Move the period, or look for missing values with `weakl check`."
-        )
+def describe_rows(notes: list[str], times: pd.DatetimeIndex, period_rows: Mapping[str, int]) -> dict[str, Any]:
+    """What every summary says under `data`."""
+    extent = {"rows": len(times), "first": str(times[0]), "last": str(times[-1])}
+    return {"notes": notes, **extent, "period_rows": dict(period_rows)}
 
 
-def refuse_zeros_under_mape(job: Job, actual: np.ndarray, times: pd.DatetimeIndex, what: str) -> None:
-    """`actual` is (…, rows)."""
-    zeros = np.atleast_2d(actual == 0).any(axis=0)
-    if job.search.metric == "mape" and zeros.any():
-        raise InputError(
-            f"search.metric: MAPE is undefined where {what} is zero, as on {times[zeros.argmax()]} "
-            f'({zeros.sum():,} validation rows). Use "mae", or exclude those rows.'
-        )
+def guessed_kinds(space: Space, fitted: Sequence[Columns]) -> dict[str, ByKind]:
+    """The `by_kind` of each term that leaves it open, given the train rows of each slot or node.
+
+    A column is a category only if it is one in all of them.
+    """
+    return {
+        term.name: "category" if all(term.by_is_category(columns) for columns in fitted) else "numeric"
+        for term in space.members
+        if term.by and not term.by_kind
+    }
+
+
+def settled(space: Space, kinds: Mapping[str, ByKind]) -> Space:
+    """The terms with these kinds stated, so that a refit on more rows cannot guess otherwise than the search."""
+    members = [dataclasses.replace(term, by_kind=kinds.get(term.name, term.by_kind)) for term in space.members]
+    return dataclasses.replace(space, members=tuple(members))

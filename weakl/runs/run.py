@@ -33,11 +33,13 @@ def plan_job(file: JobFile, given: pd.DataFrame | None = None, most_configs: int
     try:
         job = file.parse()
         if job.hierarchy:
-            from weakl.runs.hierarchy.run import HierarchyPlan, run_hierarchy
+            from weakl.runs.hierarchy.plan import HierarchyPlan
+            from weakl.runs.hierarchy.run import run_hierarchy
 
             return HierarchyPlan(job, given, most_configs), run_hierarchy
         if job.general:
-            from weakl.runs.general.run import GeneralPlan, run_general
+            from weakl.runs.general.plan import GeneralPlan
+            from weakl.runs.general.run import run_general
 
             return GeneralPlan(job, given, most_configs), run_general
         from weakl.runs.load.plan import LoadPlan

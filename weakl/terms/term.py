@@ -19,6 +19,7 @@ from weakl.terms import scales
 State = dict[str, Any]
 """What a term learnt from the fitted rows, as JSON: `ranges` by column, `levels` and `by_levels`."""
 
+ByKind = Literal["category", "numeric"]
 Shape = Literal["increasing", "decreasing", "convex", "concave"]
 SHAPES: dict[str, tuple[int, int]] = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
 """The order of the derivative that each shape bounds, and its sign."""
@@ -49,7 +50,7 @@ class Term(ABC):
     penalty: float = 1e-9
     name: str = ""
     by: str | tuple[str, ...] | None = None
-    by_kind: Literal["category", "numeric"] | None = None
+    by_kind: ByKind | None = None
     shape: Shape | tuple[Shape, ...] | None = None
 
     def __post_init__(self) -> None:
@@ -90,7 +91,7 @@ class Term(ABC):
     def learn(self, columns: Columns) -> State:
         state = {"ranges": {}, **self._learn(columns)}
         by = as_names(self.by)
-        if by and self._by_is_category(columns):
+        if by and self.by_is_category(columns):
             state["by_levels"] = scales.learn_levels(columns, by)
         elif by:
             state["ranges"].setdefault(by[0], scales.learn_range(columns, by[0]))
@@ -120,7 +121,7 @@ class Term(ABC):
     def __add__(self, other: Term | Iterable[Term]) -> Terms:
         return as_terms(self) + other
 
-    def _by_is_category(self, columns: Columns) -> bool:
+    def by_is_category(self, columns: Columns) -> bool:
         by = as_names(self.by)
         if self.by_kind:
             return self.by_kind == "category"

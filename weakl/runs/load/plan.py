@@ -17,7 +17,8 @@ from weakl.job.schema import Combination, Job, Online, Refits
 from weakl.models.online import intraday
 from weakl.models.online.drift import Adaptation, Drift, check_drivers, default_window
 from weakl.runs.inputs import build_term, job_features, member_facts, read_inputs, term_uses
-from weakl.runs.plan import PERIODS, Plan, refuse_empty_periods, refuse_zeros_under_mape
+from weakl.runs.periods import PERIODS, refuse_empty_periods, refuse_zeros_under_mape
+from weakl.runs.plan import Plan
 from weakl.search.box import Box, axis_name
 from weakl.search.load_stages import (
     INTRADAY,

@@ -1,0 +1,60 @@
+"""Read a hierarchy's series, and which of them sum to which."""
+
+import pandas as pd
+
+from weakl.data.columns import label
+from weakl.data.reading.cells import read_cells
+from weakl.data.reading.files import find_files
+from weakl.data.reading.rows import Request
+from weakl.data.reading.source import Format
+from weakl.data.reading.table import Table, read_table
+from weakl.data.reading.values import parse_values
+from weakl.errors import InputError
+from weakl.job.schema import HierarchySection, Job
+from weakl.models.hierarchy.structure import Hierarchy
+from weakl.runs.inputs import resolved_source
+from weakl.storage.location import Location
+
+
+def read_series(job: Job, section: HierarchySection, shared: list[str], given: pd.DataFrame | None) -> Table:
+    if (section.series is None) != (job.data.target is None):
+        raise InputError("hierarchy.series: long data needs both it and data.target; wide data needs neither.")
+    if section.series and job.data.target:
+        labels = [section.series, *(section.labels or ())]
+        request = Request(
+            [*labels, job.data.target, *shared], job.data.target, [section.series], [job.data.target], labels
+        )
+    else:
+        request = Request([*section.columns, *shared] if section.columns else None, numeric=section.columns or ())
+    return read_table(resolved_source(job.data, given), request, given)
+
+
+def read_hierarchy(section: HierarchySection, frame: pd.DataFrame, others: list[str]) -> Hierarchy:
+    if sum(form is not None for form in (section.prefixes, section.labels, section.matrix)) != 1:
+        raise InputError("hierarchy: give exactly one of `prefixes`, `labels` and `matrix`.")
+    if section.matrix:
+        return _read_matrix(find_files([section.matrix])[0])
+    if section.labels is not None:
+        if not section.series:
+            raise InputError(
+                "hierarchy.labels: label columns need long data. Name the column of the series with `series`."
+            )
+        return Hierarchy.from_labels(frame, section.labels, section.series)
+    wide = section.columns or [name for name in frame if name not in others]
+    names = frame[section.series].map(label).unique() if section.series else wide
+    return Hierarchy.from_prefixes(names, section.prefixes or {})
+
+
+def _read_matrix(file: Location) -> Hierarchy:
+    """The first column names the nodes, an optional `level` column their levels, and the others the bottom series."""
+    cells = read_cells(file, Format(), None)
+    first, *others = cells.frame.columns
+    if not cells.header[0].strip():
+        raise InputError(f"{file}: the column of the nodes has no header. Name it, for example `node`.")
+    series = [name for name in others if name != "level"]
+    table = (
+        parse_values(cells, list(cells.frame), Format(), {}, series, [first, "level"])
+        .set_index(first)
+        .rename(index=label)
+    )
+    return Hierarchy.from_matrix(table[series], table["level"].to_dict() if "level" in table else None)

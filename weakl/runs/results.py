@@ -1,0 +1,78 @@
+"""A run's test rows: how they are scored, and the table in which they are stored."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakl.data import clock
+from weakl.data.features.feature import Series
+from weakl.data.features.past import Lag
+from weakl.data.layout import Layout
+from weakl.evaluation.scorecard import Bootstrap, scorecard
+from weakl.storage import run_folder
+from weakl.storage.location import Location
+
+
+@dataclass(frozen=True)
+class Results:
+    """One row for each time and slot.
+
+    `forecasts` are scored by name, and must include persistence. The table also has `labels`, which say more about
+    the slot, and `extras` such as quantiles.
+    """
+
+    times: pd.DatetimeIndex
+    slots: np.ndarray
+    actual: np.ndarray
+    forecasts: Mapping[str, np.ndarray]
+    labels: Mapping[str, np.ndarray] = field(default_factory=dict)
+    extras: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    @staticmethod
+    def of_series(
+        times: pd.DatetimeIndex,
+        names: list[str],
+        actual: np.ndarray,
+        forecasts: Mapping[str, np.ndarray],
+        labels: Mapping[str, list[str]] | None = None,
+    ) -> Results:
+        """From arrays of shape (times, series). Each series is a slot, and `labels` have one entry for each."""
+        return Results(
+            times=times.repeat(len(names)),
+            slots=np.tile(names, len(times)),
+            actual=actual.ravel(),
+            forecasts={name: values.ravel() for name, values in forecasts.items()},
+            labels={name: np.tile(values, len(times)) for name, values in (labels or {}).items()},
+        )
+
+    def __getitem__(self, rows: np.ndarray) -> Results:
+        tables = {
+            key: {name: values[rows] for name, values in getattr(self, key).items()}
+            for key in ("forecasts", "labels", "extras")
+        }
+        return dataclasses.replace(
+            self, times=self.times[rows], slots=self.slots[rows], actual=self.actual[rows], **tables
+        )
+
+    def cards(self, settings: Bootstrap) -> dict[str, dict[str, Any]]:
+        """Each forecast's section of the summary: its errors, their uncertainty over local days, and its skill."""
+        days = clock.ticks(clock.wall_clock(self.times)) // clock.TICKS_PER_DAY
+        return scorecard(self.actual, self.forecasts, days, settings)
+
+    def table(self) -> pd.DataFrame:
+        keys = {"time": self.times, "slot": self.slots, **self.labels}
+        return pd.DataFrame({**keys, "actual": self.actual, **self.forecasts, **self.extras})
+
+    def write(self, folder: Location) -> None:
+        (folder / run_folder.FORECASTS).write(self.table().to_parquet(index=False))
+
+
+def persistence(values: np.ndarray, times: pd.DatetimeIndex, layout: Layout) -> np.ndarray:
+    """For one series in time order, the latest known value at each row's time of day."""
+    return Lag(layout.target).values(Series(times, layout, frozenset()), values)
