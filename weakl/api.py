@@ -9,12 +9,14 @@ from weakl.data import features as derived
 from weakl.data.columns import as_names
 from weakl.data.datasets import simulated_load
 from weakl.data.features.feature import Feature
-from weakl.data.frames import as_frame, is_frame
+from weakl.data.frames import Frame, Zone, as_frame, is_frame, zone_name
 from weakl.data.layout import Layout
+from weakl.data.origins import record_origins
+from weakl.data.plain import plain
 from weakl.data.reading import table
 from weakl.data.reading.rows import Request
 from weakl.data.reading.source import MainSource
-from weakl.errors import warn
+from weakl.errors import InputError, warn
 from weakl.forecast.opening import RunModel, load_model
 from weakl.job.file import JobFile
 from weakl.limits import MOST_CONFIGS
@@ -51,7 +53,7 @@ def run(
     job: PathLike | Mapping[str, Any],
     out: PathLike,
     *,
-    data: pd.DataFrame | PathLike | Sequence[PathLike] | None = None,
+    data: Frame | PathLike | Sequence[PathLike] | None = None,
     settings: Sequence[str] = (),
     overwrite: bool = False,
     max_configs: int = MOST_CONFIGS,
@@ -63,7 +65,8 @@ def run(
     gpus_per_worker, memory and wait.
     """
     given = as_frame(data) if is_frame(data) else None
-    file = JobFile.open(job, as_names(settings), () if data is None or given is not None else as_paths(data))
+    paths = () if data is None or given is not None else as_paths(cast(PathLike, data))
+    file = JobFile.open(job, as_names(settings), paths)
     summary = run_job(file, Location.of(out), parse(Compute, compute), Observer(), given, overwrite, max_configs)
     for message in summary["warnings"]:
         warn(message)
@@ -85,20 +88,20 @@ def read_table(
     numeric, sites = as_names(target), as_names(sites)
     wanted = None if columns is None else list(dict.fromkeys([*sites, *numeric, *as_names(columns)]))
     found = table.read_table(
-        parse(MainSource, {"path": as_paths(path), **reading}), Request(wanted, target, sites, numeric)
+        parse(MainSource, {"path": as_paths(path), **plain(reading)}), Request(wanted, target, sites, numeric)
     )
     found.frame.attrs[table.READ_STEP] = found.step
     return found.frame
 
 
 def add_features(
-    frame: pd.DataFrame,
+    frame: Frame,
     features: Mapping[str, Feature],
     *,
     target: str = "load",
     time: str = "time",
     sites: Sequence[str] = (),
-    timezone: str | None = None,
+    timezone: Zone | None = None,
     horizon: str | None = None,
     issue_time: str | None = None,
     observed: Sequence[str] = (),
@@ -106,15 +109,23 @@ def add_features(
     region: str | None = None,
 ) -> pd.DataFrame:
     """The frame with a column for each feature. A lag of the target or of `observed` must be known in time."""
+    frame = as_frame(frame)
+    if time in features:
+        raise InputError(f"features.{time}: `time` names the times so. Choose another name.")
     layout = Layout(
-        target,
-        time,
-        as_names(sites),
-        timezone,
-        horizon,
-        issue_time,
+        target=target,
+        time=time,
+        split_by=as_names(sites),
+        timezone=zone_name(timezone),
+        horizon=plain(horizon),
+        issue_time=plain(issue_time),
         observed=as_names(observed),
         country=country,
         region=region,
     )
-    return derived.derive(frame, features, layout)
+    if not features:
+        return frame
+    layout = layout.with_step_of(frame)
+    frame = derived.derive(frame, features, layout)
+    record_origins(frame, features, layout)
+    return frame

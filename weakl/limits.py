@@ -1,3 +1,6 @@
-"""Limits that the command line shows, so they must import nothing heavy."""
+"""Limits that jobs and Python share. The command line shows some, so this file imports nothing."""
 
 MOST_CONFIGS = 10**11
+MOST_SLOTS = 100_000
+MOST_LAGS = 2_000
+MOST_RESAMPLES = 100_000

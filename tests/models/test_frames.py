@@ -66,3 +66,48 @@ def test_what_is_no_table_or_repeats_a_column_is_refused():
     assert not any(map(is_frame, ["load.csv", ["load.csv"], None, DATA["load"], polars.Series([1])]))
     with pytest.raises(InputError, match="several columns named `load`"):
         as_frame(DATA[["load", "load"]])
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_goes_into_features_and_estimators(form, tmp_path):
+    convert = FORMS[form]
+    features = {"yesterday": weakl.Lag("load", "1d")}
+    frame = weakl.add_features(DATA, features)
+    pd.testing.assert_frame_equal(weakl.add_features(convert(DATA), features), frame)
+    terms = weakl.Linear("yesterday") + weakl.Categorical("day")
+    models = [
+        weakl.AdditiveModel(terms),
+        weakl.OnlineModel(weakl.AdditiveModel(terms), window="20d"),
+        weakl.CombinationModel(["yesterday", "temperature"], window="20d"),
+        weakl.GeneralModel({"load": terms}),
+        weakl.HierarchicalModel(weakl.Hierarchy.from_prefixes(["load", "temperature"], {}), lags=1),
+    ]
+    winter = frame[4:300].reset_index(drop=True)
+    for model in models:
+        expected = model.fit(winter).predict(winter)
+        model.fit(convert(winter)).save(tmp_path)
+        assert weakl.load_model(tmp_path).predict(convert(winter)).equals(expected)
+
+
+def test_a_hierarchy_is_read_from_tables_without_an_index():
+    labels = polars.DataFrame({"meter": ["Aa", "Ab", "Ba"], "state": ["A", "A", "B"]})
+    expected = weakl.Hierarchy.from_prefixes(labels["meter"], {"state": 1})
+    assert weakl.Hierarchy.from_labels(labels, ["state"], "meter") == expected
+    matrix = pa.table({"node": ["total", "A", "B"], "Aa": [1, 1, 0], "Ab": [1, 1, 0], "Ba": [1, 0, 1]})
+    assert weakl.Hierarchy.from_matrix(matrix, {"A": "state", "B": "state"}) == expected
+
+
+def test_series_are_paired_by_label():
+    load = DATA["load"]
+    shuffled = (load + 1).sample(frac=1, random_state=0)
+    assert weakl.bootstrap_errors(load, shuffled, block=4, resamples=2)["rmse"].value == pytest.approx(1)
+    assert weakl.skill_score(load, shuffled, (load + 4)[::-1], block=4, resamples=2).value == pytest.approx(0.75)
+    with pytest.raises(InputError, match="lacks the labels 0"):
+        weakl.bootstrap_errors(load[:-1], load[1:], block=4)
+
+    model = weakl.AdditiveModel(weakl.Linear("temperature"))
+    rows = DATA.drop(columns="load")[10:]
+    expected = model.fit(rows, load[10:].to_numpy() + 1).predict(rows)
+    assert model.fit(rows, shuffled).predict(rows).equals(expected)
+    with pytest.warns(weakl.WeaklWarning, match="paired by position"):
+        assert model.fit(rows, load[10:].reset_index(drop=True) + 1).predict(rows).equals(expected)

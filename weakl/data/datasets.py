@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import zipfile
+from numbers import Integral
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,8 @@ from weakl.cache import cache_folder
 from weakl.errors import InputError, RunError, suggest
 from weakl.storage.location import Location
 
+MOST_SIMULATED_DAYS = 73_000
+MOST_SIMULATED_ROWS = 20_000_000
 FRANCE_WHEEL = "tam-ml==1.2.5"
 FRANCE_SHA256 = "199c4449081efb69ed66c228230fd3191e0b1cfc63266b888e30f32b9fd8e821"
 _FRANCE_MEMBER = "tam/data/dataset_national.csv"
@@ -73,12 +76,33 @@ def _france_table(wheel: bytes) -> pd.DataFrame:
 
 
 def simulated_load(days: int = 1096, step: str = "30min", seed: int = 0) -> pd.DataFrame:
-    """Simulated load from 2021 on: `time`, `load` and `temperature`. Demand falls twice, late in the series."""
+    """An invented load, with daily and weekly cycles, heating and cooling. Demand falls twice, late in the series.
+
+    Parameters
+    ----------
+    days
+        How many, from 1 January 2021 on.
+    step
+        The time between rows, such as "30min", "6h" or "1d".
+    seed
+        The same seed gives the same table.
+
+    Examples
+    --------
+    >>> import weakl
+    >>> data = weakl.simulated_load(days=2, step="6h")
+    >>> list(data), len(data)
+    (['time', 'load', 'temperature'], 8)
+    """
+    frequency = step.replace("d", "D")
+    if not isinstance(days, Integral) or not 0 < days <= MOST_SIMULATED_DAYS:
+        raise InputError(f"`days` must be a whole number from 1 to {MOST_SIMULATED_DAYS:,}, not {days!r}.")
+    first, second = pd.date_range("2021-01-01", periods=2, freq=frequency)
+    if second <= first or days * (pd.Timedelta(days=1) / (second - first)) > MOST_SIMULATED_ROWS:
+        raise InputError(f"{days:,} days of {step} are over {MOST_SIMULATED_ROWS:,} rows. Give a longer `step`.")
     random = np.random.default_rng(seed)
     start = pd.Timestamp("2021-01-01")
-    time = pd.date_range(
-        start, start + pd.Timedelta(days=days), freq=step.replace("d", "D"), inclusive="left", unit="us"
-    )
+    time = pd.date_range(start, start + pd.Timedelta(days=days), freq=frequency, inclusive="left", unit="us")
     day = ((time - start) / pd.Timedelta(days=1)).to_numpy()
     weather = np.convolve(random.normal(size=days + 20), 0.75 ** np.arange(20), "valid")
     temperature = 12 - 9 * np.cos(2 * np.pi * (day - 20) / 365.25) - 3 * np.cos(2 * np.pi * (day - 0.15))

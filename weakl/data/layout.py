@@ -152,8 +152,13 @@ def site_columns(split_by: str | Sequence[str]) -> list[str]:
 
 
 def instants(stamps: Sequence[object], zone: object) -> pd.DatetimeIndex:
-    """Dates or times from a job file, which are on the local clock."""
-    return clock.from_wall_clock(pd.DatetimeIndex([pd.Timestamp(stamp) for stamp in stamps]), zone)
+    """Dates or times from a job file. They are on the local clock, unless they state an offset."""
+    given = [pd.Timestamp(stamp) for stamp in stamps]
+    if any(stamp.tz for stamp in given) and zone is not None:
+        return pd.to_datetime(
+            [stamp if stamp.tz else instants([stamp], zone)[0] for stamp in given], utc=True
+        ).tz_convert(zone)
+    return clock.from_wall_clock(pd.DatetimeIndex([stamp.tz_localize(None) for stamp in given]), zone)
 
 
 def within(times: pd.DatetimeIndex, span: Span) -> np.ndarray:

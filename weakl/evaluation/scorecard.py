@@ -10,6 +10,7 @@ from pydantic import Field
 
 from weakl.evaluation.bootstrap import Estimate, estimate, resampled_sums, skill_of
 from weakl.evaluation.metrics import REPORTED, errors_of, finite_or_none, from_mean, row_losses
+from weakl.limits import MOST_RESAMPLES
 from weakl.settings import Section
 
 PERSISTENCE = "persistence"
@@ -21,7 +22,7 @@ class Bootstrap(Section):
 
     bootstrap: Literal["stationary", "moving"] = "stationary"
     block: int | None = Field(None, ge=1)
-    resamples: int = Field(1000, ge=100, le=100_000)
+    resamples: int = Field(1000, ge=100, le=MOST_RESAMPLES)
 
     def sums(self, values: np.ndarray, days: np.ndarray) -> np.ndarray:
         daily = pd.DataFrame(values).groupby(days).sum(skipna=False).to_numpy()

@@ -12,6 +12,7 @@ from weakl.errors import InputError, suggest
 from weakl.search.box import Box, axis_name, setting_of
 from weakl.search.space import Space, shape_axes
 from weakl.settings import refuse_unknown_keys
+from weakl.terms.term import LARGEST_PENALTY
 
 MOST_OPTIONS = 10_000
 Options = tuple[float, ...]
@@ -24,7 +25,7 @@ def _number(value: Any) -> float:
 
 
 def _positive(value: Any) -> float:
-    if not 0 < _number(value) <= 1e100:
+    if not 0 < _number(value) <= LARGEST_PENALTY:
         raise InputError(f"{value!r} is not a positive number below 1e100. Give one such as 1e-6.")
     return float(value)
 

@@ -13,6 +13,7 @@ from weakl.data.reading.source import Duration, MainSource
 from weakl.errors import InputError
 from weakl.evaluation.intervals import Intervals
 from weakl.evaluation.scorecard import Bootstrap
+from weakl.limits import MOST_LAGS
 from weakl.search.strategies import SearchSettings, Strategy
 from weakl.settings import Section, parse
 
@@ -107,7 +108,7 @@ class HierarchySection(Section):
     matrix: str | None = None
     series: str | None = None
     columns: tuple[str, ...] | None = None
-    lags: int = Field(0, ge=0, le=2000)
+    lags: int = Field(0, ge=0, le=MOST_LAGS)
     intercept: bool = False
     ridge: Any = 0.0
     methods: tuple[str, ...] | None = None

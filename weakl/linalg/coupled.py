@@ -1,6 +1,6 @@
 """Many small regressions that are coupled through sums of their forecasts: the normal equations of a hierarchy.
 
-    (Φᵀ(own·I + RᵀWR)Φ + diag(p) + transfer·(I - P)) θ = sides
+    (Φᵀ(identity·I + RᵀWR)Φ + diag(p) + transfer·(I - P)) θ = sides
 
 Φ is block-diagonal by node, R is sparse, W is diagonal, and P projects on the θ with θᵢ ∝ αᵢ.
 The matrix is never formed.
@@ -22,13 +22,17 @@ MOST_STEPS = 20_000
 
 @dataclass(frozen=True)
 class Coupled:
-    """features: (nodes, rows, width). penalties: (nodes, width). shares: α, (nodes,), zero outside the transfer."""
+    """features: (nodes, rows, width). penalties: (nodes, width). shares: α, (nodes,), zero outside the transfer.
+
+    sizes: (nodes, width), the scale of each column, against which a direction counts as undecided.
+    """
 
     features: np.ndarray
     penalties: np.ndarray
     coupling: sparse.csr_array
-    own: float
+    identity: float
     shares: np.ndarray
+    sizes: np.ndarray
 
     def solve(
         self,
@@ -49,14 +53,12 @@ class Coupled:
 
         # A row of R with one entry couples nothing, and is cheaper as a multiple of that node's Gram matrix.
         single = np.diff(self.coupling.indptr) <= 1
-        alone = self.own + self.coupling[single].power(2).T @ weights[single]
+        alone = self.identity + self.coupling[single].power(2).T @ weights[single]
         shared = self.coupling[~single]
         in_transfer = (self.shares != 0)[:, None, None]
         ridge = self.penalties[:, :, None] + in_transfer * transfer
         unit = (self.shares / (np.linalg.norm(self.shares) or 1))[:, None, None]
-        inverses, correction = _preconditioner(
-            grams, alone + shared.power(2).T @ weights[~single], self.penalties, unit, transfer
-        )
+        inverses, correction = self._preconditioner(grams, alone + shared.power(2).T @ weights[~single], unit, transfer)
 
         forward, backward = place_sparse(shared), place_sparse(shared.T)
         features, transposed = place(self.features), place(self.features.transpose(0, 2, 1))
@@ -84,19 +86,21 @@ class Coupled:
         fetch = backend.fetch if backend else np.asarray
         return np.where(fetch(converged), fetch(theta), np.nan)
 
-
-def _preconditioner(
-    grams: np.ndarray, multiples: np.ndarray, penalties: np.ndarray, unit: np.ndarray, transfer: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The inverse of each node's own block, and the Woodbury term that takes the transfer's P into account."""
-    identity, pull = np.eye(grams.shape[1]), transfer[:, None, None]
-    ridge, pulled = penalties[:, :, None] * identity, (unit[:, None] != 0) * pull
-    blocks = multiples[:, :, None, None] * grams[:, None] + ridge[:, None] + pulled * identity
-    # A constant or all-zero series leaves directions that nothing decides. Made stiff, they stay at zero.
-    values, vectors = np.linalg.eigh(grams + ridge)
-    undecided = vectors * (values <= 1e-13 * values[:, -1:])[:, None] @ vectors.transpose(0, 2, 1)
-    largest = blocks.max(axis=(2, 3), keepdims=True)
-    blocks += np.where(largest > 0, largest * (1e-13 * identity + (pulled == 0) * undecided[:, None]), identity)
-    inverses = np.linalg.inv(blocks)
-    seen = np.einsum("n,nsij->sij", unit.ravel() ** 2, inverses)
-    return inverses, pull * np.linalg.pinv(identity - pull * seen, rtol=1e-13, hermitian=True)
+    def _preconditioner(
+        self, grams: np.ndarray, multiples: np.ndarray, unit: np.ndarray, transfer: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse of each node's own block, and the Woodbury term that takes the transfer's P into account."""
+        identity = np.eye(grams.shape[1])
+        ridge = self.penalties[:, :, None] * identity
+        pull = transfer[:, None, None]
+        pulled = (unit[:, None] != 0) * pull
+        scales = self.sizes[:, :, None] * self.sizes[:, None, :]
+        blocks = (multiples[:, :, None, None] * grams[:, None] + ridge[:, None] + pulled * identity) / scales[:, None]
+        # A constant or all-zero series leaves directions that nothing decides. Made stiff, they stay at zero.
+        values, vectors = np.linalg.eigh((grams + ridge) / scales)
+        undecided = vectors * (values <= 1e-13 * values[:, -1:])[:, None] @ vectors.transpose(0, 2, 1)
+        blocks += blocks.max(axis=(2, 3), keepdims=True) * (pulled == 0) * undecided[:, None]
+        blocks += np.where(blocks > 0, 1e-13 * blocks, 1) * identity
+        inverses = np.linalg.inv(blocks) / scales[:, None]
+        seen = np.einsum("n,nsij->sij", unit.ravel() ** 2, inverses)
+        return inverses, pull * np.linalg.pinv(identity - pull * seen, rtol=1e-13, hermitian=True)

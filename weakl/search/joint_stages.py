@@ -92,7 +92,10 @@ class _Prepared:
 
     @property
     def nbytes(self) -> int:
-        return sum(part.nbytes for part in (self.system.normal, *self.system.constraint_rows, *self.validation))
+        return sum(
+            part.nbytes
+            for part in (self.system.normal, *self.system.constraint_rows, *self.system.exact_rows, *self.validation)
+        )
 
 
 @dataclass(frozen=True)

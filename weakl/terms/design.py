@@ -16,6 +16,12 @@ from weakl.terms import term_from_dict
 from weakl.terms.fourier import MOST_COLUMNS
 from weakl.terms.term import State, Terms, as_terms
 
+MOST_COLUMNS_FOR_FEW_ROWS = 2_500
+
+
+def is_far_too_wide(columns: int, rows: int) -> bool:
+    return columns > max(MOST_COLUMNS_FOR_FEW_ROWS, 2 * rows)
+
 
 @dataclass(frozen=True)
 class Design:
@@ -25,12 +31,15 @@ class Design:
     states: tuple[State, ...]
 
     @staticmethod
-    def learn(terms: Terms, columns: Columns) -> Design:
+    def learn(terms: Terms, columns: Columns, any_width: bool = False) -> Design:
+        """Without `any_width`, a model with thousands of columns and far fewer rows is refused."""
         design = Design(terms, tuple(term.learn(columns) for term in terms))
-        if design.width > MOST_COLUMNS:
+        rows = len(next(iter(columns.values()), ()))
+        if design.width > MOST_COLUMNS or (is_far_too_wide(design.width, rows) and not any_width):
             widest = max(design.spans, key=lambda name: design.spans[name].stop - design.spans[name].start)
+            excess = f", and the limit is {MOST_COLUMNS:,}" if design.width > MOST_COLUMNS else f" for {rows:,} rows"
             raise InputError(
-                f"the model has {design.width:,} columns, and the limit is {MOST_COLUMNS:,}. "
+                f"the model has {design.width:,} columns{excess}. "
                 f"Give its widest term, `{widest}`, fewer modes or levels."
             )
         return design

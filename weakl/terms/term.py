@@ -8,11 +8,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, get_args
 
 import numpy as np
 
 from weakl.data.columns import Columns, as_names, is_text
+from weakl.data.plain import plain
 from weakl.errors import InputError, suggest
 from weakl.terms import scales
 
@@ -27,12 +28,27 @@ SHAPES: dict[str, tuple[int, int]] = {"increasing": (1, 1), "decreasing": (1, -1
 OFF = math.inf
 """The penalty that switches a term off."""
 
+LARGEST_PENALTY = 1e100
 MOST_WHOLE_NUMBER_LEVELS = 50
 
 
 def check_penalty(penalty: Any, owner: str) -> None:
     if isinstance(penalty, bool) or not isinstance(penalty, Real) or not float(penalty) > 0:
         raise InputError(f"the `penalty` of `{owner}` must be one positive number, not {penalty!r}.")
+    if LARGEST_PENALTY < float(penalty) < OFF:
+        raise InputError(f"the `penalty` of `{owner}` exceeds {LARGEST_PENALTY:g}. Lower it, or give math.inf.")
+
+
+def make_plain(settings: Any) -> None:
+    """Give the fields of a frozen dataclass the types that they have when it is read from a file."""
+    for field in dataclasses.fields(settings):
+        object.__setattr__(settings, field.name, _with_tuples(plain(getattr(settings, field.name))))
+
+
+def _with_tuples(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_tuples(inner) for key, inner in value.items()}
+    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
 
 
 @dataclass(frozen=True)
@@ -54,14 +70,19 @@ class Term(ABC):
     shape: Shape | tuple[Shape, ...] | None = None
 
     def __post_init__(self) -> None:
-        for key in ("column", "by", "shape"):
-            if isinstance(getattr(self, key), list):
-                object.__setattr__(self, key, tuple(getattr(self, key)))
+        make_plain(self)
+        for key in ("column", "by", "shape", "name"):
+            given = getattr(self, key)
+            names = given if isinstance(given, tuple) and key != "name" else [] if given is None else [given]
+            if not all(isinstance(name, str) for name in names):
+                raise InputError(f"`{key}` must be text, not {given!r}.")
         if not self.own_inputs or len(set(self.own_inputs)) < len(self.own_inputs):
             raise InputError("`column` must name one column, or several different ones.")
         if not self.name:
             object.__setattr__(self, "name", "_by_".join(["_".join(self.own_inputs), *as_names(self.by)]))
         check_penalty(self.penalty, self.name)
+        if self.by_kind not in (None, *get_args(ByKind)):
+            raise InputError(f"unknown `by_kind` {self.by_kind!r}. {suggest(self.by_kind, get_args(ByKind))}")
         if self.by_kind == "numeric" and len(as_names(self.by)) != 1:
             raise InputError(f'`{self.name}` has by_kind = "numeric", so `by` must name one column.')
         for shape in as_names(self.shape):
@@ -143,7 +164,7 @@ class Terms(tuple[Term, ...]):
 
 
 def as_terms(terms: Term | Iterable[Term]) -> Terms:
-    listed = Terms([terms] if isinstance(terms, Term) else terms)
+    listed = Terms(terms if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms])
     if not listed:
         raise InputError("a model needs at least one term.")
     names = set()

@@ -11,13 +11,35 @@ from weakl.terms import Fourier
 from weakl.terms.design import Design
 from weakl.terms.fourier import frequencies
 
+HIGHEST_ORDER = 40
+
 
 @dataclass(frozen=True)
 class Differential(Constraint):
-    """Adds penalty·∫(𝒟f)² for an output f that is one Fourier term, with 𝒟 and the integral in the data's units.
+    """A constraint of a `GeneralModel` that adds penalty·∫(𝒟f)² to the risk, with 𝒟 and ∫ in the data's units.
 
-    `operator` lists (coefficient, orders by column): f_t - 0.1·f_xx is [(1, {"t": 1}), (-0.1, {"x": 2})].
-    `domain` gives a column's interval; by default it is the term's range.
+    Parameters
+    ----------
+    output
+        The output f. It must be one `Fourier` term, without `by`.
+    operator
+        𝒟, as pairs of a coefficient and orders by column: f_t - 0.1·f_xx is [(1, {"t": 1}), (-0.1, {"x": 2})].
+    domain
+        The interval of the integral, by column. By default it is the term's range.
+    penalty
+        A finite, positive number.
+
+    Examples
+    --------
+    Two points and x'' + x = 0 give the whole sine:
+
+    >>> import numpy as np, pandas as pd, weakl
+    >>> points = pd.DataFrame({"t": [0.0, 1.0], "x": np.sin([0.0, 1.0])})
+    >>> curve = weakl.Fourier("t", modes=8, penalty=1e-10, bounds={"t": (0, 2)})
+    >>> oscillator = weakl.Differential("x", [(1, {"t": 2}), (1, {})])
+    >>> model = weakl.GeneralModel({"x": curve}, constraints=[oscillator]).fit(points)
+    >>> model.predict(pd.DataFrame({"t": [np.pi / 2]}))["x"].round(2).tolist()
+    [1.0]
     """
 
     kind = "differential"
@@ -32,8 +54,11 @@ class Differential(Constraint):
         super().__post_init__()
         if self.penalty == math.inf:
             raise InputError("a differential constraint cannot be exact. Give it a finite `penalty`.")
-        if not self.operator or any(order < 0 or order % 1 for _, orders in self.operator for order in orders.values()):
-            raise InputError("`operator` must list pairs of a coefficient and whole orders, such as [1.0, { t = 2 }].")
+        if not isinstance(self.operator, tuple) or not self.operator or not all(map(_is_derivative, self.operator)):
+            raise InputError(
+                f"`operator` must list pairs of a coefficient and whole orders up to {HIGHEST_ORDER}, "
+                "such as [1.0, { t = 2 }]."
+            )
 
     def rows(self, coefficients: Coefficients) -> np.ndarray:
         positions = coefficients.of(self.output)
@@ -51,9 +76,11 @@ class Differential(Constraint):
         term = design.terms[0]
         if len(design.terms) > 1 or not isinstance(term, Fourier) or term.by:
             raise InputError(f"a differential constraint needs `{self.output}` to be one Fourier term, without `by`.")
-        names, ranges = term.own_inputs, design.states[0]["ranges"]
-        for name in {*(self.domain or ()), *(name for _, orders in self.operator for name in orders)}.difference(names):
-            raise InputError(f"`{name}` is not a column of the term `{term.name}`. {suggest(name, names)}")
+        names = term.own_inputs
+        ranges = design.states[0]["ranges"]
+        for name in [*(self.domain or ()), *(name for _, orders in self.operator for name in orders)]:
+            if name not in names:
+                raise InputError(f"`{name}` is not a column of the term `{term.name}`. {suggest(name, names)}")
         rates, centres, lengths = np.array([self._axis(term, name, *ranges[name]) for name in names]).T
         omega = np.vstack([np.zeros(len(names)), np.repeat(frequencies(term.modes, len(names)), 2, axis=0) * rates])
         phases = np.concatenate([[math.sqrt(0.5)], np.tile([1, -1j], len(omega) // 2)])
@@ -80,3 +107,10 @@ class Differential(Constraint):
                 "Widen the range with the term's `bounds`."
             )
         return np.pi / (high - low), (start + end - low - high) / 2, end - start
+
+
+def _is_derivative(pair: object) -> bool:
+    match pair:
+        case (int() | float() as coefficient, dict() as orders):
+            return math.isfinite(coefficient) and all(order in range(HIGHEST_ORDER + 1) for order in orders.values())
+    return False

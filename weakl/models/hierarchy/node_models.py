@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from weakl.errors import InputError
 from weakl.linalg.blocks import Backend
 from weakl.linalg.coupled import TOLERANCE, Coupled
 from weakl.models.hierarchy.panel import Panel, lag_names
@@ -19,6 +21,7 @@ BASELINES = ("bottom_up", "independent", "ols", "mint")
 WEAKL_METHODS = ("weakl_bu", "weakl_g", "weakl_t")
 METHODS = BASELINES + WEAKL_METHODS
 BOTTOM_ONLY = ("bottom_up", "weakl_bu", "weakl_t")
+MOST_ENTRIES_FOR_FEW_ROWS = 10**7
 
 
 @dataclass(frozen=True)
@@ -46,10 +49,17 @@ class NodeModels:
 
     @staticmethod
     def learn(hierarchy: Hierarchy, method: str, formula: NodeFormula, panel: Panel, rows: np.ndarray) -> NodeModels:
-        terms, first = Terms(formula.terms), len(hierarchy.upper) if method in BOTTOM_ONLY else 0
+        terms = Terms(formula.terms)
+        first = len(hierarchy.upper) if method in BOTTOM_ONLY else 0
         designs = [
             Design.learn(terms, panel.columns(node, terms.inputs, rows)) for node in range(first, len(panel.values))
         ]
+        width = formula.lags + max(design.width for design in designs)
+        if width > rows.sum() and len(designs) * width**2 > MOST_ENTRIES_FOR_FEW_ROWS:
+            raise InputError(
+                f"each of {len(designs):,} nodes has {width:,} columns for {rows.sum():,} rows. "
+                "Give fewer `lags` or modes."
+            )
         return NodeModels(hierarchy, method, formula, designs)
 
     @property
@@ -58,7 +68,8 @@ class NodeModels:
 
     def features(self, panel: Panel, rows: np.ndarray) -> np.ndarray:
         """(modelled nodes, rows, width). Columns that a node lacks, or that are switched off, are zero."""
-        formula, positions = self.formula, np.flatnonzero(rows)
+        formula = self.formula
+        positions = np.flatnonzero(rows)
         start = formula.intercept + formula.lags
         features = np.zeros(
             (len(self.designs), len(positions), start + max(design.width for design in self.designs) - 1)
@@ -73,10 +84,12 @@ class NodeModels:
 
     def separate_fit(self, panel: Panel, rows: np.ndarray) -> tuple[np.ndarray, Reconciler | None]:
         """A baseline's θ, (nodes, width, 1): least squares node by node, of least norm where that is not unique."""
-        features, targets = self.features(panel, rows), panel.values[self.first_node :, rows]
+        features = self.features(panel, rows)
+        targets = panel.values[self.first_node :, rows]
         ridge = np.sqrt(self._penalties(features))[:, :, None] * np.eye(features.shape[2])
-        stacked = np.concatenate([features, ridge], axis=1)
-        theta = np.linalg.pinv(stacked, rtol=1e-12)[:, :, : features.shape[1]] @ targets[:, :, None]
+        sizes = self._sizes(features)
+        stacked = np.concatenate([features, ridge], axis=1) / sizes[:, None]
+        theta = np.linalg.pinv(stacked, rtol=1e-12)[:, :, : features.shape[1]] @ targets[:, :, None] / sizes[:, :, None]
         if self.method == "mint":
             return theta, Reconciler.mint(targets - (features @ theta)[:, :, 0])
         return theta, Reconciler.ols(len(theta)) if self.method == "ols" else None
@@ -92,25 +105,37 @@ class NodeModels:
         tolerance: float = TOLERANCE,
     ) -> np.ndarray:
         """WeaKL's θ, (nodes, width, systems), for the diagonals of Λ or Γ by level, (levels, systems)."""
-        hierarchy, features, values = self.hierarchy, self.features(panel, rows), panel.values[:, rows]
+        hierarchy = self.hierarchy
+        features = self.features(panel, rows)
+        values = panel.values[:, rows]
+        coupled = functools.partial(Coupled, features, self._penalties(features), sizes=self._sizes(features))
         depth = {level: position for position, level in enumerate(hierarchy.levels)}
         squared = weights[[depth[level] for level in hierarchy.node_levels]] ** 2
         if self.method == "weakl_g":
-            system = Coupled(
-                features, self._penalties(features), incoherence(hierarchy.summation), 1.0, np.zeros(len(features))
-            )
+            system = coupled(incoherence(hierarchy.summation), identity=1.0, shares=np.zeros(len(features)))
             targets = np.repeat(values[:, :, None], len(transfer), axis=2)
             return system.solve(squared[: len(hierarchy.upper)], transfer, targets, backend, tolerance)
         alphas = np.array([1.0 if shares is None else shares.get(name, 0.0) for name in hierarchy.bottom])
-        system = Coupled(features, self._penalties(features), hierarchy.summation, 0.0, alphas)
+        system = coupled(hierarchy.summation, identity=0.0, shares=alphas)
         targets = hierarchy.summation.T @ (values[:, :, None] * squared[:, None]).reshape(len(values), -1)
         return system.solve(squared, transfer, targets.reshape(len(features), -1, len(transfer)), backend, tolerance)
 
     def forecasts(self, features: np.ndarray, theta: np.ndarray, reconciler: Reconciler | None) -> np.ndarray:
         """(all nodes, rows, systems)."""
-        own, summation = (features @ theta).reshape(len(theta), -1), self.hierarchy.summation
-        every = summation @ own if self.first_node else reconciler.apply(summation, own) if reconciler else own
+        summation = self.hierarchy.summation
+        every = (features @ theta).reshape(len(theta), features.shape[1] * theta.shape[2])
+        if self.first_node:
+            every = summation @ every
+        elif reconciler:
+            every = reconciler.apply(summation, every)
         return every.reshape(len(every), features.shape[1], theta.shape[2])
+
+    def _sizes(self, features: np.ndarray) -> np.ndarray:
+        """The length of each column with its penalty, (nodes, width). A node's lags share one."""
+        sizes = np.sqrt(np.einsum("nrw,nrw->nw", features, features) + self._penalties(features))
+        lags = slice(int(self.formula.intercept), self.formula.intercept + self.formula.lags)
+        sizes[:, lags] = sizes[:, lags].max(axis=1, keepdims=True, initial=0)
+        return np.where(sizes > 0, sizes, 1)
 
     def _penalties(self, features: np.ndarray) -> np.ndarray:
         """n·p, (nodes, width)."""

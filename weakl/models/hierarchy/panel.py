@@ -13,6 +13,8 @@ from weakl.data.columns import Columns, is_missing, is_text, label, require_colu
 from weakl.errors import InputError, listing
 from weakl.models.hierarchy.structure import Hierarchy
 
+MOST_EMPTY_CELLS = 5_000_000
+
 
 def lag_names(lags: int) -> list[str]:
     return [f"lag_{lag}" for lag in range(1, lags + 1)]
@@ -38,7 +40,8 @@ class Panel:
         }
 
     def has_inputs(self, names: Iterable[str]) -> np.ndarray:
-        complete, gaps = np.ones(len(self.ticks), bool), np.isnan(self.values).any(axis=0)
+        complete = np.ones(len(self.ticks), bool)
+        gaps = np.isnan(self.values).any(axis=0)
         for name in names:
             lag = lag_of(name)
             missing = _shifted(gaps, lag, True) if lag else is_missing(self.inputs[name])
@@ -54,13 +57,15 @@ class Panel:
 
 
 def _shifted(values: np.ndarray, lag: int, fill: float) -> np.ndarray:
-    return np.concatenate([np.full(lag, fill, values.dtype), values])[: len(values)]
+    return np.concatenate([np.full(min(lag, len(values)), fill, values.dtype), values])[: len(values)]
 
 
-def regular_times(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+def regular_times(times: pd.DatetimeIndex, nodes: int) -> pd.DatetimeIndex:
     """Every step from the first time to the last, so that a lag is never taken across a gap."""
     times = times.unique().sort_values()
-    step, wall = clock.usual_step(times), clock.wall_clock(times)
+    step = clock.usual_step(times)
+    wall = clock.wall_clock(times)
+    _refuse_vast_gaps(times, step, nodes)
     if step >= 28 * clock.DAY:
         months = round(step / clock.DAY / 30.44)
         every = pd.offsets.MonthEnd(months) if wall.is_month_end.all() else pd.DateOffset(months=months)
@@ -74,12 +79,22 @@ def regular_times(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
     return regular
 
 
+def _refuse_vast_gaps(times: pd.DatetimeIndex, step: pd.Timedelta, nodes: int) -> None:
+    gaps = np.diff(clock.ticks(times)) / (step / pd.Timedelta(1, "us"))
+    if gaps.sum() > 10 * len(times) and gaps.sum() * nodes > MOST_EMPTY_CELLS:
+        widest = gaps.argmax()
+        raise InputError(
+            f"the data jumps from {times[widest]} to {times[widest + 1]}, which is {gaps[widest]:,.0f} steps of "
+            f"{clock.duration_text(step)}. Correct or drop the rows on the wrong side of the gap."
+        )
+
+
 def build_panel(
     frame: pd.DataFrame, hierarchy: Hierarchy, time: str, series: str | None, target: str | None, inputs: Iterable[str]
 ) -> Panel:
     """From wide data, one column per bottom series, or from long data, whose `series` column names them."""
     inputs = [name for name in inputs if not lag_of(name)]
-    times = regular_times(pd.DatetimeIndex(frame[time]))
+    times = regular_times(pd.DatetimeIndex(frame[time]), len(hierarchy.nodes))
     rows = times.get_indexer(frame[time])
     if series is None:
         require_columns(frame, hierarchy.bottom, "hierarchy")
@@ -91,7 +106,8 @@ def build_panel(
     nodes = pd.Index(hierarchy.bottom).get_indexer(names)
     if (nodes < 0).any():
         raise InputError(f"the series {listing(names[nodes < 0].unique())} are not in the hierarchy. Add or drop them.")
-    shape, cells = (len(hierarchy.bottom), len(times)), (nodes, rows)
+    shape = (len(hierarchy.bottom), len(times))
+    cells = (nodes, rows)
     bottom = _on_rows(_numbers(to_columns(frame, [str(target)])[str(target)], str(target)), shape, cells)
     spread = {}
     for name, values in to_columns(frame, inputs).items():

@@ -16,7 +16,8 @@ def incoherence(summation: sparse.csr_array) -> sparse.csr_array:
 
 def shrinkage(errors: np.ndarray) -> float:
     """Schäfer and Strimmer's intensity towards a diagonal covariance, for errors of shape (nodes, rows)."""
-    rows, spread = errors.shape[1], errors.std(axis=1, ddof=1)
+    rows = errors.shape[1]
+    spread = errors.std(axis=1, ddof=1)
     standard = (errors - errors.mean(axis=1, keepdims=True))[spread > 0] / spread[spread > 0, None]
     # Sums over all pairs of different nodes, through (rows, rows) matrices.
     correlations = ((standard.T @ standard / (rows - 1)) ** 2).sum() - len(standard)
@@ -42,7 +43,8 @@ class Reconciler:
 
     def apply(self, summation: sparse.csr_array, forecasts: np.ndarray) -> np.ndarray:
         gaps = incoherence(summation)
-        weighted, factors = gaps.multiply(self.variances).tocsr(), gaps @ self.factors
+        weighted = gaps.multiply(self.variances).tocsr()
+        factors = gaps @ self.factors
         # Least squares, since a node without errors, such as an all-zero one, makes this singular.
         multipliers = np.linalg.lstsq((weighted @ gaps.T).toarray() + factors @ factors.T, gaps @ forecasts)[0]
         adjusted = forecasts - weighted.T @ multipliers - self.factors @ (factors.T @ multipliers)

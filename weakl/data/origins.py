@@ -1,0 +1,123 @@
+"""Remember how `add_features` made each column, so that an estimator can tell what it would not know in time.
+
+The record travels in the frame's `attrs`, as text.
+"""
+
+import dataclasses
+import json
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakl.data import clock
+from weakl.data.features.feature import Feature
+from weakl.data.features.past import Lag
+from weakl.data.layout import Layout
+from weakl.errors import listing, warn
+
+ATTRIBUTE = "weakl_features"
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a feature reads, its `lag` if it is one, and what `add_features` was told of the data."""
+
+    inputs: list[str]
+    lag: str | None
+    observed: list[str]
+    timing: dict[str, Any]
+
+    @property
+    def layout(self) -> Layout:
+        return Layout("", **self.timing)
+
+    def reads_at(self, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        """The latest instant of its inputs on which each row depends."""
+        if self.lag is None:
+            return times
+        if self.lag not in ("latest", "newest"):
+            return clock.earlier(times, self.lag)
+        known_until = self.layout.known_until(times)
+        if self.lag == "newest":
+            return clock.from_ticks(known_until, times.tz)
+        days = max(1, int((clock.ticks(times) - known_until).min() // clock.TICKS_PER_DAY))
+        ticks = np.array(clock.ticks(clock.earlier(times, f"{days}d")))
+        while (early := ticks > known_until).any():
+            days += 1
+            ticks[early] = clock.ticks(clock.earlier(times[early], f"{days}d"))
+        return clock.from_ticks(ticks, times.tz)
+
+
+def record_origins(frame: pd.DataFrame, features: Mapping[str, Feature], layout: Layout) -> None:
+    timing = {key: getattr(layout, key) for key in ("time", "horizon", "issue_time", "step")}
+    origins = _read_origins(frame)
+    for name, feature in features.items():
+        lag = feature.lag if isinstance(feature, Lag) else None
+        # A name that is used again no longer means what the earlier features read.
+        origins = {other: origin for other, origin in origins.items() if name not in origin.inputs}
+        origins[name] = Origin(list(feature.inputs), lag, [layout.target, *layout.observed], timing)
+    frame.attrs[ATTRIBUTE] = json.dumps({name: dataclasses.asdict(origin) for name, origin in origins.items()})
+
+
+def warn_of_unknown_inputs(
+    frame: pd.DataFrame, inputs: Iterable[str], targets: Collection[str], layout: Layout | None = None
+) -> None:
+    """Name the inputs that hold a target, or an observed column, from later than a forecast can know it.
+
+    `layout` says when the model's forecasts are issued. Without one, each feature's own horizon holds.
+    """
+    origins = _read_origins(frame)
+    observed = {*targets, *(name for origin in origins.values() for name in origin.observed)}
+    unknown = [name for name in dict.fromkeys(inputs) if _is_unknown(frame, name, origins, observed, layout)]
+    if unknown:
+        rule = ""
+        if layout:
+            rule = f" (issue_time {layout.issue_time})" if layout.issue_time else f" (horizon {layout.horizon or '1d'})"
+        warn(
+            f"{listing(f'`{name}`' for name in unknown)}: not yet known when the row is forecast{rule}, so errors "
+            "will look better than they can be in use. Give `add_features` the model's target and horizon, and use "
+            'a `Lag` of "latest".'
+        )
+
+
+def _read_origins(frame: pd.DataFrame) -> dict[str, Origin]:
+    return {name: Origin(**stored) for name, stored in json.loads(frame.attrs.get(ATTRIBUTE, "{}")).items()}
+
+
+def _is_unknown(
+    frame: pd.DataFrame, name: str, origins: Mapping[str, Origin], observed: Collection[str], layout: Layout | None
+) -> bool:
+    paths = _paths(name, origins, observed)
+    if any(not path for path in paths):
+        return True
+    if not paths:
+        return False
+    layout = layout or origins[name].layout
+    has_times = layout.time in frame or isinstance(frame.index, pd.DatetimeIndex)
+    if not has_times:  # Then a lag cannot be judged.
+        return False
+    times = layout.times(frame).unique()
+    known_until = layout.known_until(times)
+    for path in paths:
+        read = times
+        for lag in path:
+            read = lag.reads_at(read)
+        if (clock.ticks(read) > known_until).any():
+            return True
+    return False
+
+
+def _paths(name: str, origins: Mapping[str, Origin], observed: Collection[str]) -> list[list[Origin]]:
+    """For each way from a column back to an observed one, the lags on the way."""
+    if name in observed:
+        return [[]]
+    if name not in origins:
+        return []
+    origin = origins[name]
+    paths: list[list[Origin]] = []
+    for column in origin.inputs:
+        paths += [path for path in _paths(column, origins, observed) if path not in paths]
+    return [[origin, *path] for path in paths] if origin.lag else paths
