@@ -62,7 +62,7 @@ def run(
     """Run a job file, or the same tables as a dict, as `weakl run` does. Calling it again resumes.
 
     `settings` are as for --set. `compute` takes the other flags: engine, address, workers, device, backend,
-    gpus_per_worker, memory and wait.
+    gpus_per_worker, memory, placement, wait and storage_wait; or a Dask `client`.
     """
     given = as_frame(data) if is_frame(data) else None
     paths = () if data is None or given is not None else as_paths(cast(PathLike, data))

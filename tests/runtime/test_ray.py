@@ -74,7 +74,8 @@ def test_each_actor_is_pinned_to_its_gpu_or_its_share(cluster, slow, tmp_path, s
 def test_a_gpu_that_torch_cannot_see_and_resources_that_never_come_are_errors(cluster, tmp_path):
     job = write_job(tmp_path)
     assert (
-        "torch sees no GPU" in cli("run", job, "--out", tmp_path / "run", "--address", cluster.address, status=2).stderr
+        "torch sees no GPU"
+        in cli("run", job, "--out", tmp_path / "run", "--address", cluster.address, "--device", "cuda", status=2).stderr
     )
     with LocalCluster(cpus=0) as empty, environment(empty.client_environment):
         assert (

@@ -3,17 +3,17 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.runtime.simulation import SimulatedEngine
-from weakl import InputError
+from weakl import InputError, RunError
 from weakl.runtime.scheduler import ATTEMPTS, DEPTH, Scheduler, SlotPool
 from weakl.search.search import Crash, Request
 
 
 def drive(engine, slots, requests):
-    scheduler = Scheduler(engine, wait=60)
+    scheduler = engine.scheduler = Scheduler(engine, wait=60)
     scheduler.wait_for_workers()
     pool = SlotPool(scheduler, "rows", [f"slot {slot}" for slot in range(slots)], list(range(slots)))
     return {request.task: results for request, results in pool.map(Request(task) for task in range(requests))}
@@ -57,6 +57,7 @@ def test_a_frozen_worker_does_not_hold_up_the_run():
     engine = SimulatedEngine(2, lambda worker: 1e6 if worker else 1.0)
     assert drive(engine, 4, 5) == complete(4, 5)
     assert engine.clock < 100
+    assert [report["stalls"] for report in reports(engine)] == [0, 1]
 
 
 def test_work_starts_on_the_ready_workers_and_late_ones_join():
@@ -96,3 +97,73 @@ def test_a_long_search_sends_its_quick_tasks_in_bundles_of_a_second():
     bundles = [len(call.args[1]) for call in submit.call_args_list]
     assert bundles[:8] == [1] * 8 and max(bundles) <= 10 and len(bundles) < 48 * 25 / 5
     assert engine.clock < 62, "60 s if perfectly shared"
+
+
+def reports(engine):
+    return [state.describe() for state in engine.scheduler.workers]
+
+
+@given(
+    st.integers(0, 10**6),
+    st.integers(2, 40),
+    st.sampled_from([1, 3, 48]),
+    st.sampled_from(["kills", "fails", "starts"]),
+)
+@settings(max_examples=40)
+def test_one_healthy_worker_among_sick_ones_finishes_the_run(seed, workers, slots, sickness):
+    random = np.random.default_rng(seed)
+    healthy = {0, *random.choice(workers, random.integers(workers)).tolist()}
+    sick = {
+        "kills": lambda worker, call: worker not in healthy,
+        "fails": lambda worker, call: worker not in healthy,
+        "starts": healthy.__contains__,
+    }
+    starts = random.uniform(0, 8, workers)
+    engine = SimulatedEngine(workers, lambda worker: 0.2, starts.__getitem__, **{sickness: sick[sickness]})
+    assert drive(engine, slots, 6) == complete(slots, 6)
+    assert not any(reports(engine)[worker]["problem"] for worker in healthy)
+
+
+def test_a_sick_worker_is_retired_replaced_less_and_less_often_and_reported():
+    engine = SimulatedEngine(2, fails=lambda worker, call: worker == 1)
+    assert drive(engine, 4, 100) == complete(4, 100)
+    assert 3 <= engine.lives[1] < 15 and engine.clock < 405
+    assert reports(engine)[1]["retirements"] >= 3
+    assert "worker 1 was retired for failing its tasks (broken)" in engine.scheduler.roster.troubles()
+
+
+def test_a_lone_worker_whose_device_goes_bad_is_replaced_before_any_task_is_given_up():
+    engine = SimulatedEngine(1, fails=lambda worker, call: call.task >= 2 and not engine.lives[0])
+    assert drive(engine, 1, 5) == complete(1, 5)
+
+
+def test_workers_that_all_fail_to_start_are_an_error_that_gives_the_cause():
+    engine = SimulatedEngine(3, starts=lambda worker: False)
+    with pytest.raises(RunError, match="no worker can start: no libblas"):
+        drive(engine, 2, 1)
+    assert engine.clock < 10
+
+
+def test_a_frozen_worker_is_reported_and_replaced_even_if_it_is_the_only_one():
+    engine = SimulatedEngine(1, lambda worker: 1e6 if len(engine.ran) == 3 else 0.1)
+    scheduler = Scheduler(engine, wait=60)
+    found = list(SlotPool(scheduler, "rows", "a", [0]).map(Request(task, size=1) for task in range(6)))
+    assert len(found) == 6 and engine.clock < 130
+    assert "worker 0 froze or was cut off" in scheduler.roster.troubles()
+
+
+def test_a_task_that_is_merely_long_is_no_trouble():
+    engine = SimulatedEngine(2, lambda worker: 500.0)
+    assert drive(engine, 1, 1) == complete(1, 1)
+    assert engine.scheduler.roster.troubles() is None and engine.clock < 501
+
+
+@pytest.mark.parametrize("slots", [1, 48])
+@pytest.mark.parametrize("gain", [2, 10, 40])
+def test_a_gpu_and_cores_share_the_work_by_their_speed(slots, gain):
+    engine = SimulatedEngine(5, lambda worker: 1.0 if worker else 1 / gain)
+    scheduler = Scheduler(engine, wait=60)
+    pool = SlotPool(scheduler, "rows", range(slots), range(slots))
+    tasks = 48 * gain
+    assert len(list(pool.map(Request(task, size=1) for task in range(tasks // slots)))) == tasks // slots
+    assert engine.clock < 1.15 * tasks / (4 + gain)

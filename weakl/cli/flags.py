@@ -6,7 +6,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-Engine = StrEnum("Engine", ["auto", "inline", "ray"])
+Engine = StrEnum("Engine", ["auto", "inline", "ray", "dask"])
+Placement = StrEnum("Placement", ["auto", "slot", "box"])
 Device = StrEnum("Device", ["auto", "cpu", "cuda"])
 Backend = StrEnum("Backend", ["auto", "kernel", "torch"])
 
@@ -25,12 +26,16 @@ NewJoin = Annotated[
 Settings = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Set a dotted key of the job. May repeat.")
 ]
-Workers = Annotated[int | None, Option(help="By default one per GPU or, without any, per core.")]
-DeviceChoice = Annotated[Device, Option(help="Where workers compute.")]
+Workers = Annotated[int | None, Option(help="By default one per core, of which one drives each GPU.")]
+DeviceChoice = Annotated[Device, Option(help="Where workers compute. auto uses GPUs and cores together.")]
 BackendChoice = Annotated[Backend, Option(help="The compiled CPU kernel, or batched torch calls.")]
 GpuShare = Annotated[float | None, Option(help="Give each worker this share of a GPU, such as 0.25.")]
 Memory = Annotated[float | None, Option(metavar="GIB", help="Each worker's budget for cached blocks and batches.")]
 Wait = Annotated[float, Option(metavar="SECONDS", help="How long to wait while no worker is ready.")]
+PlacementChoice = Annotated[
+    Placement, Option(help="A grid's tasks: one slot's share of a box, or a box over all slots.")
+]
+StorageWait = Annotated[float, Option(metavar="SECONDS", help="How long an object store may be out of reach.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Go on although the data or settings have changed.")]
 MostConfigs = Annotated[int, Option(help="Refuse a larger grid.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]

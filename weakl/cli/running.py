@@ -20,12 +20,15 @@ from weakl.cli.flags import (
     Memory,
     MostConfigs,
     Overwrite,
+    Placement,
+    PlacementChoice,
     Settings,
+    StorageWait,
     Wait,
     Workers,
 )
 from weakl.errors import InputError
-from weakl.limits import MOST_CONFIGS
+from weakl.limits import MOST_CONFIGS, STORAGE_WAIT_SECONDS
 
 
 def demo(out: Annotated[str, Option(metavar="DIR", help="The run folder.")] = "runs/demo") -> None:
@@ -43,9 +46,11 @@ def run(
     data: DataOverride = None,
     settings: Settings = None,
     engine: Annotated[
-        Engine, Option(help="auto is Ray given an address, in a Ray job or with several GPUs.")
+        Engine, Option(help="auto follows --address, and is Ray in a Ray job or with several GPUs.")
     ] = Engine.auto,
-    address: Annotated[str | None, Option(metavar="HOST:PORT", help="A running Ray cluster.")] = None,
+    address: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="A Ray cluster, or tcp://HOST:PORT for Dask.")
+    ] = None,
     workers: Workers = None,
     device: DeviceChoice = Device.auto,
     backend: BackendChoice = Backend.auto,
@@ -54,6 +59,8 @@ def run(
     wait: Wait = 120,
     overwrite: Overwrite = False,
     max_configs: MostConfigs = MOST_CONFIGS,
+    placement: PlacementChoice = Placement.auto,
+    storage_wait: StorageWait = STORAGE_WAIT_SECONDS,
 ) -> None:
     """Search, refit the winner, score it on the test period, and write the run folder."""
     from weakl.job.file import JobFile
@@ -64,8 +71,12 @@ def run(
         "workers": workers,
         "device": device.value,
         "backend": backend.value,
+        "gpus_per_worker": gpus_per_worker,
+        "memory": memory,
+        "placement": placement.value,
+        "wait": wait,
+        "storage_wait": storage_wait,
     }
-    compute |= {"gpus_per_worker": gpus_per_worker, "memory": memory, "wait": wait}  # type: ignore[dict-item]
     _run(JobFile.open(job, settings or [], data or []), out, compute, overwrite=overwrite, most_configs=max_configs)
 
 
@@ -107,10 +118,13 @@ def submit(
     wait: Wait = 600,
     overwrite: Overwrite = False,
     max_configs: MostConfigs = MOST_CONFIGS,
+    placement: PlacementChoice = Placement.auto,
+    storage_wait: StorageWait = STORAGE_WAIT_SECONDS,
 ) -> None:
     """Run a job on a cluster through Ray's Jobs API, or stop it."""
     from weakl.job.file import JobFile
     from weakl.runs import submit as shipping
+    from weakl.runtime.engine import Compute
     from weakl.runtime.submission import Cluster
 
     shipping.checked_out(out)
@@ -122,18 +136,22 @@ def submit(
         return
     if job is None:
         raise InputError("name the job file to submit, or pass --stop.")
-    flags = {
-        "out": out,
+    compute: dict[str, Any] = {
+        "engine": "ray",
         "workers": workers,
         "device": device.value,
         "backend": backend.value,
+        "gpus_per_worker": gpus_per_worker,
         "memory": memory,
+        "placement": placement.value,
         "wait": wait,
+        "storage_wait": storage_wait,
     }
-    flags |= {"gpus-per-worker": gpus_per_worker, "max-configs": max_configs, "engine": "ray"}
-    arguments = [f"--{flag}={value}" for flag, value in flags.items() if value is not None] + [
-        "--overwrite"
-    ] * overwrite
+    Compute(**compute)  # What the cluster would refuse is refused before the upload.
+    flags = {"out": out, "max_configs": max_configs, **compute}
+    arguments = [f"--{flag.replace('_', '-')}={value}" for flag, value in flags.items() if value is not None]
+    if overwrite:
+        arguments.append("--overwrite")
     with tempfile.TemporaryDirectory() as folder:
         shipping.stage(JobFile.open(job, settings or [], data or []), Path(folder), upload=not no_upload)
         cluster = Cluster(address, out)

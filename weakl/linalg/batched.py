@@ -38,6 +38,7 @@ class TorchBackend:
     def __init__(self, device: str, batch_bytes: int) -> None:
         self.device = torch.device(device)
         self.batch_bytes = batch_bytes
+        self.operations: set[str] = set()
         if self.device.type == "cpu":
             self.batch_bytes = min(batch_bytes, CPU_BATCH_BYTES)
             _keep_freed_memory()
@@ -46,6 +47,7 @@ class TorchBackend:
         return torch.tensor(array, device=self.device)
 
     def place_sparse(self, matrix: sparse.sparray) -> Tensor:
+        self.operations.add("coupled solves")
         entries = sparse.coo_array(matrix)
         indices = self.place(np.array(entries.coords, dtype=np.int64))
         return torch.sparse_coo_tensor(
@@ -61,6 +63,7 @@ class TorchBackend:
         return isinstance(error, RuntimeError) and _FAILED_ALLOCATION.search(str(error)) is not None
 
     def grid_losses(self, blocks: Blocks, levels: Sequence[Level]) -> np.ndarray:
+        self.operations.add("scores")
         tree = Tree.plan(levels, blocks.rows)
         return tree.in_given_order(self.fetch(self.losses_on_device(blocks, tree.levels)))
 
@@ -81,6 +84,7 @@ class TorchBackend:
         return total
 
     def loss_and_gradient(self, blocks: Blocks, penalties: np.ndarray) -> tuple[float, np.ndarray]:
+        self.operations.add("gradients")
         positions = np.flatnonzero(np.isfinite(penalties))
         used, finite = self.place(positions), self.place(penalties[positions])
         totals = torch.zeros(len(positions) + 1, dtype=torch.float64, device=self.device)
@@ -93,6 +97,7 @@ class TorchBackend:
         return float(fetched[0]), gradient
 
     def gram(self, matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        self.operations.add("gram")
         width = matrix.shape[1]
         total = torch.zeros((width, width), dtype=torch.float64, device=self.device)
         batch = max(1, self._budget() // (16 * width))
@@ -103,6 +108,7 @@ class TorchBackend:
         return self.fetch((total + total.T) / 2)
 
     def evidence(self, blocks: Blocks, penalties: np.ndarray) -> Posterior:
+        self.operations.add("evidence")
         width = len(penalties)
         lower = _factors(blocks.gram[:, :-1, :-1], blocks, self.place(penalties[None]))[0, 0]
         identity = torch.eye(width, dtype=torch.float64, device=self.device)

@@ -78,6 +78,8 @@ class Backend(Protocol):
     """Scores penalties against blocks on one device. A system that cannot be factored gives NaN."""
 
     batch_bytes: int
+    operations: set[str]
+    """What it has done since this was cleared: "scores", "gradients", "gram", "evidence" or "coupled solves"."""
 
     def place(self, array: np.ndarray) -> Array: ...
 

@@ -24,6 +24,7 @@ _LOSS_CODES = ("gram", "squares", "absolute")
 class CpuBackend:
     def __init__(self, batch_bytes: int) -> None:
         self.batch_bytes = batch_bytes
+        self.operations: set[str] = set()
         self._kernel = compiled.load("linalg.kernel", simd.variant())
         self._add_gradient = compiled.load("linalg.gradient_kernel").add_gradient
 
@@ -31,6 +32,7 @@ class CpuBackend:
         return array
 
     def place_sparse(self, matrix: sparse.sparray) -> sparse.csr_array:
+        self.operations.add("coupled solves")
         return sparse.csr_array(matrix)
 
     def fetch(self, array: np.ndarray) -> np.ndarray:
@@ -40,18 +42,22 @@ class CpuBackend:
         return isinstance(error, MemoryError)
 
     def grid_losses(self, blocks: Blocks, levels: Sequence[Level]) -> np.ndarray:
+        self.operations.add("scores")
         tree = Tree.plan(levels, blocks.rows)
         return tree.in_given_order(self._losses(blocks, tree.levels))
 
     def loss_and_gradient(self, blocks: Blocks, penalties: np.ndarray) -> tuple[float, np.ndarray]:
+        self.operations.add("gradients")
         used, gradient = np.flatnonzero(np.isfinite(penalties)), np.zeros(len(penalties))
         arrays, code = (blocks.gram, blocks.validation, blocks.scale, blocks.floor), _LOSS_CODES.index(blocks.loss)
         return self._add_gradient(*arrays, code, used, np.ascontiguousarray(penalties), gradient), gradient
 
     def gram(self, matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        self.operations.add("gram")
         return chunked_gram(matrix.__getitem__, weights, matrix.shape[1])
 
     def evidence(self, blocks: Blocks, penalties: np.ndarray) -> Posterior:
+        self.operations.add("evidence")
         return posterior(blocks.gram[0], blocks.scale[0], penalties)
 
     def _losses(self, blocks: Blocks, levels: list[Level]) -> np.ndarray:

@@ -1,15 +1,18 @@
 """Run a job from start to finish."""
 
 import contextlib
+import dataclasses
+import errno
 import importlib.metadata
 import platform
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import pandas as pd
 
-from weakl.errors import InputError, RunError
+from weakl.errors import InputError, RunError, warn
 from weakl.job.file import JobFile
 from weakl.limits import MOST_CONFIGS
 from weakl.report.page import write_report
@@ -63,35 +66,63 @@ def run_job(
     started = time.monotonic()
     with collected_warnings(observer) as warned:
         plan, runner = plan_job(file, given, most_configs)
-        with _storage_errors(out), _opened(plan, out, observer, overwrite) as session:
+        with _system_errors(), _opened(plan, out, observer, overwrite, compute.storage_wait) as session:
             session.timings["reading"] = round(time.monotonic() - started, 3)
-            with contextlib.ExitStack() as stack:
-                with session.doing("starting workers"):
-                    engine = stack.enter_context(open_engine(compute))
-                    session.attach(scheduler := Scheduler(engine, compute.wait))
-                    scheduler.wait_for_workers()
-                hardware = engine.hardware
-                observer.note(f"{engine.size} {engine.name} worker(s) on {hardware.device}, {hardware.backend} backend")
+            with _workers(compute, session) as scheduler:
                 sections = runner(plan, session)
-            used = {"engine": engine.name, "device": hardware.device, "backend": hardware.backend}
+            if troubles := scheduler.roster.troubles():
+                warn(troubles)
             summary = {
                 "format": run_folder.FORMAT,
                 "title": plan.job.title,
                 **sections,
                 "data": plan.data,
                 "warnings": warned,
+                "compute": _computed(scheduler, session),
+                "seconds": session.timings,
+                "versions": _versions(scheduler.engine.name),
             }
-            summary |= {"compute": {**used, "retries": scheduler.retries, "workers": session.workers()}}
-            summary |= {"seconds": session.timings, "versions": _versions()}
             with session.doing("report"):
-                write_report(out, summary)
-            session.before_write()
-            (out / run_folder.SUMMARY).write_json(summary)
+                write_report(session.folder.location, summary)
+            (session.folder.location / run_folder.SUMMARY).write_json(summary)
     return summary
 
 
 @contextlib.contextmanager
-def _opened(plan: Plan, out: Location, observer: Observer, overwrite: bool) -> Iterator[Session]:
+def _workers(compute: Compute, session: Session) -> Iterator[Scheduler]:
+    with contextlib.ExitStack() as stack:
+        with session.doing("starting workers"):
+            engine = stack.enter_context(open_engine(compute))
+            scheduler = Scheduler(engine, compute.wait, compute.placement)
+            session.attach(scheduler)
+            scheduler.wait_for_workers()
+        ready = Counter((state.detail["device"], state.detail["backend"]) for state in scheduler.workers if state.ready)
+        crews = [
+            f"{count} {engine.name} worker(s) on {device}, {backend} backend"
+            for (device, backend), count in ready.items()
+        ]
+        awaited = len(scheduler.workers) - ready.total()
+        session.observer.note("; ".join([*crews, f"{awaited} not ready yet"] if awaited else crews))
+        yield scheduler
+
+
+def _computed(scheduler: Scheduler, session: Session) -> dict[str, Any]:
+    """`device` and `backend` name those of the workers that did any task, such as "cpu+cuda"."""
+    workers = session.workers()
+    active = [worker for worker in workers if worker["tasks"]] or [worker for worker in workers if "device" in worker]
+    return {
+        "engine": scheduler.engine.name,
+        "device": "+".join(sorted({worker["device"] for worker in active})),
+        "backend": "+".join(sorted({worker["backend"] for worker in active})),
+        "retries": scheduler.retries,
+        "steps": session.steps.by_step,
+        "workers": workers,
+    }
+
+
+@contextlib.contextmanager
+def _opened(plan: Plan, out: Location, observer: Observer, overwrite: bool, patience: float) -> Iterator[Session]:
+    """A store that is out of reach at the start is an error at once: its address may be wrong."""
     paths = {"data": {"path", "dataset", "join"}, "hierarchy": {"matrix"}}
     settings = plan.job.model_dump(mode="json", exclude_defaults=True, exclude=paths)
     shown_only = [settings.pop(name, None) for name in ("title", "evaluation")]
@@ -103,12 +134,12 @@ def _opened(plan: Plan, out: Location, observer: Observer, overwrite: bool) -> I
         lease = Lease(out, lambda: session.describe())
         try:
             stack.enter_context(lease.held())
-            session = Session(RunFolder(out, plan.facts, overwrite), observer, model_key)
+            guarded = dataclasses.replace(out, patience=patience, guard=lease.check)
+            session = Session(RunFolder(guarded, plan.facts, overwrite), observer, model_key)
         except OSError as error:
             raise InputError(
                 f"{out} cannot be used as the run folder ({error.strerror or error}). Choose another --out."
             ) from None
-        session.before_write = lease.check
         stack.enter_context(lease.beating())
         job = _redacted(plan.job.model_dump(mode="json", exclude_unset=True))
         session.folder.begin(job, fingerprint(model_key, shown_only))
@@ -116,14 +147,23 @@ def _opened(plan: Plan, out: Location, observer: Observer, overwrite: bool) -> I
 
 
 @contextlib.contextmanager
-def _storage_errors(out: Location) -> Iterator[None]:
+def _system_errors() -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        reason = error.strerror or str(error)
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            problem = f"cannot write {error.filename or 'a file'} ({reason})"
+            remedy = "free some space"
+        elif error.filename:
+            problem = f"cannot use {error.filename} ({reason})"
+            remedy = "restore access to it"
+        else:
+            problem = f"the system reported {type(error).__name__}: {reason}"
+            remedy = "mend that"
         raise RunError(
-            f"cannot write {error.filename or out} ({error.strerror or error}). The scores stored so far are kept: "
-            "free some space or restore access, and run the same command again."
-        ) from None
+            f"{problem}. The scores stored so far are kept: {remedy}, and run the same command again."
+        ) from error
 
 
 def _redacted(settings: Any) -> Any:
@@ -134,6 +174,7 @@ def _redacted(settings: Any) -> Any:
     return redact(settings) if isinstance(settings, str) else settings
 
 
-def _versions() -> dict[str, str]:
-    libraries = {name: importlib.metadata.version(name) for name in ("numpy", "pandas", "numba", "torch", "ray")}
+def _versions(engine: str) -> dict[str, str]:
+    names = ["numpy", "pandas", "numba", "torch", "ray", *(["distributed"] if engine == "dask" else [])]
+    libraries = {name: importlib.metadata.version(name) for name in names}
     return {"weakl-sweep": __version__, "python": platform.python_version(), **libraries}

@@ -15,6 +15,7 @@ from weakl.runs.progress import Observer, StageProgress
 from weakl.runtime.engine import slowness
 from weakl.runtime.part_store import PartStore
 from weakl.runtime.scheduler import Scheduler, SlotPool
+from weakl.runtime.steps import Steps
 from weakl.search.box import Box, Config, setting_of
 from weakl.search.search import Search
 from weakl.search.smoothest import smoothest_within
@@ -61,15 +62,17 @@ class Session:
 
     def __init__(self, folder: RunFolder, observer: Observer, model_key: str) -> None:
         self.folder, self.observer, self._model_key = folder, observer, model_key
-        self.before_write: Callable[[], None] = lambda: None
         self.timings: dict[str, float] = {}
+        self.steps = Steps()
         self._scheduler: Scheduler | None = None
         self._stages: dict[str, StageProgress] = {}
         self._searching: StageProgress | None = None
         self._activity = "starting"
 
     def attach(self, scheduler: Scheduler) -> None:
-        self._scheduler, scheduler.advance = scheduler, self._advance
+        self._scheduler = scheduler
+        scheduler.advance = self._advance
+        scheduler.account = lambda device, outcome: self.steps.add(self._activity, device, outcome)
 
     def pool(self, key: str, labels: Sequence[str], data: Sequence[Any]) -> SlotPool:
         assert self._scheduler
@@ -97,16 +100,22 @@ class Session:
             self.observer.note(f"{name}: {tables.count(grid.size)} configurations, strategy {chosen}")
         total = grid.size if strategy == "grid" else None
         progress = self._stages[name] = StageProgress(name, settings.metric, total)
-        described = {"key": planned.stage.key, "grid": grid.to_dict(), "strategy": strategy, "slots": list(pool.labels)}
+        described: dict[str, Any] = {
+            "key": planned.stage.key,
+            "grid": grid.to_dict(),
+            "strategy": strategy,
+            "slots": list(pool.labels),
+        }
 
         def report(search: Search) -> None:
             progress.reused, progress.crashes = search.tally.scored - search.evaluated, search.crashes
-            progress.best = search.tally.top[0].score if search.tally.top else None
+            progress.best = search.tally.lowest if search.tally.lowest < math.inf else None
             self.observer.progress(progress)
 
-        with self.doing(f"{name} search"):
-            scores = self.folder.register(name, described | {"metric": settings.metric, "per_slot": per_slot})
-            store, self._searching = PartStore(scores, self.before_write), progress
+        described |= {"metric": settings.metric, "per_slot": per_slot}
+        store = PartStore(self.folder.register(name, described))
+        with self.doing(f"{name} search"), store.writing():
+            self._searching = progress
             search = Search(
                 planned.stage, grid, pool, store, per_slot, slowness(pool.scheduler.engine.hardware), report
             )
@@ -121,6 +130,8 @@ class Session:
                 spread = standard_error(best.config)
                 extra = {"lowest_score": best.score, "standard_error": spread}
                 best = smoothest_within(search, best.score + spread, strategy == "grid")
+        if strategy != "grid":  # The folder may also hold the steps of searches that went other ways.
+            self.folder.register(name, described | {"parts": list(store.used)})
         self._searching, progress.ended = None, time.monotonic()
         self.observer.progress(progress)
         by_slot: dict[str | None, Config] = {None: best.config}
@@ -138,6 +149,7 @@ class Session:
             "failed": search.tally.failed,
             "crashed": search.crashes,
             "damaged_parts": store.damaged,
+            "placement": search.placement,
             "search_seconds": progress.seconds,
             "metric": settings.metric,
             "score": best.score,
@@ -150,17 +162,7 @@ class Session:
         return self.folder.store_model(save, self._model_key)
 
     def workers(self) -> list[dict[str, Any]]:
-        return [
-            {
-                **state.detail,
-                "ready": state.ready,
-                "tasks": state.tasks,
-                "busy_seconds": round(state.seconds, 3),
-                "losses": state.losses,
-            }
-            | {"slots": len({key.number for key in list(state.holds)})}
-            for state in (self._scheduler.workers if self._scheduler else [])
-        ]
+        return [state.describe() for state in (list(self._scheduler.workers) if self._scheduler else [])]
 
     def describe(self) -> dict[str, Any]:
         """For the heartbeat, which calls it from its own thread."""

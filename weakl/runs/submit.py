@@ -9,7 +9,7 @@ import tomli_w
 from weakl.data.reading.files import find_files
 from weakl.errors import InputError
 from weakl.job.file import JobFile, path_entries
-from weakl.runtime.connection import PACKAGE
+from weakl.runtime.package import PACKAGE, package_files
 from weakl.runtime.submission import UPLOAD_LIMIT_BYTES
 from weakl.storage.location import is_uri, redact
 
@@ -58,7 +58,7 @@ def stage(file: JobFile, folder: Path, upload: bool) -> None:
     for source, name in copies.items():
         (folder / name).parent.mkdir(parents=True)
         shutil.copyfile(source, folder / name)
-    for source in (path for path in PACKAGE.rglob("*") if path.is_file() and "__pycache__" not in path.parts):
+    for source in package_files():
         target = folder / "weakl" / source.relative_to(PACKAGE)
         target.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(source, target)

@@ -1,8 +1,9 @@
-"""Open the engine that a run asks for: threads, a Ray of its own, or a running cluster."""
+"""Open the engine that a run asks for: threads, a private Ray or Dask, or a running cluster."""
 
 import contextlib
 import logging
 import os
+import re
 import signal
 import socket
 import sys
@@ -12,26 +13,34 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from weakl.errors import InputError
-from weakl.runtime.engine import Compute, Engine, inside_ray_job, local_cores, local_gpus
+from weakl.runtime.dask_connection import dask_client
+from weakl.runtime.engine import DASK_SCHEMES, Compute, Engine, inside_ray_job, local_cores
 from weakl.runtime.inline import inline_engine
 from weakl.runtime.local_cluster import LOOPBACK_ENVIRONMENT, LocalCluster
+from weakl.runtime.package import PACKAGE
 
-PACKAGE = Path(__file__).parent.parent
 CONNECT_SECONDS = 5
 TOKEN_ADVICE = "Put the cluster's token in RAY_AUTH_TOKEN, or name its file in RAY_AUTH_TOKEN_PATH."
 
 
 @contextlib.contextmanager
 def open_engine(compute: Compute) -> Iterator[Engine]:
-    if not compute.uses_ray():
+    chosen = compute.chosen_engine()
+    if chosen == "inline":
         with inline_engine(compute) as inline:
             yield inline
-        return
-    with ray_session(compute):
-        from weakl.runtime.actors import RayEngine
+    elif chosen == "dask":
+        with dask_client(compute) as (client, crew):
+            from weakl.runtime.dask_engine import DaskEngine
 
-        with contextlib.closing(RayEngine(compute)) as engine:
-            yield engine
+            with contextlib.closing(DaskEngine(client, compute, crew)) as dask:
+                yield dask
+    else:
+        with ray_session(compute):
+            from weakl.runtime.actors import RayEngine
+
+            with contextlib.closing(RayEngine(compute)) as ray:
+                yield ray
 
 
 @contextlib.contextmanager
@@ -87,9 +96,7 @@ def ray_session(compute: Compute) -> Iterator[None]:
 
 
 def _own_cluster(compute: Compute) -> LocalCluster:
-    gpus = local_gpus() if compute.device != "cpu" or compute.gpus_per_worker else 0
-    if not gpus and (compute.device == "cuda" or compute.gpus_per_worker):
-        raise InputError("this machine has no GPU that torch can use. Leave out --device cuda and --gpus-per-worker.")
+    gpus = compute.local_gpus()
     authenticate = os.environ.get("RAY_AUTH_MODE") != "disabled"
     if "ray" in sys.modules:  # Ray fixes its mode when it is imported.
         from ray._private.authentication.authentication_utils import is_token_auth_enabled
@@ -102,6 +109,8 @@ def _reachable(address: str) -> bool:
     """Fail at once where Ray would retry for minutes. Returns whether the address is on loopback."""
     if address.startswith("http"):
         raise InputError(f"{address} is a Jobs API address. Use `weakl submit`, or give the head's HOST:PORT (6379).")
+    if address.startswith(DASK_SCHEMES):
+        raise InputError(f"{address} is a Dask scheduler's address. Pass --engine dask, or give Ray's HOST:PORT.")
     try:
         parts = urlsplit(address if "//" in address else f"//{address}")
         with socket.create_connection((parts.hostname, parts.port or 6379), CONNECT_SECONDS) as connection:
@@ -126,16 +135,37 @@ def _connected(
         on_terminate = signal.getsignal(signal.SIGTERM)
         shipped = {"py_modules": [str(PACKAGE)]} if ship_package else None
         try:
+            if ship_package and "://" not in address and address != "auto":
+                _require_local_node(address)
             ray.init(address, runtime_env=shipped, log_to_driver=False, logging_level=logging.ERROR)
         except ray.exceptions.AuthenticationError:
             raise InputError(f"the cluster at {address} refused the token, or needs one. {TOKEN_ADVICE}") from None
         except (ConnectionError, RuntimeError) as error:
-            raise InputError(
-                f"cannot join the Ray cluster at {address}: {error} Check --address. {TOKEN_ADVICE}"
-            ) from None
+            advice = TOKEN_ADVICE if re.search("auth|token", str(error), re.IGNORECASE) else "Check --address."
+            raise InputError(f"cannot join the Ray cluster at {address}: {error} {advice}") from None
         try:
             if threading.current_thread() is threading.main_thread():
                 signal.signal(signal.SIGTERM, on_terminate)
             yield
         finally:
             ray.shutdown()
+
+
+def _require_local_node(address: str) -> None:
+    """A driver needs a node of the cluster on its own machine. Ray looks for one for a minute."""
+    import ray
+    from ray._private.services import find_node_ids
+
+    here = find_node_ids()
+    if here:
+        try:
+            nodes = ray._raylet.GcsClient(address=address).get_all_node_info(timeout=CONNECT_SECONDS)
+        except ray.exceptions.RpcError:  # Ray's own attempt will say more.
+            return
+        here &= {node.hex() for node in nodes}
+    if not here:
+        host = address.rpartition(":")[0] or address
+        raise InputError(
+            f"this machine runs no node of the Ray cluster at {address}, which --address needs. "
+            f"From here, use `weakl submit JOB --address http://{host}:8265 --out URI`."
+        )

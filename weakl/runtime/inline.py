@@ -4,27 +4,28 @@ import contextlib
 import queue
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from threadpoolctl import threadpool_limits
 
-from weakl.runtime.engine import Compute, Event, local_cores, local_gpus
+from weakl.runtime.engine import Compute, Event, failed_start, local_cores, local_gpus
 from weakl.search.worker import Call, Hardware, Worker
+
+Inbox = queue.SimpleQueue[list[Call]]
 
 
 class InlineEngine:
     name = "inline"
 
-    def __init__(self, hardware: Hardware, size: int) -> None:
-        self.hardware, self.size = hardware, size
-        self.workers = [Worker(hardware) for _ in range(size)]
-        self._events: queue.SimpleQueue[Event] = queue.SimpleQueue()
-        self._inboxes: list[queue.SimpleQueue[list[Call]]] = [queue.SimpleQueue() for _ in range(size)]
-        self._closed = False
-        self._threads = [threading.Thread(target=self._serve, args=(number,), daemon=True) for number in range(size)]
-        for number, thread in enumerate(self._threads):
-            self._events.put(Event(number, "ready", detail={"device": hardware.device}))
-            thread.start()
+    def __init__(self, crew: Sequence[Hardware]) -> None:
+        self.hardware = crew[0]
+        self.size = len(crew)
+        self._crew = crew
+        self._events: queue.SimpleQueue[tuple[Inbox, Event]] = queue.SimpleQueue()
+        self._inboxes: dict[int, Inbox] = {}
+        self._threads: dict[int, threading.Thread] = {}
+        for number in range(self.size):
+            self.replace(number)
 
     def submit(self, worker: int, calls: list[Call]) -> None:
         self._inboxes[worker].put(calls)
@@ -35,28 +36,47 @@ class InlineEngine:
             found.append(self._events.get(timeout=timeout))
             while True:
                 found.append(self._events.get_nowait())
-        return found
+        return [event for inbox, event in found if inbox is self._inboxes[event.worker]]
+
+    def replace(self, worker: int) -> None:
+        """A thread cannot be killed: the old one ends after its present message."""
+        self._end(worker)
+        inbox = self._inboxes[worker] = Inbox()
+        try:
+            started = Worker(self._crew[worker])
+        except Exception as error:
+            self._events.put((inbox, Event(worker, "lost", detail=failed_start(error))))
+            return
+        self._events.put((inbox, Event(worker, "ready", detail=started.describe())))
+        self._threads[worker] = threading.Thread(target=self._serve, args=(worker, started, inbox), daemon=True)
+        self._threads[worker].start()
 
     def now(self) -> float:
         return time.monotonic()
 
     def close(self) -> None:
-        self._closed = True
-        for inbox in self._inboxes:
-            inbox.put([])
+        for number in range(self.size):
+            self._end(number)
         deadline = time.monotonic() + 5
-        for thread in self._threads:
+        for thread in self._threads.values():
             thread.join(max(0, deadline - time.monotonic()))
 
-    def _serve(self, number: int) -> None:
-        while (calls := self._inboxes[number].get()) and not self._closed:
-            self._events.put(Event(number, "done", self.workers[number].run(calls)))
+    def _end(self, worker: int) -> None:
+        if inbox := self._inboxes.pop(worker, None):
+            inbox.put([])
+
+    def _serve(self, number: int, worker: Worker, inbox: Inbox) -> None:
+        while (calls := inbox.get()) and inbox is self._inboxes.get(number):
+            try:
+                event = Event(number, "done", worker.run(calls))
+            except BaseException as error:  # Such as SystemExit, which would end the thread without a word.
+                event = Event(number, "lost", detail={"reason": f"its thread ended with {error!r}."})
+            self._events.put((inbox, event))
 
 
 @contextlib.contextmanager
 def inline_engine(compute: Compute) -> Iterator[InlineEngine]:
-    hardware = compute.hardware(local_gpus() if compute.device != "cpu" else 0)
-    size = compute.workers or (1 if hardware.device == "cuda" else local_cores())
+    crew = compute.crew(local_cores(), local_gpus() if compute.may_use_gpus else 0)
     # The limit must follow the workers' imports, which load the BLAS libraries.
-    with contextlib.closing(InlineEngine(hardware, size)) as engine, threadpool_limits(1):
+    with contextlib.closing(InlineEngine(crew)) as engine, threadpool_limits(1):
         yield engine

@@ -42,7 +42,7 @@ def free_port() -> int:
 
 
 class Node:
-    """One Ray node, with a private home folder, under a supervisor that outlives no parent."""
+    """One Ray node, or a whole Dask cluster, with a private home folder, under a supervisor that outlives no parent."""
 
     def __init__(self, arguments: list[str], environment: dict[str, str]) -> None:
         short = len(tempfile.gettempdir()) + len("/weakl12345678") <= _LONGEST_FOLDER
@@ -60,12 +60,12 @@ class Node:
             start_new_session=True,
         )
 
-    def wait_until_started(self) -> None:
+    def wait_until_started(self, library: str = "Ray") -> None:
         deadline = time.monotonic() + START_SECONDS
-        while b"Ray runtime started" not in (log := os.pread(self._log.fileno(), 2**20, 0)):
+        while f"{library} runtime started".encode() not in (log := os.pread(self._log.fileno(), 2**20, 0)):
             if self.process.poll() is not None or time.monotonic() > deadline:
                 last = " ".join(log.decode(errors="replace").strip().splitlines()[-3:])
-                raise RunError(f"the local Ray did not start: {last} To run without Ray, pass --engine inline.")
+                raise RunError(f"the local {library} did not start: {last} To run without it, pass --engine inline.")
             time.sleep(0.05)
 
     def stop(self) -> None:
@@ -102,14 +102,7 @@ class LocalCluster(contextlib.ExitStack):
             name: value for name, value in os.environ.items() if name not in ("RAY_ADDRESS", "RAY_AUTH_TOKEN_PATH")
         }
         environment = inherited | LOOPBACK_ENVIRONMENT | self.client_environment
-        environment |= {
-            "WEAKL_CACHE_DIR": str(cache_root()),
-            "PYTHONUNBUFFERED": "1",
-            # The private home must not hide packages installed in the user's; and a job's `python` is this one.
-            "PYTHONUSERBASE": site.getuserbase(),
-            "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")]),
-        }
-        node = Node(arguments, environment)
+        node = Node(arguments, environment | node_environment())
         self.callback(node.stop)
         try:
             node.wait_until_started()
@@ -117,6 +110,16 @@ class LocalCluster(contextlib.ExitStack):
             node.stop()
             raise
         return node
+
+
+def node_environment() -> dict[str, str]:
+    return {
+        "WEAKL_CACHE_DIR": str(cache_root()),
+        "PYTHONUNBUFFERED": "1",
+        # The private home must not hide packages installed in the user's; and a job's `python` is this one.
+        "PYTHONUSERBASE": site.getuserbase(),
+        "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")]),
+    }
 
 
 def _parameters(cpus: int, gpus: int) -> dict[str, Any]:

@@ -2,280 +2,346 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections import Counter, deque
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections import deque
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from weakl.errors import InputError, RunError
-from weakl.runtime.engine import Engine, Event
+from weakl.runtime.backlog import Backlog, OpenRequest, SlotTask
+from weakl.runtime.engine import Engine, Event, Placement
+from weakl.runtime.pool import SlotPool
+from weakl.runtime.roster import FAULTS_TO_RETIRE, Message, Pace, Roster, WorkerState
 from weakl.search.search import Crash, Request
 from weakl.search.worker import Call, Outcome, SlotKey
+
+__all__ = ["Scheduler", "SlotPool"]
 
 DEPTH = 2
 """Messages in flight per worker: one running and one waiting, so that it never idles for a round trip."""
 ATTEMPTS = 3
-SHORTEST_BUNDLE_SECONDS, LONGEST_BUNDLE_SECONDS = 0.05, 1.0
+UNTRIED_BLAME = 0.25
+SHORTEST_BUNDLE_SECONDS = 0.05
+LONGEST_BUNDLE_SECONDS = 1.0
 BUNDLE_SHARE = 0.1
 """A bundle lasts this share of the time so far: a long search saves messages, and a short one still ends evenly."""
 START_GRACE_SECONDS = 3.0
+SECOND_OPINION_SECONDS = 30.0
+"""So long into a run, no task is given up on the word of unproven workers while others have yet to try."""
 LEAST_PATIENCE_SECONDS = 0.05
 LEAST_OVERDUE_SECONDS = 5.0
-
-
-@dataclass(eq=False)
-class _Open:
-    """A request in progress. `waiting` holds its unsent slots by the group of workers whose home they are."""
-
-    request: Request
-    pool: SlotPool
-    waiting: dict[int, deque[int]]
-    results: dict[int, Any] = field(default_factory=dict)
-    failures: Counter[int] = field(default_factory=Counter)
-    crash: Crash | None = None
-
-    @property
-    def finished(self) -> bool:
-        return self.crash is not None or len(self.results) == len(self.pool.data)
-
-    @property
-    def kind(self) -> Hashable:
-        task = getattr(self.request.task, "func", self.request.task)
-        return self.pool.key, getattr(task, "__qualname__", ""), self.request.size
-
-
-@dataclass(eq=False)
-class _Message:
-    work: _Open
-    slots: list[int]
-    reissued: bool = False
-
-
-@dataclass(eq=False)
-class WorkerState:
-    ready: bool = False
-    holds: set[SlotKey] = field(default_factory=set)
-    in_flight: deque[_Message] = field(default_factory=deque)
-    busy_since: float = 0.0
-    idle_since: float | None = None
-    tasks: int = 0
-    seconds: float = 0.0
-    losses: int = 0
-    detail: dict[str, Any] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class SlotPool:
-    """The scheduler, bound to the data of some slots. `key` names that data on the workers."""
-
-    scheduler: Scheduler
-    key: str
-    labels: Sequence[str]
-    data: Sequence[Any]
-
-    def map(self, requests: Iterable[Request]) -> Iterator[tuple[Request, list[Any] | Crash]]:
-        return self.scheduler.map(self, iter(requests))
-
-    @property
-    def groups(self) -> int:
-        """Slot s is at home on the workers w with w ≡ s modulo this: several slots to a worker, one, or replicas."""
-        return min(len(self.data), len(self.scheduler.workers))
+FROZEN_SECONDS = 120.0
+MUCH_SLOWER = 3.0
 
 
 class Scheduler:
-    """`advance` is told how many configurations each finished task stands for."""
+    """`advance` is told how many configurations each finished task stands for, and `account` its device and outcome."""
 
-    def __init__(self, engine: Engine, wait: float, advance: Callable[[float], None] = lambda configs: None) -> None:
-        self.engine, self.wait, self.advance = engine, wait, advance
-        self.workers = [WorkerState() for _ in range(engine.size)]
+    def __init__(self, engine: Engine, wait: float, placement: Placement = "auto") -> None:
+        self.engine = engine
+        self.wait = wait
+        self.placement = placement
+        self.advance: Callable[[float], None] = lambda configs: None
+        self.account: Callable[[str, Outcome], None] = lambda device, outcome: None
+        self.roster = Roster(engine, wait)
+        self.workers = self.roster.workers
         self.retries = 0
-        self._open: list[_Open] = []
+        self._pace = Pace()
         self._hungry: set[int] = set()
-        self._ready: set[int] = set()
-        self._seconds: dict[Hashable, float] = {}
-        self._unmanned_since = self._map_started = engine.now()
-        self._last_loss = ""
+        self._overdue: set[WorkerState] = set()
+        self._started = self._map_started = self._watched = engine.now()
+        self._pool = SlotPool(self, "", [], [])
+        self._backlog = Backlog(1, 1)
+        self._finished: deque[OpenRequest] = deque()
+        self._refusal: Exception | None = None
 
     def wait_for_workers(self) -> None:
         """Until all are ready, or a moment after the first is. The others join later."""
         first = math.inf
-        while len(self._ready) < len(self.workers) and self.engine.now() < first + START_GRACE_SECONDS:
+        while not self.roster.ready or (self.roster.first_starts() and self.engine.now() < first + START_GRACE_SECONDS):
             self._listen(0.1)
-            first = min(first, self.engine.now()) if self._ready else math.inf
+            first = min(first, self.engine.now()) if self.roster.ready else math.inf
 
     def map(self, pool: SlotPool, requests: Iterator[Request]) -> Iterator[tuple[Request, list[Any] | Crash]]:
-        most_open = math.ceil((DEPTH + 1) * len(self.workers) / len(pool.data)) + 1
+        slots = len(pool.data)
+        self._pool = pool
+        self._backlog = Backlog(slots, len(self.workers))
         self._map_started = self.engine.now()
+        numbers = itertools.count()
+        unfinished: set[OpenRequest] = set()
         try:
             while True:
-                finished = [work for work in self._open if work.finished]
-                self._open = [work for work in self._open if not work.finished]
-                while len(self._open) < most_open and (request := next(requests, None)):
-                    homes = {group: deque(range(group, len(pool.data), pool.groups)) for group in range(pool.groups)}
-                    self._open.append(_Open(request, pool, homes))
+                finished = self._finished
+                self._finished = deque()
+                unfinished.difference_update(finished)
+                most_open = math.ceil((DEPTH + 1) * len(self.workers) / slots) + 1
+                if not self._backlog:  # Slow workers hold the oldest requests open, which must not idle the others.
+                    most_open = max(most_open, min(len(unfinished) + 1, 3 * most_open))
+                for request in itertools.islice(requests, max(0, most_open - len(unfinished))):
+                    work = OpenRequest(request, _kind(pool, request), next(numbers))
+                    unfinished.add(work)
+                    self._backlog.add(work)
                 # Workers get their next tasks before the caller takes its time over the results.
                 self._dispatch()
                 for work in finished:
-                    yield work.request, work.crash or [work.results[slot] for slot in range(len(pool.data))]
-                if not self._open:
+                    results, work.results = work.results, {}
+                    yield work.request, work.crash or [results[slot] for slot in range(slots)]
+                if not unfinished:
                     return
                 self._listen(LEAST_PATIENCE_SECONDS)
+                if self._refusal:
+                    raise self._refusal
+                self._watch()
         finally:
-            self._open = []
+            for work in unfinished:
+                work.closed = True
+            self._finished.clear()
+            self._refusal = None
             for state in self.workers:
                 state.idle_since = None
 
+    # Handing out tasks.
+
     def _dispatch(self) -> None:
-        if not self._open:
+        self._send_retries()
+        if not self._backlog:
             return
-        now, groups = self.engine.now(), self._open[0].pool.groups
-        idle, exhausted = [], set()
+        hungry = [self.workers[number] for number in sorted(self._hungry)]
         # Idle workers first, so that replicas share a slot's tasks before any of them queues one.
         for depth in range(DEPTH):
-            for number in sorted(self._hungry):
-                state, group = self.workers[number], number % groups
-                if len(state.in_flight) == depth and group not in exhausted:
-                    work = next((work for work in self._open if group in work.waiting), None)
-                    if work:
-                        state.idle_since = None
-                        self._send(number, work, self._bundle(work, group))
-                    else:
-                        exhausted.add(group)
-                if depth == DEPTH - 1 and not state.in_flight:
-                    idle.append(number)
-        manned = {number % groups for number in self._ready} if idle else set()
-        for number in idle:
-            self._take_over(number, manned, now)
-        if any(not self.workers[number].in_flight for number in idle):
-            self._reissue_overdue(now)
+            for state in hungry:
+                if len(state.in_flight) == depth and (tasks := self._bundle(state)):
+                    state.idle_since = None
+                    self._send(state, tasks)
+        idle = [state for state in hungry if not state.in_flight]
+        if idle and self._backlog:
+            groups = self._backlog.groups
+            manned = {number % groups for number in self.roster.ready if not self.workers[number].overdue}
+            for state in idle:
+                self._take_over(state, manned)
 
-    def _bundle(self, work: _Open, group: int) -> list[int]:
-        """Quick tasks travel together. One that has failed before travels alone, so that the blame is its own."""
+    def _bundle(self, state: WorkerState) -> list[SlotTask]:
+        """Quick tasks travel together."""
+        waiting = self._backlog.oldest(state.number % self._backlog.groups)
+        first = next(waiting, None)
+        if first is None:
+            return []
         seconds = BUNDLE_SHARE * (self.engine.now() - self._map_started)
         seconds = min(max(seconds, SHORTEST_BUNDLE_SECONDS), LONGEST_BUNDLE_SECONDS)
-        room = int(seconds / max(self._seconds.get(work.kind, math.inf), 1e-4))
-        slots = [self._claim(work, group, work.waiting[group][0])]
-        while len(slots) < room and group in work.waiting and not work.failures:
-            slots.append(self._claim(work, group, work.waiting[group][0]))
-        return slots
+        room = int(seconds / max(self._expected(state, first), 1e-4))
+        return [self._backlog.remove(task) for task in [first, *itertools.islice(waiting, max(0, room - 1))]]
 
-    def _claim(self, work: _Open, group: int, slot: int) -> int:
-        work.waiting[group].remove(slot)
-        if not work.waiting[group]:
-            del work.waiting[group]
-        return slot
-
-    def _take_over(self, number: int, manned: set[int], now: float) -> None:
+    def _take_over(self, state: WorkerState, manned: set[int]) -> None:
         """Take another's task: at once if it is cached here or has no worker, and else after idling a while."""
-        state = self.workers[number]
-        state.idle_since = now if state.idle_since is None else state.idle_since
-        for work in self._open:
-            patience = max(LEAST_PATIENCE_SECONDS, 2 * self._seconds.get(work.kind, LEAST_OVERDUE_SECONDS / 2))
-            others = sorted(work.waiting.items(), key=lambda item: (item[0] in manned, -len(item[1])))
-            cached = (
-                (group, slot)
-                for group, slots in others
-                for slot in reversed(slots)
-                if (work.pool.key, slot) in state.holds
-            )
-            fresh = (
-                (group, slots[-1])
-                for group, slots in others
-                if group not in manned or now - state.idle_since >= patience
-            )
-            if choice := next(cached, None) or next(fresh, None):
-                self._send(number, work, [self._claim(work, *choice)])
+        now = self.engine.now()
+        idle_since = state.idle_since = now if state.idle_since is None else state.idle_since
+
+        def worth_moving(group: int, task: SlotTask) -> bool:
+            patience = max(LEAST_PATIENCE_SECONDS, 2 * self._expected(state, task, LEAST_OVERDUE_SECONDS / 2))
+            return group not in manned or now - idle_since >= patience
+
+        task = self._backlog.among(state.holds.get(self._pool.key, ())) or self._backlog.furthest_behind(worth_moving)
+        if task:
+            self._send(state, [self._backlog.remove(task)])
+
+    def _send_retries(self) -> None:
+        """A task that has failed travels alone, so that the blame is its own, and to the most trusted worker."""
+        while self._backlog.retries and self._hungry:
+            task = self._backlog.retries[0]
+
+            def distrust(state: WorkerState, task: SlotTask = task) -> tuple[bool, ...]:
+                return state.overdue, state.streak > 0, state.number in task.failed_on, state.untried
+
+            least = min(distrust(self.workers[number]) for number in self.roster.ready)
+            takers = [self.workers[number] for number in self._hungry if distrust(self.workers[number]) == least]
+            if not takers:
                 return
+            self._send(min(takers, key=lambda state: len(state.in_flight)), [self._backlog.remove(task)])
 
-    def _reissue_overdue(self, now: float) -> None:
-        """A frozen worker, or one cut off, must not hold up the run. The first result to arrive counts."""
-        for state in self.workers:
-            expected = (
-                self._seconds.get(state.in_flight[0].work.kind, LEAST_OVERDUE_SECONDS) if state.in_flight else math.inf
-            )
-            if now - state.busy_since > max(LEAST_OVERDUE_SECONDS, 10 * expected):
-                for message in (message for message in state.in_flight if not message.reissued):
-                    self._requeue(message.work, message.slots)
-                    message.reissued = True
-
-    def _send(self, number: int, work: _Open, slots: list[int]) -> None:
-        state, calls = self.workers[number], []
-        for slot in slots:
-            key = SlotKey(work.pool.key, slot)
-            calls.append(Call(key, work.request.task, None if key in state.holds else work.pool.data[slot]))
-            state.holds.add(key)
+    def _send(self, state: WorkerState, tasks: list[SlotTask]) -> None:
+        pool = self._pool
+        held = state.holds.setdefault(pool.key, set())
+        calls = []
+        for task in tasks:
+            data = None if task.slot in held else pool.data[task.slot]
+            calls.append(Call(SlotKey(pool.key, task.slot), task.work.request.task, data))
+            held.add(task.slot)
         if not state.in_flight:
             state.busy_since = self.engine.now()
-        state.in_flight.append(_Message(work, slots))
+        state.in_flight.append(Message(tasks))
         if len(state.in_flight) == DEPTH:
-            self._hungry.discard(number)
-        self.engine.submit(number, calls)
+            self._hungry.discard(state.number)
+        self.engine.submit(state.number, calls)
 
-    def _requeue(self, work: _Open, slots: Iterable[int]) -> None:
-        for slot in slots:
-            if slot not in work.results and slot not in work.waiting.get(slot % work.pool.groups, ()):
-                work.waiting.setdefault(slot % work.pool.groups, deque()).appendleft(slot)
+    def _expected(self, state: WorkerState, task: SlotTask, otherwise: float = math.inf) -> float:
+        """By this worker's measured speed, or else by that of all."""
+        return state.pace.of(task.work.kind, self._pace.of(task.work.kind, otherwise))
+
+    # Watching for workers that are slow, frozen or cut off. The first result to arrive counts.
+
+    def _watch(self) -> None:
+        now = self.engine.now()
+        if now - self._watched < LEAST_PATIENCE_SECONDS * max(1, len(self.workers) / 100):
+            return
+        self._watched = now
+        idle = [self.workers[number] for number in self._hungry if not self.workers[number].in_flight]
+        for state in self.workers:
+            if not state.in_flight:
+                continue
+            if now - state.busy_since > LEAST_OVERDUE_SECONDS:
+                self._check_silence(state, now - state.busy_since, bool(idle))
+            if idle and state.in_flight and not self._backlog:
+                self._relieve(state, idle)
+
+    def _check_silence(self, state: WorkerState, silence: float, others_idle: bool) -> None:
+        running = state.in_flight[0].tasks
+        expected = len(running) * self._expected(state, running[0])
+        # Only the tasks of a search are much alike. Any other may just be long, so it gets spare workers only.
+        predictable = expected < math.inf and running[0].work.request.size > 0
+        usual = expected if predictable else min(expected, LEAST_OVERDUE_SECONDS)
+        if silence > 10 * usual and (predictable or others_idle):
+            state.overdue = True
+            self._overdue.add(state)
+            self._hungry.discard(state.number)
+            for message in state.in_flight:
+                if not message.reissued:
+                    message.reissued = True
+                    self._put_back(message)
+        # Each replacement doubles the limit, so a task that is merely long gets done.
+        limit = max(FROZEN_SECONDS, 100 * expected if predictable else 0) * 2 ** running[0].freezes
+        if silence > limit and (predictable or state.stalled):
+            running[0].freezes += 1
+            self._note_stall(state)
+            self._dismiss(state)
+
+    def _relieve(self, slow: WorkerState, idle: list[WorkerState]) -> None:
+        """At the end, an idle worker that is much quicker repeats what a slow one has still to do."""
+        finish = slow.busy_since - self.engine.now()
+        for message in slow.in_flight:
+            task = message.tasks[0]
+            seconds = slow.pace.of(task.work.kind, 0.0)
+            finish += seconds * len(message.tasks)
+            if not idle or message.reissued or not task.work.request.size or task.work.closed:
+                continue
+            # Sampling the idle workers keeps this cheap in a large cluster.
+            quick = min(idle[:32], key=lambda state: state.pace.of(task.work.kind))
+            quick_seconds = quick.pace.of(task.work.kind)
+            if seconds > MUCH_SLOWER * quick_seconds and finish > 2 * quick_seconds * len(message.tasks) + 0.1:
+                message.reissued = True
+                if needed := [task for task in message.tasks if task.needed]:
+                    idle.remove(quick)
+                    self._send(quick, needed)
+
+    def _note_stall(self, state: WorkerState) -> None:
+        if not state.stalled:
+            state.stalled = True
+            state.note("stalls", f"it was silent for {self.engine.now() - state.busy_since:.0f} s")
+
+    # Taking in events.
 
     def _listen(self, timeout: float) -> None:
         for event in self.engine.events(timeout):
-            {"ready": self._on_ready, "done": self._on_done, "lost": self._on_lost}[event.kind](event)
-        if self._ready:
-            self._unmanned_since = self.engine.now()
-        elif self.engine.now() - self._unmanned_since > self.wait:
-            if self._last_loss:
-                raise RunError(f"every worker was lost, and none came back within {self.wait:g} s: {self._last_loss}")
-            needs = "a GPU" if self.engine.hardware.device == "cuda" else "a free CPU, and any --gpus-per-worker"
-            raise InputError(
-                f"no worker could start within {self.wait:g} s. Each needs {needs}. Check the cluster's resources, "
-                "--device and --gpus-per-worker, or raise --wait if it is still scaling up."
-            )
+            state = self.roster[event.worker]
+            if self.roster.is_down(state):
+                continue
+            if event.kind == "ready":
+                self.roster.admit(state, event.detail)
+                self._hungry.add(state.number)
+            elif event.kind == "done":
+                self._on_done(state, event)
+            elif state.ready:
+                self._on_lost(state, event.detail["reason"])
+            else:
+                self.roster.fail_start(state, event.detail)
+        self.roster.keep_manned()
 
-    def _on_ready(self, event: Event) -> None:
-        self.workers[event.worker].ready, self.workers[event.worker].detail = True, event.detail
-        self._ready.add(event.worker)
-        self._hungry.add(event.worker)
+    def _on_done(self, state: WorkerState, event: Event) -> None:
+        message = state.in_flight.popleft()
+        state.busy_since = self.engine.now()
+        state.overdue = state.stalled = False
+        self._overdue.discard(state)
+        self._hungry.add(state.number)
+        for task, outcome in zip(message.tasks, event.outcomes, strict=True):
+            state.tasks += 1
+            state.seconds += outcome.seconds
+            if outcome.refusal and task.needed:
+                self._refusal = self._refusal or outcome.refusal
+            if outcome.fault:
+                self._blame(task, state, outcome.fault)
+                state.note("faults", outcome.fault)
+                state.streak += 1
+                state.faults_in_life += 1
+            elif not outcome.refusal:
+                self._record(task, state, outcome)
+        if state.faults_in_life >= FAULTS_TO_RETIRE:
+            state.troubles["retirements"] += 1
+            self._dismiss(state)
 
-    def _on_done(self, event: Event) -> None:
-        state = self.workers[event.worker]
-        message, state.busy_since = state.in_flight.popleft(), self.engine.now()
-        self._hungry.add(event.worker)
-        for slot, outcome in zip(message.slots, event.outcomes, strict=True):
-            state.tasks, state.seconds = state.tasks + 1, state.seconds + outcome.seconds
-            if slot not in message.work.results and message.work in self._open:
-                self._record(message.work, slot, outcome)
-
-    def _record(self, work: _Open, slot: int, outcome: Outcome) -> None:
-        if outcome.refusal:
-            raise outcome.refusal
-        if outcome.fault:
-            self._blame(work, slot, outcome.fault)
+    def _record(self, task: SlotTask, state: WorkerState, outcome: Outcome) -> None:
+        work = task.work
+        state.successes += 1
+        state.streak = state.faults_in_life = 0
+        state.pace.add(work.kind, outcome.seconds)
+        self._pace.add(work.kind, outcome.seconds)
+        if not task.needed:
             return
-        work.results[slot] = outcome.value
-        if slot in work.waiting.get(slot % work.pool.groups, ()):
-            self._claim(work, slot % work.pool.groups, slot)
-        if len(self._seconds) > 1000:
-            self._seconds.clear()
-        self._seconds[work.kind] = 0.7 * self._seconds.get(work.kind, outcome.seconds) + 0.3 * outcome.seconds
-        self.advance(work.request.size / len(work.pool.data))
+        if task.waiting:
+            self._backlog.remove(task)
+        for other in self._overdue:
+            if task in other.in_flight[0].tasks:
+                self._note_stall(other)
+        work.results[task.slot] = outcome.value
+        if len(work.results) == self._backlog.slots:
+            self._close(work)
+        self.account(state.detail.get("device", "cpu"), outcome)
+        self.advance(work.request.size / self._backlog.slots)
 
-    def _on_lost(self, event: Event) -> None:
-        state, self._last_loss = self.workers[event.worker], event.detail["reason"]
-        for position, message in enumerate(state.in_flight):
-            self._requeue(message.work, message.slots)
-            # Those queued behind the running message are innocent.
-            for slot in message.slots if position == 0 else ():
-                self._blame(message.work, slot, self._last_loss)
-        state.ready, state.idle_since, state.losses = False, None, state.losses + 1
-        state.holds.clear()
-        state.in_flight.clear()
-        self._ready.discard(event.worker)
-        self._hungry.discard(event.worker)
+    def _on_lost(self, state: WorkerState, reason: str) -> None:
+        # Those queued behind the running message are innocent.
+        for task in state.in_flight[0].tasks if state.in_flight else ():
+            self._blame(task, state, reason)
+        state.note("losses", reason)
+        state.streak += 1
+        self._dismiss(state)
 
-    def _blame(self, work: _Open, slot: int, reason: str) -> None:
+    def _blame(self, task: SlotTask, state: WorkerState, reason: str) -> None:
+        if not task.needed:
+            return
         self.retries += 1
-        work.failures[slot] += 1
-        if work.failures[slot] >= ATTEMPTS and slot not in work.results:
-            work.crash = Crash(work.pool.labels[slot], reason)
-        else:
-            self._requeue(work, [slot])
+        task.blame += self._weight_of_failure(task, state)
+        task.failed_on |= {state.number}
+        if task.blame < ATTEMPTS:
+            self._backlog.put_back(task)
+            return
+        task.work.crash = Crash(self._pool.labels[task.slot], reason)
+        self._backlog.drop(task.work)
+        self._close(task.work)
+
+    def _weight_of_failure(self, task: SlotTask, state: WorkerState) -> float:
+        """A failure says little about the task if its worker has never finished any."""
+        if state.successes:
+            return 1.0
+        early = self.engine.now() - self._started < SECOND_OPINION_SECONDS
+        if early and any(other is not state and not other.streak for other in self.workers):
+            return 0.0
+        return UNTRIED_BLAME if task.failed_on and state.untried else 1.0
+
+    def _close(self, work: OpenRequest) -> None:
+        work.closed = True
+        self._finished.append(work)
+
+    def _dismiss(self, state: WorkerState) -> None:
+        for message in state.in_flight:
+            self._put_back(message)
+        self._hungry.discard(state.number)
+        self._overdue.discard(state)
+        self.roster.dismiss(state)
+
+    def _put_back(self, message: Message) -> None:
+        for task in reversed(message.tasks):
+            self._backlog.put_back(task)
+
+
+def _kind(pool: SlotPool, request: Request) -> tuple[str, str, int]:
+    function = getattr(request.task, "func", request.task)
+    return pool.key, getattr(function, "__qualname__", ""), request.size

@@ -1,5 +1,6 @@
 """Read the stored scores of one search, one part at a time."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -7,20 +8,26 @@ import numpy as np
 import pandas as pd
 
 from weakl.runtime.part_store import PartStore
-from weakl.search.box import Box
-from weakl.search.parts import Part, cover
+from weakl.search.box import Box, setting_of
+from weakl.search.parts import Header, Part, cover
 from weakl.search.tally import Tally
 from weakl.storage import run_folder
 from weakl.storage.location import Location
 
 
 class StoredSearch:
-    """`entry` is the search's table in the run's manifest."""
+    """`entry` is the search's table in the run's manifest. Its folder may also hold parts of earlier searches."""
 
     def __init__(self, folder: Location, name: str, entry: Mapping[str, Any]) -> None:
-        self.name, self.grid = name, Box.from_dict(entry["grid"])
-        self.strategy, self.metric, self.slots = entry["strategy"], entry["metric"], entry["slots"]
-        self._per_slot, self._scores = entry["per_slot"], run_folder.scores_folder(folder, name, entry["key"])
+        self.name = name
+        self.grid = Box.from_dict(entry["grid"])
+        self.strategy = entry["strategy"]
+        self.metric = entry["metric"]
+        self.slots = entry["slots"]
+        self._per_slot = entry["per_slot"]
+        self._steps: list[str] | None = entry.get("parts")
+        self._scores = run_folder.scores_folder(folder, name, entry["key"])
+        self._store: PartStore | None = None
 
     def tally(self) -> Tally:
         tally = Tally(self.grid)
@@ -41,16 +48,32 @@ class StoredSearch:
 
     def _parts(self) -> Iterator[tuple[Part, Box | None]]:
         """The parts that belong to the search as it now stands, each with the piece of it that does."""
-        store = PartStore(self._scores)
+        if self._store:
+            self._store.refresh()
+        store = self._store = self._store or PartStore(self._scores)
         if self.strategy == "grid":
             for piece, header in cover(self.grid, store.headers(), self._per_slot, _while_large):
                 if header and (part := store.get(header)):
                     yield part, piece
-            return
-        for part in store.parts(*(["step", "points"] if "gradient" in self.strategy else ["step"])):
-            values = [(own, self.grid[axis]) for box in part.header.boxes for axis, own in box.by_axis.items()]
-            if all(min(allowed) <= min(own) and max(own) <= max(allowed) for own, allowed in values):
-                yield part, None
+        elif self._steps is not None:
+            yield from ((part, None) for part in store.parts(self._steps))
+        else:
+            # It has not finished, or is from a release that did not list its steps. Show those that it could take.
+            names = store.names("step") if self.strategy == "descent" else store.names("step", "points")
+            yield from ((part, None) for part in store.parts(names) if self._could_take(part.header))
+
+    def _could_take(self, header: Header) -> bool:
+        if any(box.axes != self.grid.axes for box in header.boxes):
+            return False
+        if header.kind == "step":
+            return self.grid.contains(header.boxes[0])
+        return all(self._could_reach(axis, box[axis][0]) for box in header.boxes for axis in box.axes)
+
+    def _could_reach(self, axis: str, value: float) -> bool:
+        """Only a penalty moves between the grid's values."""
+        finite = [allowed for allowed in self.grid[axis] if allowed < math.inf]
+        between = setting_of(axis) == "penalty" and bool(finite) and min(finite) <= value <= max(finite)
+        return between or value in self.grid[axis]
 
 
 def stored_searches(folder: Location, manifest: Mapping[str, Any]) -> dict[str, StoredSearch]:

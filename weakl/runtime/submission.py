@@ -14,6 +14,7 @@ from typing import Any
 
 from weakl.errors import InputError, RunError
 from weakl.runtime.connection import CONNECT_SECONDS, TOKEN_ADVICE, client_environment, environment, find_token
+from weakl.runtime.engine import DASK_SCHEMES
 
 UPLOAD_LIMIT_BYTES = 100 * 2**20
 POLL_SECONDS = 0.5
@@ -24,6 +25,8 @@ class Cluster:
     """The jobs of one run folder, `out`, on the cluster whose dashboard is at `address`."""
 
     def __init__(self, address: str, out: str) -> None:
+        if address.startswith(DASK_SCHEMES):
+            raise InputError(f"{address} is a Dask scheduler, which takes no submissions. Use `weakl run --address`.")
         if not address.startswith(("http://", "https://")):
             raise InputError(f"--address must be the URL of Ray's Jobs API, such as http://HOST:8265, not {address}.")
         self.address = address.rstrip("/")
@@ -40,8 +43,8 @@ class Cluster:
             self._client: Any = JobSubmissionClient(self.address, headers=headers)
 
     def submit(self, folder: Path, arguments: Sequence[str]) -> str:
-        for running in self.running():
-            raise InputError(f"the job {running} is already running on this folder. Wait for it, or pass --stop.")
+        if running := self.running():
+            raise InputError(f"the job {running[0]} is already running on this folder. Wait for it, or pass --stop.")
         command = shlex.join(["python", "-m", "weakl", *arguments])
         try:
             return self._client.submit_job(

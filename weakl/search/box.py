@@ -42,7 +42,11 @@ class Box:
 
     @staticmethod
     def of(values: Mapping[str, Iterable[float]]) -> Box:
-        return Box(tuple(values), tuple(tuple(map(float, own)) for own in values.values()))
+        return Box(tuple(values), tuple(tuple(map(float, options)) for options in values.values()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """What it has cached does not travel."""
+        return Box, (self.axes, self.values)
 
     @functools.cached_property
     def by_axis(self) -> dict[str, tuple[float, ...]]:
@@ -64,7 +68,8 @@ class Box:
         return self.by_axis[axis]
 
     def replace(self, changes: Mapping[str, Iterable[float]]) -> Box:
-        return Box.of({**self.by_axis, **changes})
+        by_axis = self.by_axis | {axis: tuple(map(float, options)) for axis, options in changes.items()}
+        return Box(tuple(by_axis), tuple(by_axis.values()))
 
     def around(self, config: Config, free: Collection[str] = ()) -> Box:
         """The box in which only the `free` axes vary."""
@@ -86,18 +91,25 @@ class Box:
 
     def rank(self, config: Config) -> tuple[int, ...]:
         """Sorts configurations in grid order, and those between the grid's values last."""
-        return tuple(own.index(config[axis]) if config[axis] in own else len(own) for axis, own in self.by_axis.items())
+        return tuple(
+            values.index(config[axis]) if config[axis] in values else len(values)
+            for axis, values in self.by_axis.items()
+        )
 
     def holds(self, config: Config) -> bool:
         return all(config[axis] in values for axis, values in self.by_axis.items())
 
     def contains(self, other: Box) -> bool:
-        return all(set(ours).issuperset(theirs) for ours, theirs in zip(self.values, other.values, strict=True))
+        pairs = zip(self.values, other.values, strict=True)
+        return other.size <= self.size and all(ours == theirs or set(ours).issuperset(theirs) for ours, theirs in pairs)
 
     def overlaps(self, other: Box) -> bool:
-        return not any(set(ours).isdisjoint(theirs) for ours, theirs in zip(self.values, other.values, strict=True))
+        pairs = zip(self.values, other.values, strict=True)
+        return all(ours == theirs or not set(ours).isdisjoint(theirs) for ours, theirs in pairs)
 
     def intersection(self, other: Box) -> Box:
+        if other == self:
+            return self
         return Box.of({axis: filter(set(other[axis]).__contains__, values) for axis, values in self.by_axis.items()})
 
     def minus(self, other: Box) -> Iterator[Box]:
@@ -119,4 +131,17 @@ class Box:
 
     @staticmethod
     def from_dict(stored: Mapping[str, Iterable[Any]]) -> Box:
-        return Box.of({axis: map(from_json, values) for axis, values in stored.items()})
+        return Box(_shared_axes(tuple(stored)), tuple(_shared_values(tuple(values)) for values in stored.values()))
+
+
+# Thousands of stored boxes have the same few axes and values, and keep one copy of them.
+
+
+@functools.lru_cache(maxsize=64)
+def _shared_axes(axes: tuple[str, ...]) -> tuple[str, ...]:
+    return axes
+
+
+@functools.lru_cache(maxsize=4096)
+def _shared_values(stored: tuple[float | str, ...]) -> tuple[float, ...]:
+    return tuple(map(from_json, stored))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
@@ -29,7 +30,7 @@ class Header:
     complete: bool = True
     by_slot: bool = False
 
-    @property
+    @functools.cached_property
     def name(self) -> str:
         digests = "".join(box.digest for box in self.boxes) + f"{self.complete}{self.by_slot}"
         return f"{self.kind}-{hashlib.sha256(digests.encode()).hexdigest()[:16]}"
@@ -52,29 +53,41 @@ class Part:
     gradients: np.ndarray | None = None
 
     @staticmethod
-    def reduce(header: Header, by_slot: Sequence[Losses]) -> Part:
-        """Slots are added in their own order, whichever worker finished first."""
-        rows, total = sum(losses.rows for losses in by_slot), np.zeros(len(by_slot[0].sums))
-        best, lowest = np.zeros(len(by_slot), int), np.full(len(by_slot), np.nan)
-        for slot, losses in enumerate(by_slot):
+    def reduce(header: Header, by_slot: Iterable[Losses]) -> Part:
+        """Slots are added in their own order, wherever this runs and whichever worker finished first."""
+        total = np.zeros(sum(box.size for box in header.boxes))
+        rows = 0
+        best, lowest, slot_scores, slopes = [], [], [], []
+        for losses in by_slot:
             total += losses.sums
-            best[slot] = np.fmin(losses.sums, np.inf).argmin()
-            if losses.rows and np.isfinite(losses.sums[best[slot]]):
-                lowest[slot] = losses.sums[best[slot]] / losses.rows
+            rows += losses.rows
+            best.append(_lowest_at(losses.sums))
+            least = losses.sums[best[-1]]
+            lowest.append(least / losses.rows if losses.rows and np.isfinite(least) else np.nan)
+            if header.by_slot:
+                slot_scores.append(losses.sums / (losses.rows or np.nan))
+            if losses.gradients is not None:
+                slopes.append(losses.gradients)
         scores = np.where(np.isfinite(total), np.maximum(total, 0) / rows, np.nan)
         kept = np.arange(len(scores)) if header.complete else _worth_keeping(header.boxes[0], scores)
-        slot_scores = np.array([own.sums / (own.rows or np.nan) for own in by_slot]) if header.by_slot else None
-        slopes = [own.gradients for own in by_slot if own.gradients is not None]
-        gradients = np.sum(slopes, axis=0) / rows if slopes else None
-        return Part(header, kept, scores[kept], int(np.isnan(scores).sum()), best, lowest, slot_scores, gradients)
+        return Part(
+            header,
+            indices=kept,
+            scores=scores[kept],
+            failed=int(np.isnan(scores).sum()),
+            slot_best=np.array(best),
+            slot_lowest=np.array(lowest),
+            slot_scores=np.array(slot_scores) if slot_scores else None,
+            gradients=np.sum(slopes, axis=0) / rows if slopes else None,
+        )
 
     def within(self, box: Box) -> np.ndarray:
         """Which of the kept configurations lie in a box."""
-        own, inside = self.header.boxes[0], np.ones(len(self.indices), bool)
-        for axis in own.axes:
-            present = np.isin(own[axis], box[axis]) if own[axis] != box[axis] else np.ones(1, bool)
-            if not present.all():
-                inside &= present[own.positions(axis, self.indices)]
+        stored = self.header.boxes[0]
+        inside = np.ones(len(self.indices), bool)
+        for axis in stored.axes:
+            if not set(box[axis]).issuperset(stored[axis]):
+                inside &= np.isin(stored[axis], box[axis])[stored.positions(axis, self.indices)]
         return inside
 
     def config(self, index: int) -> dict[str, float]:
@@ -96,7 +109,11 @@ class Archive(Protocol):
     def get(self, header: Header) -> Part | None:
         """Nothing if the part is absent or damaged."""
 
-    def put(self, part: Part) -> None: ...
+    def put(self, part: Part, encoded: bytes | None = None) -> None: ...
+
+    @staticmethod
+    def encode(part: Part) -> bytes:
+        """What `put` stores. A worker can prepare it."""
 
 
 def cover(
@@ -109,7 +126,9 @@ def cover(
 
     def usable(header: Header) -> bool:
         whole_answer = header.complete and (header.by_slot or not per_slot)
-        return header.kind == "grid" and (whole_answer or grid.contains(header.boxes[0]))
+        if header.kind != "grid" or header.boxes[0].axes != grid.axes:
+            return False
+        return whole_answer or grid.contains(header.boxes[0])
 
     def walk(box: Box, candidates: list[Header]) -> Iterator[tuple[Box, Header | None]]:
         candidates = [header for header in candidates if box.overlaps(header.boxes[0])]
@@ -126,6 +145,12 @@ def cover(
         yield from ((piece, None) for piece in left)
 
     return walk(grid, [header for header in headers if usable(header)])
+
+
+def _lowest_at(values: np.ndarray) -> int:
+    """NaN counts as the highest."""
+    position = values.argmin()
+    return int(np.fmin(values, np.inf).argmin() if np.isnan(values[position]) else position)
 
 
 def _worth_keeping(box: Box, scores: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -15,7 +16,7 @@ from weakl.search.box import Box, Config, to_json
 from weakl.search.parts import MOST_SCORES_KEPT, MOST_SLOT_SCORES_KEPT, Archive, Header, Part, cover
 from weakl.search.stage import Stage, TreeStage
 from weakl.search.tally import Scored, Tally
-from weakl.search.worker import Task
+from weakl.search.worker import Task, Workspace
 
 BOX_SECONDS = 4.0
 """The work in a box, over all slots. It bounds what a kill can lose."""
@@ -48,6 +49,9 @@ class Pool(Protocol):
     def map(self, requests: Iterable[Request]) -> Iterator[tuple[Request, list[Any] | Crash]]:
         """Each request with its results in slot order, as soon as it has them all."""
 
+    def merged(self, boxes: int, block_bytes: int) -> Pool | None:
+        """A pool whose one slot holds all of these, if that suits so many boxes with such blocks for each slot."""
+
 
 def gather(pool: Pool, task: Task) -> list[Any]:
     ((_, results),) = pool.map([Request(task)])
@@ -69,8 +73,13 @@ class Search:
         slowness: float = 1.0,
         report: Callable[[Search], None] = lambda search: None,
     ) -> None:
-        self.stage, self.grid, self.pool, self.archive = stage, grid, pool, archive
-        self.per_slot, self.report = per_slot, report
+        self.stage = stage
+        self.grid = grid
+        self.pool = pool
+        self.archive = archive
+        self.per_slot = per_slot
+        self.report = report
+        self.placement = "slot"
         self.tally = Tally(grid)
         self.evaluated = 0
         self.crashes: list[dict[str, Any]] = []
@@ -93,17 +102,45 @@ class Search:
         complete = self.grid.size <= MOST_SCORES_KEPT
         by_slot = self.per_slot and complete and self.grid.size * len(self.pool.labels) <= MOST_SLOT_SCORES_KEPT
         get = functools.lru_cache(maxsize=2)(self.archive.get)
+        stored = self.archive.headers()
 
         def unscored() -> Iterator[Header]:
-            for piece, header in cover(self.grid, self.archive.headers(), self.per_slot, self.split):
+            if not stored:
+                yield from (Header("grid", (box,), complete, by_slot) for box in self._tasks(self.grid))
+                return
+            for piece, header in cover(self.grid, stored, self.per_slot, self.split):
                 part = get(header) if header else None
                 if part:
                     self._take(part, piece)
                 else:
                     yield from (Header("grid", (box,), complete, by_slot) for box in self._tasks(piece))
 
-        for _ in self._compute(unscored()):
+        headers: Iterable[Header] = unscored()
+        if merged := self._merged_pool():
+            self.placement = "box"
+            headers = self._score_whole_boxes(merged, headers)
+        for _ in self._compute(headers):
             pass
+
+    def _merged_pool(self) -> Pool | None:
+        """Every worker must build every slot's blocks, so what counts is how many boxes share them."""
+        outer_options = math.prod(len(self.grid[axis]) for axis in self.stage.outer_axes())
+        boxes = self.grid.size // outer_options // next(self._tasks(self.grid)).size
+        return self.pool.merged(boxes, self.stage.block_bytes() if isinstance(self.stage, TreeStage) else 0)
+
+    def _score_whole_boxes(self, merged: Pool, headers: Iterable[Header]) -> list[Header]:
+        """Returns the boxes that crashed. They are tried again slot by slot, which finds what is at fault."""
+        crashed = []
+        task = functools.partial(_whole_box, stage=self.stage, encode=self.archive.encode)
+        requests = (Request(functools.partial(task, header=header), header.boxes[0].size, header) for header in headers)
+        for request, results in merged.map(requests):
+            if isinstance(results, Crash):
+                crashed.append(request.about)
+                if len(crashed) > MOST_CRASHES:
+                    raise _unisolated(results)
+            else:
+                self._keep(*results[0])
+        return crashed
 
     def score_step(self, box: Box) -> Scored | None:
         """The best of a small box. Only an identical stored box is reused, so a resumed descent retraces its path."""
@@ -113,7 +150,7 @@ class Search:
         return min(best, default=None)
 
     def step_parts(self, box: Box) -> list[Part]:
-        return self._stored_or_computed([Header("step", (own,)) for own in self._tasks(box)])
+        return self._stored_or_computed([Header("step", (piece,)) for piece in self._tasks(box)])
 
     def probe(self, configs: Sequence[Config]) -> tuple[np.ndarray, np.ndarray]:
         """The scores of some configurations, and their gradients in the logarithm of each level's penalty."""
@@ -161,10 +198,13 @@ class Search:
                     raise _unisolated(results)
                 continue
             part = Part.reduce(request.about, results)
-            self.archive.put(part)
-            self.evaluated += request.size
-            self._take(part)
+            self._keep(part)
             yield part
+
+    def _keep(self, part: Part, encoded: bytes | None = None) -> None:
+        self.archive.put(part, encoded)
+        self.evaluated += sum(box.size for box in part.header.boxes)
+        self._take(part)
 
     def _request(self, header: Header) -> Request:
         if header.kind != "points":
@@ -179,6 +219,14 @@ class Search:
         self.tally.failed += 1
         self.tally.scored += 1
         warn(f"The configuration {varying} crashes on slot {crash.slot} ({crash.reason}). It counts as failed.")
+
+
+def _whole_box(
+    workspace: Workspace, stage: Stage, header: Header, encode: Callable[[Part], bytes]
+) -> tuple[Part, bytes]:
+    """All that the driver would do with the slots' scores, done where they are."""
+    part = Part.reduce(header, (stage.score(slot, header.boxes[0]) for slot in workspace.slots()))
+    return part, encode(part)
 
 
 def _unisolated(crash: Crash) -> RunError:

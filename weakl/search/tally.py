@@ -1,11 +1,15 @@
 """The running reduction of a search. Its size does not depend on the grid's."""
 
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from weakl.search.box import Box, Config
 from weakl.search.parts import TOP, Part
+
+MOST_ASIDE = 256
 
 
 @dataclass(frozen=True, order=True)
@@ -18,31 +22,69 @@ class Scored:
 
 
 class Tally:
+    """Parts that kept only their best are put aside, and taken in many at a time: most then need no second look."""
+
     def __init__(self, grid: Box) -> None:
         self.grid = grid
-        self.top: list[Scored] = []
         self.scored = 0
         self.failed = 0
+        self.lowest = np.inf
+        self._top: list[Scored] = []
         self._slot_best: dict[int, Scored] = {}
         self._slot_bounds: dict[int, float] = {}
+        self._aside: list[tuple[float, Part]] = []
+
+    @property
+    def top(self) -> list[Scored]:
+        self._settle()
+        return self._top
 
     def add(self, part: Part, piece: Box | None = None) -> None:
         """Take in a part, or only what it has in `piece`."""
-        own = part.header.boxes[0]
-        piece = None if piece is None or piece.size == own.size else piece
+        box = part.header.boxes[0]
+        piece = None if piece is None or piece.size == box.size else piece
         rows = np.arange(len(part.indices)) if piece is None else np.flatnonzero(part.within(piece))
         self.scored += piece.size if piece else sum(box.size for box in part.header.boxes)
         if part.header.complete:
             self.failed += int(np.isnan(part.scores[rows]).sum())
-        elif piece is None or piece.holds(own.config(0)):
+        elif piece is None or piece.holds(box.config(0)):
             self.failed += part.failed
-        worst = self.top[-1].score if len(self.top) == TOP else np.inf
-        rows_to_beat = rows[part.scores[rows] <= worst]
-        distinct = {tuple(entry.config.values()): entry for entry in self.best_of(part, part.scores, rows_to_beat, TOP)}
-        distinct |= {tuple(entry.config.values()): entry for entry in self.top}
-        self.top = sorted(distinct.values())[:TOP]
-        for slot, (index, lowest) in enumerate(zip(part.slot_best.tolist(), part.slot_lowest.tolist(), strict=True)):
-            if np.isnan(lowest) or (slot in self._slot_best and lowest > self._slot_best[slot].score):
+        lowest = float(np.fmin.reduce(part.scores[rows], initial=np.inf))
+        self.lowest = min(self.lowest, lowest)
+        if part.header.complete or piece:
+            self._add_to_top(part, rows)
+            self._add_to_slots(part, rows, piece, range(len(part.slot_best)))
+            return
+        self._aside.append((lowest, part))
+        if len(self._aside) == MOST_ASIDE:
+            self._settle()
+
+    def _settle(self) -> None:
+        if not self._aside:
+            return
+        parts = [part for _, part in sorted(self._aside, key=lambda entry: entry[0])]
+        self._aside = []
+        # Such parts come from a grid search, whose boxes do not overlap.
+        scores = np.sort(np.concatenate([part.scores for part in parts]))
+        limit = np.fmin(scores[:TOP][-1], np.inf)
+        slot_lowest = np.fmin.reduce([part.slot_lowest for part in parts])
+        for part in parts:
+            self._add_to_top(part, np.flatnonzero(part.scores <= limit))
+            leads = np.flatnonzero(part.slot_lowest == slot_lowest).tolist()
+            self._add_to_slots(part, np.arange(len(part.indices)), None, leads)
+
+    def _add_to_top(self, part: Part, rows: np.ndarray) -> None:
+        worst = self._top[-1].score if len(self._top) == TOP else np.inf
+        rows = rows[part.scores[rows] <= worst]
+        if len(rows):
+            entries = [*self.best_of(part, part.scores, rows, TOP), *self._top]
+            self._top = sorted({tuple(entry.config.values()): entry for entry in entries}.values())[:TOP]
+
+    def _add_to_slots(self, part: Part, rows: np.ndarray, piece: Box | None, slots: Iterable[int]) -> None:
+        for slot in slots:
+            index = int(part.slot_best[slot])
+            lowest = float(part.slot_lowest[slot])
+            if math.isnan(lowest) or (slot in self._slot_best and lowest > self._slot_best[slot].score):
                 continue
             if part.slot_scores is not None:
                 found = self.best_of(part, part.slot_scores[slot], rows, 1)
@@ -56,6 +98,7 @@ class Tally:
 
     def slot_best(self, slot: int) -> Scored | None:
         """Nothing if the slot has no score, or if a narrowed grid has left its stored best outside."""
+        self._settle()
         best = self._slot_best.get(slot)
         return best if best and best.score <= self._slot_bounds.get(slot, np.inf) else None
 

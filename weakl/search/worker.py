@@ -1,5 +1,6 @@
 """A worker holds some slots' data, caches their blocks on its device, and runs tasks on them."""
 
+import dataclasses
 import time
 import traceback
 from collections import OrderedDict
@@ -9,6 +10,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 from weakl.errors import InputError, RunError
 from weakl.linalg.blocks import Backend
+from weakl.linalg.known_solve import TOLERANCE, known_solve_error
 
 T = TypeVar("T")
 SMALLEST_BATCH_BYTES = 2**16
@@ -16,19 +18,26 @@ SMALLEST_BATCH_BYTES = 2**16
 
 @dataclass(frozen=True)
 class Hardware:
-    """`memory` is the worker's budget in bytes: two thirds for its cache, one for its batches."""
+    """`memory` is the worker's budget in bytes: two thirds for its cache, one for its batches.
+
+    `gpu` numbers its GPU among those that its process can see.
+    """
 
     device: Literal["cpu", "cuda"] = "cpu"
     backend: Literal["kernel", "torch"] = "kernel"
     memory: int | None = None
     gpu_share: float = 1.0
+    gpu: int = 0
+
+    def host_budget(self) -> int:
+        return self.memory or 2**30
 
     def budget(self) -> int:
         if self.memory or self.device == "cpu":
-            return self.memory or 2**30
+            return self.host_budget()
         import torch
 
-        return int(0.7 * self.gpu_share * torch.cuda.mem_get_info()[1])
+        return int(0.7 * self.gpu_share * torch.cuda.mem_get_info(self.gpu)[1])
 
     def start_backend(self) -> Backend:
         if self.backend == "kernel":
@@ -42,7 +51,7 @@ class Hardware:
         if self.device == "cuda" and not torch.cuda.is_available():
             raise InputError("this worker's torch sees no GPU. Install a CUDA build of torch, or pass --device cpu.")
         torch.set_num_threads(1)
-        return TorchBackend(self.device, self.budget() // 3)
+        return TorchBackend(f"cuda:{self.gpu}" if self.device == "cuda" else "cpu", self.budget() // 3)
 
 
 class SlotKey(NamedTuple):
@@ -50,6 +59,14 @@ class SlotKey(NamedTuple):
 
     pool: str
     number: int
+
+
+@dataclass(frozen=True)
+class AllSlots:
+    """The data of every slot of a pool, for tasks that go through them all. Every worker gets the same."""
+
+    pool: str
+    data: tuple[Any, ...]
 
 
 @dataclass(frozen=True)
@@ -63,12 +80,20 @@ class Call:
 
 @dataclass(frozen=True)
 class Outcome:
-    """`refusal` is an error that a retry would only repeat; `fault` describes any other."""
+    """`refusal` is an error that a retry would only repeat; `fault` describes any other.
+
+    `operations` names what the task had the backend do. All else ran on the host.
+    """
 
     value: Any = None
     seconds: float = 0.0
     refusal: Exception | None = None
     fault: str | None = None
+    operations: tuple[str, ...] = ()
+
+
+def describe_fault(error: BaseException) -> str:
+    return "".join(traceback.format_exception_only(error)).strip()
 
 
 class Cache:
@@ -120,15 +145,27 @@ class Workspace:
         (item,) = self.stream(key, lambda: [build()])
         return item
 
+    def slots(self) -> Iterator["Workspace"]:
+        """Where the data is `AllSlots`: each slot's workspace, in order."""
+        for number, data in enumerate(self.data.data):
+            yield dataclasses.replace(self, slot=SlotKey(self.data.pool, number), data=data)
+
 
 Task = Callable[[Workspace], Any]
 
 
 class Worker:
     def __init__(self, hardware: Hardware) -> None:
+        self.hardware = hardware
         self.backend = hardware.start_backend()
+        gap = known_solve_error(self.backend)
+        if gap > TOLERANCE:
+            raise RunError(f"its {hardware.device} device got a known solve wrong, by {gap:.1e} of the answer.")
         self.cache = Cache(hardware.budget() * 2 // 3)
         self.data: dict[SlotKey, Any] = {}
+
+    def describe(self) -> dict[str, Any]:
+        return {"device": self.hardware.device, "backend": self.hardware.backend}
 
     def run(self, calls: Sequence[Call]) -> list[Outcome]:
         return [self._run(call) for call in calls]
@@ -137,15 +174,16 @@ class Worker:
         started = time.perf_counter()
         if call.data is not None:
             self.data[call.slot] = call.data
+        self.backend.operations.clear()
         while True:
             try:
                 value = call.task(Workspace(call.slot, self.data[call.slot], self.backend, self.cache))
-                return Outcome(value, time.perf_counter() - started)
+                return Outcome(value, time.perf_counter() - started, operations=tuple(self.backend.operations))
             except (InputError, RunError) as refusal:
                 return Outcome(refusal=refusal)
             except Exception as error:
                 if not (self.backend.out_of_memory(error) and self._use_less_memory()):
-                    return Outcome(fault="".join(traceback.format_exception_only(error)).strip())
+                    return Outcome(fault=describe_fault(error))
 
     def _use_less_memory(self) -> bool:
         """Halve the batches; once they are small, give up the cache too."""

@@ -1,11 +1,13 @@
 """One driver to a run folder, and the heartbeat that tells others how it is doing.
 
-A local folder has a lock that the system releases when its holder dies. An object store has none, so there the
-heartbeat is the lease: a newcomer watches it, and takes over once it has stopped.
+It needs no locks of the file system, which may be absent or hold on one node only. A driver writes a claim, and is
+admitted if it then finds no other: of two that try together, at least one sees the other's. A newcomer removes a claim
+whose heartbeat has stopped, and a driver whose claim is gone writes nothing more.
 """
 
 import contextlib
 import os
+import random
 import secrets
 import socket
 import threading
@@ -15,22 +17,24 @@ from pathlib import Path
 from typing import Any
 
 import psutil
-from filelock import FileLock, Timeout
 
 from weakl.errors import InputError, RunError
 from weakl.storage.location import Location
 
 STATUS = "status.json"
+CLAIMS = ".claims"
 BEAT_SECONDS = 1.0
 SILENCE_SECONDS = 8.0
+TRUST_SECONDS = 2.0
+"""A driver writes for so long after it last saw its claim. Whoever removes that claim waits as long."""
+FAREWELL_SECONDS = 5.0
+
+Driver = dict[str, Any]
 
 
 def read_status(folder: Location) -> dict[str, Any]:
     """The last heartbeat. A driver that has stopped without saying so is reported as "dead"."""
-    try:
-        status = (folder / STATUS).read_json()
-    except (FileNotFoundError, InputError):
-        return {"state": "unknown"}
+    status = _last_beat(folder)
     if status["state"] == "running":
         alive = _is_alive(status["driver"])
         if not (time.time() - status["updated"] < 2 * SILENCE_SECONDS if alive is None else alive):
@@ -40,99 +44,169 @@ def read_status(folder: Location) -> dict[str, Any]:
 
 class Lease:
     def __init__(self, folder: Location, describe: Callable[[], dict[str, Any]]) -> None:
-        self._folder, self._describe = folder, describe
+        self._folder = folder
+        self._describe = describe
         self._driver = {
             "id": secrets.token_hex(8),
             **_machine(),
             "pid": os.getpid(),
             "started": psutil.Process().create_time(),
         }
-        self._stop, self._lost = threading.Event(), False
+        self._claims = folder / CLAIMS
+        self._claim = self._claims / self._driver["id"]
+        self._seen = -TRUST_SECONDS
+        self._lost = False
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
-        with contextlib.ExitStack() as stack:
-            if self._folder.is_local:
-                stack.enter_context(self._locked())
-            else:
-                self._outwait_other_driver()
+        while not self._admitted():
+            time.sleep(random.uniform(0, BEAT_SECONDS))
+        try:
             yield
+        finally:
+            _briefly(self._claim.delete)
 
     @contextlib.contextmanager
     def beating(self) -> Iterator[None]:
         self._beat("running")
-        if not self._folder.is_local:  # Of two drivers that start together, the later write wins.
-            time.sleep(BEAT_SECONDS / 2)
-            if self._owner() != self._driver["id"]:
-                raise self._refusal()
-        thread = threading.Thread(target=self._keep_beating, daemon=True)
+        ended = threading.Event()
+        ending: dict[str, Any] = {"state": "done"}
+
+        def keep_beating() -> None:
+            # An error here must not hide the run's own: its next write will meet the same.
+            while not ended.wait(BEAT_SECONDS):
+                with contextlib.suppress(OSError, RunError):
+                    self._beat("running")
+            with contextlib.suppress(OSError, RunError):
+                self._beat(**ending)
+
+        thread = threading.Thread(target=keep_beating, daemon=True)
         thread.start()
-        state, error = "done", None
         try:
             yield
         except BaseException as stop:
-            state, error = ("failed", str(stop)) if isinstance(stop, Exception) else ("stopped", None)
+            ending |= {"state": "failed", "error": str(stop)} if isinstance(stop, Exception) else {"state": "stopped"}
             raise
         finally:
-            self._stop.set()
-            thread.join()
-            with contextlib.suppress(OSError):  # A full disk must not hide the error that it caused.
-                self._beat(state, error)
+            ended.set()
+            thread.join(None if self._folder.is_local else FAREWELL_SECONDS)
 
     def check(self) -> None:
+        """Call it before every write. Raises OSError if the folder is out of reach."""
+        if time.monotonic() - self._seen >= TRUST_SECONDS:
+            self._look_for_claim()
         if self._lost:
-            raise RunError(f"another driver took over {self._folder} while this one was silent. Leave the run to it.")
+            raise RunError(
+                f"another driver took over {self._folder} while this one was silent, or the folder was removed. "
+                "See `weakl status` for whether the run goes on."
+            )
 
-    def _locked(self) -> contextlib.AbstractContextManager[Any]:
-        Path(self._folder.path).mkdir(parents=True, exist_ok=True)
-        try:
-            return FileLock(Path(self._folder.path) / ".lock").acquire(timeout=1)
-        except Timeout:
-            raise self._refusal() from None
+    def _look_for_claim(self) -> None:
+        asked = time.monotonic()
+        if self._claim.is_file():
+            self._seen = asked
+        else:
+            self._lost = True
 
-    def _outwait_other_driver(self) -> None:
-        first, deadline = read_status(self._folder), time.monotonic() + SILENCE_SECONDS
-        while first["state"] == "running" and time.monotonic() < deadline:
-            time.sleep(BEAT_SECONDS / 2)
-            latest = read_status(self._folder)
-            if latest["state"] != "running":
+    def _admitted(self) -> bool:
+        self._outwait_rivals()
+        self._claim.write_json(self._driver)
+        asked = time.monotonic()
+        if self._claims.names() == [self._claim.name]:
+            self._seen = asked
+            return True
+        self._claim.delete()
+        return False
+
+    def _outwait_rivals(self) -> None:
+        """Raises if one is alive. No clocks are compared: a heartbeat counts if it changes while it is watched."""
+        first = _last_beat(self._folder)
+        rivals = {name: self._claimant(name) for name in self._claims.names()}
+        if first["state"] == "running" and "boot" not in first["driver"]:  # Earlier releases beat without a claim.
+            rivals[first["driver"]["id"]] = first["driver"]
+        started = time.monotonic()
+        while rivals := self._remaining(rivals, first, watched=time.monotonic() - started):
+            if time.monotonic() - started > SILENCE_SECONDS:
+                for name in rivals:
+                    (self._claims / name).delete()
+                time.sleep(TRUST_SECONDS)
                 return
-            if latest["updated"] != first["updated"]:
-                raise self._refusal()
+            time.sleep(BEAT_SECONDS / 4)
 
-    def _refusal(self) -> InputError:
-        driver = read_status(self._folder).get("driver")
-        who = f" (process {driver['pid']} on {driver['host']})" if driver else ""
-        return InputError(
-            f"another driver{who} is using {self._folder}. Wait for it, stop it, or choose another --out."
-        )
+    def _remaining(self, rivals: dict[str, Driver], first: dict[str, Any], watched: float) -> dict[str, Driver]:
+        """The rivals whose fate is still unknown."""
+        if not rivals:
+            return {}
+        claims = self._claims.names()
+        latest = _last_beat(self._folder)
+        beater = latest.get("driver", {})
+        beating = beater.get("id") if latest["state"] == "running" else None
+        # A driver on this machine keeps its folder even while it is suspended.
+        suspended = watched > BEAT_SECONDS and beating and beater["pid"] != os.getpid() and _is_alive(beater)
+        if suspended or (beating and latest["updated"] != first.get("updated")):
+            raise InputError(
+                f"another driver (process {beater['pid']} on {beater['host']}) is using {self._folder}. "
+                "Wait for it, stop it, or choose another --out."
+            )
+        remaining = {}
+        for name, driver in rivals.items():
+            if _is_alive(driver) is False or (name == beater.get("id") and not beating):
+                (self._claims / name).delete()
+            elif name in claims or name == beating:
+                remaining[name] = driver
+        return remaining
 
-    def _owner(self) -> str | None:
-        return read_status(self._folder).get("driver", {}).get("id")
-
-    def _keep_beating(self) -> None:
-        while not self._stop.wait(BEAT_SECONDS):
-            with contextlib.suppress(OSError):  # The next write of a part will report it.
-                self._lost = self._lost or (
-                    not self._folder.is_local and self._owner() not in (None, self._driver["id"])
-                )
-                self._beat("running")
+    def _claimant(self, name: str) -> Driver:
+        try:
+            driver = (self._claims / name).read_json()
+        except (FileNotFoundError, InputError):
+            return {}
+        return driver if isinstance(driver, dict) else {}
 
     def _beat(self, state: str, error: str | None = None) -> None:
+        self._look_for_claim()
         if not self._lost:
             status = {"state": state, "error": error, "updated": time.time(), "driver": self._driver}
-            (self._folder / STATUS).write_json(status | self._describe())
+            (self._folder / STATUS).write_json(status | self._describe(), compact=True)
+
+
+def _briefly(action: Callable[[], None]) -> None:
+    """A claim that cannot be removed lapses, so an absent store need not delay the end."""
+
+    def attempt() -> None:
+        with contextlib.suppress(OSError):
+            action()
+
+    thread = threading.Thread(target=attempt, daemon=True)
+    thread.start()
+    thread.join(FAREWELL_SECONDS)
+
+
+def _last_beat(folder: Location) -> dict[str, Any]:
+    try:
+        status = (folder / STATUS).read_json()
+    except (FileNotFoundError, InputError):
+        return {"state": "unknown"}
+    return (
+        status if isinstance(status, dict) and {"state", "driver", "updated"} <= set(status) else {"state": "unknown"}
+    )
 
 
 def _machine() -> dict[str, str]:
-    """Process ids mean the same only within one host and one container."""
+    """Process ids mean the same only within one boot of one host, and one container. Hosts may share a name."""
     namespace = Path("/proc/self/ns/pid")
-    return {"host": socket.gethostname(), "pids": os.readlink(namespace) if namespace.exists() else ""}
+    boot = Path("/proc/sys/kernel/random/boot_id")
+    return {
+        "host": socket.gethostname(),
+        "pids": os.readlink(namespace) if namespace.exists() else "",
+        "boot": boot.read_text().strip() if boot.exists() else "",
+    }
 
 
-def _is_alive(driver: dict[str, Any]) -> bool | None:
+def _is_alive(driver: Driver) -> bool | None:
     """Nothing if the driver is on another machine."""
-    if any(driver[key] != value for key, value in _machine().items()):
+    here = _machine()
+    if any(({"boot": here["boot"]} | driver).get(key) != value for key, value in here.items()):
         return None
     try:
         process = psutil.Process(driver["pid"])

@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
+import errno
 import json
 import os
 import posixpath
 import re
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pyarrow as pa
 from pyarrow import fs
 
 from weakl.errors import InputError
+from weakl.storage.outage import outlasting
 
+T = TypeVar("T")
 PARTIAL_SUFFIX = ".partial"
+_CAN_DELAY_OPEN = int(pa.__version__.partition(".")[0]) >= 22
 PathLike = str | os.PathLike[str]
 
 
@@ -37,9 +42,19 @@ def redact(path: str) -> str:
 
 @dataclass(frozen=True)
 class Location:
+    """`patience` is how many seconds an object store may be away. `guard` is asked before every change, and may raise.
+
+    What lies below it inherits both. The guard stays in this process.
+    """
+
     filesystem: fs.FileSystem
     path: str
     shown: str
+    patience: float = dataclasses.field(default=0.0, compare=False)
+    guard: Callable[[], None] | None = dataclasses.field(default=None, compare=False, repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Location, (self.filesystem, self.path, self.shown, self.patience)
 
     @staticmethod
     def of(place: str | os.PathLike[str] | Location) -> Location:
@@ -49,14 +64,14 @@ class Location:
         if not is_uri(text):
             return Location(fs.LocalFileSystem(), Path(text).expanduser().absolute().as_posix(), text)
         try:
-            filesystem, path = fs.FileSystem.from_uri(_with_region(text))
+            filesystem, path = fs.FileSystem.from_uri(_with_options(text))
         except (pa.ArrowException, OSError) as error:
-            reason = str(error).replace(_with_region(text), redact(text))
+            reason = str(error).replace(_with_options(text), redact(text))
             raise InputError(f"{redact(text)}: cannot open this URI ({reason}). Check its scheme.") from None
         return Location(filesystem, path.rstrip("/"), redact(text).rstrip("/"))
 
     def __truediv__(self, name: str) -> Location:
-        return Location(self.filesystem, posixpath.join(self.path, name), posixpath.join(self.shown, name))
+        return dataclasses.replace(self, path=posixpath.join(self.path, name), shown=posixpath.join(self.shown, name))
 
     def __str__(self) -> str:
         return self.shown
@@ -67,26 +82,30 @@ class Location:
 
     @property
     def parent(self) -> Location:
-        return Location(self.filesystem, posixpath.dirname(self.path), posixpath.dirname(self.shown))
+        return dataclasses.replace(self, path=posixpath.dirname(self.path), shown=posixpath.dirname(self.shown))
 
     @property
     def is_local(self) -> bool:
         return isinstance(self.filesystem, fs.LocalFileSystem)
 
     def is_file(self) -> bool:
-        return self.filesystem.get_file_info(self.path).type == fs.FileType.File
+        return self._info().type == fs.FileType.File
 
     def size(self) -> int:
-        return self.filesystem.get_file_info(self.path).size
+        return self._info().size
 
     def names(self) -> list[str]:
         """What this folder holds, less unfinished writes. A missing folder holds nothing."""
-        entries = self.filesystem.get_file_info(fs.FileSelector(self.path, allow_not_found=True))
+        selector = fs.FileSelector(self.path, allow_not_found=True)
+        entries = self._patiently(lambda: self.filesystem.get_file_info(selector))
         return sorted(entry.base_name for entry in entries if not entry.base_name.endswith(PARTIAL_SUFFIX))
 
     def read(self) -> bytes:
-        with self.filesystem.open_input_stream(self.path, compression=None) as stream:
-            return stream.read()
+        def read() -> bytes:
+            with self.filesystem.open_input_stream(self.path, compression=None) as stream:
+                return stream.read()
+
+        return self._patiently(read)
 
     def read_json(self) -> Any:
         try:
@@ -96,11 +115,14 @@ class Location:
 
     def write(self, content: bytes) -> None:
         """Replace the file, so that a reader sees the old content or the new and never a mixture."""
-        if not self.is_local:
-            # An object store publishes an object only when its stream is closed.
-            with self.filesystem.open_output_stream(self.path, compression=None) as stream:
-                stream.write(content)
-            return
+        self._change(lambda: self._replace_file(content) if self.is_local else self._put_object(content))
+
+    def _put_object(self, content: bytes) -> None:
+        """An object store publishes an object only when its stream is closed."""
+        with self.filesystem.open_output_stream(self.path, compression=None) as stream:
+            stream.write(content)
+
+    def _replace_file(self, content: bytes) -> None:
         target = Path(self.path)
         target.parent.mkdir(parents=True, exist_ok=True)
         partial = target.with_name(f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
@@ -122,12 +144,40 @@ class Location:
 
     def delete(self) -> None:
         with contextlib.suppress(FileNotFoundError):
-            self.filesystem.delete_file(self.path)
+            self._change(lambda: self.filesystem.delete_file(self.path))
+
+    def _info(self) -> fs.FileInfo:
+        return self._patiently(lambda: self.filesystem.get_file_info(self.path))
+
+    def _change(self, change: Callable[[], None]) -> None:
+        def guarded() -> None:
+            if self.guard:
+                self.guard()
+            change()
+
+        self._patiently(guarded)
+
+    def _patiently(self, action: Callable[[], T]) -> T:
+        if self.is_local:
+            return action()
+        try:
+            return outlasting(action, self.patience, "/".join(self.shown.split("/")[:3]))
+        except OSError as error:
+            if isinstance(error, FileNotFoundError):
+                raise
+            raise OSError(error.errno or errno.EIO, error.strerror or str(error), self.shown) from None
 
 
-def _with_region(uri: str) -> str:
-    """Given no region, pyarrow asks AWS for the bucket's, even when the environment names one."""
-    region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
-    if not region or not uri.startswith("s3://") or "region=" in uri:
+def _with_options(uri: str) -> str:
+    """Given no region, pyarrow asks AWS for the bucket's, even when the environment names one.
+
+    With a delayed open, a small object takes one request and not three.
+    """
+    if not uri.startswith("s3://"):
         return uri
-    return f"{uri}{'&' if '?' in uri else '?'}region={region}"
+    region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
+    options = {"region": region, "allow_delayed_open": "true" if _CAN_DELAY_OPEN else None}
+    for name, value in options.items():
+        if value and f"{name}=" not in uri:
+            uri += f"{'&' if '?' in uri else '?'}{name}={value}"
+    return uri
