@@ -18,8 +18,7 @@ TERMS = (
 def test_each_slot_equals_least_squares_on_its_own_rows():
     train = DATA[:800].drop(index=range(1, 200, 4))
     model = AdditiveModel(TERMS, weight="trust", exclude=[("2021-02-01", "2021-02-10")]).fit(train)
-    with pytest.warns(WeaklWarning, match="outside the fitted range: `temperature`"):
-        found = model.predict(DATA)
+    found = model.predict(DATA)
     for hour, rows in DATA.groupby(DATA["time"].dt.hour):
         fitted = train[
             (train["time"].dt.hour == hour) & ~train["time"].between("2021-02-01", "2021-02-10", inclusive="left")

@@ -29,6 +29,7 @@ class Estimator(ABC):
 
     kind: ClassVar[str]
     """The estimator's name in a model file."""
+    _estimator_type = "regressor"  # For scikit-learn before 1.6.
 
     @abstractmethod
     def predict(self, frame: Frame) -> pd.Series | pd.DataFrame: ...

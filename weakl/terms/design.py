@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,9 @@ import numpy as np
 from weakl.data.columns import Columns
 from weakl.errors import InputError
 from weakl.terms import term_from_dict
+from weakl.terms.feature_map import FeatureMap
 from weakl.terms.fourier import MOST_COLUMNS
+from weakl.terms.scales import SharedColumns
 from weakl.terms.term import State, Terms, as_terms
 
 MOST_COLUMNS_FOR_FEW_ROWS = 2_500
@@ -33,7 +36,8 @@ class Design:
     @staticmethod
     def learn(terms: Terms, columns: Columns, any_width: bool = False) -> Design:
         """Without `any_width`, a model with thousands of columns and far fewer rows is refused."""
-        design = Design(terms, tuple(term.learn(columns) for term in terms))
+        shared = SharedColumns(columns)
+        design = Design(terms, tuple(term.learn(shared) for term in terms))
         rows = len(next(iter(columns.values()), ()))
         if design.width > MOST_COLUMNS or (is_far_too_wide(design.width, rows) and not any_width):
             widest = max(design.spans, key=lambda name: design.spans[name].stop - design.spans[name].start)
@@ -46,20 +50,25 @@ class Design:
 
     @functools.cached_property
     def spans(self) -> dict[str, slice]:
-        widths = (len(term.penalties(state)) for term, state in zip(self.terms, self.states, strict=True))
+        widths = (term.width(state) for term, state in zip(self.terms, self.states, strict=True))
         edges = itertools.pairwise(itertools.accumulate(widths, initial=1))
         return {term.name: slice(*edge) for term, edge in zip(self.terms, edges, strict=True)}
 
-    @property
+    @functools.cached_property
     def width(self) -> int:
         return max((span.stop for span in self.spans.values()), default=1)
 
     def matrix(self, columns: Columns) -> np.ndarray:
-        matrix = np.empty((len(columns[self.terms[0].inputs[0]]), self.width))
-        matrix[:, 0] = 1
-        for term, state in zip(self.terms, self.states, strict=True):
-            matrix[:, self.spans[term.name]] = term.matrix(columns, state)
-        return matrix
+        """Φ, (rows, width)."""
+        return self._feature_map.matrix(columns)
+
+    @functools.cached_property
+    def _feature_map(self) -> FeatureMap:
+        return FeatureMap(self.terms, self.states)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What is derived stays out of messages to workers."""
+        return {"terms": self.terms, "states": self.states}
 
     def penalties(self) -> np.ndarray:
         by_term = (term.penalties(state) for term, state in zip(self.terms, self.states, strict=True))
@@ -70,4 +79,10 @@ class Design:
 
     @staticmethod
     def from_dict(stored: Mapping[str, Any]) -> Design:
-        return Design(as_terms(term_from_dict(term) for term in stored["terms"]), tuple(stored["states"]))
+        return Design(_parsed_terms(json.dumps(stored["terms"])), tuple(stored["states"]))
+
+
+@functools.lru_cache(maxsize=64)
+def _parsed_terms(text: str) -> Terms:
+    """The slots of a model mostly have the same terms."""
+    return as_terms(map(term_from_dict, json.loads(text)))

@@ -25,9 +25,12 @@ def frequencies(modes: int, dimensions: int) -> np.ndarray:
     return np.array(half, dtype=float).reshape(-1, dimensions)
 
 
+@functools.lru_cache(maxsize=1024)
 def sobolev_weights(modes: int, smoothness: float, dimensions: int = 1) -> np.ndarray:
     """1 + ‖k‖^(2s) for the cosine and the sine of each frequency."""
-    return np.repeat(1 + (frequencies(modes, dimensions) ** 2).sum(axis=1) ** smoothness, 2)
+    weights = np.repeat(1 + (frequencies(modes, dimensions) ** 2).sum(axis=1) ** float(smoothness), 2)
+    weights.setflags(write=False)
+    return weights
 
 
 def harmonics(angle: np.ndarray, modes: int) -> np.ndarray:
@@ -47,12 +50,44 @@ def check_modes(modes: Any, smoothness: Any, owner: str, fewest: int) -> None:
 
 @dataclass(frozen=True)
 class Fourier(Term):
-    """A smooth curve: √2·cos(⟨k, z⟩/2) and √2·sin(⟨k, z⟩/2) for 0 < ‖k‖∞ ≤ m, with penalty λ(1 + ‖k‖^(2s)).
+    """A term: a smooth curve, on √2·cos(⟨k, z⟩/2) and √2·sin(⟨k, z⟩/2) for 0 < ‖k‖∞ ≤ m, with penalty λ(1 + ‖k‖^(2s)).
 
-    Several columns give the product of their Fourier terms. `period` makes a column cyclic, with 2π·x/period in
-    place of z/2; it is a number in the column's units, a duration for a time column, or a table of those by column.
-    Outside the fitted range a curve is held (`extrapolate="clamp"`) or continued along its tangent ("linear").
-    `bounds` states a column's range instead of taking it from the fitted rows.
+    z is the input, scaled so that its fitted range is [-π, π].
+
+    Parameters
+    ----------
+    column
+        A column of numbers or times. Several give a surface.
+    penalty
+        λ. `math.inf` switches the term off.
+    name
+        Its name in the effects and for a `Drift`. By default it is made from `column` and `by`.
+    by
+        A column, or several crossed. A category gives one effect for each level; a number multiplies the effect.
+    by_kind
+        "category" or "numeric". By default text, and up to 50 distinct whole numbers, are a category.
+    shape
+        "increasing", "decreasing", "convex" or "concave", or a list of those, to hold over the fitted range.
+    modes
+        m. More modes allow more detail.
+    smoothness
+        s, from 0 to 20. The larger it is, the more detail costs.
+    period
+        Makes a column cyclic, with 2π·x/period in place of z/2: a number in the column's units, a duration for a
+        time column, or a dict of those by column.
+    extrapolate
+        Beyond the fitted range, hold the curve ("clamp") or continue it along its tangent ("linear").
+    bounds
+        A dict of (lowest, highest) by column, in place of the range of the fitted rows.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, weakl
+    >>> hours = pd.DataFrame({"hour": range(24)})
+    >>> daily = weakl.Fourier("hour", modes=2, period=24, penalty=1e-9)
+    >>> model = weakl.AdditiveModel(daily, split_by="none").fit(hours, 5 + np.cos(np.arange(24) * np.pi / 12))
+    >>> model.predict(pd.DataFrame({"hour": [12, 48]})).round(3).tolist()
+    [4.0, 6.0]
     """
 
     kind = "fourier"
@@ -73,15 +108,16 @@ class Fourier(Term):
             raise InputError(f"`{self.name}` would have more than {MOST_COLUMNS:,} columns. Give it fewer `modes`.")
         if self.extrapolate not in ("clamp", "linear"):
             raise InputError(f'`extrapolate` must be "clamp" or "linear", not {self.extrapolate!r}.')
-        for name in {*self.periods, *(self.bounds or ())}.difference(self.own_inputs):
-            raise InputError(f"`{name}` is not a `column` of `{self.name}`. {suggest(name, self.own_inputs)}")
-        if not all(-math.inf < low < high < math.inf for low, high in (self.bounds or {}).values()):
-            raise InputError(f"the `bounds` of `{self.name}` must each be [lowest, highest].")
+        if not isinstance(self.bounds or {}, dict) or not all(map(_is_interval, (self.bounds or {}).values())):
+            raise InputError(f"the `bounds` of `{self.name}` must each be [lowest, highest], by column.")
+        for name in [*self.periods, *(self.bounds or ())]:
+            if name not in self.own_inputs:
+                raise InputError(f"`{name}` is not a `column` of `{self.name}`. {suggest(name, self.own_inputs)}")
         for period in self.periods.values():
-            if not 0 < period < math.inf:
+            if not isinstance(period, Real) or not 0 < period < math.inf:
                 raise InputError(f"the `period` of `{self.name}` must be positive, not {period!r}.")
 
-    @property
+    @functools.cached_property
     def periods(self) -> dict[str, float]:
         """The period of each cyclic column."""
         if self.period is None:
@@ -91,7 +127,15 @@ class Fourier(Term):
 
     def _learn(self, columns: Columns) -> State:
         ranges = {name: scales.learn_range(columns, name) for name in self.own_inputs}
-        return {"ranges": ranges | {name: list(bounds) for name, bounds in (self.bounds or {}).items()}}
+        ranges |= {name: list(bounds) for name, bounds in (self.bounds or {}).items()}
+        # A gap of half the shortest wave or more leaves the curve free to swing.
+        gaps = {
+            name: scales.learn_gaps(columns, name, period, 0.5 / self.modes) for name, period in self.periods.items()
+        }
+        return {"ranges": ranges, "gaps": gaps} if any(gaps.values()) else {"ranges": ranges}
+
+    def basis_width(self, state: State) -> int:
+        return (2 * self.modes + 1) ** len(self.own_inputs) - 1
 
     def _basis(self, columns: Columns, state: State) -> np.ndarray:
         angles, overshoots = self._angles(columns, state)
@@ -107,7 +151,8 @@ class Fourier(Term):
     def _angles(self, columns: Columns, state: State) -> tuple[np.ndarray, np.ndarray]:
         """Each input's angle within the fitted range, and how far beyond it the input lies."""
         periods = self.periods
-        angles, overshoots = [], []
+        angles = []
+        overshoots = []
         for name in self.own_inputs:
             values = scales.numbers(columns, name)
             if name in periods:
@@ -121,3 +166,10 @@ class Fourier(Term):
 
     def _unit_penalties(self, state: State) -> np.ndarray:
         return sobolev_weights(self.modes, self.smoothness, len(self.own_inputs))
+
+
+def _is_interval(bounds: object) -> bool:
+    match bounds:
+        case (int() | float() as low, int() | float() as high):
+            return -math.inf < low < high < math.inf
+    return False

@@ -9,9 +9,32 @@ from weakl.terms.term import State, Term
 
 @dataclass(frozen=True)
 class Linear(Term):
-    """A straight line in the scaled input z, with penalty λ. Several columns give one slope each.
+    """A term: a straight line in the input, which is scaled so that its fitted range is [-π, π].
 
-    `raw=True` takes the input as it is, unscaled.
+    Parameters
+    ----------
+    column
+        A column of numbers or times. Several give one slope each.
+    penalty
+        λ. `math.inf` switches the term off.
+    name
+        Its name in the effects and for a `Drift`. By default it is made from `column` and `by`.
+    by
+        A column, or several crossed. A category gives one effect for each level; a number multiplies the effect.
+    by_kind
+        "category" or "numeric". By default text, and up to 50 distinct whole numbers, are a category.
+    shape
+        "increasing" or "decreasing", to bound the slope.
+    raw
+        Take the input as it is, so that the coefficient is in the data's units.
+
+    Examples
+    --------
+    >>> import pandas as pd, weakl
+    >>> rows = pd.DataFrame({"temperature": [0, 5, 10], "load": [90, 80, 70]})
+    >>> model = weakl.AdditiveModel(weakl.Linear("temperature", raw=True), split_by="none").fit(rows)
+    >>> model.coefficients_["all"].round(3).tolist()
+    [90.0, -2.0]
     """
 
     kind = "linear"
@@ -27,6 +50,9 @@ class Linear(Term):
         if not self.raw:
             inputs = {name: scales.scaled(values, state["ranges"][name]) for name, values in inputs.items()}
         return np.column_stack(list(inputs.values()))
+
+    def basis_width(self, state: State) -> int:
+        return len(self.own_inputs)
 
     def _unit_penalties(self, state: State) -> np.ndarray:
         return np.ones(len(self.own_inputs))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -18,7 +19,7 @@ from weakl.errors import InputError, suggest
 from weakl.terms import scales
 
 State = dict[str, Any]
-"""What a term learnt from the fitted rows, as JSON: `ranges` by column, `levels` and `by_levels`."""
+"""What a term learnt from the fitted rows, as JSON: `ranges` and `gaps` by column, `levels` and `by_levels`."""
 
 ByKind = Literal["category", "numeric"]
 Shape = Literal["increasing", "decreasing", "convex", "concave"]
@@ -42,7 +43,9 @@ def check_penalty(penalty: Any, owner: str) -> None:
 def make_plain(settings: Any) -> None:
     """Give the fields of a frozen dataclass the types that they have when it is read from a file."""
     for field in dataclasses.fields(settings):
-        object.__setattr__(settings, field.name, _with_tuples(plain(getattr(settings, field.name))))
+        value = getattr(settings, field.name)
+        if value is not None and type(value) not in (str, float, int, bool):
+            object.__setattr__(settings, field.name, _with_tuples(plain(value)))
 
 
 def _with_tuples(value: Any) -> Any:
@@ -101,11 +104,17 @@ class Term(ABC):
     def _unit_penalties(self, state: State) -> np.ndarray:
         """The penalty of each basis column at λ = 1."""
 
-    @property
+    def basis_width(self, state: State) -> int:
+        return len(self._unit_penalties(state))
+
+    def width(self, state: State) -> int:
+        return self.basis_width(state) * len(state.get("by_levels", [None]))
+
+    @functools.cached_property
     def own_inputs(self) -> tuple[str, ...]:
         return as_names(self.column)
 
-    @property
+    @functools.cached_property
     def inputs(self) -> tuple[str, ...]:
         return self.own_inputs + as_names(self.by)
 
@@ -132,10 +141,12 @@ class Term(ABC):
 
     def penalties(self, state: State) -> np.ndarray:
         """The penalty p of each column; infinite when the term is off."""
-        return self.penalty * np.repeat(self._unit_penalties(state), len(state.get("by_levels", [None])))
+        penalties = self.penalty * self._unit_penalties(state)
+        return penalties.repeat(len(state["by_levels"])) if "by_levels" in state else penalties
 
     def to_dict(self) -> dict[str, Any]:
-        settings = {key: value for key, value in dataclasses.asdict(self).items() if value is not None}
+        given = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))
+        settings = {key: dict(value) if isinstance(value, dict) else value for key, value in given if value is not None}
         # JSON has no infinity; pydantic reads this text back as one.
         return {"kind": self.kind, **settings, "penalty": "inf" if self.penalty == OFF else self.penalty}
 
@@ -148,7 +159,7 @@ class Term(ABC):
             return self.by_kind == "category"
         if len(by) > 1 or is_text(columns[by[0]]):
             return True
-        distinct = np.unique(columns[by[0]])
+        distinct = scales.distinct(columns, by[0])
         return len(distinct) <= MOST_WHOLE_NUMBER_LEVELS and bool((distinct == distinct.round()).all())
 
 

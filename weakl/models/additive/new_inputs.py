@@ -1,50 +1,89 @@
-"""Warn of inputs that a fit has learnt too little about."""
+"""Warn of inputs that a fit has learnt too little about, where that matters to the forecast."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
-from weakl.data.columns import as_names
+import numpy as np
+
+from weakl.data.columns import Columns
 from weakl.data.slot_rows import SlotRows
 from weakl.errors import listing, warn
 from weakl.models.additive.fit import AdditiveFit
 from weakl.terms import Fourier, scales
+from weakl.terms.coverage import Coverage, warn_of_far_rows, warn_of_unseen_levels, widest_ranges
+from weakl.terms.term import OFF
+
+WILD_DEVIATIONS = 4
+WILD_SHARE = 0.1
+"""A forecast is wild if it lies this many standard deviations from the fitted ones, and this share of their mean."""
+CLEARLY_BEYOND = 0.25
+"""The distance beyond its range, in ranges, from which an input takes the blame for a wild forecast."""
 
 
 def warn_of_constant_inputs(fits: Mapping[str, AdditiveFit]) -> None:
-    slots: dict[str, list[str]] = {}
+    """Name the inputs that never moved, or hardly. Zeros are normal at some times of day, and for a rare flag."""
+    constant: dict[str, dict[str, float]] = {}
+    narrow: dict[str, dict[str, float]] = {}
+    not_flags = set()
     for label, fit in fits.items():
-        ranges = {name: bounds for state in fit.design.states for name, bounds in state["ranges"].items()}
-        for name in (name for name, (low, high) in ranges.items() if low == high):
-            slots.setdefault(name, []).append(label)
-    for name, labels in slots.items():
-        where = "" if len(labels) == len(fits) else f" of slot {listing(labels, 4)}"
-        warn(f"`{name}` is constant on the fitted rows{where}, so it has no effect. Check the column.")
+        for term, state in zip(fit.design.terms, fit.design.states, strict=True):
+            for name, (low, high) in state["ranges"].items() if term.penalty != OFF else ():
+                if low == high:
+                    constant.setdefault(name, {})[label] = low
+                elif scales.hardly_moved((low, high)):
+                    narrow.setdefault(name, {})[label] = low
+                if not getattr(term, "raw", False):
+                    not_flags.add(name)
+
+    def where(slots: Mapping[str, float]) -> str:
+        return "" if len(slots) == len(fits) else f" of slot {listing(slots, 4)}"
+
+    for name, slots in constant.items():
+        if any(slots.values()) or (len(slots) == len(fits) and name in not_flags):
+            warn(f"`{name}` is constant on the fitted rows{where(slots)}, so it has no effect. Check the column.")
+    for name, slots in narrow.items():
+        warn(
+            f"`{name}` hardly moves from {next(iter(slots.values())):g} on the fitted rows{where(slots)}, so its "
+            "effect is mostly noise. Check the column, or remove its term."
+        )
 
 
 def warn_of_new_inputs(pairs: Iterable[tuple[AdditiveFit, SlotRows]], time: str | None, rows_are: str) -> None:
-    """Count the inputs beyond their fitted range, and name the levels that no fitted row had."""
+    """Name the inputs that are far from the fitted ones or make a forecast wild, and the levels that are new."""
+    pairs = [(fit, rows) for fit, rows in pairs if len(rows)]
+    coverages = [Coverage(fit.design) for fit, _ in pairs]
+    widths = widest_ranges(coverages)
     outside: Counter[str] = Counter()
     unseen: dict[str, Counter[str]] = {}
-    for fit, rows in pairs:
-        ranges: dict[str, list[float]] = {}
-        for term, state in zip(fit.design.terms, fit.design.states, strict=True):
-            cyclic = term.periods if isinstance(term, Fourier) else {}
-            # A straight trend is always continued beyond its range.
-            trend = {time} if term.kind == "linear" else set()
-            ranges |= {name: bounds for name, bounds in state["ranges"].items() if name not in {*cyclic, *trend}}
-            for names, key in ((term.own_inputs, "levels"), (as_names(term.by), "by_levels")):
-                if key in state:
-                    unseen.setdefault(term.name, Counter()).update(
-                        scales.unseen_levels(rows.columns, names, state[key])
-                    )
-        for name, (low, high) in ranges.items():
-            outside[name] += int(((rows.columns[name] < low) | (rows.columns[name] > high)).sum())
-    if +outside:
-        counts = listing(f"`{name}` ({count:,})" for name, count in (+outside).most_common())
-        warn(f"Some {rows_are} rows have inputs outside the fitted range: {counts}.")
-    for name, levels in unseen.items():
-        if levels:
-            warn(
-                f"`{name}` has no effect on {levels.total():,} {rows_are} rows, of unseen level "
-                f"{listing(sorted(levels))}."
-            )
+    for (fit, rows), coverage in zip(pairs, coverages, strict=True):
+        named = coverage.far_rows(rows.columns, widths, time)
+        for name, blamed in _blamed_inputs(fit, coverage, rows.columns):
+            named[name] = blamed | named.get(name, False)
+        outside.update({name: int(mask.sum()) for name, mask in named.items()})
+        for name, levels in coverage.unseen_levels(rows.columns).items():
+            unseen.setdefault(name, Counter()).update(levels)
+    warn_of_far_rows(outside, rows_are)
+    warn_of_unseen_levels(unseen, rows_are)
+
+
+def _blamed_inputs(fit: AdditiveFit, coverage: Coverage, columns: Columns) -> Iterator[tuple[str, np.ndarray]]:
+    """The inputs of the term that moves a wild forecast most, with those rows, if the fit had nothing like them."""
+    deviations = fit.effects(columns) - fit.means
+    total = deviations.sum(axis=1)
+    spread = np.sqrt(max(fit.covariance.sum(), 0))
+    limit = max(WILD_DEVIATIONS * spread, WILD_SHARE * abs(fit.intercept + fit.means.sum()))
+    wild = np.abs(total) > limit
+    if not wild.any():
+        return
+    new = {name: depths > 1e-6 for name, depths in coverage.depths(columns).items()}
+    for name, excess in coverage.excesses(columns).items():
+        low, high = coverage.ranges[name]
+        new[name] = excess > CLEARLY_BEYOND * (high - low)
+    largest = (deviations * np.sign(total)[:, None]).argmax(axis=1)
+    for position in np.unique(largest[wild]):
+        term = fit.design.terms[position]
+        rows = wild & (largest == position)
+        # A curve can also swing between the fitted values, or where two inputs never met.
+        swings = (np.abs(total) > 2 * limit) & isinstance(term, Fourier)
+        for name in term.inputs:
+            yield name, rows & (new.get(name, False) | (swings & (name in term.own_inputs)))

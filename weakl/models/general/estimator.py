@@ -23,6 +23,7 @@ from weakl.models.general.differential import Differential
 from weakl.models.given import kept, refuse_shared_columns, with_targets
 from weakl.settings import parse_kind
 from weakl.terms import Term, Terms, as_terms, scales
+from weakl.terms.coverage import warn_of_uncovered_rows
 from weakl.terms.design import Design, is_far_too_wide
 from weakl.terms.fourier import MOST_COLUMNS
 
@@ -185,9 +186,9 @@ class GeneralModel(Estimator):
         columns = to_columns(frame, self._inputs())
         complete = complete_rows(columns, len(frame))
         forecasts = np.full((len(frame), len(self.outputs)), np.nan)
-        forecasts[complete] = outputs_of(
-            self._places, features(self._places, take(columns, complete)), self.coefficients_
-        )
+        usable = take(columns, complete)
+        warn_of_uncovered_rows([(design, usable) for design in self._places.designs.values()])
+        forecasts[complete] = outputs_of(self._places, features(self._places, usable), self.coefficients_)
         return pd.DataFrame(forecasts, frame.index, list(self.outputs))
 
     def _terms(self) -> dict[str, Terms]:

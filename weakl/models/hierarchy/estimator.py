@@ -23,6 +23,7 @@ from weakl.models.hierarchy.panel import Panel, build_panel, lag_of
 from weakl.models.hierarchy.reconciliation import Reconciler
 from weakl.models.hierarchy.structure import Hierarchy
 from weakl.terms import Term, Terms, as_terms, term_from_dict
+from weakl.terms.coverage import warn_of_uncovered_rows
 from weakl.terms.design import Design
 
 
@@ -147,6 +148,7 @@ class HierarchicalModel(Estimator):
         zone = self._history[self.time].dt.tz
         rows = asked & panel.has_inputs(self._nodes.formula.inputs)
         forecasts = np.full(panel.values.shape, np.nan)
+        warn_of_uncovered_rows(self._nodes.term_inputs(panel, rows))
         features = self._nodes.features(panel, rows)
         forecasts[:, rows] = self._nodes.forecasts(features, self.coefficients_[:, :, None], self._reconciler)[:, :, 0]
         return pd.DataFrame(

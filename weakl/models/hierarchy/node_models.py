@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from weakl.data.columns import Columns
 from weakl.errors import InputError
 from weakl.linalg.blocks import Backend
 from weakl.linalg.coupled import TOLERANCE, Coupled
@@ -66,6 +67,11 @@ class NodeModels:
     def first_node(self) -> int:
         return len(self.hierarchy.nodes) - len(self.designs)
 
+    def term_inputs(self, panel: Panel, rows: np.ndarray) -> list[tuple[Design, Columns]]:
+        """Each modelled node's terms, with what they read."""
+        designs = enumerate(self.designs if self.formula.terms else (), self.first_node)
+        return [(design, panel.columns(node, design.terms.inputs, rows)) for node, design in designs]
+
     def features(self, panel: Panel, rows: np.ndarray) -> np.ndarray:
         """(modelled nodes, rows, width). Columns that a node lacks, or that are switched off, are zero."""
         formula = self.formula
@@ -77,8 +83,8 @@ class NodeModels:
         features[:, :, : formula.intercept] = 1
         lagged = positions[:, None] - np.arange(1, formula.lags + 1)
         features[:, :, formula.intercept : start] = panel.values[self.first_node :, lagged]
-        for node, design in enumerate(self.designs if formula.terms else ()):
-            matrix = design.matrix(panel.columns(self.first_node + node, design.terms.inputs, rows))
+        for node, (design, columns) in enumerate(self.term_inputs(panel, rows)):
+            matrix = design.matrix(columns)
             features[node, :, start : start + design.width - 1] = (matrix * np.isfinite(design.penalties()))[:, 1:]
         return features
 
