@@ -32,10 +32,37 @@ __all__ = ["Run", "add_features", "load_run", "read_table", "run", "simulated_lo
 
 
 class Run(StoredRun):
-    """A run folder: its scores at any time, and its results once it has finished."""
+    """A run folder: its scores at any time, and its results once it has finished. `run` and `load_run` return one.
+
+    A `stage` names one of its searches, such as "additive", "online" or a hierarchy's method. The default is the first.
+
+    Parameters
+    ----------
+    folder
+        A path or a URI.
+
+    Examples
+    --------
+    >>> import weakl
+    >>> job = {
+    ...     "data": {"time": "time", "target": "load"},
+    ...     "periods": {
+    ...         "train": ["2021-01-01", "2021-05-01"],
+    ...         "validation": ["2021-05-01", "2021-06-01"],
+    ...         "test": ["2021-06-01", "2021-07-01"],
+    ...     },
+    ...     "terms": {"temperature": {"kind": "fourier", "penalty": [1e-6, 1e-3, "off"]}},
+    ... }
+    >>> run = weakl.run(job, "runs/first", data=weakl.simulated_load(days=181, step="1d"))
+    >>> run.stages, list(run.top())
+    (['additive'], ['temperature.penalty', 'score'])
+    >>> type(run.model).__name__
+    'Forecaster'
+    """
 
     @property
     def model(self) -> RunModel:
+        """The stored model: a `Forecaster` or, for those kinds of job, a `GeneralModel` or `HierarchicalModel`."""
         return cast(RunModel, load_model(self._result("model")))
 
     def figures(
@@ -46,6 +73,29 @@ class Run(StoredRun):
 
 
 def load_run(folder: PathLike) -> Run:
+    """Open a run folder, whether its run has finished, is going on or has died.
+
+    Parameters
+    ----------
+    folder
+        A path or a URI: the `out` of a run.
+
+    Examples
+    --------
+    >>> import weakl
+    >>> job = {
+    ...     "data": {"time": "time", "target": "load"},
+    ...     "periods": {
+    ...         "train": ["2021-01-01", "2021-05-01"],
+    ...         "validation": ["2021-05-01", "2021-06-01"],
+    ...         "test": ["2021-06-01", "2021-07-01"],
+    ...     },
+    ...     "terms": {"temperature": {"kind": "fourier", "penalty": [1e-6, 1e-3, "off"]}},
+    ... }
+    >>> _ = weakl.run(job, "runs/first", data=weakl.simulated_load(days=181, step="1d"))
+    >>> weakl.load_run("runs/first").status()["state"]
+    'done'
+    """
     return Run(folder)
 
 
@@ -59,10 +109,45 @@ def run(
     max_configs: int = MOST_CONFIGS,
     **compute: Any,
 ) -> Run:
-    """Run a job file, or the same tables as a dict, as `weakl run` does. Calling it again resumes.
+    """Search, refit the winner, test it and store all, as `weakl run` does. Calling it again resumes.
 
-    `settings` are as for --set. `compute` takes the other flags: engine, address, workers, device, backend,
-    gpus_per_worker, memory, placement, wait and storage_wait; or a Dask `client`.
+    Parameters
+    ----------
+    job
+        A job file, or the same tables as a dict.
+    out
+        The run folder, as a path or a URI.
+    data
+        A table or files to read in place of the job's.
+    settings
+        Changes to the job, as for --set: ["search.metric=mae"].
+    overwrite
+        Search again in a folder whose scores came from other data or settings.
+    max_configs
+        Refuse a larger grid.
+    **compute
+        The other flags: engine, address, workers, device, backend, gpus_per_worker, memory, placement, wait and
+        storage_wait; or a Dask `client`.
+
+    Returns
+    -------
+    The finished `Run`.
+
+    Examples
+    --------
+    >>> import weakl
+    >>> job = {
+    ...     "data": {"time": "time", "target": "load"},
+    ...     "periods": {
+    ...         "train": ["2021-01-01", "2021-05-01"],
+    ...         "validation": ["2021-05-01", "2021-06-01"],
+    ...         "test": ["2021-06-01", "2021-07-01"],
+    ...     },
+    ...     "terms": {"temperature": {"kind": "fourier", "penalty": [1e-6, 1e-3, "off"]}},
+    ... }
+    >>> run = weakl.run(job, "runs/first", data=weakl.simulated_load(days=181, step="1d"))
+    >>> run.summary["additive"]["configs"], len(run.forecasts)
+    (3, 30)
     """
     given = as_frame(data) if is_frame(data) else None
     paths = () if data is None or given is not None else as_paths(cast(PathLike, data))
@@ -81,11 +166,32 @@ def read_table(
     sites: Sequence[str] = (),
     **reading: Any,
 ) -> pd.DataFrame:
-    """Read files as a job does. `reading` takes the keys of [data] that say how, such as `time` and `timezone`.
+    """Read files as a job does, into one frame in time order.
 
-    `target` sets the time step by its own values. `sites` name the columns that tell rows of one instant apart.
+    Parameters
+    ----------
+    path
+        A file, a pattern or a URI, or a list of those.
+    columns
+        The columns to read; by default all.
+    target
+        The column whose own values set the time step.
+    sites
+        The columns that tell rows of one instant apart.
+    **reading
+        The keys of a job's [data] that say how to read, such as `time`, `timezone`, `stamps` and `join`.
+
+    Examples
+    --------
+    >>> import pathlib, weakl
+    >>> _ = pathlib.Path("load.csv").write_text("Date;Load\\n30/01/2024;1,5\\n31/01/2024;2,5\\n")
+    >>> weakl.read_table("load.csv", time="Date")
+            Date  Load
+    0 2024-01-30   1.5
+    1 2024-01-31   2.5
     """
-    numeric, sites = as_names(target), as_names(sites)
+    numeric = as_names(target)
+    sites = as_names(sites)
     wanted = None if columns is None else list(dict.fromkeys([*sites, *numeric, *as_names(columns)]))
     found = table.read_table(
         parse(MainSource, {"path": as_paths(path), **plain(reading)}), Request(wanted, target, sites, numeric)
@@ -108,7 +214,41 @@ def add_features(
     country: str | None = None,
     region: str | None = None,
 ) -> pd.DataFrame:
-    """The frame with a column for each feature. A lag of the target or of `observed` must be known in time."""
+    """A pandas copy of the table, with a column for each feature.
+
+    A lag that would not be known in time is refused. The result remembers in its `attrs` how each column was made, so
+    an estimator warns if it is given one that holds what its forecasts cannot yet know.
+
+    Parameters
+    ----------
+    frame
+        A table from pandas, polars or pyarrow.
+    features
+        Features such as `Lag` or `Holiday`, by the name of their column. Each may read those before it.
+    target
+        The column to be forecast.
+    time
+        The column of times. A `DatetimeIndex` serves where there is none.
+    sites
+        The columns that tell rows of one instant apart. Each site has its own past.
+    timezone
+        The local clock, as a name or a zone object. By default it is that of the times.
+    horizon
+        How long before its time a row is forecast; "1d" by default.
+    issue_time
+        In place of `horizon`: the clock time, such as "08:00", at which all of the next day is forecast.
+    observed
+        Columns that, like the target, are known only after the fact.
+    country, region
+        The calendar of public holidays, such as "DE" and "BY".
+
+    Examples
+    --------
+    >>> import weakl
+    >>> features = {"daily": weakl.Rolling("load", "24h"), "known": weakl.Lag("daily", "newest")}
+    >>> list(weakl.add_features(weakl.simulated_load(days=7), features, issue_time="08:00"))
+    ['time', 'load', 'temperature', 'daily', 'known']
+    """
     frame = as_frame(frame)
     if time in features:
         raise InputError(f"features.{time}: `time` names the times so. Choose another name.")

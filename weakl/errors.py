@@ -6,15 +6,45 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """Something the user gave cannot be used. The message names the place and the remedy."""
+    """Something the user gave cannot be used. The message names the place and the remedy.
+
+    Examples
+    --------
+    >>> import weakl
+    >>> weakl.Lag("load", "a day")
+    Traceback (most recent call last):
+    weakl.errors.InputError: 'a day' is not a duration. Write a positive number and a unit: ...
+    """
 
 
 class RunError(RuntimeError):
-    """A run could not finish although its input is valid. What it had stored is kept."""
+    """A run could not finish although its input is valid. What it had stored is kept, so running it again resumes.
+
+    Examples
+    --------
+    >>> import weakl
+    >>> def run_patiently(job, out):
+    ...     try:
+    ...         return weakl.run(job, out)
+    ...     except weakl.RunError:
+    ...         return weakl.run(job, out, wait=3600)
+    """
 
 
 class WeaklWarning(UserWarning):
-    """The work went on, but the user should know about something."""
+    """The work went on, but the user should know about something.
+
+    Examples
+    --------
+    To stop instead:
+
+    >>> import warnings, weakl
+    >>> stuck = weakl.simulated_load(days=30, step="1d").assign(temperature=5.0)
+    >>> with warnings.catch_warnings(action="error", category=weakl.WeaklWarning):
+    ...     weakl.AdditiveModel(weakl.Linear("temperature")).fit(stuck)
+    Traceback (most recent call last):
+    weakl.errors.WeaklWarning: `temperature` is constant on the fitted rows, ...
+    """
 
 
 def warn(message: str) -> None:

@@ -52,6 +52,7 @@ def load_model(folder: Place, expected: type = object) -> object:
 
     Examples
     --------
+    >>> import weakl
     >>> data = weakl.simulated_load(days=60, step="6h")
     >>> weakl.AdditiveModel(weakl.Linear("temperature")).fit(data).save("model")
     >>> len(weakl.load_model("model", weakl.AdditiveModel).predict(data))

@@ -1,5 +1,6 @@
 """How a file, `--set` and `--data` become one job."""
 
+import datetime
 import os
 import re
 import tomllib
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from weakl.data.frames import zone_name
 from weakl.data.reading.files import detect_encoding
 from weakl.errors import InputError
 from weakl.job.schema import Job
@@ -62,6 +64,8 @@ def _plain(value: Any) -> Any:
     """A copy of a job given in Python, with its arrays, tuples and ranges as lists."""
     if isinstance(value, Mapping):
         return {key: _plain(own) for key, own in value.items()}
+    if isinstance(value, datetime.tzinfo):
+        return zone_name(value)
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     return [_plain(own) for own in value] if isinstance(value, list | tuple | range) else value

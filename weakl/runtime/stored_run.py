@@ -27,14 +27,17 @@ class StoredRun:
 
     @property
     def stages(self) -> list[str]:
+        """The names of its searches, in order."""
         return list(self._searches)
 
     @property
     def summary(self) -> dict[str, Any]:
+        """summary.json: the winners, their errors, the data and the warnings."""
         return self._result(run_folder.SUMMARY).read_json()
 
     @property
     def forecasts(self) -> pd.DataFrame:
+        """The test rows, with their actuals and each forecast."""
         return pd.read_parquet(io.BytesIO(self._result(run_folder.FORECASTS).read()))
 
     def scores(self, stage: str | None = None) -> pd.DataFrame:

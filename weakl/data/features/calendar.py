@@ -18,7 +18,20 @@ _MOST_DAYS_AROUND_A_FEAST = 150
 
 @dataclass(frozen=True)
 class Weekday(Feature):
-    """0 for Monday to 6 for Sunday. `groups` gives each weekday another number, to let some share a level."""
+    """A feature: the local weekday, from 0 for Monday to 6 for Sunday. It suits a `Categorical`.
+
+    Parameters
+    ----------
+    groups
+        A number for each weekday, from Monday on, so that some can share a level.
+
+    Examples
+    --------
+    >>> import pandas as pd, weakl
+    >>> rows = pd.DataFrame({"time": pd.date_range("2024-01-05", periods=4)})
+    >>> weakl.add_features(rows, {"x": weakl.Weekday([0, 0, 0, 0, 0, 1, 2])})["x"].tolist()
+    [0.0, 1.0, 2.0, 0.0]
+    """
 
     kind = "weekday"
 
@@ -34,7 +47,15 @@ class Weekday(Feature):
 
 @dataclass(frozen=True)
 class TimeOfYear(Feature):
-    """The share of the year that has passed, from 0 to 1."""
+    """A feature: the share of the year that has passed, from 0 to 1. It suits a `Fourier` with `period=1`.
+
+    Examples
+    --------
+    >>> import pandas as pd, weakl
+    >>> rows = pd.DataFrame({"time": pd.date_range("2024-07-02", periods=2)})
+    >>> weakl.add_features(rows, {"x": weakl.TimeOfYear()})["x"].round(2).tolist()
+    [0.5, 0.5]
+    """
 
     kind = "time_of_year"
 
@@ -57,11 +78,27 @@ class _PublicCalendar(Feature):
 
 @dataclass(frozen=True)
 class Holiday(_PublicCalendar):
-    """1 where the day `offset` days on is a public holiday: 1 marks the eve of one, -1 the day after.
+    """A feature: 1 on a public holiday, and otherwise 0.
 
-    `column` adds the days that the data flags itself. `country` and `region` default to the data's. With `share` and
-    no region, a day that only some regions keep is their share of all regions. With `whole_step`, a weekly or monthly
-    row is the sum over its days.
+    Parameters
+    ----------
+    country, region
+        The calendar, such as "DE" and "BY". By default it is the one given to `add_features`.
+    offset
+        The day to look at, counted from the row's: 1 marks the eve, and -1 the day after.
+    column
+        A column with which the data flags holidays itself. Its days are added.
+    share
+        Without a region, give a day that only some regions keep their share of all regions.
+    whole_step
+        For weekly or monthly rows, sum over all the row's days.
+
+    Examples
+    --------
+    >>> import pandas as pd, weakl
+    >>> rows = pd.DataFrame({"time": pd.date_range("2024-07-13", periods=3)})
+    >>> weakl.add_features(rows, {"x": weakl.Holiday("FR")})["x"].tolist()
+    [0.0, 1.0, 0.0]
     """
 
     kind = "holiday"
@@ -100,9 +137,23 @@ class Holiday(_PublicCalendar):
 
 @dataclass(frozen=True)
 class HolidayName(_PublicCalendar):
-    """0 on ordinary days, else a number for the public holiday that lies `offset` days on. It suits a `Categorical`.
+    """A feature: 0 on ordinary days, and a number of its own for each public holiday. It suits a `Categorical`.
 
     The number follows from the English name alone. A day that is observed in a holiday's place has another.
+
+    Parameters
+    ----------
+    country, region
+        The calendar, such as "DE" and "BY". By default it is the one given to `add_features`.
+    offset
+        The day to look at, counted from the row's: 1 marks the eve, and -1 the day after.
+
+    Examples
+    --------
+    >>> import pandas as pd, weakl
+    >>> rows = pd.DataFrame({"time": pd.date_range("2024-12-20", "2025-01-05")})
+    >>> weakl.add_features(rows, {"x": weakl.HolidayName("FR")})["x"].nunique()
+    3
     """
 
     kind = "holiday_name"
@@ -119,9 +170,23 @@ class HolidayName(_PublicCalendar):
 
 @dataclass(frozen=True)
 class Feast(Feature):
-    """1, 2, 3… from `before` days ahead of a moving feast to `after` days past it, and 0 outside.
+    """A feature: 1, 2, 3… on the days around a moving feast, and 0 outside. It suits a `Categorical`.
 
-    The feast's own day is `before` + 1. Where countries keep it on different days, the country's calendar decides.
+    Parameters
+    ----------
+    feast
+        Its name, such as "easter". An unknown one is refused, with the choices.
+    before, after
+        How many days to count on each side. The feast's own day is `before` + 1.
+    country, region
+        Whose calendar decides, where the day differs. By default it is the one given to `add_features`.
+
+    Examples
+    --------
+    >>> import pandas as pd, weakl
+    >>> rows = pd.DataFrame({"time": pd.date_range("2024-03-29", periods=5)})
+    >>> weakl.add_features(rows, {"x": weakl.Feast("easter", before=1, after=1)})["x"].tolist()
+    [0.0, 1.0, 2.0, 3.0, 0.0]
     """
 
     kind = "feast"
@@ -151,9 +216,21 @@ class Feast(Feature):
 
 @dataclass(frozen=True)
 class SpecialDays(Feature):
-    """1 where the day `offset` days on is one of `days`.
+    """A feature: 1 on the days that you list, and otherwise 0.
 
-    Each entry is a date ("2024-07-26"), a day of every year ("12-24"), or a [first, last] pair of either.
+    Parameters
+    ----------
+    days
+        Each is a date ("2024-07-26"), a day of every year ("12-24"), or a [first, last] pair of either.
+    offset
+        The day to look at, counted from the row's: 1 marks the eve, and -1 the day after.
+
+    Examples
+    --------
+    >>> import pandas as pd, weakl
+    >>> rows = pd.DataFrame({"time": pd.date_range("2024-12-23", periods=3)})
+    >>> weakl.add_features(rows, {"x": weakl.SpecialDays(["12-24"])})["x"].tolist()
+    [0.0, 1.0, 0.0]
     """
 
     kind = "special_days"
@@ -182,7 +259,20 @@ class SpecialDays(Feature):
 
 @dataclass(frozen=True)
 class Bridge(_PublicCalendar):
-    """1 on a lone working day between a public holiday and a weekend or another holiday."""
+    """A feature: 1 on a lone working day between a public holiday and a weekend or another holiday.
+
+    Parameters
+    ----------
+    country, region
+        The calendar, such as "DE" and "BY". By default it is the one given to `add_features`.
+
+    Examples
+    --------
+    >>> import pandas as pd, weakl
+    >>> rows = pd.DataFrame({"time": pd.date_range("2024-08-15", periods=3)})
+    >>> weakl.add_features(rows, {"x": weakl.Bridge("FR")})["x"].tolist()
+    [0.0, 1.0, 0.0]
+    """
 
     kind = "bridge"
 
@@ -200,7 +290,20 @@ class Bridge(_PublicCalendar):
 
 @dataclass(frozen=True)
 class YearlySpan(Feature):
-    """1, 2, 3… on the days from `first` to `last` ("MM-DD") of every year, and 0 outside. It may cross New Year."""
+    """A feature: 1, 2, 3… on some days of every year, and 0 outside. It suits a `Categorical`.
+
+    Parameters
+    ----------
+    first, last
+        Month and day, such as "12-24". The span may cross New Year.
+
+    Examples
+    --------
+    >>> import pandas as pd, weakl
+    >>> rows = pd.DataFrame({"time": pd.date_range("2024-12-30", periods=4)})
+    >>> weakl.add_features(rows, {"x": weakl.YearlySpan("12-31", "01-01")})["x"].tolist()
+    [0.0, 1.0, 2.0, 0.0]
+    """
 
     kind = "yearly_span"
 

@@ -17,9 +17,22 @@ HALF_LIVES_KEPT = 35
 
 @dataclass(frozen=True)
 class Lag(Feature):
-    """A column's earlier value.
+    """A feature: a column's earlier value, found by time. It is NaN where that row is missing.
 
-    `lag` is a duration, "latest" (the latest known day, at this time of day) or "newest" (the newest known row).
+    Parameters
+    ----------
+    column
+        A column or an earlier feature. The target, and what is `observed`, may be read only once they are known.
+    lag
+        A duration, "latest" (the latest known day, at this time of day) or "newest" (the newest known row).
+        Whole days keep the clock time across a clock change.
+
+    Examples
+    --------
+    >>> import pandas as pd, weakl
+    >>> rows = pd.DataFrame({"time": pd.date_range("2024-01-01", periods=3), "heat": [2, 4, 9]})
+    >>> weakl.add_features(rows, {"x": weakl.Lag("heat", "1d")})["x"].tolist()
+    [nan, 2.0, 4.0]
     """
 
     kind = "lag"
@@ -65,7 +78,24 @@ class Lag(Feature):
 
 @dataclass(frozen=True)
 class Smooth(Feature):
-    """The exponentially weighted mean up to and including each row, or of the rows at its `same_time_of_day`."""
+    """A feature: the exponentially weighted mean up to and including each row.
+
+    Parameters
+    ----------
+    column
+        A column or an earlier feature. The mean of the target holds the present, so use a `Lag` of it.
+    half_life
+        The age at which a row's weight has halved, such as "8h".
+    same_time_of_day
+        Take only the rows at the row's time of day.
+
+    Examples
+    --------
+    >>> import pandas as pd, weakl
+    >>> rows = pd.DataFrame({"time": pd.date_range("2024-01-01", periods=3), "heat": [2, 4, 9]})
+    >>> weakl.add_features(rows, {"x": weakl.Smooth("heat", "1d")})["x"].round(2).tolist()
+    [2.0, 3.33, 6.57]
+    """
 
     kind = "smooth"
 
@@ -89,7 +119,24 @@ class Smooth(Feature):
 
 @dataclass(frozen=True)
 class Rolling(Feature):
-    """The mean, minimum or maximum over the `window` that ends with each row."""
+    """A feature: a statistic of the window that ends with each row, and includes it.
+
+    Parameters
+    ----------
+    column
+        A column or an earlier feature. A statistic of the target holds the present, so use a `Lag` of it.
+    window
+        A duration, such as "24h".
+    statistic
+        "mean", "min" or "max".
+
+    Examples
+    --------
+    >>> import pandas as pd, weakl
+    >>> rows = pd.DataFrame({"time": pd.date_range("2024-01-01", periods=3), "heat": [2, 4, 9]})
+    >>> weakl.add_features(rows, {"x": weakl.Rolling("heat", "2d")})["x"].tolist()
+    [2.0, 3.0, 6.5]
+    """
 
     kind = "rolling"
 
@@ -112,7 +159,20 @@ class Rolling(Feature):
 
 @dataclass(frozen=True)
 class Difference(Feature):
-    """One column minus another, such as observed minus forecast temperature."""
+    """A feature: one column minus another, such as observed minus forecast temperature.
+
+    Parameters
+    ----------
+    column, minus
+        Columns, or earlier features.
+
+    Examples
+    --------
+    >>> import pandas as pd, weakl
+    >>> rows = pd.DataFrame({"time": pd.date_range("2024-01-01", periods=3), "heat": [2, 4, 9], "usual": 3})
+    >>> weakl.add_features(rows, {"x": weakl.Difference("heat", "usual")})["x"].tolist()
+    [-1.0, 1.0, 6.0]
+    """
 
     kind = "difference"
 
