@@ -3,6 +3,7 @@
 Times are a `DatetimeIndex` in the data's zone, or without a zone when the data has a wall clock only.
 """
 
+import functools
 import re
 import zoneinfo
 
@@ -13,6 +14,7 @@ from weakl.errors import InputError, suggest
 
 DAY = pd.Timedelta(days=1)
 _UNIT_SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "w": 7 * 86_400}
+_MONTH_DAYS = 365.25 / 12
 _LONGEST_SECONDS = 200 * 365 * 86_400
 
 
@@ -46,14 +48,84 @@ FOREVER = np.iinfo(np.int64).max
 
 
 def wall_clock(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    return times.tz_localize(None)
+    """Local times without their zone. Among dates, a day that has no midnight is a date like the others."""
+    wall = times.tz_localize(None)
+    if times.tz is None or len(wall) < 2:
+        return wall
+    phases = ticks(wall[:3]) % TICKS_PER_DAY
+    if not ((phases == 0) | (phases == TICKS_PER_DAY // 24)).all():
+        return wall
+    days = wall.normalize()
+    late = wall != days
+    return (
+        days if late.any() and not late.all() and (from_wall_clock(days[late], times.tz) == times[late]).all() else wall
+    )
 
 
 def from_wall_clock(wall: pd.DatetimeIndex, zone: object) -> pd.DatetimeIndex:
-    """The instants of local times. A repeated one is its first occurrence; a skipped one moves an hour back."""
+    """The instants of local times. A repeated one is its first occurrence.
+
+    A skipped one moves an hour back, or forward where it would leave its day: some zones skip midnight.
+    """
     if zone is None:
         return wall
-    return wall.tz_localize(zone, ambiguous=np.ones(len(wall), bool), nonexistent=pd.Timedelta(hours=-1))
+    first = np.ones(len(wall), bool)
+    times = wall.tz_localize(zone, ambiguous=first, nonexistent="NaT")
+    if not times.hasnans:
+        return times
+    back, forward = (
+        wall.tz_localize(zone, ambiguous=first, nonexistent=pd.Timedelta(hours=hours)) for hours in (-1, 1)
+    )
+    return back.where(wall.hour > 0, forward)
+
+
+def changes(zone: str, first: pd.Timestamp, last: pd.Timestamp) -> list[tuple[pd.Timestamp, pd.Timedelta]]:
+    """Each change of the zone's clocks between two local times: what they showed, and how far they went forward."""
+    years = range(max(first.year, 1970), min(last.year, 2100) + 1)
+    return [change for year in years for change in _changes_in(zone, year) if first <= change[0] <= last]
+
+
+@functools.cache
+def _changes_in(zone: str, year: int) -> list[tuple[pd.Timestamp, pd.Timedelta]]:
+    utc = pd.date_range(f"{year}-01-01", f"{year + 1}-01-01", freq="30min", unit="us")
+    offsets = utc.tz_localize("UTC").tz_convert(zone).tz_localize(None) - utc
+    return [(utc[at + 1] + offsets[at], offsets[at + 1] - offsets[at]) for at in np.flatnonzero(np.diff(offsets.asi8))]
+
+
+def is_monthly(step: str) -> bool:
+    return 28 <= duration_days(step) <= 31
+
+
+def rows_earlier(times: pd.DatetimeIndex, step: str, count: int) -> pd.DatetimeIndex:
+    """The stamps `count` steps earlier. Monthly rows go by the calendar, at the start or the end of their month."""
+    wall = wall_clock(times)
+    if is_monthly(step) and wall.is_month_end.all():
+        return from_wall_clock(wall - pd.offsets.MonthEnd(count), times.tz)
+    if is_monthly(step) and _are_months(wall):
+        return from_wall_clock(wall - pd.DateOffset(months=count), times.tz)
+    return from_wall_clock(wall - count * duration(step), times.tz)
+
+
+def earlier_row(times: pd.DatetimeIndex, by: str, step: str) -> pd.DatetimeIndex:
+    """As `earlier`, but for monthly rows "30d" is a month and "365d" a year."""
+    months = duration_days(by) / _MONTH_DAYS
+    if is_monthly(step) and _are_months(wall_clock(times)) and round(months) and abs(months - round(months)) < 0.2:
+        return rows_earlier(times, step, round(months))
+    return earlier(times, by)
+
+
+def _are_months(wall: pd.DatetimeIndex) -> bool:
+    return bool(wall.is_month_end.all() or wall.day.nunique() == 1)
+
+
+def long_rows_earlier(times: pd.DatetimeIndex, step: str, known_until: np.ndarray) -> np.ndarray:
+    """For rows longer than a day, the ticks of the latest earlier row that is known."""
+    wanted = ticks(rows_earlier(times, step, 1))
+    count = 1
+    while (early := wanted > known_until).any():
+        count += 1
+        wanted = np.where(early, ticks(rows_earlier(times, step, count)), wanted)
+    return wanted
 
 
 def earlier(times: pd.DatetimeIndex, by: str) -> pd.DatetimeIndex:
@@ -91,5 +163,9 @@ def steps_after(last: pd.Timestamp, step: str, until: pd.Timestamp) -> pd.Dateti
     span = duration(step)
     if span < DAY:
         return pd.date_range(last + span, until, freq=span, unit="us")
-    wall = pd.date_range(last.tz_localize(None) + span, until.tz_localize(None), freq=span, unit="us")
+    start = last.tz_localize(None)
+    if from_wall_clock(pd.DatetimeIndex([start.normalize()]), last.tz)[0] == last:  # The day may have no midnight.
+        start = start.normalize()
+    gap = pd.DateOffset(months=1) if is_monthly(step) and start.day == 1 and span != 28 * DAY else span
+    wall = pd.date_range(start + gap, until.tz_localize(None), freq=gap, unit="us")
     return from_wall_clock(wall, last.tz)

@@ -16,6 +16,36 @@ from weakl.errors import InputError, suggest
 EPOCH = datetime.date(1970, 1, 1)
 _RESPELT = {"labour": "labor", "whit": "pentecost", "saint": "st", "day": "", "the": "", "estimated": ""}
 """Words that releases of the package have changed, so that a name's number outlives them."""
+_SAMPLE_YEAR = 2024
+_REGIONS_BY_ZONE = {
+    "Australia/Sydney": "AU-NSW",
+    "Australia/Broken_Hill": "AU-NSW",
+    "Australia/Canberra": "AU-ACT",
+    "Australia/Melbourne": "AU-VIC",
+    "Australia/Brisbane": "AU-QLD",
+    "Australia/Adelaide": "AU-SA",
+    "Australia/Perth": "AU-WA",
+    "Australia/Hobart": "AU-TAS",
+    "Australia/Darwin": "AU-NT",
+    "America/Vancouver": "CA-BC",
+    "America/Edmonton": "CA-AB",
+    "America/Regina": "CA-SK",
+    "America/Winnipeg": "CA-MB",
+    "America/Montreal": "CA-QC",
+    "America/Moncton": "CA-NB",
+    "America/St_Johns": "CA-NL",
+    "America/Whitehorse": "CA-YT",
+    "America/Iqaluit": "CA-NU",
+    "America/Anchorage": "US-AK",
+    "America/Phoenix": "US-AZ",
+    "America/Puerto_Rico": "US-PR",
+    "Pacific/Honolulu": "US-HI",
+    "Europe/Belfast": "GB-NIR",
+    "Atlantic/Canary": "ES-CN",
+    "Atlantic/Azores": "PT-20",
+    "Atlantic/Madeira": "PT-30",
+    "Pacific/Chatham": "NZ-CIT",
+}
 
 
 @dataclass(frozen=True)
@@ -61,6 +91,23 @@ def names_in(place: Place, year: int) -> dict[int, list[str]]:
     """The English names of each holiday."""
     calendar = _calendar(place, [year])
     return {(date - EPOCH).days: calendar.get_list(date) for date in sorted(calendar) if date.year == year}
+
+
+def region_of_zone(country: str, zone: str | None) -> str | None:
+    """The region, where the country has only one on this clock."""
+    place = Place.of(country, None)
+    found = Place.of(_REGIONS_BY_ZONE.get(zone or "", ""), None)
+    return found.region if found in regions(place) else None
+
+
+@functools.cache
+def missed_without_region(place: Place) -> list[str]:
+    """The holidays that most regions keep, but the country as a whole does not."""
+    national = names_in(place, _SAMPLE_YEAR)
+    by_region = [names_in(region, _SAMPLE_YEAR) for region in regions(place)]
+    kept = Counter(day for names in by_region for day in names if day not in national)
+    days = [day for day in sorted(kept) if 2 * kept[day] > len(by_region)]
+    return [Counter(names[day][0] for names in by_region if day in names).most_common(1)[0][0] for day in days]
 
 
 def name_number(name: str) -> int:

@@ -11,7 +11,7 @@ from weakl.data import clock, feasts, public_holidays
 from weakl.data.features.feature import Feature, Series
 from weakl.data.layout import Layout
 from weakl.data.public_holidays import EPOCH, Place
-from weakl.errors import InputError, suggest, warn
+from weakl.errors import InputError, listing, suggest, warn
 
 _MOST_DAYS_AROUND_A_FEAST = 150
 
@@ -121,6 +121,8 @@ class Holiday(_PublicCalendar):
         flagged = np.isin(days, series.days[inputs[0] > 0]) if inputs else np.zeros(len(days))
         if place is None:
             return flagged.astype(float)
+        if not self.share and (missed := public_holidays.missed_without_region(place)):
+            warn(f"No `region` of {place.country} is set, so these holidays are missed: {listing(missed, 5)}. Set it.")
         kept = public_holidays.shares if self.share else public_holidays.flags
         values = kept(place, days)
         lengths = _days_in_row(series)

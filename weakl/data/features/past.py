@@ -57,6 +57,9 @@ class Lag(Feature):
     def _wanted(self, series: Series) -> np.ndarray:
         if self.lag == "newest":
             return series.known_until
+        step = series.layout.step or "1d"
+        if self.lag == "latest" and clock.duration(step) > clock.DAY:
+            return clock.long_rows_earlier(series.times, step, series.known_until)
         if self.lag == "latest":
             days = max(1, int((series.ticks - series.known_until).min() // clock.TICKS_PER_DAY))
             wanted = clock.ticks(clock.earlier(series.times, f"{days}d"))
@@ -64,7 +67,7 @@ class Lag(Feature):
                 days += 1
                 wanted[early] = clock.ticks(clock.earlier(series.times[early], f"{days}d"))
             return wanted
-        wanted = clock.ticks(clock.earlier(series.times, self.lag))
+        wanted = clock.ticks(clock.earlier_row(series.times, self.lag, step))
         early = wanted > series.known_until
         if self.column in series.late and early.any():
             layout = series.layout
