@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from weakl import InputError, WeaklWarning, read_table
-from weakl.data.reading import cells, files
+from weakl.data.reading import files, header
 
 TIMES = pd.date_range("2022-01-10", periods=24 * 8, freq="h", unit="us")
 CLEAN = pd.DataFrame(
@@ -166,7 +166,7 @@ def test_limits_are_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(files, "MOST_BYTES", 3000)
     with pytest.raises(InputError, match="holds more than"):
         read(tmp_path, gzip.compress(text().encode()))
-    monkeypatch.setattr(cells, "MOST_COLUMNS", 2)
+    monkeypatch.setattr(header, "MOST_COLUMNS", 2)
     with pytest.raises(InputError, match="has 3 columns"):
         read(tmp_path, text(frame=CLEAN[:5]))
 
@@ -234,9 +234,12 @@ def test_site_labels_stay_text(tmp_path):
     assert list(read(tmp_path, "time,site,load\n" + rows, sites=["site"])["site"][:3]) == ["007", "NA", "ND"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "target", "keys", "values", "mean"),
     [
+        ("Native_Load_2019.xlsx", "COAST", {"timezone": "America/Chicago"}, 8760, 12_354.09),
+        ("Historique_consommation_INST_2022.xls", "load", {}, 17_520, 51_408.88),
         ("eCO2mix_RTE_Ile-de-France_Annuel-Definitif_2015.xls", "Consommation", {}, 17_520, 8190.19),
         ("demanddata_2022.csv", "ND", {"timezone": "Europe/London"}, 17_520, 26_622.29),
         ("london_weather_2022.csv", "temperature_2m (°C)", {}, 8760, 11.964),

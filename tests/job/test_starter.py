@@ -50,3 +50,27 @@ def test_what_cannot_be_guessed_is_asked_for_and_no_job_is_overwritten(tmp_path)
     init(tmp_path, data)
     with pytest.raises(InputError, match="already exists"):
         init(tmp_path, data)
+
+
+@pytest.mark.parametrize(("share", "resample"), [(1, None), (0.25, "sum")])
+def test_a_step_that_changes_is_brought_to_the_coarser(tmp_path, share, resample):
+    hours, quarters = weakl.simulated_load(30, "1h"), weakl.simulated_load(60, "15min")[30 * 96 :]
+    job, plan = init(tmp_path, pd.concat([hours, quarters.assign(load=share * quarters["load"])]))
+    assert (job["data"]["step"], job["data"].get("resample"), plan.data["rows"]) == ("1h", resample, 60 * 24)
+
+
+def test_a_stray_stamp_does_not_set_the_periods(tmp_path_factory):
+    data = weakl.simulated_load(100, "1d")
+    stray = pd.concat([data, data[:1].assign(time=data["time"].max() + pd.Timedelta(days=200))])
+    assert (
+        init(tmp_path_factory.mktemp("a"), stray)[0]["periods"]
+        == init(tmp_path_factory.mktemp("b"), data)[0]["periods"]
+    )
+
+
+def test_the_region_comes_from_the_zone_or_what_it_would_add_is_named(tmp_path):
+    job, _ = init(tmp_path, weakl.simulated_load(100, "1d"), country="AU", timezone="Australia/Melbourne")
+    assert job["data"]["region"] == "VIC"
+    keys = {"country": "GB", "timezone": "Europe/London"}
+    chosen = write_starter_job([str(tmp_path / "export.csv")], tmp_path / "other.toml", keys)
+    assert "Easter Monday" in chosen["region"] and "ENG" in chosen["region"]

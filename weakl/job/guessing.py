@@ -8,10 +8,10 @@ from typing import Any
 import pandas as pd
 
 from weakl.data.layout import site_columns
-from weakl.data.reading.cells import Cells, folded, read_cells
-from weakl.data.reading.files import find_files
+from weakl.data.reading.cells import Cells
+from weakl.data.reading.header import folded
+from weakl.data.reading.opening import open_first_file
 from weakl.data.reading.source import Source
-from weakl.data.reading.stamps import guess_time_columns
 from weakl.errors import InputError, listing
 from weakl.job.schema import Data
 from weakl.job.weather import Weather, forecast_twins, recognise
@@ -60,7 +60,7 @@ def guess_columns(keys: dict[str, Any], named: Weather, guess_weather: bool) -> 
     if keys["target"] is None:
         raise InputError(f"{cells.origin}: which of {listing(rest or names)} is the load? Name it with --target.")
 
-    time_columns = [keys["time"]] if isinstance(keys["time"], str) else list(keys["time"])
+    time_columns = list(cells.stamp_columns)
     if "split_by" not in keys and (site := _site_column(cells.frame, time_columns, rest)):
         keys["split_by"] = [site, "time_of_day"]
     first = cells.frame.get(time_columns[0])
@@ -72,15 +72,15 @@ def guess_columns(keys: dict[str, Any], named: Weather, guess_weather: bool) -> 
 
 def _header(source: Source, keys: dict[str, Any]) -> tuple[Cells, list[str]]:
     """The first file's cells and its columns other than the time, which goes into `keys`."""
-    cells = read_cells(find_files(source.paths)[0], source, None, source.time_columns)
-    time = source.time_columns or guess_time_columns(cells, source.issue_columns)
+    cells = open_first_file(source, keys.get("target"))
+    time = source.time_columns or cells.time_columns
     keys["time"] = time[0] if len(time) == 1 else list(time)
-    return cells, [name for name in cells.frame if folded(name) not in map(folded, (*time, *source.issue_columns))]
+    return cells, [name for name in cells.frame if name not in (*cells.stamp_columns, *source.issue_columns)]
 
 
 def _site_column(frame: pd.DataFrame, time_columns: list[str], names: Sequence[str]) -> str | None:
     """Where times repeat, the column that tells their rows apart."""
-    if not set(time_columns) <= set(frame) or frame.duplicated(time_columns).mean() <= 0.3:
+    if frame.duplicated(time_columns).mean() <= 0.3:
         return None
     few_levels = (name for name in names if frame[name].nunique() <= len(frame) / FEWEST_DAYS)
     return next((name for name in few_levels if frame.duplicated([*time_columns, name]).mean() < 0.01), None)

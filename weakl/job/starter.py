@@ -14,6 +14,8 @@ import pandas as pd
 
 from weakl.data import clock
 from weakl.data.layout import site_columns
+from weakl.data.public_holidays import Place, missed_without_region, region_of_zone, regions
+from weakl.data.reading.interval import strays
 from weakl.data.reading.rows import Request
 from weakl.data.reading.table import Table, read_table
 from weakl.errors import InputError, listing, warn
@@ -29,6 +31,7 @@ WARM_UP_DAYS = 9
 """The lags of earlier rows reach before the data."""
 LEAST_WEATHER_COVER = 0.8
 """A row that lacks any input is lost to the model, so a guessed column must fill this share of each period."""
+_STRAY_DISTANCE = 14 * clock.DAY
 
 Periods = dict[str, tuple[str, str]]
 
@@ -60,7 +63,9 @@ def write_starter_job(
     # A bad cell in the first station is worth an error; in any other guessed column it only rules that column out.
     doubtful = [name for name in guess.weather.columns if name not in (*numeric, *guess.weather.temperature[:1])]
     columns = list(dict.fromkeys([*sites, *numeric, *guess.weather.columns]))
-    table = read_table(data, Request(columns, data.target, sites, numeric, doubtful))
+    table = read_table(data, Request(columns, data.target, sites, numeric, doubtful), choose_step=True)
+    keys |= table.chosen_keys
+    region = _region(data, keys)
     weather, periods, left_out = _weather_and_periods(table, data, guess.weather, named)
     days = (pd.Timestamp(periods["train"][1]) - pd.Timestamp(periods["train"][0])).days
     model = DefaultModel(
@@ -78,11 +83,13 @@ def write_starter_job(
     _write(content, out, periods, model)
     chosen = {
         "time": " and ".join(data.time_columns),
-        "step": table.step,
+        "read": listing(table.conclusions, 3),
+        "step": table.step + (f", the {keys.get('resample', 'mean')} of finer rows" if table.chosen_keys else ""),
         "target": data.target,
         **{kind: listing(names, 12) for kind, names in weather.by_kind.items()},
         "left out": listing(f"{name} ({reason})" for name, reason in left_out.items()),
         "holiday": guess.holiday,
+        "region": region,
         "sites": listing(sites),
         **{name: f"{start} to {end}" for name, (start, end) in periods.items()},
         "hint": _forecast_hint(weather, guess.plain_columns, guess.issued_columns, keys),
@@ -90,11 +97,31 @@ def write_starter_job(
     return {name: text for name, text in chosen.items() if text}
 
 
+def _region(data: Data, keys: dict[str, Any]) -> str:
+    """Takes the region into `keys` where the time zone settles it. Returns what to say of it."""
+    if not data.country or Place.of(data.country, data.region).region:
+        return ""
+    if region := region_of_zone(data.country, data.timezone):
+        keys["region"] = region
+        return f"{region}, from the time zone"
+    place = Place.of(data.country, None)
+    if missed := missed_without_region(place):
+        choices = listing((region.region for region in regions(place)), 20)
+        return f"none, but most of {place.country} also keeps {listing(missed, 4)}. Give --region: {choices}"
+    return ""
+
+
 def _weather_and_periods(
     table: Table, data: Data, guessed: Weather, named: Weather
 ) -> tuple[Weather, Periods, dict[str, str]]:
     """The weather worth using, the periods, and why each other guessed column was left out."""
     frame = table.frame[table.frame[data.target].notna()]
+    far = strays(pd.DatetimeIndex(frame[data.time_name]), _STRAY_DISTANCE)
+    if far.any():
+        warn(
+            f"{listing(frame[data.time_name][far].unique())} lies far from all other rows, so the periods leave it out."
+        )
+        frame = frame[~far]
     times = frame[data.time_name]
     known = frame[guessed.columns].notna()
     left_out = {}

@@ -48,14 +48,17 @@ def resampled(
     """
     times, span = pd.DatetimeIndex(frame[time]), clock.duration(step)
     wall = clock.wall_clock(times)
-    row_starts = (
-        clock.from_wall_clock(wall.floor(span), times.tz) if span >= clock.DAY else times - (wall - wall.floor(span))
-    )
+    # A step of over an hour holds the whole of a clock change, and is shorter or longer that day.
+    is_local = span > pd.Timedelta(hours=1)
+    row_starts = clock.from_wall_clock(wall.floor(span), times.tz) if is_local else times - (wall - wall.floor(span))
     groups = frame.assign(**{time: row_starts}).groupby([*sites, time], sort=True)
     values = [name for name in frame if name != time and name not in sites]
     coarse = groups.agg({name: strict.get(name, "mean" if frame[name].dtype == float else "first") for name in values})
     starts = pd.DatetimeIndex(coarse.index.get_level_values(time))
-    ends = step_ends(starts, span)
+    ends = starts + span
+    if is_local:
+        # A step whose start the clocks skipped begins an hour off it.
+        ends = clock.from_wall_clock((clock.wall_clock(starts) + span / 2).floor(span) + span, starts.tz)
     for name in strict.keys() & set(values):
         density = groups[name].count() / np.asarray((ends - starts) / span)
         # The publisher's own step may change over the years, so a step is judged by its neighbours.

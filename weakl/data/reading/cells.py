@@ -2,35 +2,37 @@
 
 import contextlib
 import csv
-import datetime
 import io
 import itertools
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import pandas as pd
 import pyarrow as pa
 
-from weakl.data.reading.files import detect_encoding, file_content
+from weakl.data.reading import records, workbooks
+from weakl.data.reading.files import detect_encoding, file_content, refuse_beyond_memory
+from weakl.data.reading.header import HEAD_ROWS, Row, folded, header_position, matches, pick, with_time_named
 from weakl.data.reading.source import Format
-from weakl.errors import InputError, listing, suggest, warn
+from weakl.data.reading.step_columns import StepColumns, step_columns
+from weakl.errors import InputError, warn
 from weakl.storage.location import Location
 
-MOST_COLUMNS = 10_000
-_HEAD_ROWS = 200
 _CHUNK_ROWS = 20_000
 _DELIMITERS = ",;\t|"
-
-Row = tuple[int, Sequence[str]]
-"""A line number and its cells."""
+_LONGEST_LINE = 2**22
+_BYTES_A_BYTE_OF_JSON = 12
 
 
 @dataclass
 class Cells:
-    """Text columns, or typed ones from Parquet or a DataFrame, indexed by line."""
+    """Text columns, or typed ones from Parquet or a DataFrame, indexed by line.
+
+    `spelt` gives the file's own name of each column. `steps` are its columns for the steps of a day, if it has such.
+    Once those are rows, `rows_a_line` come from each line, and `stamp_columns` has one more than `time_columns`.
+    """
 
     origin: str
     frame: pd.DataFrame
@@ -40,14 +42,27 @@ class Cells:
     sample: list[str] = field(default_factory=list)
     guessed_encoding: str | None = None
     description: str = ""
+    is_file: bool = True
+    spelt: dict[str, str] = field(default_factory=dict)
+    preamble: Sequence[Sequence[str]] = ()
+    notes: list[str] = field(default_factory=list)
+    steps: StepColumns | None = None
+    time_columns: tuple[str, ...] = ()
+    stamp_columns: tuple[str, ...] = ()
+    side: str | None = None
+    rows_a_line: int = 1
+
+    @property
+    def is_wide(self) -> bool:
+        return self.rows_a_line > 1
 
     def place(self, line: int) -> str:
-        return f"{self.origin}, {self.unit} {line:,}"
+        return f"{self.origin}, {self.unit} {line // self.rows_a_line:,}"
 
 
-def folded(name: object) -> str:
-    """Headers match whatever their case and spacing."""
-    return " ".join(unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "").casefold().split())
+def step_name(header: Sequence[str], position: int) -> str:
+    """The name of a step's column in the cells. The hour that clocks repeat may have its header twice."""
+    return header[position].strip() + "*" * header[:position].count(header[position])
 
 
 def read_cells(file: Location, form: Format, wanted: Collection[str] | None, expected: Collection[str] = ()) -> Cells:
@@ -56,19 +71,17 @@ def read_cells(file: Location, form: Format, wanted: Collection[str] | None, exp
     expected = [form.rename.get(name, name) for name in (*expected, *(wanted or ()))]
     if content.startswith(b"PAR1"):
         return _parquet_cells(file, content, form, wanted)
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        sheet, rows = _sheet_rows(file, content, form, expected)
+    if content.startswith(workbooks.MARKS):
+        sheet, rows = workbooks.sheet_rows(file, content, form.sheet, expected)
         cells = _collect(f"{file}, sheet {sheet}", "row", rows, form, wanted, expected)
         cells.description = f"workbook, {cells.description}"
         return cells
     encoding, certain = (form.encoding, True) if form.encoding else detect_encoding(content, expected)
     try:
-        delimiter = form.delimiter or _detect_delimiter(file, content, encoding, expected)
-        cells = _collect(str(file), "line", _text_rows(file, content, encoding, delimiter), form, wanted, expected)
+        cells = _text_cells(file, content, encoding, form, wanted, expected)
     except UnicodeError as error:
         raise InputError(f"{file} is not text in {encoding} ({error}). Set `encoding`, or export it as CSV.") from None
-    cells.delimiter, cells.guessed_encoding = delimiter, None if certain else encoding
-    cells.description = f"{encoding} text, delimiter {delimiter!r}, {cells.description}"
+    cells.guessed_encoding = None if certain else encoding
     return cells
 
 
@@ -77,9 +90,29 @@ def frame_cells(frame: pd.DataFrame, origin: str, form: Format, wanted: Collecti
         named = frame.rename_axis("time") if frame.index.names == [None] else frame
         frame = frame if set(named.index.names) & set(frame.columns) else named.reset_index()
     header = [str(name) for name in frame.columns]
-    picked = _pick(origin, header, form, wanted)
-    columns = frame.iloc[:, list(picked.values())].set_axis(list(picked), axis=1)
-    return Cells(origin, columns.set_axis(pd.RangeIndex(1, len(frame) + 1)), header, "row", description="typed table")
+    picked, steps = _picked(origin, header, form, wanted)
+    columns = {name: frame.iloc[:, position].array for name, position in picked.items()}
+    return Cells(
+        origin,
+        pd.DataFrame(columns, pd.RangeIndex(1, len(frame) + 1), copy=False),
+        header,
+        "row",
+        description="typed table",
+        is_file=False,
+        spelt={name: header[position] for name, position in picked.items()},
+        steps=steps,
+    )
+
+
+def _picked(
+    origin: str, header: Sequence[str], form: Format, wanted: Collection[str] | None
+) -> tuple[dict[str, int], StepColumns | None]:
+    """The positions of the wanted columns, and of those for the steps of a day."""
+    steps = None if form.wide is False else step_columns(header, any_word=bool(form.wide))
+    if steps is None:
+        return pick(origin, header, form, wanted), None
+    names = [step_name(header, position) if position in steps.labels else name for position, name in enumerate(header)]
+    return pick(origin, names, form, wanted) | {names[position]: position for position in steps.labels}, steps
 
 
 def _parquet_cells(file: Location, content: bytes, form: Format, wanted: Collection[str] | None) -> Cells:
@@ -88,49 +121,42 @@ def _parquet_cells(file: Location, content: bytes, form: Format, wanted: Collect
     try:
         stored = parquet.ParquetFile(pa.BufferReader(content))
         header = stored.schema_arrow.names
-        names = [header[position] for position in _pick(str(file), header, form, wanted).values()]
+        names = [header[position] for position in _picked(str(file), header, form, wanted)[0].values()]
+        refuse_beyond_memory(file, 8 * stored.metadata.num_rows * len(names))
         frame = stored.read(list(dict.fromkeys(names)), use_pandas_metadata=True).to_pandas(date_as_object=False)
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{file} is a damaged Parquet file ({error}). Export it again.") from None
     cells = frame_cells(frame, str(file), form, wanted)
-    cells.header, cells.description = header, "Parquet"
+    cells.description = "Parquet"
+    cells.is_file = True
+    if cells.steps is None:
+        cells.header = header
     return cells
 
 
-def _sheet_rows(file: Location, content: bytes, form: Format, expected: Sequence[str]) -> tuple[str, Iterator[Row]]:
-    import python_calamine
-
-    try:
-        book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
-        if form.sheet and form.sheet not in book.sheet_names:
-            raise InputError(f"{file} has no `sheet` {form.sheet!r}. {suggest(form.sheet, book.sheet_names)}")
-        names = [form.sheet] if form.sheet else book.sheet_names
-        sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
-    except python_calamine.CalamineError as error:
-        raise InputError(f"{file} is a damaged workbook ({error}). Save it again, or export it as CSV.") from None
-    matches = {
-        name: max((_matches([str(cell) for cell in row], expected) for row in rows[:_HEAD_ROWS]), default=0)
-        for name, rows in sheets.items()
-        if len(rows) > 1 or len(sheets) == 1
-    }
-    best = [name for name, count in matches.items() if count == max(matches.values())]
-    if len(best) != 1:
-        raise InputError(f"{file}: any of the sheets {listing(best or names)} could hold the data. Set `sheet`.")
-    return best[0], ((line, [_cell_text(cell) for cell in row]) for line, row in enumerate(sheets[best[0]], start=1))
-
-
-def _cell_text(cell: object) -> str:
-    if isinstance(cell, float):
-        # No person writes a number in this form, so it is never mistaken for one with separators.
-        return str(int(cell)) if cell.is_integer() else f"{cell:.17e}"
-    if isinstance(cell, datetime.datetime):
-        return str(pd.Timestamp(cell).round("s"))
-    if isinstance(cell, datetime.time):
-        cell = pd.Timedelta(cell.isoformat())
-    if isinstance(cell, datetime.timedelta):
-        minutes, seconds = divmod(round(cell.total_seconds()), 60)
-        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
-    return str(cell)
+def _text_cells(
+    file: Location, content: bytes, encoding: str, form: Format, wanted: Collection[str] | None, expected: Sequence[str]
+) -> Cells:
+    start = content[:_LONGEST_LINE].decode(encoding, "ignore").removeprefix("\ufeff")
+    if records.is_json(start) and not form.delimiter:
+        refuse_beyond_memory(file, len(content), _BYTES_A_BYTE_OF_JSON)
+        table = records.read_records(file, content.decode(encoding).removeprefix("\ufeff"))
+        rows = enumerate(table.rows, start=1)
+        cells = _below_header(str(file), "record", table.header, list(rows), iter(()), form, wanted)
+        cells.preamble = table.preamble
+        cells.description = "JSON"
+        return cells
+    if workbooks.is_markup(start[:4096]):
+        cells = _collect(str(file), "row", workbooks.markup_rows(content.decode(encoding)), form, wanted, expected)
+        cells.description = f"a table in HTML or XML, {cells.description}"
+        return cells
+    if len(content) > _LONGEST_LINE and not re.search("[\r\n]", start):
+        raise InputError(f"{file} starts with a line of over {_LONGEST_LINE:,} bytes, so it is no table. Check `path`.")
+    delimiter = form.delimiter or _detect_delimiter(file, content, encoding, expected)
+    cells = _collect(str(file), "line", _text_rows(file, content, encoding, delimiter), form, wanted, expected)
+    cells.delimiter = delimiter
+    cells.description = f"{encoding} text, delimiter {delimiter!r}, {cells.description}"
+    return cells
 
 
 def _text_rows(file: Location, content: bytes, encoding: str, delimiter: str) -> Iterator[Row]:
@@ -152,78 +178,58 @@ def _detect_delimiter(file: Location, content: bytes, encoding: str, expected: S
     def merit(delimiter: str) -> tuple[int, int, int]:
         rows = []
         with contextlib.suppress(InputError):  # The full read reports it, under the right delimiter.
-            for _, row in itertools.islice(_text_rows(file, content, encoding, delimiter), _HEAD_ROWS):
+            for _, row in itertools.islice(_text_rows(file, content, encoding, delimiter), HEAD_ROWS):
                 rows.append(row)
         widths = Counter(len(row) for row in rows if len(row) > 1)
         width, count = widths.most_common(1)[0] if widths else (0, 0)
-        return max((_matches(row, expected) for row in rows if len(row) > 1), default=0), count, width
+        return max((matches(row, expected) for row in rows if len(row) > 1), default=0), count, width
 
     # A comma is often a decimal sign, so it loses ties.
     return max(_DELIMITERS, key=lambda delimiter: (merit(delimiter)[:2], delimiter != ",", merit(delimiter)[2]))
 
 
-def _matches(cells: Iterable[str], expected: Iterable[str]) -> int:
-    return len({folded(cell) for cell in cells} & {folded(name) for name in expected})
-
-
-def _header_position(head: Sequence[Row], expected: Sequence[str]) -> int:
-    """The row that holds the most expected names; with none to go by, the fullest row of words above the data."""
-    filled = [[cell for cell in cells if cell.strip()] for _, cells in head]
-    words = [not any(re.fullmatch(r"[-+]?\d[\d\s.,:/TZ+-]*", cell.strip()) for cell in cells) for cells in filled]
-
-    def merit(position: int) -> tuple[int, bool, int, int]:
-        below = next((later for later in range(position + 1, len(head)) if filled[later]), position)
-        units = all(re.fullmatch(r"[\[(].*[\])]|[kMG]?Wh?|°.", cell.strip()) for cell in filled[position])
-        width = 0 if units else len(filled[position])
-        return _matches(filled[position], expected), words[position], width, not words[below]
-
-    return max(range(len(head)), key=merit)
-
-
-def _pick(origin: str, header: Sequence[str], form: Format, wanted: Collection[str] | None) -> dict[str, int]:
-    """The position of each wanted column that the header has."""
-    if len(header) > MOST_COLUMNS:
-        raise InputError(f"{origin} has {len(header):,} columns, and the limit is {MOST_COLUMNS:,}. Drop unused ones.")
-    positions: dict[str, list[int]] = {}
-    for position, name in enumerate(header):
-        positions.setdefault(folded(name), []).append(position)
-    if wanted is None:
-        renamed = {folded(theirs): ours for ours, theirs in form.rename.items()}
-        wanted = [renamed.get(folded(name), name.strip()) for name in header if name.strip()]
-    picked = {}
-    for name in wanted:
-        theirs = form.rename.get(name, name)
-        found = positions.get(folded(theirs)) or positions.get(folded(name), [])
-        if len(found) > 1:
-            found = [position for position in found if header[position].strip() == theirs] or found
-        if len(found) > 1:
-            raise InputError(f"{origin}: columns {found[0] + 1} and {found[1] + 1} are both `{theirs}`. Rename one.")
-        if found:
-            picked[name] = found[0]
-    return picked
-
-
 def _collect(
     origin: str, unit: str, rows: Iterator[Row], form: Format, wanted: Collection[str] | None, expected: Sequence[str]
 ) -> Cells:
-    rows = (row for row in rows if row[0] >= (form.header_line or 0) and any(row[1]))
-    head = list(itertools.islice(rows, _HEAD_ROWS))
-    if not head:
+    rows = (row for row in rows if any(row[1]))
+    head = list(itertools.islice(rows, HEAD_ROWS + (form.header_line or 0)))
+    if form.header_line:
+        position = sum(line < form.header_line for line, _ in head)
+    else:
+        position = header_position(head, expected) if head else 0
+    if position >= len(head):
         raise InputError(f"{origin} is empty. Export the data again.")
-    position = 0 if form.header_line else _header_position(head, expected)
-    header_line, header = head[position][0], list(head[position][1])
-    picked = _pick(origin, header, form, wanted)
+    header_line, header = head[position]
+    below = head[position + 1 :]
+    cells = _below_header(origin, unit, with_time_named(header, [row for _, row in below]), below, rows, form, wanted)
+    cells.preamble = [row for _, row in head[:position]]
+    cells.description = f"header on {unit} {header_line}"
+    return cells
+
+
+def _below_header(
+    origin: str,
+    unit: str,
+    header: list[str],
+    head: list[Row],
+    rest: Iterator[Row],
+    form: Format,
+    wanted: Collection[str] | None,
+) -> Cells:
+    picked, steps = _picked(origin, header, form, wanted)
     width = max((index + 1 for index, name in enumerate(header) if name.strip()), default=0)
     names = [folded(name) for name in header[:width]]
     lines: list[int] = []
     short: list[str] = []
     chunks: dict[str, list[pa.Array]] = {name: [] for name in picked}
-    rows = itertools.chain(head[position + 1 :], rows)
+    rows = itertools.chain(head, rest)
     while chunk := list(itertools.islice(rows, _CHUNK_ROWS)):
         kept = []
         for line, cells in chunk:
             if len(cells) != width:
-                cells = _fitted(f"{origin}, {unit} {line:,}", cells, width, short)
+                cells = _fitted(
+                    f"{origin}, {unit} {line:,}", cells, width, short, len(header) if unit == "line" else None
+                )
             # Files that were pasted together repeat their header.
             if not (cells and cells[0] == header[0] and [folded(cell) for cell in cells] == names):
                 lines.append(line)
@@ -235,15 +241,22 @@ def _collect(
     columns = {
         name: pd.array(pa.chunked_array(parts, pa.large_string()), dtype="str") for name, parts in chunks.items()
     }
-    sample = [cell.strip() for _, cells in head[position + 1 :] for cell in cells[:100]]
+    sample = [cell.strip() for _, cells in head[:HEAD_ROWS] for cell in cells[:100]]
     frame = pd.DataFrame(columns, index=lines)
-    return Cells(origin, frame, header[:width], unit, sample=sample, description=f"header on {unit} {header_line}")
+    spelt = {name: header[position] for name, position in picked.items()}
+    return Cells(origin, frame, header[:width], unit, sample=sample, spelt=spelt, steps=steps)
 
 
-def _fitted(place: str, cells: Sequence[str], width: int, short: list[str]) -> Sequence[str]:
-    """A row cut or padded to the header's width. Prose, such as a footer, may have any width."""
+def _fitted(place: str, cells: Sequence[str], width: int, short: list[str], delimited: int | None) -> Sequence[str]:
+    """A row cut or padded to the header's width. Prose, such as a footer, may have any width.
+
+    In text, whose header has `delimited` cells with its empty ones, a further cell may be part of a value.
+    """
     is_data = re.match(r"\s*[-+]?\d", cells[0]) or any(re.match(r"\s*\d+[-/.]\w+[-/.]\d", cell) for cell in cells[1:4])
-    if is_data and any(cell.strip() for cell in cells[width:]):
+    beyond = "".join(cells[width:]).strip()
+    is_note = delimited is None or not beyond or not cells[width].strip()
+    is_note = is_note or (len(cells) == delimited and not re.fullmatch(r"[-+\d.,\s]+", beyond))
+    if is_data and not is_note:
         raise InputError(
             f"{place} has {len(cells)} cells, but the header has {width}. "
             "Quote cells that hold the delimiter, or set `delimiter` or `header_line`."

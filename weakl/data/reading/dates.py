@@ -11,8 +11,10 @@ from weakl.data.reading.source import AmbiguityError, Habits
 from weakl.errors import InputError
 
 _MONTH_PREFIXES = (
-    "jan ene gen|feb fev|mar mrz maer|apr avr abr|may mai mag mei|jun juin giu|jul juil lug|aug aou ago|sep set"
-    "|oct okt ott out|nov|dec dez dic"
+    "jan ene gen sty oca tammi янв|feb fev lut sub helmi фев|mar mrz maer mrt maart maalis мар"
+    "|apr avr abr kwi nis huhti апр|may mai mag mei maj touko мая маи|jun juin giu cze haz kesa июн"
+    "|jul juil lug lip tem heina июл|aug aou ago sie agu elo авг|sep set wrz eyl syys сен"
+    "|oct okt ott out paz eki loka окт|nov lis kas marras ноя|dec dez dic des gru ara joulu дек"
 )
 _MONTHS = {prefix: number for number, group in enumerate(_MONTH_PREFIXES.split("|"), 1) for prefix in group.split()}
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
@@ -23,7 +25,7 @@ Parts = tuple[str, str, str]
 
 def month_number(word: str) -> int | None:
     word = _plain(word)
-    return next((number for prefix, number in _MONTHS.items() if word.startswith(prefix)), None)
+    return next((_MONTHS[word[:length]] for length in range(6, 2, -1) if word[:length] in _MONTHS), None)
 
 
 def date_parts(text: str) -> Parts | None:
@@ -31,7 +33,9 @@ def date_parts(text: str) -> Parts | None:
     text = _WEEKDAY.sub("", _plain(text))
     if re.fullmatch(r"(19|20)\d{6}", text):
         return text[:4], text[4:6], text[6:]
-    parts = re.findall(r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th|er)\b", "", text))
+    parts = re.findall(r"\d+|[a-zа-я]+", re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|\b(del?|of|г|r)\b", "", text))
+    if len(parts) == 4 and parts[0].isalpha():  # A weekday, in any language.
+        parts = parts[1:]
     if len(parts) == 2 and any(len(part) == 4 and part.isdigit() for part in parts):  # A month, such as 2022-03.
         year, month = sorted(parts, key=lambda part: not (len(part) == 4 and part.isdigit()))
         parts = [year, month, "1"] if not re.search(r"[.,]", text) else []

@@ -18,6 +18,9 @@ from weakl.errors import InputError
 from weakl.storage.location import Location, is_uri
 
 MOST_BYTES = 4 * 2**30
+MOST_RATIO = 100
+"""Real tables shrink 5 to 30 times. A large file that shrank more than this is a fault or a trap."""
+_HARMLESS_BYTES = 2**27
 _LEGACY_ENCODINGS = (
     "cp1252",
     "cp1250",
@@ -39,7 +42,7 @@ _MARKS = (
 )
 _DECOMPRESSORS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
+    **{f"BZh{level}1AY".encode(): bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
     b"\x28\xb5\x2f\xfd": lambda stream: pa.CompressedInputStream(stream, "zstd"),
 }
@@ -71,43 +74,70 @@ def _matches(pattern: str) -> list[Location]:
 
 def file_content(file: Location) -> bytes:
     """The file's bytes, decompressed."""
-    if file.size() > MOST_BYTES:
-        raise _too_large(file)
+    refuse_beyond_memory(file, file.size())
     try:
         content = file.read()
-        stream = next(
-            (open_(io.BytesIO(content)) for mark, open_ in _DECOMPRESSORS.items() if content.startswith(mark)), None
-        )
-        if stream is None and content.startswith(b"PK\x03\x04"):
-            stream = _only_member(file, zipfile.ZipFile(io.BytesIO(content)))
-        return content if stream is None else _read_within_limit(file, stream)
-    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        if content.startswith(b"PK\x03\x04"):
+            return _only_member(file, content)
+        opener = next((opener for mark, opener in _DECOMPRESSORS.items() if content.startswith(mark)), None)
+        return _unpacked(file, content, opener) if opener else content
+    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise InputError(f"{file} cannot be read ({error}). Check your access to it, or export it again.") from None
 
 
-def _only_member(file: Location, archive: zipfile.ZipFile) -> Any:
-    """The one file of an archive, or nothing if the archive is a workbook."""
+def refuse_beyond_memory(file: Location, size: int, copies: int = 3) -> None:
+    """Reading `size` bytes takes several times as many."""
+    if size > MOST_BYTES:
+        raise InputError(f"{file} holds more than {MOST_BYTES / 2**30:g} GiB. Split it, or drop unused columns.")
+    if size * copies > _HARMLESS_BYTES and size * copies > (free := _free_bytes()):
+        raise InputError(
+            f"{file} needs about {size * copies / 2**30:.1f} GiB to read, and {free / 2**30:.1f} GiB of memory are "
+            "free. Split it, or drop unused columns."
+        )
+
+
+def _free_bytes() -> int:
+    import psutil
+
+    free = psutil.virtual_memory().available
+    process = psutil.Process()
+    limit = process.rlimit(psutil.RLIMIT_AS)[0] if hasattr(process, "rlimit") else -1
+    return min(free, max(0, limit - process.memory_info().vms)) if limit > 0 else free
+
+
+def _only_member(file: Location, content: bytes) -> bytes:
+    """The one file of an archive, or the archive itself if it is a workbook."""
+    archive = zipfile.ZipFile(io.BytesIO(content))
     members = [entry for entry in archive.infolist() if not entry.is_dir() and "__MACOSX" not in entry.filename]
-    if sum(entry.file_size for entry in members) > MOST_BYTES:
-        raise _too_large(file)
+    _refuse_unpacked_size(file, sum(entry.file_size for entry in members), len(content))
     if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-        return None
+        return content
     if len(members) != 1:
         raise InputError(f"{file} holds {len(members)} files. Unpack it, and give the files as a glob.")
-    return archive.open(members[0])
+    with archive.open(members[0]) as member:
+        return member.read(members[0].file_size)
 
 
-def _read_within_limit(file: Location, stream: Any) -> bytes:
-    content = io.BytesIO()
+def _unpacked(file: Location, content: bytes, opener: Callable[[io.BytesIO], Any]) -> bytes:
+    """A large file is measured before it is kept, so that refusing it takes no memory."""
+    stream = opener(io.BytesIO(content))
+    chunks = []
+    size = 0
     while chunk := stream.read(2**24):
-        content.write(chunk)
-        if content.tell() > MOST_BYTES:
-            raise _too_large(file)
-    return content.getvalue()
+        size += len(chunk)
+        _refuse_unpacked_size(file, size, len(content))
+        if size <= _HARMLESS_BYTES:
+            chunks.append(chunk)
+    return b"".join(chunks) if size <= _HARMLESS_BYTES else opener(io.BytesIO(content)).read(size)
 
 
-def _too_large(file: Location) -> InputError:
-    return InputError(f"{file} holds more than {MOST_BYTES / 2**30:g} GiB. Split it, or drop unused columns.")
+def _refuse_unpacked_size(file: Location, size: int, packed: int) -> None:
+    refuse_beyond_memory(file, size)
+    if size > max(_HARMLESS_BYTES, MOST_RATIO * packed):
+        raise InputError(
+            f"{file} unpacks to more than {MOST_RATIO} times its size, and over {_HARMLESS_BYTES // 2**20} MiB. "
+            "If it is sound, unpack it first."
+        )
 
 
 def detect_encoding(content: bytes, expected: Iterable[str]) -> tuple[str, bool]:

@@ -1,12 +1,24 @@
-"""How long a source's rows are, which a short or sparse file cannot tell by itself."""
+"""How long a source's rows are, which a short or sparse file cannot tell by itself, and which may change within it."""
 
+from dataclasses import dataclass
+
+import numpy as np
 import pandas as pd
 
 from weakl.data import clock
-from weakl.data.reading.source import Habits
+from weakl.data.reading.source import FOR_MODEL, Habits
 
-FOR_MODEL = "for_model"
-"""Marks habits that a model has kept."""
+RECENT_ROWS = 500
+_FEWEST_IN_STRETCH = 12
+_MOST_STRAYS = 3
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """From `start`, in ticks, rows follow each other at `step`."""
+
+    start: int
+    step: pd.Timedelta
 
 
 def row_length(times: pd.DatetimeIndex, habits: Habits) -> pd.Timedelta | None:
@@ -21,3 +33,43 @@ def row_length(times: pd.DatetimeIndex, habits: Habits) -> pd.Timedelta | None:
     length = min(found, known) if known and FOR_MODEL in habits else found
     habits["interval"] = clock.duration_text(length)
     return length
+
+
+def stretches(times: pd.DatetimeIndex) -> list[Stretch]:
+    """Each stretch at another step than the one before. It takes a day, and a dozen rows, to make one."""
+    ticks = _distinct(times)
+    gaps = np.diff(ticks)
+    starts = np.flatnonzero(np.diff(gaps, prepend=0))
+    counts = np.diff(starts, append=len(gaps))
+    lasting = (counts >= _FEWEST_IN_STRETCH) & ((counts + 1) * gaps[starts] >= clock.TICKS_PER_DAY)
+    starts = starts[lasting & (gaps[starts] <= clock.TICKS_PER_DAY)]
+    starts = starts[np.diff(gaps[starts], prepend=0) != 0]
+    return [Stretch(int(ticks[start]), pd.Timedelta(int(gaps[start]), "us")) for start in starts]
+
+
+def lengths_before(
+    ends: pd.DatetimeIndex, measured: pd.DatetimeIndex, usual: pd.Timedelta
+) -> pd.Timedelta | pd.TimedeltaIndex:
+    """The length of the rows that stop at `ends`, by the stretch of `measured` that each lies in."""
+    found = stretches(measured)
+    if len(found) < 2:
+        return usual
+    positions = np.searchsorted([stretch.start for stretch in found[1:]], clock.ticks(ends))
+    return pd.TimedeltaIndex([stretch.step for stretch in found])[positions]
+
+
+def strays(times: pd.DatetimeIndex, distance: pd.Timedelta) -> np.ndarray:
+    """Which of the times are among the few at either end that lie `distance`, and 100 steps, from all the rest."""
+    ticks, least = clock.ticks(times), distance // pd.Timedelta(1, "us")
+    if not len(ticks) or np.ptp(ticks) < least or len(distinct := _distinct(times)) < 7 * _MOST_STRAYS:
+        return np.zeros(len(ticks), bool)
+    gaps = np.diff(distinct)
+    breaks = np.flatnonzero(gaps > max(least, 100 * np.median(gaps)))
+    first = max((at + 1 for at in breaks if at < _MOST_STRAYS), default=0)
+    last = min((at for at in breaks if at >= len(gaps) - _MOST_STRAYS), default=len(gaps))
+    return (ticks < distinct[first]) | (ticks > distinct[last])
+
+
+def _distinct(times: pd.DatetimeIndex) -> np.ndarray:
+    ticks = np.sort(clock.ticks(times))
+    return ticks[np.diff(ticks, prepend=ticks[:1] - 1) > 0]

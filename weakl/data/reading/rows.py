@@ -1,51 +1,41 @@
 """All the files of one source as one frame, with one row per instant and site."""
 
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
-from weakl.data.reading.cells import Cells, folded, frame_cells, read_cells
-from weakl.data.reading.files import find_files
-from weakl.data.reading.source import AmbiguityError, Habits, JoinedSource, Source
-from weakl.data.reading.stamps import drop_undated_edges, guess_time_columns, parse_stamps
+from weakl.data import clock
+from weakl.data.reading import evidence
+from weakl.data.reading.cells import Cells
+from weakl.data.reading.file_clock import FileClock, Findings
+from weakl.data.reading.interval import strays
+from weakl.data.reading.opening import open_files
+from weakl.data.reading.request import Request
+from weakl.data.reading.source import FOR_MODEL, OBEYS_FILES, AmbiguityError, Habits, JoinedSource, NoRowsError, Source
+from weakl.data.reading.stamps import parse_stamps
 from weakl.data.reading.values import as_labels, holds_codes, parse_values
-from weakl.data.reading.zones import issue_instants, to_instants
-from weakl.errors import InputError, suggest, warn
+from weakl.data.reading.zones import Content, issue_instants, to_instants
+from weakl.errors import InputError, warn
+
+__all__ = ["ISSUED", "NoRowsError", "Request", "Rows", "any_filled", "read_rows"]
 
 ISSUED = "weakl_issued"
 """The column of issue times, in the rows of a source that has them."""
-
-
-class NoRowsError(InputError):
-    """A source gives no rows at all."""
-
-
-@dataclass(frozen=True)
-class Request:
-    """What the caller needs. `columns=None` asks for all; `optional` ones may be absent.
-
-    `observed` columns are known only after the fact, so a join gives them nothing from a later time.
-    """
-
-    columns: Collection[str] | None = None
-    target: str | None = None
-    sites: Collection[str] = ()
-    numeric: Collection[str] = ()
-    labels: Collection[str] = ()
-    optional: Collection[str] = ()
-    observed: Collection[str] = ()
+_STRAY_DISTANCE = 366 * clock.DAY
 
 
 @dataclass
 class Rows:
-    """`frame` is indexed by (file number, line)."""
+    """`frame` is indexed by (file number, line). `conclusions` are what was taken from the files' own words."""
 
     frame: pd.DataFrame
     files: list[Cells]
     time_columns: tuple[str, ...]
     habits: Habits
-    notes: list[str] = field(default_factory=list)
+    notes: list[str]
+    conclusions: list[str]
 
     def place(self, row: tuple[int, int]) -> str:
         return self.files[row[0]].place(row[1])
@@ -55,77 +45,91 @@ def read_rows(
     source: Source, given: pd.DataFrame | None, time: str, zone: str | None, request: Request, habits: Habits
 ) -> Rows:
     """The requested columns that the source has, sorted by `time`. `given` stands in for the source's files."""
-    stamped = [*source.time_columns, *source.issue_columns]
-    wanted = None if request.columns is None or not source.time else [*stamped, *request.columns]
-    if given is not None:
-        files = [frame_cells(given, "the DataFrame", source, wanted)]
-    else:
-        expected = [*stamped, *(request.columns or ())]
-        files = [read_cells(file, source, wanted, expected) for file in find_files(source.paths)]
-    if not files:
-        raise NoRowsError("no data was given. Name a file, or pass a DataFrame.")
-    if all(len(cells.frame) == 0 for cells in files):
-        raise NoRowsError(f"{files[0].origin} has a header but no rows. Export the data again.")
-    names = source.time_columns or guess_time_columns(files[0], source.issue_columns)
-    source = source.model_copy(update={"time": names})
-    rows = Rows(pd.DataFrame(), files, names, habits, [f"{cells.origin}: {cells.description}" for cells in files])
-    parsed: dict[int, pd.DataFrame] = {}
-    for last_try in (False, True):
-        for number in sorted(set(range(len(files))) - parsed.keys()):
-            try:
-                parsed[number] = _parse(files[number], source, time, zone, request, habits, rows.notes)
-            except AmbiguityError:
-                if last_try:
-                    raise
-    rows.frame = _concatenated(files, dict(sorted(parsed.items())), time).sort_values(time, kind="stable")
+    if FOR_MODEL not in habits:
+        habits[OBEYS_FILES] = "yes"
+    findings = Findings()
+    try:
+        files = open_files(source, given, request, habits, findings)
+        parsed: dict[int, pd.DataFrame] = {}
+        for can_wait in (True, False) if len(files) > 1 else (False,):
+            for number in sorted(set(range(len(files))) - parsed.keys()):
+                try:
+                    file = FileClock(files[number], source, zone, habits, findings, can_wait)
+                    parsed[number] = _parse(file, time, request)
+                except AmbiguityError:
+                    if not can_wait:
+                        raise
+        frame = _concatenated(files, dict(sorted(parsed.items())), time)
+    except MemoryError:
+        origin = source.paths[0] if source.paths else "the DataFrame"
+        raise InputError(f"{origin} does not fit in memory. Split it, or drop unused columns.") from None
+    if not frame[time].is_monotonic_increasing:
+        frame = frame.sort_values(time, kind="stable")
+    notes = [note for cells in files for note in (f"{cells.origin}: {cells.description}", *cells.notes)]
+    rows = Rows(frame, files, files[0].time_columns, habits, [*notes, *findings.conclusions], findings.conclusions)
     for cells in files:
         cells.frame = cells.frame.iloc[:0]
-    rows.frame = _without_duplicates(
-        rows, time, [name for name in (*request.sites, ISSUED) if name in rows.frame], source
-    )
+    rows.frame = _without_strays(rows, time)
+    rows.frame = _without_duplicates(rows, time, [name for name in (*request.sites, ISSUED) if name in frame], source)
     return rows
 
 
-def _parse(
-    cells: Cells, source: Source, time: str, zone: str | None, request: Request, habits: Habits, notes: list[str]
-) -> pd.DataFrame:
-    spelling = {folded(name): name for name in [*source.time_columns, *source.issue_columns, *(request.columns or ())]}
-    cells.frame = cells.frame.rename(
-        columns=lambda name: name if name in spelling.values() else spelling.get(folded(name), name)
-    )
-    for name in source.time_columns:
-        if name not in cells.frame:
-            raise InputError(f"{cells.origin} has no `time` column `{name}`. {suggest(name, cells.header)}")
-    for name in source.issue_columns:
-        if name not in cells.frame:
-            raise InputError(f"{cells.origin} has no `issued` column `{name}`. {suggest(name, cells.header)}")
-    if cells.frame.empty:
-        raise InputError(f"{cells.origin} has a header but no rows. Export the data again.")
-    notes += filter(None, [drop_undated_edges(cells, source.time_columns)])
-    stamps = parse_stamps(cells, source.time_columns, source, habits)
-    if request.columns is None:
-        names = [name for name in cells.frame if name not in source.time_columns and name != time]
-        labels = [name for name in names if name not in request.numeric]
-    else:
-        names = [name for name in request.columns if name in cells.frame and name != time]
-        labels = [*request.labels, *request.sites]
-    names = [name for name in names if name not in source.issue_columns]
-    named = {*request.labels, *request.sites}.intersection(names).difference(request.numeric)
-    codes = [name for name in named if holds_codes(cells.frame[name])]
-    values = parse_values(cells, names, source, habits, request.numeric, labels, request.sites, codes)
+def any_filled(frame: pd.DataFrame, names: Iterable[str | None]) -> np.ndarray:
+    """Which rows have a value in any of the columns."""
+    filled = np.zeros(len(frame), bool)
+    for name in names:
+        filled |= pd.notna(frame[name].array)
+    return filled
+
+
+def _parse(file: FileClock, time: str, request: Request) -> pd.DataFrame:
+    cells, source = file.cells, file.source
+    stamps = parse_stamps(cells, cells.stamp_columns, source, file.habits, file.zone)
+    values = _values(file, time, request)
     sites = [name for name in request.sites if name in values]
     for site in sites:
         if values[site].isna().any():
             raise InputError(f"{cells.place(values[site].isna().idxmax())}: the site `{site}` is empty. Fill it in.")
+    filled = any_filled(values, [name for name in values if name not in sites])
+    keys = [values[name].to_numpy() for name in sites]
     if source.issue_columns:
-        quiet = source.model_copy(update={"stamps": "end"})  # An issue at 24:00 needs no advice.
-        issues = parse_stamps(cells, source.issue_columns, quiet, habits)
-        values[ISSUED] = issue_instants(cells, issues, source, zone)
-        sites.append(ISSUED)
-    values.insert(0, time, to_instants(cells, stamps, values, sites, source, zone, habits))
+        issues = parse_stamps(cells, source.issue_columns, source, file.habits, file.zone)
+        keys.append(clock.ticks(issues.times))
+    target = request.target or "load"
+    load = values[target].to_numpy() if target in values and values[target].dtype == float else None
+    times, written_in = to_instants(file, stamps, Content(filled, keys, load))
+    values.insert(0, time, times)
     if source.issue_columns:
-        values[ISSUED] = _on_clock_of_times(cells, values[ISSUED], values[time].dt.tz)
-    return values[values[time].notna()]
+        zone = file.issue_zone() or written_in or source.file_timezone or file.zone
+        values[ISSUED] = issue_instants(issues, zone)
+        values[ISSUED] = _on_clock_of_times(cells, values[ISSUED], times.tz)
+    return values[times.notna()] if times.hasnans else values
+
+
+def _values(file: FileClock, time: str, request: Request) -> pd.DataFrame:
+    cells = file.cells
+    if request.columns is None:
+        names = [name for name in cells.frame if name not in cells.stamp_columns]
+        labels = [name for name in names if name not in request.numeric]
+    else:
+        names = [name for name in request.columns if name in cells.frame]
+        labels = [*request.labels, *request.sites]
+    names = [name for name in names if name != time and name not in file.source.issue_columns]
+    named = {*request.labels, *request.sites}.intersection(names).difference(request.numeric)
+    codes = [name for name in named if holds_codes(cells.frame[name])]
+    return parse_values(cells, names, file.source, file.habits, request.numeric, labels, request.sites, codes)
+
+
+def _without_strays(rows: Rows, time: str) -> pd.DataFrame:
+    """A mistyped year would stretch the periods, and pass for the newest data."""
+    far = strays(pd.DatetimeIndex(rows.frame[time]), _STRAY_DISTANCE)
+    if not far.any():
+        return rows.frame
+    warn(
+        f"{rows.place(rows.frame.index[far.argmax()])}: {rows.frame[time].iloc[far.argmax()]} lies more than a year "
+        f"from all other rows, and was left out ({far.sum():,} such rows). Correct its date."
+    )
+    return rows.frame[~far]
 
 
 def _on_clock_of_times(cells: Cells, issues: pd.Series, zone: object) -> pd.Series:
@@ -156,6 +160,8 @@ def _concatenated(files: list[Cells], frames: dict[int, pd.DataFrame], time: str
 
 def _without_duplicates(rows: Rows, time: str, sites: list[str], source: Source) -> pd.DataFrame:
     frame, keys = rows.frame, [time, *sites]
+    if (np.diff(clock.ticks(pd.DatetimeIndex(frame[time]))) > 0).all():
+        return frame
     repeated = frame.duplicated(keys, keep=False)
     if not repeated.any():
         return frame
@@ -166,7 +172,7 @@ def _without_duplicates(rows: Rows, time: str, sites: list[str], source: Source)
             column = frame[name][repeated]
             conflicts = column.notna() & (column != groups[name].transform("first"))
             if conflicts.any():
-                raise _conflict(rows, conflicts.idxmax(), time, name, source)
+                raise _conflict(rows, conflicts, time, name, source)
     how = "first" if source.duplicates == "error" else source.duplicates
     frame = frame.copy()
     for name in values:
@@ -177,17 +183,28 @@ def _without_duplicates(rows: Rows, time: str, sites: list[str], source: Source)
     return single
 
 
-def _conflict(rows: Rows, row: tuple[int, int], time: str, name: str, source: Source) -> InputError:
+def _conflict(rows: Rows, conflicts: pd.Series, time: str, name: str, source: Source) -> InputError:
+    row = conflicts.idxmax()
     stamp = rows.frame[time][row]
     if source.issue_columns:
         return InputError(
             f"{rows.place(row)}: the forecast of {stamp} issued at {rows.frame[ISSUED][row]} appears twice, with "
             f'different `{name}`. Remove one or, to merge duplicate vintages, set `duplicates`, such as "last".'
         )
+    problem = f"{rows.place(row)}: {stamp} appears twice, with different `{name}`."
+    wall = clock.wall_clock(pd.DatetimeIndex(rows.frame[time][conflicts.index[conflicts]]))
+    if evidence.are_repeated_hours(wall):
+        if stamp.tz is None:
+            return InputError(f'{problem} The clocks seem to go back then. Set `timezone`, for example "Europe/Paris".')
+        return InputError(
+            f"{problem} That looks like a clock change, but the stamps do not follow {stamp.tz} there. If they mark "
+            'the end of their interval, set stamps = "end". If they are in another zone, set `file_timezone`.'
+        )
+    if len(wall) > len(rows.frame) / 2 and (wall == wall.normalize()).all():
+        problem += " If a second column holds the hour, name both in `time`."
     is_joined = isinstance(source, JoinedSource)
     issued = "If rows are forecasts made at several times, name the column of those in `issued`. " if is_joined else ""
-    local = 'If these are local times, set `timezone`, for example "Europe/Paris". ' if stamp.tz is None else ""
     return InputError(
-        f"{rows.place(row)}: {stamp} appears twice, with different `{name}`. {issued}{local}"
+        f"{problem} {issued}"
         'If rows are sites, name their column in `split_by`. To merge them, set `duplicates`, such as "last".'
     )

@@ -52,6 +52,7 @@ class Format(Section):
     sheet: str | None = None
     missing: tuple[str | float, ...] = ()
     rename: dict[str, str] = Field(default_factory=dict)
+    wide: str | Literal[False] | None = None
 
     @property
     def paths(self) -> tuple[str, ...]:
@@ -59,13 +60,13 @@ class Format(Section):
 
 
 class Source(Format):
-    """A table of instants. `time` names one column, or a date and a clock time or settlement period."""
+    """A table of instants. `time` names one column, a date and a clock time or period, or year, month, day…"""
 
-    time: str | tuple[str, str] | None = None
+    time: str | Annotated[tuple[str, ...], Field(min_length=2, max_length=5)] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     file_timezone: Zone | None = None
-    stamps: Literal["start", "end"] = "start"
-    skipped_times: Literal["error", "drop"] = "error"
+    stamps: Literal["start", "end"] | None = None
+    skipped_times: Literal["error", "drop"] | None = None
     duplicates: Literal["error", "first", "last", "mean"] = "error"
 
     @property
@@ -117,5 +118,18 @@ class AmbiguityError(InputError):
     """A file can be read in two ways. Another file of the same source may settle it."""
 
 
+class NoRowsError(InputError):
+    """A source gives no rows at all."""
+
+
 Habits = dict[str, str]
 """What files of a source have shown beyond doubt, by key. It settles a later file that is too short to tell."""
+FOR_MODEL = "for_model"
+"""Marks habits that a model has kept."""
+OBEYS_FILES = "obeys_files"
+"""Marks habits from a reading that obeyed the files' headers and preambles."""
+
+
+def obeys_files(habits: Habits) -> bool:
+    """A model from before headers were obeyed was trained on stamps as they stand, and must go on reading them so."""
+    return FOR_MODEL not in habits or OBEYS_FILES in habits

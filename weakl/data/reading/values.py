@@ -71,9 +71,9 @@ def parse_values(
     missing = [mark for mark in form.missing if not isinstance(mark, str)]
     for name, column in columns.items():
         if column.dtype == float:
-            if np.isinf(column).any():
+            if np.isinf(column.to_numpy()).any():
                 raise _not_a_number(cells, name, np.isinf(column).idxmax())
-            columns[name] = column.mask(column.isin(missing))
+            columns[name] = column.mask(column.isin(missing)) if missing else column
     return pd.DataFrame({name: columns[name] for name in names}, index=cells.frame.index)
 
 

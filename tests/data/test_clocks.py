@@ -1,0 +1,200 @@
+"""What a file says of its clock, and what its rows show."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import weakl
+from tests.data.forms import HOUR, as_text, saved, series, with_daily_shape
+from weakl import InputError, WeaklWarning, read_table
+from weakl.data.reading import table as tables
+from weakl.data.reading.rows import Request
+from weakl.data.reading.source import MainSource
+from weakl.data.reading.statements import side_in_header
+
+pytestmark = pytest.mark.filterwarnings("error::weakl.WeaklWarning")
+
+
+def stamped(frame, zone, name="time", shift=0 * HOUR):
+    return pd.DataFrame({name: (frame["time"] + shift).dt.tz_convert(zone).dt.tz_localize(None), "load": frame["load"]})
+
+
+@pytest.mark.parametrize(
+    ("header", "clock", "zone"),
+    [
+        ("MTU (CET/CEST)", "Europe/Paris", "Europe/Helsinki"),
+        ("Zeit [MEZ]", "Europe/Berlin", "Europe/Berlin"),
+        ("Zeit [MEZ]", "Etc/GMT-1", "Europe/Berlin"),
+        ("time_eet", "Europe/Riga", "Europe/Oslo"),
+        ("Time (GMT/BST)", "Europe/London", "Europe/London"),
+        ("Time UTC+05:30", "Asia/Kolkata", "Europe/Paris"),
+        ("Time (UTC+1)", "Europe/Paris", "Europe/Paris"),
+        ("Time (EST)", "Etc/GMT+5", "America/Toronto"),
+        ("Time (EST)", "America/New_York", "America/Chicago"),
+        ("Time (CST)", "Asia/Shanghai", "Asia/Shanghai"),
+        ("datetime_beginning_ept", "America/New_York", "America/Chicago"),
+        ("Time (Pacific Standard Time)", "Etc/GMT+8", "America/Denver"),
+        ("Time (Europe/Athens)", "Europe/Athens", "Europe/Paris"),
+        ("West time est", "Europe/Paris", "Europe/Paris"),
+    ],
+)
+def test_a_zone_in_the_header_is_obeyed(tmp_path, header, clock, zone):
+    frame = series("2022-03-10", 21, zone)
+    pd.testing.assert_frame_equal(read_table(saved(tmp_path, stamped(frame, clock, header)), timezone=zone), frame)
+
+
+@pytest.mark.parametrize(
+    ("preamble", "clock"),
+    [
+        ([["Time zone", "America/Chicago"]], "America/Chicago"),
+        ([["# Zeitzone: UTC+2"]], "Etc/GMT-2"),
+        ([["Source", "Latitude", "Time Zone"], ["NSRDB", "40.5", "-7"]], "Etc/GMT+7"),
+        ([["lat", "utc_offset_seconds", "timezone"], ["52.5", "3600", "Europe/Berlin"]], "Etc/GMT-1"),
+        ([["Les heures sont en UTC"]], "UTC"),
+        ([["Report time: 2022-08-01 10:00 UTC"], ["Period ending 31 July"], ["Region", "WEST"]], "Europe/Paris"),
+    ],
+)
+def test_a_zone_in_the_preamble_is_obeyed(tmp_path, preamble, clock):
+    frame = series("2022-07-01", 3, "Europe/Paris")
+    path = saved(tmp_path, as_text(stamped(frame, clock), preamble))
+    pd.testing.assert_frame_equal(read_table(path, timezone="Europe/Paris"), frame)
+
+
+def test_headers_that_mean_an_end():
+    ends = "HourEnding|INTERVAL_END|Period ending (EST)|Datum bis|Horodate de fin|Hora final|endTime|valid_to|Eindtijd"
+    others = "Time|Weekend date|SETTLEMENTDATE|Start - End|Calendar day|Time (HE/HNE)|Final timestamp|Time to date"
+    assert [name for name in ends.split("|") if side_in_header(name) != "end"] == []
+    assert [name for name in others.split("|") if side_in_header(name) == "end"] == []
+
+
+def test_stated_keys_win_and_a_week_ending_is_not_moved(tmp_path):
+    frame = series("2022-01-10", 3, "Europe/Paris")
+    path = saved(tmp_path, stamped(frame, "Europe/Paris", "Hour Ending (EET)"))
+    found = read_table(path, timezone="Europe/Paris", file_timezone="Europe/Paris", stamps="start")
+    pd.testing.assert_frame_equal(found, frame)
+    weeks = series("2022-01-02", 70, step="7D")
+    pd.testing.assert_frame_equal(read_table(saved(tmp_path, weeks.rename(columns={"time": "Week ending"}))), weeks)
+
+
+def test_one_file_shows_what_cet_means_in_the_others(tmp_path):
+    frame = series("2022-10-20", 15, "Europe/Paris")
+    for number, part in enumerate((frame[:72], frame[72:])):
+        saved(tmp_path, stamped(part, "Etc/GMT-1", "Time (CET)"), f"{number}.csv")
+    pd.testing.assert_frame_equal(read_table(tmp_path / "*.csv", timezone="Europe/Paris"), frame)
+
+
+def test_a_model_reads_new_rows_as_it_was_trained_to(tmp_path):
+    frame = series("2022-01-10", 3, "Europe/Paris")
+    name = "Hour Ending (EET)"
+    path = saved(tmp_path, stamped(frame, "Europe/Athens", name, HOUR))
+    source = MainSource(path=str(path), time=name, timezone="Europe/Paris")
+    request = Request(["load"], "load")
+    trained = tables.read_table(source, request)
+    assert list(tables.read_table(source, request, None, trained.habits, "1h").frame[name]) == list(frame["time"])
+    from_before_headers_counted = tables.read_table(source, request, None, [{"date_order": "ymd"}], "1h")
+    assert list(from_before_headers_counted.frame[name]) == list(frame["time"] + 2 * HOUR)
+
+
+def test_a_model_remembers_a_preamble_that_new_files_lack(tmp_path):
+    frame = series("2022-01-10", 3, "Europe/Paris")
+    rows = stamped(frame, "UTC", shift=HOUR)
+    source = MainSource(
+        path=str(saved(tmp_path, as_text(rows, [["Times are UTC, hour ending"]]))), timezone="Europe/Paris"
+    )
+    habits = tables.read_table(source, Request(["load"], "load")).habits
+    saved(tmp_path, rows[-1:])
+    assert list(tables.read_table(source, Request(["load"], "load"), None, habits, "1h").frame["time"]) == [
+        frame["time"].max()
+    ]
+
+
+def said(path, **keys):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        read_table(path, target="load", **keys)
+    return " ".join(str(warning.message) for warning in caught)
+
+
+def test_the_rows_show_interval_ends_and_a_clock_that_never_changes(tmp_path):
+    frame = with_daily_shape(series("2024-03-15", 45, "Australia/Hobart", "30min"))
+    path = saved(tmp_path, stamped(frame, "Etc/GMT-10"))
+    assert "shape moves by an hour when the clocks of Australia/Hobart change" in said(
+        path, timezone="Australia/Hobart"
+    )
+    assert "`file_timezone`" in said(path)
+    assert not said(path, timezone="Australia/Hobart", file_timezone="Etc/GMT-10")
+    local = stamped(frame, "Australia/Hobart").drop_duplicates("time")
+    assert not said(saved(tmp_path, local), timezone="Australia/Hobart") and not said(path)
+    path = saved(tmp_path, local.assign(time=local["time"] + HOUR / 2))
+    assert "from 00:30 to midnight" in said(path) and not said(path, stamps="start")
+
+
+@pytest.mark.parametrize(("zone", "key"), [(None, "`timezone`"), ("America/Chicago", "`file_timezone`")])
+def test_a_repeated_hour_is_never_put_down_to_duplicates(tmp_path, zone, key):
+    path = saved(tmp_path, stamped(series("2022-10-29", 3, "Europe/Paris"), "Europe/Paris"))
+    with pytest.raises(InputError, match=key) as error:
+        read_table(path, timezone=zone)
+    assert "`duplicates`" not in str(error.value)
+
+
+@pytest.mark.parametrize(
+    "marks", [("02:00", "02:00 DST"), ("02:00", "02:00*"), ("2A:00", "2B:00"), ("02:00 CEST", "02:00 CET")]
+)
+def test_marks_of_the_repeated_hour(tmp_path, marks):
+    frame = series("2022-10-30", 2, "Europe/Berlin")
+    clocks = list(frame["time"].dt.strftime("%H:%M"))
+    clocks[2:4] = marks
+    path = saved(tmp_path, frame.assign(time=frame["time"].dt.strftime("%Y-%m-%d ") + clocks))
+    pd.testing.assert_frame_equal(read_table(path, timezone="Europe/Berlin"), frame)
+
+
+@pytest.mark.parametrize(
+    ("day", "first_hours"),
+    [
+        ("2019-11-03", [1, 2, 2, 3]),
+        ("2019-11-03", [1, 2, "02X", 3]),
+        ("2019-11-03", [1, 2, 25, 3]),
+        ("2019-03-10", [1, 2, 4]),
+        ("2019-03-10", [1, 3, 4]),
+    ],
+)
+def test_hours_that_are_numbered_by_the_clock(tmp_path, day, first_hours):
+    frame = series(day, 3, "America/New_York")
+    hours = [*first_hours, *range(first_hours[-1] + 1, 25), *range(1, 25), *range(1, 25)]
+    path = saved(tmp_path, pd.DataFrame({"Date": frame["time"].dt.date, "HE": hours, "load": frame["load"]}))
+    pd.testing.assert_frame_equal(read_table(path, timezone="America/New_York"), frame)
+
+
+@pytest.mark.parametrize("start", ["2019-11-02", "2019-03-09"])
+def test_24_hours_on_every_day_keep_their_clock_times(tmp_path, start):
+    times = series(start, 3)["time"]
+    path = saved(tmp_path, pd.DataFrame({"Date": times.dt.date, "Hour": times.dt.hour + 1, "load": times.dt.hour}))
+    with pytest.warns(WeaklWarning):
+        found = read_table(path, timezone="America/New_York", skipped_times="drop")
+    assert len(found) >= 71 and (found["time"].dt.hour == found["load"]).all()
+
+
+def test_a_midnight_that_closes_its_day(tmp_path):
+    frame = series("2022-01-10", 3)
+    ends = frame["time"].dt.strftime("%Y-%m-%d ") + (frame["time"] + HOUR).dt.strftime("%H:%M")
+    pd.testing.assert_frame_equal(read_table(saved(tmp_path, frame.assign(time=ends)), stamps="end"), frame)
+
+
+def test_days_without_a_midnight(tmp_path):
+    zone = "America/Santiago"
+    daily = read_table(saved(tmp_path, series("2022-09-08", 6, step="D")), timezone=zone)
+    assert list(daily["time"].dt.day) == list(range(8, 14))
+    lagged = weakl.add_features(daily, {"before": weakl.Lag("load")})
+    np.testing.assert_array_equal(lagged["before"][1:], daily["load"][:-1])
+    path = saved(tmp_path, series("2022-09-08", 6, zone).assign(load=1.0))
+    sums = read_table(path, timezone=zone, target="load", step="1d", resample="sum")
+    assert list(sums["time"]) == list(daily["time"]) and list(sums["load"]) == [24, 24, 24, 23, 24, 24]
+
+
+@pytest.mark.parametrize(("day", "hours"), [("2022-03-27", 5), ("2022-10-30", 7)])
+def test_a_step_of_hours_holds_the_whole_clock_change(tmp_path, day, hours):
+    path = saved(tmp_path, series(day, 2, "Europe/Paris").assign(load=1.0))
+    sums = read_table(path, timezone="Europe/Paris", target="load", step="6h", resample="sum")
+    assert list(sums["time"].dt.hour) == [0, 6, 12, 18] * 2 and list(sums["load"]) == [hours, *[6] * 7]

@@ -1,0 +1,91 @@
+"""What the rows themselves show of the clock that stamped them. `wall` is the stamps as written, without a zone."""
+
+import numpy as np
+import pandas as pd
+
+from weakl.data import clock
+
+HOUR = pd.Timedelta(hours=1)
+_AROUND_A_CHANGE = 2 * HOUR
+_SHAPE_DAYS = 14
+"""Whole weeks on each side of a clock change, so that both have the same weekdays."""
+_FEWEST_SHAPE_DAYS = 7
+_MOST_SHAPE_CHANGES = 6
+
+
+def first_of_interval_ends(written: pd.DatetimeIndex, local: pd.DatetimeIndex) -> pd.Timestamp | None:
+    """The first stamp, if the stamps run from one step past a midnight to another, as the ends of whole days do."""
+    firsts = [times.min() for times in (written, local)]
+    # Whole days on one clock start after midnight on the other.
+    if any(pd.isna(first) or first.hour == first.minute == 0 for first in firsts):
+        return None
+    for times, first in zip((written, local), firsts, strict=True):
+        last = times.max()
+        step = pd.Timedelta(hours=first.hour, minutes=first.minute)
+        if last.hour == last.minute == 0 and step <= 6 * HOUR and clock.usual_step(times.dropna()) == step:
+            return first
+    return None
+
+
+def shows_clock_changes(wall: pd.DatetimeIndex, zone: str) -> bool | None:
+    """Whether the nights on which the zone's clocks change are an hour short or long. `None` if no night tells."""
+    changes = clock.changes(zone, wall.min() + _AROUND_A_CHANGE, wall.max() - _AROUND_A_CHANGE)
+    ticks = np.sort(clock.ticks(wall)) if changes else np.zeros(0)
+    verdicts = []
+    for moment, shift in changes:
+        rows = _night(ticks, moment)
+        usual = max((_night(ticks, moment + days * clock.DAY) for days in (-1, 1)), key=len)
+        hours = 2 * _AROUND_A_CHANGE / HOUR
+        is_hourly = len(np.unique(usual)) >= hours
+        if is_hourly and len(rows) * hours in (len(usual) * hours, len(usual) * (hours - shift / HOUR)):
+            verdicts.append(len(rows) != len(usual))
+    return any(verdicts) if verdicts else None
+
+
+def shape_moves(wall: pd.DatetimeIndex, load: np.ndarray, zone: str) -> bool | None:
+    """Whether the load's daily shape moves by an hour when the zone's clocks change. `None` if that is unclear.
+
+    People follow the local clock, so under stamps that ignore it they seem to rise an hour early all summer.
+    """
+    moved = stayed = 0.0
+    first, last = wall.min(), wall.max()
+    hours = clock.ticks(wall) // (clock.TICKS_PER_DAY // 24)
+    for moment, shift in clock.changes(zone, first, last)[-_MOST_SHAPE_CHANGES:]:
+        midnight = (moment + 2 * HOUR).normalize()
+        days = min(_SHAPE_DAYS, (midnight - first).days // 7 * 7, ((last - midnight).days - 1) // 7 * 7)
+        if days < _FEWEST_SHAPE_DAYS:
+            continue
+        day = (midnight - pd.Timestamp(0)).days
+        before = _ramps(hours, load, day - days, days)
+        after = _ramps(hours, load, day + 1, days)
+        if before is not None and after is not None:
+            stayed += np.sum((after - before) ** 2)
+            moved += np.sum((after - np.roll(before, -round(shift / HOUR))) ** 2)
+    return True if moved < 0.6 * stayed else False if stayed < 0.6 * moved else None
+
+
+def are_repeated_hours(wall: pd.DatetimeIndex) -> bool:
+    """Whether stamps that appear twice look like the hour that clocks repeat: at night, and once a year."""
+    at_night = (wall.hour <= 4) | (wall.hour == 23)
+    in_season = wall.month.isin([2, 3, 4, 9, 10, 11]) & wall.day_of_week.isin([3, 4, 5, 6])
+    spans = pd.Series(wall).groupby(wall.year).agg(np.ptp)
+    return bool(at_night.all() and in_season.all() and (spans <= HOUR).all())
+
+
+def _night(ticks: np.ndarray, moment: pd.Timestamp) -> np.ndarray:
+    edges = pd.DatetimeIndex([moment - _AROUND_A_CHANGE, moment + _AROUND_A_CHANGE])
+    first, last = np.searchsorted(ticks, clock.ticks(edges))
+    return ticks[first:last]
+
+
+def _ramps(elapsed_hours: np.ndarray, load: np.ndarray, first_day: int, days: int) -> np.ndarray | None:
+    """The mean change from each hour of the day to the next, at unit length."""
+    rows = np.flatnonzero((elapsed_hours >= 24 * first_day) & (elapsed_hours < 24 * (first_day + days)))
+    rows = rows[~np.isnan(load[rows])]
+    hours = elapsed_hours[rows] % 24
+    counts = np.bincount(hours, minlength=24)
+    if counts.min() < days / 2:
+        return None
+    means = np.bincount(hours, load[rows], minlength=24) / counts
+    ramps = means - np.roll(means, 1)
+    return ramps / np.linalg.norm(ramps) if ramps.any() else None

@@ -1,0 +1,127 @@
+"""Find the header among a file's first rows, and the wanted columns in it."""
+
+import itertools
+import re
+import unicodedata
+from collections.abc import Collection, Iterable, Sequence
+
+from weakl.data.reading.source import Format
+from weakl.data.reading.step_columns import step_columns
+from weakl.errors import InputError
+
+MOST_COLUMNS = 10_000
+HEAD_ROWS = 200
+
+Row = tuple[int, Sequence[str]]
+"""A line number and its cells."""
+
+_NUMBER = re.compile(r"[-+]?\d[\d\s.,:/TZ+-]*|-?\d\.\d+e[-+]\d+")
+_DATE = re.compile(
+    r"(?:[^\W\d]{2,10}\.?,? )?(?:\d{1,4}(?:[-/]|\. ?)\d\d?(?:[-/]|\. ?)\d{1,4}(?!\d)|\d{4}年\d|(?:19|20)\d{6}"
+    r"|\d\d?\w{0,2}[-/. ]{0,2}[^\W\d]{3,10}[-/., ]{0,2}\d{2,4}|[^\W\d]{3,10}\.? \d\d?\w{0,2},? \d{4})"
+)
+_UNIT = re.compile(r"[\[(].*[\])]|[kMG]?Wh?|°.")
+
+
+def folded(name: object) -> str:
+    """Headers match whatever their case and spacing."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "").casefold().split())
+
+
+def squeezed(name: object) -> str:
+    """`Hour Ending`, `HourEnding` and `hour_ending` are one name in the files of one source."""
+    return re.sub(r"(?<!\d)[ _]+|[ _]+(?!\d)", "", folded(name))
+
+
+def matches(cells: Iterable[str], expected: Iterable[str]) -> int:
+    return len({folded(cell) for cell in cells} & {folded(name) for name in expected})
+
+
+def date_position(cells: Sequence[str]) -> int | None:
+    """The first cell that starts with a date."""
+    return next((position for position, cell in enumerate(cells[:20]) if _DATE.match(cell.strip())), None)
+
+
+def header_position(head: Sequence[Row], expected: Sequence[str]) -> int:
+    """The row that holds the most expected names; with none to go by, the fullest row of words just above the data."""
+    rows = [cells for _, cells in head]
+    filled = [[cell.strip() for cell in cells if cell.strip()] for cells in rows]
+    words = [_is_words(cells) for cells in filled]
+    start = _start_of_data(rows, words)
+    data_width = max(map(len, filled[start : start + 20]), default=0) if start is not None else MOST_COLUMNS
+    # A preamble may be a small table of its own, which its row of numbers sets apart.
+    above = range(start or 0)[::-1]
+    nearest = list(itertools.takewhile(lambda position: words[position], above))
+
+    def merit(position: int) -> tuple[int, ...]:
+        below = next((later for later in range(position + 1, len(head)) if filled[later]), position)
+        width = 0 if all(_UNIT.fullmatch(cell) for cell in filled[position]) else len(filled[position])
+        is_unnamed = start is not None and not rows[position][0].strip() and date_position(rows[start]) == 0
+        is_wide_enough = 2 * (width + (is_unnamed and width > 0)) > data_width
+        return (
+            matches(filled[position], expected),
+            position in nearest and is_wide_enough,
+            words[position] and (is_wide_enough or start is None),
+            start is None or position <= start,
+            min(width, data_width),
+            start is not None and len(rows[position]) == len(rows[start]),
+            not words[below],
+        )
+
+    return rows.index(rows[max(range(len(head)), key=merit)])
+
+
+def with_time_named(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
+    """The header, in which a first column of dates without a name is `time`, as pandas and R leave it."""
+    dated = [cells for cells in rows[:20] if date_position(cells) == 0]
+    if not dated or "time" in map(folded, header) or any(date_position(cells[1:]) is not None for cells in dated):
+        return list(header)
+    if not header[0].strip():
+        return ["time", *header[1:]]
+    return list(header)
+
+
+def pick(origin: str, header: Sequence[str], form: Format, wanted: Collection[str] | None) -> dict[str, int]:
+    """The position of each wanted column that the header has."""
+    if len(header) > MOST_COLUMNS:
+        raise InputError(f"{origin} has {len(header):,} columns, and the limit is {MOST_COLUMNS:,}. Drop unused ones.")
+    positions: dict[str, list[int]] = {}
+    for position, name in enumerate(header):
+        positions.setdefault(folded(name), []).append(position)
+    if wanted is None:
+        renamed = {folded(theirs): ours for ours, theirs in form.rename.items()}
+        wanted = [renamed.get(folded(name), name.strip()) for name in header if name.strip()]
+    picked = {}
+    for name in wanted:
+        theirs = form.rename.get(name, name)
+        found = positions.get(folded(theirs)) or positions.get(folded(name), [])
+        if len(found) > 1:
+            found = [position for position in found if header[position].strip() == theirs] or found
+        if len(found) > 1:
+            raise InputError(f"{origin}: columns {found[0] + 1} and {found[1] + 1} are both `{theirs}`. Rename one.")
+        if found:
+            picked[name] = found[0]
+    return picked
+
+
+def _is_words(cells: Sequence[str]) -> bool:
+    if date_position(cells) is not None:
+        return False
+    return not any(_NUMBER.fullmatch(cell) for cell in cells) or step_columns(cells) is not None
+
+
+def _start_of_data(rows: Sequence[Sequence[str]], words: Sequence[bool]) -> int | None:
+    """The first run of rows with numbers that is laid out like the longest."""
+    runs = [list(run) for is_words, run in itertools.groupby(range(len(rows)), words.__getitem__) if not is_words]
+    if not runs:
+        return None
+
+    def layout(run: list[int]) -> tuple[int | None, int]:
+        middle = rows[run[len(run) // 2]]
+        return date_position(middle), len(middle)
+
+    longest = max(runs, key=lambda run: (layout(run)[0] is not None and len(run) > 2, len(run), run[0]))
+    is_dated = layout(longest)[0] is not None
+    return next(
+        run[0] for run in runs if run is longest or (layout(run) == layout(longest) and (is_dated or len(run) > 2))
+    )

@@ -1,0 +1,36 @@
+"""From one row a day, with a column for each step, to one row a step."""
+
+import numpy as np
+import pandas as pd
+
+from weakl.data.reading.cells import Cells, step_name
+from weakl.data.reading.values import MISSING_MARKS
+
+STEP = "step of the day"
+"""The column that then holds each row's clock time or period number."""
+
+
+def unpivot(cells: Cells, name: str) -> None:
+    """The steps' values become the column `name`. The day's other cells are repeated on each of its rows."""
+    steps = cells.steps
+    assert steps is not None
+    wide = cells.frame[[step_name(cells.header, position) for position in steps.labels]]
+    count = wide.shape[1]
+    rows = np.repeat(np.arange(len(wide)), count)
+    columns = np.tile(np.arange(count), len(wide))
+    if wide.dtypes.map(pd.api.types.is_numeric_dtype).all():
+        values = pd.Series(wide.to_numpy(dtype=float, na_value=np.nan).ravel())
+        is_blank = values.isna() | (values == 0)
+    else:
+        values = pd.Series(wide.astype("str").fillna("").to_numpy().ravel(), dtype="str")
+        is_blank = values.str.strip().str.lower().isin([*MISSING_MARKS, "0", "0.0", "0,0"])
+    is_spare = np.array([position in steps.spare for position in steps.labels])[columns]
+
+    long = cells.frame.drop(columns=wide.columns).iloc[rows].reset_index(drop=True)
+    long[STEP] = pd.Series(list(steps.labels.values()), dtype="str").iloc[columns].array
+    long[name] = values
+    cells.frame = long.set_axis(cells.frame.index[rows] * count + columns)[~(is_spare & is_blank.to_numpy())]
+    cells.rows_a_line = count
+    cells.stamp_columns = (*cells.time_columns, STEP)
+    cells.side = steps.side
+    cells.header = [*(text for position, text in enumerate(cells.header) if position not in steps.labels), name]
