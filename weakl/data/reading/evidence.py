@@ -15,14 +15,16 @@ _MOST_SHAPE_CHANGES = 6
 
 def first_of_interval_ends(written: pd.DatetimeIndex, local: pd.DatetimeIndex) -> pd.Timestamp | None:
     """The first stamp, if the stamps run from one step past a midnight to another, as the ends of whole days do."""
-    firsts = [times.min() for times in (written, local)]
-    # Whole days on one clock start after midnight on the other.
-    if any(pd.isna(first) or first.hour == first.minute == 0 for first in firsts):
+    local = local.dropna()
+    if local.empty:
         return None
-    for times, first in zip((written, local), firsts, strict=True):
-        last = times.max()
+    edges = [(times.min(), times.max()) for times in (written, local)]
+    # Whole days on one clock run from past midnight to midnight on a clock that is a step ahead.
+    if any(_is_midnight(first) and not _is_midnight(last) for first, last in edges):
+        return None
+    for first, last in edges:
         step = pd.Timedelta(hours=first.hour, minutes=first.minute)
-        if last.hour == last.minute == 0 and step <= 6 * HOUR and clock.usual_step(times.dropna()) == step:
+        if _is_midnight(last) and pd.Timedelta(0) < step <= 6 * HOUR and clock.usual_step(written) == step:
             return first
     return None
 
@@ -70,6 +72,10 @@ def are_repeated_hours(wall: pd.DatetimeIndex) -> bool:
     in_season = wall.month.isin([2, 3, 4, 9, 10, 11]) & wall.day_of_week.isin([3, 4, 5, 6])
     spans = pd.Series(wall).groupby(wall.year).agg(np.ptp)
     return bool(at_night.all() and in_season.all() and (spans <= HOUR).all())
+
+
+def _is_midnight(stamp: pd.Timestamp) -> bool:
+    return stamp.hour == stamp.minute == 0
 
 
 def _night(ticks: np.ndarray, moment: pd.Timestamp) -> np.ndarray:
