@@ -71,6 +71,7 @@ def test_a_value_is_followed_through_several_calls_and_a_file(tmp_path):
 
 
 STRAY = DATA.assign(time=[*DATA["time"][:-1], pd.Timestamp("9999-01-01")])
+SPACED = DATA.assign(a=["x y", "x"] * 120, b=["z", "y z"] * 120)
 LABELS = pd.DataFrame({"meter": ["m", "n"], "state": ["a/b", "a"], "city": ["c", "b/c"]})
 MANY_SLOTS = pd.DataFrame({"load": np.arange(100_001.0)}).eval("temperature = load").eval("meter = load")
 
@@ -98,6 +99,7 @@ MANY_SLOTS = pd.DataFrame({"load": np.arange(100_001.0)}).eval("temperature = lo
         (lambda: OnlineModel(LINE, [Drift("level"), Drift("level", modes=1)]).fit(DATA), "two drifts"),
         (lambda: AdditiveModel(Linear("time", name="intercept")).fit(DATA).effects(DATA), "named `intercept`"),
         (lambda: AdditiveModel(Linear("time"), split_by="load").fit(DATA), "both name the column `load`"),
+        (lambda: AdditiveModel(Linear("time"), split_by=["a", "b"]).fit(SPACED), "two slots the name `x y z`"),
         (lambda: weakl.add_features(DATA.set_index("time"), {"time": weakl.Weekday()}), "features.time"),
         (lambda: Hierarchy.from_prefixes(["aa", "ba"], {"total": 1}), "the level `total`"),
         (lambda: Hierarchy.from_labels(LABELS, ["meter"], "meter"), "different columns"),

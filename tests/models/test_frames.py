@@ -50,7 +50,7 @@ def test_dates_and_decimals_become_times_and_numbers():
         (tz.tzutc(), "UTC"),
         (tz.tzoffset("AEST", 36_000), "Etc/GMT-10"),
         (datetime.timezone(datetime.timedelta(hours=1), "CET"), "Etc/GMT-1"),
-        (datetime.timezone(datetime.timedelta(hours=5.5)), "UTC+05:30"),
+        (datetime.timezone(datetime.timedelta(hours=-3.5)), "UTC-03:30"),
     ],
 )
 def test_a_zone_object_has_a_name(zone, name):

@@ -133,6 +133,7 @@ def tourism_errors(tourism, method, rows=slice(172, None), **own):
     return tree, forecasts - (tree.summation @ tourism[list(tree.bottom)][rows].to_numpy().T).T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "own", "expected"),
     [
@@ -151,6 +152,7 @@ def test_the_tourism_table(tourism, method, own, expected):
     )
 
 
+@pytest.mark.slow
 def test_mint_on_tourism_has_the_authors_shrinkage_and_nearly_their_error(tourism):
     """The authors recorded 8.9182; the formula, checked densely above, gives 0.3 % more at the same shrinkage."""
     assert shrinkage(tourism_errors(tourism, "independent", slice(24, 172))[1].to_numpy().T) == pytest.approx(

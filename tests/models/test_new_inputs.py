@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import weakl
+from tests.support import SMALL_JOB, run
 from weakl import AdditiveModel, Fourier, Linear
 
 RANDOM = np.random.default_rng(0)
@@ -88,3 +89,14 @@ def test_zeros_at_night_are_normal_but_a_stuck_site_is_not():
         AdditiveModel(Linear("sun")).fit(data.assign(sun=data["temperature"] * by_day))
     with pytest.warns(weakl.WeaklWarning, match="constant on the fitted rows of slot 00:00"):
         AdditiveModel(Linear("sun")).fit(data.assign(sun=data["temperature"].where(by_day, 7)))
+
+
+def test_a_flag_that_was_never_set_is_named_in_a_forecast_but_not_in_a_test(tmp_path):
+    data = weakl.simulated_load(273, "1d")
+    data["strike"] = data["time"] == "2021-09-01"
+    terms = {"temperature": {"kind": "linear"}, "strike": {"kind": "linear", "raw": True}}
+    job = {"data": SMALL_JOB["data"], "periods": SMALL_JOB["periods"], "terms": terms}
+    assert not [text for text in run(job, tmp_path, data, engine="inline").summary["warnings"] if "strike" in text]
+    model = AdditiveModel(Linear("strike", raw=True)).fit(data[:200])
+    with pytest.warns(weakl.WeaklWarning, match="`strike` has no effect on 1 forecast rows, of unseen level 1"):
+        model.predict(data)

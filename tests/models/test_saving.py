@@ -64,6 +64,7 @@ class Draw:
             zoneinfo.ZoneInfo("Europe/Paris"),
             tz.gettz("Europe/Paris"),
             datetime.UTC,
+            tz.tzoffset(None, 19_800),
             datetime.timezone(datetime.timedelta(hours=-3), "west"),
         )
 

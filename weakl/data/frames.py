@@ -1,6 +1,7 @@
 """What Python users bring, as what the rest of the code expects: pandas frames, NumPy dtypes and named zones."""
 
 import datetime
+import functools
 import zoneinfo
 from typing import Any, Protocol, TypeAlias
 
@@ -56,13 +57,17 @@ def zone_name(zone: Zone | None) -> str | None:
         if name and name != "localtime" and _is_known(name):
             return name
     offset = zone.utcoffset(None)
-    if offset is None:
-        return _name_by_offsets(zone)
-    hours, rest = divmod(offset, datetime.timedelta(hours=1))
-    if not offset:
-        return "UTC"
-    # These names count hours west of Greenwich.
-    return str(datetime.timezone(offset)) if rest or not -12 <= hours <= 14 else f"Etc/GMT{-hours:+}"
+    if offset is not None:
+        hours, rest = divmod(offset, datetime.timedelta(hours=1))
+        if not rest and -12 <= hours <= 14:
+            return f"Etc/GMT{-hours:+}" if hours else "UTC"  # These names count hours west of Greenwich.
+        return _name_of_offset(offset)
+    if name := _name_by_offsets(zone):
+        return name
+    raise InputError(
+        f"the time zone {zone!r} has no name, and no named zone keeps its clock. "
+        'Convert the times with `tz_convert`, for example to "Europe/Paris".'
+    )
 
 
 def in_order_of(labels: pd.Index, values: Any, name: str) -> Any:
@@ -149,7 +154,13 @@ def _is_known(name: str) -> bool:
     return True
 
 
-def _name_by_offsets(zone: datetime.tzinfo) -> str:
+@functools.cache
+def _name_of_offset(offset: datetime.timedelta) -> str:
+    zone = datetime.timezone(offset)
+    return _name_by_offsets(zone) or str(zone)
+
+
+def _name_by_offsets(zone: datetime.tzinfo) -> str | None:
     """A named zone with the same clock as one that has no name, such as the machine's own."""
     days = np.arange("2008-01-01", "2036-01-01", dtype="datetime64[D]").tolist()
     noons = [datetime.datetime.combine(day, datetime.time(12)) for day in days]
@@ -158,7 +169,4 @@ def _name_by_offsets(zone: datetime.tzinfo) -> str:
         candidate = zoneinfo.ZoneInfo(name)
         if all(candidate.utcoffset(noon) == offset for noon, offset in zip(noons, offsets, strict=True)):
             return name
-    raise InputError(
-        f"the time zone {zone!r} has no name, and no named zone keeps its clock. "
-        'Convert the times with `tz_convert`, for example to "Europe/Paris".'
-    )
+    return None

@@ -173,7 +173,10 @@ def _groups(keys: dict[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
     labelled = {}
     for values, rows in sorted(found.items()):
         parts = zip(keys, values if isinstance(values, tuple) else [values], strict=True)
-        labelled[" ".join(_clock_label(value) if key == TIME_OF_DAY else label(value) for key, value in parts)] = rows
+        name = " ".join(_clock_label(value) if key == TIME_OF_DAY else label(value) for key, value in parts)
+        if name in labelled:
+            raise InputError(f"`split_by` gives two slots the name `{name}`. Replace the spaces in its columns.")
+        labelled[name] = rows
     return labelled
 
 

@@ -41,6 +41,8 @@ def resampled_sums(values: np.ndarray, block: int, method: Method, resamples: in
         raise InputError(f"`block` must lie from 1 to the {len(values):,} rows, not {block!r}.")
     if not isinstance(resamples, Integral) or not 2 <= resamples <= MOST_RESAMPLES:
         raise InputError(f"`resamples` must be a whole number from 2 to {MOST_RESAMPLES:,}, not {resamples!r}.")
+    if isinstance(seed, Real) and not (isinstance(seed, Integral) and int(seed) >= 0):
+        raise InputError(f"`seed` must be a whole number of zero or more, not {seed!r}.")
     random = np.random.default_rng(seed)
     resampled = (values[_resample(random, len(values), block, method)].sum(axis=0) for _ in range(resamples))
     return np.vstack([values.sum(axis=0), *resampled])

@@ -33,7 +33,9 @@ class Coverage:
                 continue
             periods = term.periods if isinstance(term, Fourier) else {}
             for name, bounds in state["ranges"].items():
-                if name not in periods:
+                if bounds == [0, 0] and getattr(term, "raw", False):  # A flag that was never set.
+                    self._levels.setdefault((name,), [[0.0]])
+                elif name not in periods:
                     self.ranges[name] = bounds
             if isinstance(term, Fourier):
                 self.curved.update(term.own_inputs)

@@ -16,6 +16,7 @@ from weakl.terms.term import OFF
 WILD_DEVIATIONS = 4
 WILD_SHARE = 0.1
 """A forecast is wild if it lies this many standard deviations from the fitted ones, and this share of their mean."""
+RARE_SHARE = 0.2
 CLEARLY_BEYOND = 0.25
 """The distance beyond its range, in ranges, from which an input takes the blame for a wild forecast."""
 
@@ -63,7 +64,15 @@ def warn_of_new_inputs(pairs: Iterable[tuple[AdditiveFit, SlotRows]], time: str 
         for name, levels in coverage.unseen_levels(rows.columns).items():
             unseen.setdefault(name, Counter()).update(levels)
     warn_of_far_rows(outside, rows_are)
+    if rows_are == "test":
+        # A holiday that is new in the test period shows in the test error, and leaves nothing to do.
+        few = RARE_SHARE * sum(len(rows) for _, rows in pairs)
+        unseen = {name: levels for name, levels in unseen.items() if levels.total() > few or not _are_codes(levels)}
     warn_of_unseen_levels(unseen, rows_are)
+
+
+def _are_codes(levels: Iterable[str]) -> bool:
+    return all(level.replace(".", "").isdigit() for level in levels)
 
 
 def _blamed_inputs(fit: AdditiveFit, coverage: Coverage, columns: Columns) -> Iterator[tuple[str, np.ndarray]]:

@@ -176,7 +176,7 @@ class HierarchicalModel(Estimator):
         if not isinstance(self.lags, Integral) or not 0 <= self.lags <= MOST_LAGS:
             raise InputError(f"`lags` must be a whole number from 0 to {MOST_LAGS:,}, not {self.lags!r}.")
         for name, value in (("ridge", self.ridge), ("transfer", self.transfer)):
-            if not isinstance(value, Real) or not 0 <= value < math.inf:
+            if not _is_weight(value):
                 raise InputError(f"`{name}` must be one finite number, and cannot be negative. It is {value!r}.")
         refuse_shared_columns({"time": self.time, "series": self.series, "target": self._targets()})
         if not self.lags and not self.terms:
@@ -203,10 +203,10 @@ class HierarchicalModel(Estimator):
                 if level not in levels:
                     raise InputError(f"`weights` names the unknown level `{level}`. {suggest(level, levels)}")
             given = [given.get(level, 1.0) for level in levels]
-        weights = np.ones(len(levels)) if given is None else np.array(given, dtype=float)
-        if weights.shape != (len(levels),) or not (np.isfinite(weights) & (weights >= 0)).all():
+        weights = [1.0] * len(levels) if given is None else given
+        if not isinstance(weights, list) or len(weights) != len(levels) or not all(map(_is_weight, weights)):
             raise InputError(f"`weights` needs a number of zero or more for each level: {listing(levels)}.")
-        return weights
+        return np.array(weights, dtype=float)
 
     def _plain(self, frame: pd.DataFrame) -> pd.DataFrame:
         if (self.series is None) != (self.target is None):
@@ -252,6 +252,10 @@ class HierarchicalModel(Estimator):
         model._history = history.load_frame(settings["history"], arrays, "history")
         model.coefficients_ = arrays["coefficients"]
         return model
+
+
+def _is_weight(value: object) -> bool:
+    return isinstance(value, Real) and 0 <= float(value) < math.inf
 
 
 def fitted_rows(panel: Panel, hierarchy: Hierarchy, formula: NodeFormula) -> np.ndarray:
