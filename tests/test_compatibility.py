@@ -55,4 +55,4 @@ def test_runs_open_and_resume_without_scoring_again(stored, name):
         json.loads((stored / f"{name}.json").read_text()), folder, pd.read_parquet(stored / "data.parquet")[:-2]
     )
     assert not any(again.summary.get("hierarchy", again.summary)[stage]["evaluated"] for stage in again.stages)
-    pd.testing.assert_frame_equal(again.forecasts, forecasts, rtol=1e-8)
+    pd.testing.assert_frame_equal(again.forecasts[forecasts.columns], forecasts, rtol=1e-8)

@@ -1,12 +1,9 @@
 import numpy as np
-import pandas as pd
 import pytest
 from arch.bootstrap import MovingBlockBootstrap, StationaryBootstrap
 
 from weakl import InputError, bootstrap_errors, skill_score
-from weakl.data.layout import Layout
-from weakl.data.slot_rows import split_rows
-from weakl.evaluation.intervals import Intervals, interval_scores
+from weakl.evaluation.intervals import interval_scores
 
 RANDOM = np.random.default_rng(0)
 ACTUAL, NOISE = np.full(2000, 100.0), RANDOM.normal(size=2000)
@@ -43,37 +40,6 @@ def test_the_skill_test_tells_a_better_forecast_from_an_equal_one():
     assert equal.p_value > 0.05 and equal.low < 0 < equal.high
     with pytest.raises(InputError, match="equally long"):
         skill_score(ACTUAL, ACTUAL, ACTUAL[1:], block=5)
-
-
-def quantiles_of(errors, intervals, start=0, before=None):
-    frame = pd.DataFrame({"time": pd.date_range("2020-01-01", periods=len(errors)), "load": errors})
-    (rows,) = split_rows(frame, Layout("load", horizon="2d"), [])
-    before = np.full((len(errors), len(intervals.quantiles)), np.nan) if before is None else before
-    return intervals.extend(rows, np.zeros(len(errors)), before, rows.ticks[start])
-
-
-def test_intervals_keep_their_coverage_through_a_break_and_never_cross():
-    errors, intervals = (
-        np.concatenate([NOISE[:600], 3 * NOISE[600:1400] - 2]),
-        Intervals(quantiles=[0.05, 0.45, 0.5, 0.95]),
-    )
-    found = quantiles_of(errors, intervals)
-    assert (np.diff(found[20:], axis=1) >= 0).all()
-    np.testing.assert_allclose((errors[600:, None] <= found[600:]).mean(axis=0), intervals.quantiles, atol=0.02)
-    assert interval_scores(errors[600:], found[600:], intervals.quantiles)["coverage"]["90"] == pytest.approx(
-        90, abs=1.5
-    )
-
-
-def test_quantiles_use_only_known_errors_and_can_be_resumed():
-    intervals, errors = Intervals(), NOISE[:200]
-    whole = quantiles_of(errors, intervals)
-    np.testing.assert_array_equal(
-        quantiles_of(np.concatenate([errors[:99], errors[99:] * 9]), intervals)[:101], whole[:101]
-    )
-    np.testing.assert_allclose(
-        quantiles_of(errors, intervals, 120, np.where(np.arange(200)[:, None] < 120, whole, np.nan)), whole
-    )
 
 
 def test_pinball_loss():

@@ -133,13 +133,18 @@ def signal_stop():
     raise KeyboardInterrupt
 
 
-def test_rows_that_cannot_be_forecast_are_named(runs):
+def test_rows_that_lack_an_input_are_forecast_and_named(runs):
     model = weakl.load_model(runs[2])
-    future = DATA[DATA["time"] > model.last_actual].assign(load=np.nan, seen=np.nan)
-    with pytest.warns(WeaklWarning, match=r"rows cannot be forecast.*`yesterday`"):
-        assert 24 <= len(model.forecast(future[:96])) < 96
-    with pytest.raises(InputError, match=r"lack .*`temperature`"):
-        model.forecast(future[:24].drop(columns="temperature"))
+    coming = DATA[DATA["time"] > model.last_actual][:96]
+    future = coming.assign(load=np.nan, seen=np.nan)
+    with pytest.warns(WeaklWarning, match=r"72 of 96 forecasts lack .*filled load"):
+        found = model.forecast(future)
+    assert found["quality"].eq("ok").tolist() == [True] * 24 + [False] * 72
+    np.testing.assert_allclose(found["forecast"], coming["load"], rtol=0.1)
+    with pytest.warns(WeaklWarning, match=r"filled temperature \(24\)"):
+        assert model.forecast(future[:24].drop(columns="temperature"))["forecast"].notna().all()
+    with pytest.raises(InputError, match=r"filled load.*without `strict`"):
+        model.forecast(future, strict=True)
     with pytest.raises(InputError, match="has an empty `load`"):
         model.forecast(DATA[-48:])
 

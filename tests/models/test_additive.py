@@ -97,7 +97,7 @@ def test_a_saved_model_comes_back_and_a_damaged_or_newer_one_is_refused(tmp_path
     pd.testing.assert_series_equal(weakl.load_model(tmp_path).predict(DATA), model.predict(DATA))
     manifest, (arrays,) = (tmp_path / "model.json").read_text(), tmp_path.glob("*.npz")
     for content, message in [
-        (json.dumps(json.loads(manifest) | {"format": 2}), "newer release"),
+        (json.dumps(json.loads(manifest) | {"format": 99}), "newer release"),
         (manifest.replace("0.001", "0.002"), "fails its checksum"),
         (manifest[:100], "is damaged"),
     ]:

@@ -18,7 +18,7 @@ DataOverride = Annotated[
     list[str] | None, Option("--data", metavar="PATH", help="Read this instead of the job's data. May repeat.")
 ]
 NewData = Annotated[
-    list[str], Option("--data", metavar="PATH", help="New rows, in the form of the job's data. May repeat.")
+    list[str] | None, Option("--data", metavar="PATH", help="New rows, in the form of the job's data. May repeat.")
 ]
 NewJoin = Annotated[
     list[str] | None, Option("--join", metavar="PATH", help="New rows of each source that the job joins.")

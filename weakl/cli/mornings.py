@@ -10,31 +10,46 @@ from weakl.errors import InputError
 
 def forecast(
     model: ModelPath,
-    data: NewData,
     out: Annotated[str, Option(metavar="FILE", help="A .csv, .tsv or .parquet file.")],
+    data: NewData = None,
     join: NewJoin = None,
     contributions: Annotated[bool, Option("--contributions", help="Add each term's part of the forecast.")] = False,
+    at: Annotated[
+        str | None, Option(metavar="TIME", help="Issue as of this local time, from what was known by then.")
+    ] = None,
+    days: Annotated[str | None, Option(metavar="FILE", help="Also write each day's peak and energy here.")] = None,
+    strict: Annotated[bool, Option("--strict", help="Exit with 2 rather than substitute any input.")] = False,
 ) -> None:
-    """Forecast the rows whose target is still empty."""
+    """Forecast the rows whose target is still empty or, for a model with `ahead`, the next issue."""
     from weakl.cli.display import Terminal
     from weakl.forecast import daily
-    from weakl.storage.location import Location
+    from weakl.forecast.opening import load_forecaster
 
-    file = Location.of(out)
-    daily.table_format(file)
-    if file.path in (Location.of(path).path for path in [*data, *(join or [])]):
-        raise InputError(f"--out {file} would replace the data. Choose another name.")
+    file = daily.output_file(out, "--out", [*(data or []), *(join or [])])
+    days_file = days and daily.output_file(days, "--days", [*(data or []), *(join or []), out])
     with Terminal().watching():
-        table = daily.load_forecaster(model).forecast(data, join=join or [], contributions=contributions)
+        forecaster = load_forecaster(model)
+        table = forecaster.forecast(data or None, join=join or [], contributions=contributions, at=at, strict=strict)
+        by_day = forecaster.forecast_days(data or None, join=join or [], at=at) if days_file else None
     daily.write_table(table, file)
-    print(f"Wrote {len(table):,} forecasts, {table['time'].min()} to {table['time'].max()}, to {file}")
+    if days_file:
+        daily.write_table(by_day, days_file)
+    issued = f", issued {table['issued'].iloc[0]}" if "issued" in table else ""
+    print(f"Wrote {len(table):,} forecasts{issued}, {table['time'].min()} to {table['time'].max()}, to {file}")
 
 
-def update(model: ModelPath, data: NewData, join: NewJoin = None) -> None:
-    """Take new, late or revised actuals into a model."""
+def update(
+    model: ModelPath,
+    data: NewData = None,
+    join: NewJoin = None,
+    trust: Annotated[bool, Option("--trust", help="These actuals are real, whatever screening says.")] = False,
+) -> None:
+    """Take new, late or revised actuals and weather into a model."""
     from weakl.cli.display import Terminal
     from weakl.forecast.daily import update_model
 
+    if not data and not join:
+        raise InputError("give the new rows with --data, or new weather with --join.")
     with Terminal().watching():
-        changed, last = update_model(model, data, join or [])
+        changed, last = update_model(model, data or [], join or [], trust)
     print(f"{changed:,} rows were new or changed. The model has actuals up to {last}.")

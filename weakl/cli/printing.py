@@ -14,6 +14,8 @@ from rich.text import Text
 from weakl.report import tables
 from weakl.report.tables import count, duration, number
 
+MOST_WINNER_ROWS = 20
+
 
 def printable(text: object) -> str:
     """A file's labels must not steer the terminal."""
@@ -37,14 +39,23 @@ def _lines(lines: Iterable[str]) -> None:
         print(printable(line))
 
 
-def print_summary(summary: Mapping[str, Any], folder: str) -> None:
+def print_summary(summary: Mapping[str, Any], folder: str, with_winners: bool = False) -> None:
+    """The result first. A table of winners that would fill the screen is shown on request only."""
     _lines([summary["title"], ""] if summary["title"] else [])
-    for name, section in tables.searches(summary).items():
-        if section["configs"] > 1:
-            _lines([f"Best of {count(section['configs'])} {name} configurations ({section['strategy']}):"])
-            _table(tables.winner_rows(section))
     _table(tables.error_rows(summary))
-    _lines([*tables.remarks(summary), f"Report: {folder}/report.html"])
+    if "by_lead" in summary:
+        _table(tables.lead_rows(summary))
+    _lines(filter(None, [*tables.remarks(summary), tables.search_line(summary)]))
+    winners = {
+        name: tables.winner_rows(found) for name, found in tables.searches(summary).items() if found["configs"] > 1
+    }
+    if with_winners or sum(map(len, winners.values())) <= MOST_WINNER_ROWS:
+        for name, rows in winners.items():
+            _lines(["", f"The {name} winner:"])
+            _table(rows)
+    else:
+        _lines(["For the chosen penalties, repeat the command with --penalties."])
+    _lines([f"Report: {folder}/report.html"])
 
 
 def print_status(status: Mapping[str, Any]) -> None:
@@ -96,6 +107,10 @@ def print_check(described: Mapping[str, Any]) -> None:
         )
         _lines(
             [*(f"  {gap['steps']:,} steps between {gap['after']} and {gap['before']}" for gap in gaps["longest"]), ""]
+        )
+    if "suspect" in described:
+        _table(tables.suspect_rows(described["suspect"])) if described["suspect"] else _lines(
+            ["Suspect readings: none", ""]
         )
     searches = [
         [name, count(own["configs"]), own["strategy"], duration(own["core_seconds"] / cores)]

@@ -61,6 +61,7 @@ def run(
     max_configs: MostConfigs = MOST_CONFIGS,
     placement: PlacementChoice = Placement.auto,
     storage_wait: StorageWait = STORAGE_WAIT_SECONDS,
+    penalties: Annotated[bool, Option("--penalties", help="Also print each search's winner.")] = False,
 ) -> None:
     """Search, refit the winner, score it on the test period, and write the run folder."""
     from weakl.job.file import JobFile
@@ -77,10 +78,17 @@ def run(
         "wait": wait,
         "storage_wait": storage_wait,
     }
-    _run(JobFile.open(job, settings or [], data or []), out, compute, overwrite=overwrite, most_configs=max_configs)
+    _run(
+        JobFile.open(job, settings or [], data or []),
+        out,
+        compute,
+        penalties,
+        overwrite=overwrite,
+        most_configs=max_configs,
+    )
 
 
-def _run(file: Any, out: str, compute: dict[str, Any], **options: Any) -> None:
+def _run(file: Any, out: str, compute: dict[str, Any], with_winners: bool = False, **options: Any) -> None:
     from weakl.cli.display import Terminal
     from weakl.cli.printing import print_summary
     from weakl.runs.run import run_job
@@ -96,7 +104,7 @@ def _run(file: Any, out: str, compute: dict[str, Any], **options: Any) -> None:
             f"Stopped. The finished scores are kept in {folder}; run the same command again to resume.", file=sys.stderr
         )
         raise typer.Exit(1) from None
-    print_summary(summary, str(folder))
+    print_summary(summary, str(folder), with_winners)
 
 
 def submit(

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
+import datetime
+import functools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
+from pydantic import AfterValidator, BeforeValidator
 
 from weakl.data import clock
+from weakl.data.availability import Availability
 from weakl.data.columns import as_names, label, require_columns, require_frame, to_columns
 from weakl.errors import InputError
 
@@ -18,6 +23,26 @@ TIME_OF_DAY = "time_of_day"
 SINGLE_SLOT = "all"
 Span = tuple[str, str]
 """[start, end) on the local clock."""
+
+
+def _stamp(value: Any) -> str:
+    text = value.isoformat() if isinstance(value, datetime.date) else value
+    try:
+        if re.fullmatch(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?", text) and 1800 < pd.Timestamp(text).year < 2200:
+            return text
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f'{text!r} is not a date. Write "2022-09-01" or "2022-09-01 06:00", on the local clock.')
+
+
+def _not_empty(span: Span) -> Span:
+    if pd.Timestamp(span[0]) >= pd.Timestamp(span[1]):
+        raise InputError(f"the period from {span[0]} to {span[1]} is empty. Write [start, end), with the end later.")
+    return span
+
+
+Stamp = Annotated[str, BeforeValidator(_stamp)]
+Period = Annotated[tuple[Stamp, Stamp], AfterValidator(_not_empty)]
 
 
 @dataclass(frozen=True)
@@ -29,13 +54,15 @@ class Layout:
     split_by: str | tuple[str, ...] = TIME_OF_DAY
     timezone: str | None = None
     horizon: str | None = None
-    issue_time: str | None = None
+    issue_time: str | tuple[str, ...] | None = None
     step: str | None = None
     observed: tuple[str, ...] = ()
     weight: str | None = None
     exclude: tuple[Span, ...] = ()
     country: str | None = None
     region: str | None = None
+    ahead: str | None = None
+    delay: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.split_by, str):
@@ -45,12 +72,14 @@ class Layout:
         object.__setattr__(self, "exclude", tuple((str(start), str(end)) for start, end in self.exclude))
         if self.timezone:
             clock.checked_zone(self.timezone)
-        if self.horizon and self.issue_time:
-            raise InputError("give `horizon` or `issue_time`, not both.")
-        if self.horizon:
-            clock.duration(self.horizon)
-        if self.issue_time and not re.fullmatch(r"([01]?\d|2[0-3]):[0-5]\d", self.issue_time):
-            raise InputError(f'`issue_time` must be a clock time such as "08:00", not {self.issue_time!r}.')
+        if isinstance(self.issue_time, list):
+            object.__setattr__(self, "issue_time", tuple(self.issue_time))
+        _ = self.availability  # It checks its own keys.
+
+    @functools.cached_property
+    def availability(self) -> Availability:
+        issue_times = as_names(self.issue_time or None)
+        return Availability(self.horizon, issue_times, ahead=self.ahead, delay=self.delay, step=self.step)
 
     @property
     def site_columns(self) -> list[str]:
@@ -121,13 +150,7 @@ class Layout:
 
     def known_until(self, times: pd.DatetimeIndex) -> np.ndarray:
         """For a forecast of each time, the latest stamp whose target is known at its issue, in ticks."""
-        if not self.issue_time:
-            return clock.ticks(clock.earlier(times, self.horizon or "1d"))
-        assert self.step, "an issue time needs the step"
-        eve = clock.wall_clock(times).normalize() - clock.DAY
-        issued = clock.from_wall_clock(eve + pd.Timedelta(f"{self.issue_time}:00"), times.tz)
-        # A row is known once the interval that it starts has ended.
-        return clock.ticks(clock.earlier(issued, self.step))
+        return self.availability.known_until(times)
 
     def included(self, frame: pd.DataFrame) -> np.ndarray:
         """Which rows lie outside the excluded periods."""

@@ -16,6 +16,18 @@ from weakl.errors import InputError
 
 
 @dataclass(frozen=True)
+class Issues:
+    """The first tick that each of a slot's forecasts covers, and what it knows. No gap in the data changes them."""
+
+    opens: np.ndarray
+    known_until: np.ndarray
+
+    def known_at(self, start: int) -> int:
+        """The latest stamp that all forecasts from `start` on know."""
+        return int(self.known_until[self.opens >= start].min(initial=start - 1))
+
+
+@dataclass(frozen=True)
 class SlotRows:
     """The rows of one slot that have all their inputs, in time order. The target may still be missing."""
 
@@ -27,15 +39,15 @@ class SlotRows:
     included: np.ndarray
     ticks: np.ndarray
     known_until: np.ndarray
+    issues: Issues
 
     def __len__(self) -> int:
         return len(self.positions)
 
     def __getitem__(self, rows: np.ndarray | slice) -> SlotRows:
-        vectors = (self.target, self.weights, self.included, self.ticks, self.known_until)
-        return SlotRows(
-            self.label, self.positions[rows], take(self.columns, rows), *(values[rows] for values in vectors)
-        )
+        names = ("positions", "target", "weights", "included", "ticks", "known_until")
+        vectors = {name: getattr(self, name)[rows] for name in names}
+        return SlotRows(self.label, columns=take(self.columns, rows), issues=self.issues, **vectors)
 
     @property
     def fittable(self) -> np.ndarray:
@@ -50,8 +62,7 @@ class SlotRows:
 
     def known_before(self, start: int) -> np.ndarray:
         """The rows whose target is known when this slot's first forecast from `start` on is issued."""
-        later = self.known_until[self.ticks >= start]
-        return self.ticks <= later.min(initial=start - 1)
+        return self.ticks <= self.issues.known_at(start)
 
 
 def split_rows(frame: pd.DataFrame, layout: Layout, inputs: Iterable[str]) -> list[SlotRows]:
@@ -67,10 +78,23 @@ def split_rows(frame: pd.DataFrame, layout: Layout, inputs: Iterable[str]) -> li
     else:
         ticks, known_until = clock.ticks(layout.times(frame)), layout.known_until(layout.times(frame))
     weights = layout.weights(frame) if layout.target in frame else np.zeros(len(frame))
-    every = SlotRows("", np.arange(len(frame)), columns, target, weights, layout.included(frame), ticks, known_until)
+    every = SlotRows(
+        label="",
+        positions=np.arange(len(frame)),
+        columns=columns,
+        target=target,
+        weights=weights,
+        included=layout.included(frame),
+        ticks=ticks,
+        known_until=known_until,
+        issues=Issues(ticks, known_until),
+    )
     complete = complete_rows(columns, len(frame))
     slots = []
     for label, rows in layout.slots(frame).items():
+        issues = Issues(ticks[rows], known_until[rows])
         rows = rows[complete[rows]]
-        slots.append(dataclasses.replace(every[rows[np.argsort(ticks[rows], kind="stable")]], label=label))
+        slots.append(
+            dataclasses.replace(every[rows[np.argsort(ticks[rows], kind="stable")]], label=label, issues=issues)
+        )
     return slots

@@ -13,21 +13,30 @@ from weakl.storage.location import Location
 from weakl.storage.model_file import Place, model_folder, sole_writer
 
 
-def update_model(place: Place, data: Sequence[str], join: Sequence[str]) -> tuple[int, pd.Timestamp]:
+def update_model(
+    place: Place, data: Sequence[str], join: Sequence[str], trust: bool = False
+) -> tuple[int, pd.Timestamp]:
     """Returns how many rows changed, and the time of the newest actual."""
     folder = model_folder(place)
     with sole_writer(folder):
         model = load_forecaster(folder)
-        if changed := model.update(data, join=join):
+        if changed := model.update(data or None, join=join, trust=trust):
             model.save(folder)
     return changed, model.last_actual
 
 
+def output_file(path: str, flag: str, others: Sequence[str]) -> Location:
+    """Checked before any work. It must be none of the `others`."""
+    file = Location.of(path)
+    if table_format(file) not in (".csv", ".tsv", ".parquet"):
+        raise InputError(f"{flag} {file}: end the name with .csv, .tsv or .parquet.")
+    if file.path in (Location.of(other).path for other in others):
+        raise InputError(f"{flag} {file} would replace the data. Choose another name.")
+    return file
+
+
 def table_format(file: Location) -> str:
-    suffix = Path(file.name).suffix.lower()
-    if suffix not in (".csv", ".tsv", ".parquet"):
-        raise InputError(f"--out {file}: end the name with .csv, .tsv or .parquet.")
-    return suffix
+    return Path(file.name).suffix.lower()
 
 
 def write_table(table: pd.DataFrame, file: Location) -> None:

@@ -18,12 +18,19 @@ from weakl.data.origins import warn_of_unknown_inputs
 from weakl.data.plain import plain
 from weakl.data.slot_rows import split_rows
 from weakl.errors import InputError, warn
+from weakl.forecast.bases import DRIFT_VALUES
+from weakl.forecast.chain import run_chain
+from weakl.forecast.inputs import Inputs
+from weakl.forecast.recipe import FORECAST, MAIN, Memory, Recipe
+from weakl.forecast.refits import Form, Periods
+from weakl.forecast.replay import Replay
+from weakl.forecast.rows import forecast_rows
+from weakl.forecast.timeline import Preparation, Timeline
 from weakl.models import history
 from weakl.models.additive.estimator import AdditiveModel
 from weakl.models.estimator import NESTED, Estimator
 from weakl.models.given import check_slot_count, checked_split, kept, refuse_shared_columns, with_targets
-from weakl.models.online import intraday
-from weakl.models.online.drift import LEVEL, Adaptation, Drift, check_drivers, default_window
+from weakl.models.online.drift import LEVEL, Adaptation, Drift, check_drivers, default_period, default_window
 from weakl.models.online.expert_mean import ExpertMean
 from weakl.models.slot_fits import Base, load_fits, paired, store_fits
 from weakl.settings import parse
@@ -70,7 +77,7 @@ class _Refitted(Estimator):
     def _checked_adaptation(self) -> Adaptation:
         half_life = _days(self.forgetting) or math.inf
         window = _days(self.window) or default_window(half_life)
-        return Adaptation(self._drifts(), window, _days(self.period) or 2 * window, half_life)
+        return Adaptation(self._drifts(), window, _days(self.period) or default_period(window), half_life)
 
     def _targets(self) -> list[str]:
         return [self._layout.target]
@@ -86,22 +93,32 @@ class _Refitted(Estimator):
         """Each row's forecast, and its hₗ(t)."""
         layout = self._layout
         every, _, asked = history.merged(self._history, self._plain(frame), [str(layout.time), *layout.site_columns])
-        forecast = np.full(len(every), np.nan)
-        values = np.full((len(every), len(self._adaptation.drifts)), np.nan)
-        # The intraday correction learns from the errors of all forecasts since the fit.
-        wanted = np.isin(np.arange(len(every)), asked)
-        if intraday_penalty:
-            wanted |= (every[layout.time] > self._history[layout.time].max()).to_numpy()
-        for base, rows in paired(self._bases_, split_rows(every, layout, self._inputs())):
-            in_slot = wanted[rows.positions]
-            replay = self._adaptation.replay(base, rows, in_slot)
-            forecast[rows.positions[in_slot]] = replay.forecast
-            values[rows.positions[in_slot]] = replay.values
-        if intraday_penalty and intraday_penalty < math.inf and wanted.any():
-            forecast = intraday.corrected(
-                every, forecast, layout, intraday_penalty, clock.ticks(layout.times(every))[0]
-            )
-        return forecast[asked], values[asked]
+        inputs, sites = self._inputs(), tuple(layout.site_columns)
+        paired(self._bases_, split_rows(every.iloc[asked], layout, inputs))  # Refuses a slot that was not fitted.
+        timeline = Timeline(every, Preparation(layout=layout, sites=sites))
+        start = int(timeline.ticks[0])
+        recipe = Recipe(
+            preparation=timeline.preparation,
+            periods=Periods(train=(start, start), validation=(start, start), test_start=start),
+            forms={MAIN: Form.of_fits(self._bases_)},
+            adaptations={None: self._adaptation},
+            intraday_penalty=intraday_penalty or math.inf,
+        )
+        wanted = np.isin(np.arange(len(timeline)), timeline.given[asked])
+        if intraday_penalty:  # It learns from the errors of all forecasts since the fit.
+            wanted |= timeline.times > self._history[layout.time].max()
+        # A job would substitute what is missing, and mark it. Here there is no column for the mark.
+        all_inputs, rows = Inputs(timeline), forecast_rows(timeline, start)
+        is_fitted = np.isin(list(timeline.slots), list(self._bases_))[timeline.slot_numbers]
+        rows = rows[(wanted & is_fitted & all_inputs.complete(inputs))[rows.rows]]
+        memory = Memory({MAIN: {label: {start: base} for label, base in self._bases_.items()}})
+        replay = run_chain(
+            Replay(recipe=recipe, timeline=timeline, asked=rows, since=start, memory=memory, all_inputs=all_inputs)
+        )
+        found = np.full((len(timeline), 1 + len(self._adaptation.drifts)), np.nan)
+        found[rows.rows] = np.column_stack([replay.column(FORECAST), replay.detail(DRIFT_VALUES, found.shape[1] - 1)])
+        found = found[timeline.given[asked]]
+        return found[:, 0], found[:, 1:]
 
     def _stored_with(self, params: dict[str, Any]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         slots, arrays = store_fits(self._bases_)

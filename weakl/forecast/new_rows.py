@@ -14,8 +14,10 @@ from weakl.data.frames import as_frame, is_frame
 from weakl.data.layout import Layout
 from weakl.data.reading.rows import Request
 from weakl.data.reading.source import Habits, MainSource
-from weakl.data.reading.table import read_table
+from weakl.data.reading.table import Table, read_table
 from weakl.errors import InputError, listing, warn
+from weakl.models import history
+from weakl.settings import parse
 from weakl.storage.location import PathLike, as_paths
 
 Paths: TypeAlias = PathLike | Sequence[PathLike]
@@ -30,7 +32,28 @@ class Reading:
     habits: list[Habits]
     request: Request
 
-    def read(self, data: NewData, join: Paths, step: str | None) -> pd.DataFrame:
+    @staticmethod
+    def of(data: MainSource, habits: list[Habits], request: Request, columns: list[str]) -> "Reading":
+        """A model may be copied anywhere, so it names no file and holds no credentials."""
+        source = data.model_dump(include=set(MainSource.model_fields) - {"path"})
+        source["join"] = [other.model_dump(exclude={"path"}) for other in data.joined]
+        return Reading(parse(MainSource, source), habits, dataclasses.replace(request, columns=columns))
+
+    def new_rows(
+        self, data: NewData | None, join: Paths, known: pd.DataFrame, layout: Layout
+    ) -> tuple[pd.DataFrame, list[pd.DataFrame]]:
+        """The new rows in the form of the `known` ones, and the new vintages of each source that has any."""
+        if data is None and not join:
+            return known[:0], []
+        table = self._read(() if data is None else data, join, layout.step)
+        new = history.plain(table.frame, str(layout.time), list(known.columns))
+        if new.empty:
+            return known[:0], table.vintages
+        if layout.timezone and new[layout.time].dt.tz is None:
+            new = layout.with_time_column(new)
+        return belonging(new, known, layout, self.request.sites), table.vintages
+
+    def _read(self, data: NewData, join: Paths, step: str | None) -> Table:
         joined, join = self.source.joined, as_paths(join)
         if join and len(join) != len(joined):
             raise InputError(
@@ -43,7 +66,7 @@ class Reading:
             # One column of instants in place of, say, a date and a period.
             source = source.model_copy(update={"time": source.time_name, "stamps": "start"})
         optional = [name for name in self.request.columns or () if name not in self.request.sites]
-        return read_table(source, dataclasses.replace(self.request, optional=optional), given, self.habits, step).frame
+        return read_table(source, dataclasses.replace(self.request, optional=optional), given, self.habits, step)
 
 
 def belonging(new: pd.DataFrame, history: pd.DataFrame, layout: Layout, sites: Collection[str]) -> pd.DataFrame:

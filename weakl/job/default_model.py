@@ -1,170 +1,207 @@
-"""The load model that `weakl init` writes. Every penalty is searched; what the history cannot support is left out."""
+"""The load model that `weakl init` writes. Every penalty is tuned; what the history cannot support is left out."""
 
 import math
 from dataclasses import dataclass, field
 from typing import Any
+
+from weakl.data.availability import Availability
+from weakl.job.weather import Weather
 
 Block = tuple[str, dict[str, Any]]
 """A comment, and the keys that it stands above."""
 
 LONG_HISTORY_DAYS = 3 * 365
 YEAR_DAYS = 350
+CURVE = {"kind": "fourier", "extrapolate": "linear"}
+FLAG = {"kind": "linear", "raw": True}
 
 
-def _range(low: float, high: float, count: int, **more: Any) -> dict[str, Any]:
-    return {"from": low, "to": high, "count": count, **more}
-
-
-@dataclass
+@dataclass(kw_only=True)
 class DefaultModel:
-    """`days` is the length of the train period. `holiday_flag` is a column with which the data marks its holidays."""
+    """`days` is the length of the train period. `holiday_flag` is a column with which the data marks its holidays.
 
+    `feasts` are the moving ones that the country keeps. `taken` are the names of the data's columns.
+    """
+
+    time: str
     target: str
-    temperature: str | None
+    weather: Weather
     holiday_flag: str | None
+    feasts: list[str]
     days: float
     is_daily: bool
-    horizon_days: int
+    availability: Availability
+    never_negative: bool
+    taken: set[str]
     features: list[Block] = field(default_factory=list)
     terms: list[Block] = field(default_factory=list)
-    groups: dict[str, Any] = field(default_factory=dict)
+    drifts: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        self._drift("level", 1e-2, [])
         self._calendar()
+        if self.days >= YEAR_DAYS:
+            self._year()
         self._past_load()
-        if self.temperature:
-            self._weather(self.temperature)
+        if self.weather.temperature:
+            self._temperature()
+        self._other_weather()
 
     @property
     def online(self) -> dict[str, Any]:
-        # A calm validation period would switch adaptation off. Keeping it costs about 1 % then, and pays in a break.
-        settings = {"forgetting": ["20d", "45d"], "window": "365d", "period": "730d"}
+        settings = {"forgetting": "30d", "window": "180d", "period": "730d"}
         return settings if self.is_daily else settings | {"intraday": {"penalty": 2000}}
 
     @property
-    def drifts(self) -> dict[str, Any]:
-        effects = ["recent_load", "weekday", *(["weather"] if self.temperature else [])]
-        level = {"level": {"modes": 2, "penalty": _range(1e-3, 1e-1, 5)}}
-        return level | {name: {"modes": 2, "penalty": _range(1e-2, 1e2, 5)} for name in effects}
+    def lead_free(self) -> dict[str, Any]:
+        """Without lags, the model needs its own way to follow growth."""
+        return {"terms": {"trend": {"kind": "linear", "column": self.time}}} if self.days >= YEAR_DAYS else {}
+
+    @property
+    def intervals(self) -> dict[str, Any]:
+        hard_days = ["public_holiday", "holiday_yesterday", "bridge_day", *(["year_end"] * (self.days >= YEAR_DAYS))]
+        return {"quantiles": [0.05, 0.5, 0.95], "errors": 365, "rate": 0.01, "hard_days": hard_days}
+
+    @property
+    def _is_long(self) -> bool:
+        return self.days > LONG_HISTORY_DAYS
 
     def _add(self, comment: str, features: dict[str, Any], terms: dict[str, Any]) -> None:
         self.features += [(comment, features)] if features else []
         self.terms.append((comment, terms))
-        for term in (term for term in terms.values() if "group" in term):
-            self.groups[term["group"]] = {"penalty": _range(1e-7, 1e1, 9, off=True)}
+
+    def _drift(self, name: str, penalty: float, terms: list[str]) -> None:
+        self.drifts[name] = {"modes": 1, "penalty": penalty, **({"terms": terms} if terms else {})}
 
     def _calendar(self) -> None:
         flag = {"column": self.holiday_flag} if self.holiday_flag else {}
+        holiday = {"kind": "holiday", "share": True}
         holidays = {
-            "public_holiday": {"kind": "holiday", **flag},
-            "holiday_yesterday": {"kind": "holiday", "offset": -1, **flag},
-            "holiday_2_days_ago": {"kind": "holiday", "offset": -2, **flag},
-            "holiday_last_week": {"kind": "holiday", "offset": -7, **flag},
-            "holiday_tomorrow": {"kind": "holiday", "offset": 1},
+            "public_holiday": {**holiday, **flag},
+            "holiday_yesterday": {**holiday, "offset": -1, **flag},
+            "holiday_2_days_ago": {**holiday, "offset": -2, **flag},
+            "holiday_last_week": {**holiday, "offset": -7, **flag},
+            "holiday_tomorrow": {**holiday, "offset": 1},
+        }
+        features: dict[str, Any] = {
+            "weekday": {"kind": "weekday"},
+            "weekend": {"kind": "weekday", "groups": [0, 0, 0, 0, 0, 1, 1]},
+            "day_type": {"kind": "weekday", "groups": [0, 1, 1, 1, 1, 2, 3]},
+            **holidays,
             "bridge_day": {"kind": "bridge"},
         }
-        days = {"weekday": {"kind": "weekday"}, "weekend": {"kind": "weekday", "groups": [0, 0, 0, 0, 0, 1, 1]}}
-        days["day_type"] = {"kind": "weekday", "groups": [0, 1, 1, 1, 1, 2, 3]}
-        terms: dict[str, Any] = {"weekday": {"kind": "categorical", "penalty": 1e-6}}
-        terms |= {name: {"kind": "linear", "raw": True, "group": "holidays"} for name in holidays}
-        crossed = ("public_holiday", "holiday_yesterday", "holiday_tomorrow", "holiday_2_days_ago", "holiday_last_week")
-        by = "weekday" if self.days > LONG_HISTORY_DAYS else "weekend"
-        terms |= {
-            f"{name}_by_day": {"kind": "linear", "column": name, "raw": True, "by": by, "group": "holidays_by_day"}
-            for name in crossed
-        }
-        self._add("The calendar: weekdays, public holidays and the days around them", days | holidays, terms)
-        if self.days < YEAR_DAYS:
-            return
-        long = self.days > LONG_HISTORY_DAYS
+        terms: dict[str, Any] = {"weekday": {"kind": "categorical"}} | dict.fromkeys([*holidays, "bridge_day"], FLAG)
+        by = {"by": "weekday" if self._is_long else "weekend"}
+        terms |= {f"{name}_by_day": {**FLAG, "column": name, **by} for name in holidays}
+        self._add("The calendar: weekdays, public holidays and the days around them", features, terms)
+        self._drift("weekday", 1.0, [])
+
+    def _year(self) -> None:
         season = {"kind": "fourier", "column": "time_of_year", "period": 1.0}
-        features = {
-            "time_of_year": {"kind": "time_of_year"},
+        days: dict[str, Any] = {
+            "holiday_name": {"kind": "holiday_name"},
+            "holiday_name_yesterday": {"kind": "holiday_name", "offset": -1},
             "year_end": {"kind": "yearly_span", "first": "12-20", "last": "01-07"},
+            **{feast: {"kind": "feast", "feast": feast, "before": 4, "after": 7} for feast in self.feasts},
         }
-        terms = {
-            "season": {
-                **season,
-                "modes": 20 if long else 8,
-                "smoothness": 1,
-                "penalty": _range(1e-6, 1e1, 8, off=True),
-            },
-            "season_by_day": {
-                **season,
-                "modes": 4 if long else 2,
-                "by": "day_type",
-                "penalty": _range(1e-6, 1e1, 8, off=True),
-            },
-            "year_end": {"kind": "categorical", "penalty": _range(1e-6, 1e-1, 6, off=True)},
+        terms: dict[str, Any] = {
+            "season": {**season, "modes": 20 if self._is_long else 8, "smoothness": 1},
+            "season_by_day": {**season, "modes": 4 if self._is_long else 2, "by": "day_type"},
+            **{name: {"kind": "categorical"} for name in days},
         }
-        if long:
-            terms["year_end_by_day"] = {
-                "kind": "categorical",
-                "column": "year_end",
-                "by": "weekend",
-                "penalty": _range(1e-6, 1e-1, 6, off=True),
-            }
-        self._add("The year: a curve that closes on itself, and a level for each day around New Year", features, terms)
+        if self._is_long:
+            terms["year_end_by_day"] = {"kind": "categorical", "column": "year_end", "by": "weekend"}
+        comment = "The year: a curve that closes on itself, and how each holiday and feast day differs from the rest"
+        self._add(comment, {"time_of_year": {"kind": "time_of_year"}, **days}, terms)
 
     def _past_load(self) -> None:
         lag = {"kind": "lag", "column": self.target}
-        days = (self.horizon_days + 1, 7 * math.ceil(self.horizon_days / 7))
-        features = {"load_latest": {**lag, "lag": "latest"}} | {
-            f"load_{own}d": {**lag, "lag": f"{own}d"} for own in days
-        }
-        lags = list(features)
+        oldest = self.availability.oldest_days
+        known_days = max(1, math.ceil(oldest))
+        # With an issue time, `latest` is one day for some slots and two for others.
+        second = known_days if self.availability.clocks and known_days > 1 else known_days + 1
+        lags = {"load_latest": {**lag, "lag": "latest"}}
+        lags |= {f"load_{days}d": {**lag, "lag": f"{days}d"} for days in (second, 7 * math.ceil(known_days / 7))}
+        features, means = dict(lags), []
         for window in ("1w",) if self.is_daily else ("3h", "24h", "1w"):
             features[f"load_mean_{window}"] = {"kind": "rolling", "column": self.target, "window": window}
             features[f"known_mean_{window}"] = {"kind": "lag", "column": f"load_mean_{window}", "lag": "newest"}
-            lags.append(f"known_mean_{window}")
-        terms: dict[str, Any] = {name: {"kind": "linear", "group": "recent_load"} for name in lags}
-        by = "weekday" if self.days > LONG_HISTORY_DAYS else "day_type"
-        terms |= {
-            f"{name}_by_day": {"kind": "linear", "column": name, "by": by, "group": "load_by_day"} for name in lags[:3]
-        }
-        terms |= {
-            f"load_by_{name}": {"kind": "linear", "column": "load_latest", "by": name, "group": "load_by_day"}
-            for name in ("public_holiday", "holiday_yesterday")
-        }
+            means.append(f"known_mean_{window}")
+        if self.availability.clocks:
+            features["load_newest"] = {**lag, "lag": "newest"}
+            means.append("load_newest")
+        terms: dict[str, Any] = {name: {"kind": "linear"} for name in [*lags, *means]}
+        self._drift("recent_load", 1.0, list(terms))
+        by = "weekday" if self._is_long else "day_type"
+        terms |= {f"{name}_by_day": {"kind": "linear", "column": name, "by": by} for name in lags}
+        for name in ("public_holiday", "holiday_yesterday"):
+            terms[f"load_by_{name}"] = {"kind": "linear", "column": "load_latest", "by": name}
         self._add("Past load, as far as it is known when the forecast is issued", features, terms)
 
-    def _weather(self, temperature: str) -> None:
+    def _pooled(self, kind: str, features: dict[str, Any]) -> str:
+        """The one station of a kind of weather, or a new feature for the mean of several."""
+        stations = self.weather.by_kind[kind]
+        if len(stations) == 1:
+            return stations[0]
+        name = f"mean_{kind}" if kind in self.taken else kind
+        features[name] = {"kind": "stations", "columns": list(stations)}
+        return name
+
+    def _temperature(self) -> None:
+        stations: dict[str, Any] = {}
+        temperature = self._pooled("temperature", stations)
         half_lives = ("2d",) if self.is_daily else ("2h", "8h", "36h")
         features: dict[str, Any] = {
-            f"temp_{own}": {"kind": "smooth", "column": temperature, "half_life": own} for own in half_lives
+            f"temp_{life}": {"kind": "smooth", "column": temperature, "half_life": life} for life in half_lives
         }
-        if not self.is_daily:
-            features |= {
-                f"temp_{own}": {"kind": "rolling", "column": temperature, "window": "24h", "statistic": own}
-                for own in ("min", "max")
+        for extreme in () if self.is_daily else ("min", "max"):
+            features[f"temp_{extreme}"] = {
+                "kind": "rolling",
+                "column": temperature,
+                "window": "24h",
+                "statistic": extreme,
             }
-        today, main = [temperature, *features], temperature if self.is_daily else "temp_2h"
+        today = [temperature, *features]
+        main = temperature if self.is_daily else "temp_2h"
         earlier = {
             "temp_yesterday": {"kind": "lag", "column": main, "lag": "1d"},
             "temp_slow_yesterday": {"kind": "lag", "column": f"temp_{half_lives[len(half_lives) // 2]}", "lag": "1d"},
             "temp_2_days_ago": {"kind": "lag", "column": main, "lag": "2d"},
             "temp_last_week": {"kind": "lag", "column": main, "lag": "7d"},
         }
-        curve: dict[str, Any] = {
-            "kind": "fourier",
-            "modes": 6 if self.days > LONG_HISTORY_DAYS else 4,
-            "extrapolate": "linear",
-        }
-        terms = {name: {**curve, "group": "weather"} for name in today} | {
-            name: {**curve, "group": "past_weather"} for name in earlier
-        }
-        terms["temp_by_weekend"] = {
-            **curve,
-            "column": main,
-            "modes": 3,
-            "by": "weekend",
-            "penalty": _range(1e-5, 1e1, 7, off=True),
-        }
+        terms: dict[str, Any] = {name: {**CURVE, "modes": 6 if self._is_long else 4} for name in [*today, *earlier]}
+        terms["temp_by_weekend"] = {**CURVE, "column": main, "modes": 3, "by": "weekend"}
         if self.days >= YEAR_DAYS:
-            product = {"column": [main, "time_of_year"], "period": {"time_of_year": 1.0}, "modes": 2}
-            terms["temp_by_season"] = {**curve, **product, "penalty": _range(1e-5, 1e1, 7, off=True)}
-        self._add(
-            "Temperature: now, smoothed, and on the days of the lags, whose weather those carry",
-            features | earlier,
-            terms,
-        )
+            terms["temp_by_season"] = {
+                **CURVE,
+                "column": [main, "time_of_year"],
+                "period": {"time_of_year": 1.0},
+                "modes": 2,
+            }
+        self._drift("weather", 1.0, today)
+        comment = "Temperature: now, smoothed, and on the days of the lags, whose weather those carry"
+        self._add(comment, stations | features | earlier, terms)
+
+    def _other_weather(self) -> None:
+        for kind in ("irradiance", "cloud", "wind", "humidity"):
+            if not self.weather.by_kind[kind]:
+                continue
+            features: dict[str, Any] = {}
+            column = self._pooled(kind, features)
+            features[f"{kind}_smoothed"] = {
+                "kind": "smooth",
+                "column": column,
+                "half_life": "2d" if self.is_daily else "3h",
+            }
+            features[f"{kind}_yesterday"] = {"kind": "lag", "column": column, "lag": "1d"}
+            terms: dict[str, Any] = {
+                name: {"kind": "fourier", "modes": 2} for name in (column, f"{kind}_smoothed", f"{kind}_yesterday")
+            }
+            # The sun's reach depends on the season. Wind and damp air matter with the temperature.
+            if kind in ("irradiance", "cloud") and self.days >= YEAR_DAYS:
+                season = {"kind": "fourier", "column": "time_of_year", "period": 1.0, "modes": 2}
+                terms[f"{kind}_by_season"] = {**season, "by": column, "by_kind": "numeric"}
+            elif kind in ("wind", "humidity") and self.weather.temperature:
+                curve = {"kind": "fourier", "column": "temp_2d" if self.is_daily else "temp_2h", "modes": 2}
+                terms[f"temp_by_{kind}"] = {**curve, "by": column, "by_kind": "numeric"}
+            self._add(kind.capitalize(), features, terms)

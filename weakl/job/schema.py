@@ -1,18 +1,16 @@
 """The job file's tables."""
 
-import datetime
 import itertools
-import re
 from typing import Annotated, Any, Literal, Self
 
 import pandas as pd
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
-from weakl.data.layout import TIME_OF_DAY, Layout, Span
-from weakl.data.reading.source import Duration, MainSource
+from weakl.data.layout import TIME_OF_DAY, Layout, Period
+from weakl.data.reading.source import Delay, Duration, MainSource
 from weakl.errors import InputError
-from weakl.evaluation.intervals import Intervals
 from weakl.evaluation.scorecard import Bootstrap
+from weakl.forecast.tables import ChainTables
 from weakl.limits import MOST_LAGS
 from weakl.search.strategies import SearchSettings, Strategy
 from weakl.settings import Section, parse
@@ -20,32 +18,16 @@ from weakl.settings import Section, parse
 Tables = dict[str, dict[str, Any]]
 
 
-def _stamp(value: Any) -> str:
-    text = value.isoformat() if isinstance(value, datetime.date) else value
-    try:
-        if re.fullmatch(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?", text) and 1800 < pd.Timestamp(text).year < 2200:
-            return text
-    except (TypeError, ValueError):
-        pass
-    raise InputError(f'{text!r} is not a date. Write "2022-09-01" or "2022-09-01 06:00", on the local clock.')
-
-
-def _not_empty(span: Span) -> Span:
-    if pd.Timestamp(span[0]) >= pd.Timestamp(span[1]):
-        raise InputError(f"the period from {span[0]} to {span[1]} is empty. Write [start, end), with the end later.")
-    return span
-
-
-Stamp = Annotated[str, BeforeValidator(_stamp)]
-Period = Annotated[tuple[Stamp, Stamp], AfterValidator(_not_empty)]
-
-
 class Data(MainSource):
     dataset: Literal["france"] | None = None
     target: str | None = None
     split_by: str | tuple[str, ...] = TIME_OF_DAY
     horizon: Duration | None = None
-    issue_time: str | None = None
+    issue_time: str | tuple[str, ...] | None = None
+    ahead: Duration | None = None
+    delay: Delay | None = None
+    forecasts: dict[str, str] = Field(default_factory=dict)
+    transform: Literal["log"] | None = None
     observed: tuple[str, ...] = ()
     weight: str | None = None
     country: str | None = None
@@ -130,13 +112,13 @@ class Group(Section):
 
 
 _UNUSED_WITH = {
-    "hierarchy": ("general", "combination", "online", "intervals", "features"),
-    "general": ("combination", "online", "intervals", "terms"),
-    "combination": ("online", "terms", "groups"),
+    "hierarchy": ("general", "combination", "online", "features", *ChainTables.model_fields),
+    "general": ("combination", "online", "terms", *ChainTables.model_fields),
+    "combination": ("online", "terms", "groups", "lead_free"),
 }
 
 
-class Job(Section):
+class Job(ChainTables):
     title: str | None = None
     data: Data
     periods: Periods
@@ -146,7 +128,6 @@ class Job(Section):
     search: SearchSettings = Field(default_factory=dict, validate_default=True)
     online: Online | None = None
     combination: Combination | None = None
-    intervals: Intervals | None = None
     evaluation: Evaluation = Field(default_factory=dict, validate_default=True)
     hierarchy: HierarchySection | None = None
     general: General | None = None
@@ -172,10 +153,31 @@ class Job(Section):
             raise InputError("data: a hierarchy looks one step ahead. Remove `horizon`, `issue_time` and `observed`.")
         return self
 
+    @model_validator(mode="after")
+    def _keys_that_go_together(self) -> Self:
+        data, search = self.data, self.search
+        if self.hierarchy or self.general:
+            given = [key for key in ("ahead", "delay", "forecasts", "transform") if getattr(data, key)]
+            if given or isinstance(data.issue_time, tuple) or any(source.issued for source in data.joined):
+                raise InputError("data: days ahead, weather forecasts and `transform` apply to load forecasters only.")
+        if search.strategy == "evidence" and (search.winner == "per_slot" or search.one_standard_error):
+            raise InputError(
+                'search: "evidence" pools the slots and holds nothing out. Remove `winner` and `one_standard_error`.'
+            )
+        if data.transform and (self.combination or search.metric == "mape"):
+            raise InputError(
+                'data.transform: a logarithm cannot go with [combination] or the metric "mape". Use "mae".'
+            )
+        if data.target in (*data.forecasts, *data.forecasts.values()):
+            raise InputError("data.forecasts: it is for the weather, not for the target.")
+        return self
+
     def layout(self) -> Layout:
         data = self.data
         keys = ("split_by", "timezone", "horizon", "issue_time", "observed", "weight", "country", "region")
-        settings = {key: getattr(data, key) for key in keys}
+        settings = {key: getattr(data, key) for key in (*keys, "ahead", "delay")}
+        # A column with forecasts is read ahead from those.
+        settings["observed"] = [name for name in data.observed if name not in data.forecasts]
         return parse(
             Layout,
             {"target": data.target or "", "time": data.time_name, "exclude": self.periods.exclude, **settings},

@@ -1,7 +1,6 @@
 """`weakl init`: guess a file's columns and periods, and write a commented job."""
 
 import json
-import math
 import os
 import re
 import shlex
@@ -13,6 +12,9 @@ import jinja2
 import pandas as pd
 
 from weakl.data import clock
+from weakl.data.availability import Availability
+from weakl.data.columns import as_names
+from weakl.data.feasts import feasts_kept
 from weakl.data.layout import site_columns
 from weakl.data.public_holidays import Place, missed_without_region, region_of_zone, regions
 from weakl.data.reading.interval import strays
@@ -68,13 +70,20 @@ def write_starter_job(
     region = _region(data, keys)
     weather, periods, left_out = _weather_and_periods(table, data, guess.weather, named)
     days = (pd.Timestamp(periods["train"][1]) - pd.Timestamp(periods["train"][0])).days
+    availability = Availability(
+        data.horizon, as_names(data.issue_time), ahead=data.ahead, delay=data.delay, step=table.step
+    )
     model = DefaultModel(
-        str(data.target),
-        next(iter(weather.temperature), None),
-        guess.holiday,
-        days,
-        clock.duration(table.step) >= clock.DAY,
-        math.ceil(clock.duration_days(data.horizon or "1d")),
+        time=data.time_name,
+        target=str(data.target),
+        weather=weather,
+        holiday_flag=guess.holiday,
+        feasts=feasts_kept(data.country, data.region) if data.country else [],
+        days=days,
+        is_daily=clock.duration(table.step) >= clock.DAY,
+        availability=availability,
+        never_negative=_never_negative(table.frame[data.target]),
+        taken=set(table.frame),
     )
     if model.is_daily:
         keys.setdefault("split_by", "none")
@@ -109,6 +118,12 @@ def _region(data: Data, keys: dict[str, Any]) -> str:
         choices = listing((region.region for region in regions(place)), 20)
         return f"none, but most of {place.country} also keeps {listing(missed, 4)}. Give --region: {choices}"
     return ""
+
+
+def _never_negative(load: pd.Series) -> bool:
+    """A few negative readings are a meter's faults, if the load otherwise stays well above zero."""
+    is_rare = (load < 0).sum() < 0.002 * load.count()
+    return not (load < 0).any() or (is_rare and load[load > 0].quantile(0.01) > 0.1 * load.median())
 
 
 def _weather_and_periods(

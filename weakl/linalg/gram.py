@@ -24,6 +24,10 @@ def chunked_gram(augmented: Callable[[slice], np.ndarray], weights: np.ndarray, 
     return gram
 
 
+def weighted_gram(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return chunked_gram(matrix.__getitem__, weights, matrix.shape[1])
+
+
 def rolling_grams(
     matrix: np.ndarray, weights: np.ndarray, times: np.ndarray, ends: np.ndarray, window: float, half_life: float
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
@@ -32,31 +36,17 @@ def rolling_grams(
     A row's weight halves with every `half_life` before the end. Yields batches: (which ends, matrices, sums).
     Rows are added and dropped as the window moves, so an end costs the same whatever the window.
     """
+    from weakl import compiled
+
+    roll = compiled.load("linalg.rolling_kernel").roll
+    matrix, weights, times, ends = (
+        np.require(part, requirements=["C", "W"]) for part in (matrix, weights, times, ends)
+    )
     width = matrix.shape[1]
-    lows = np.searchsorted(times, ends - round(window), side="right").tolist()
-    highs = np.searchsorted(times, ends, side="right").tolist()
-    rate = math.log(2) / half_life
-
-    def summed(low: int, high: int, end: int) -> tuple[np.ndarray, float]:
-        share = weights[low:high] * np.exp(rate * (times[low:high] - end)) if rate else weights[low:high]
-        return np.dot(matrix[low:high].T * share, matrix[low:high]), share.sum()
-
-    gram, total, low, high, end, dropped = np.zeros((width, width)), 0.0, 0, 0, 0, math.inf
+    lows = np.searchsorted(times, ends - round(window), side="right")
+    highs = np.searchsorted(times, ends, side="right")
     for batch in chunks(len(ends), width * width):
-        grams, totals = np.empty((len(ends[batch]), width, width)), np.empty(len(ends[batch]))
-        for row, (new_low, new_high, new_end) in enumerate(
-            zip(lows[batch], highs[batch], ends[batch].tolist(), strict=True)
-        ):
-            dropped += new_low - low
-            # Rebuilding once per window's worth of dropped rows keeps rounding from building up.
-            if new_end < end or dropped >= new_high - new_low:
-                (gram, total), dropped = summed(new_low, new_high, new_end), 0
-            else:
-                (added, gained), (removed, lost) = summed(high, new_high, new_end), summed(low, new_low, new_end)
-                decay = math.exp(rate * (end - new_end))
-                gram *= decay
-                gram += added
-                gram -= removed
-                total = total * decay + gained - lost
-            grams[row], totals[row], low, high, end = gram, total, new_low, new_high, new_end
+        grams = np.zeros((len(ends[batch]), width, width))
+        totals = np.empty(len(grams))
+        roll(matrix, weights, times, ends[batch], lows[batch], highs[batch], math.log(2) / half_life, grams, totals)
         yield batch, grams, totals

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from weakl.linalg.blocks import pivot_floor
+from weakl.linalg.blocks import PIVOT_FLOOR
 
 
 def cholesky(matrices: np.ndarray, floors: np.ndarray) -> np.ndarray:
@@ -27,12 +27,34 @@ def normal_matrices(gram: np.ndarray, scale: np.ndarray, penalties: np.ndarray) 
     return normal
 
 
-def penalised_solve(gram: np.ndarray, scale: np.ndarray, penalties: np.ndarray) -> np.ndarray:
-    """θ of (A₁₁ + scale·diag(p)) θ = A₁₂, (systems, width): 0 where p is infinite, NaN if it cannot be factored."""
+def normal_factor(gram: np.ndarray, scale: float, penalties: np.ndarray) -> np.ndarray:
+    """The lower factor of one system's normal matrix; all NaN if it has none.
+
+    Each pivot is judged against its own column, so that the units of the others do not matter.
+    """
+    normal = normal_matrices(gram[None], np.array([scale]), penalties)
+    lower = cholesky(normal, np.zeros(1))[0]
+    floors = PIVOT_FLOOR * gram.diagonal()[:-1][np.isfinite(penalties)]
+    return lower if (lower.diagonal() ** 2 > floors).all() else np.full_like(lower, np.nan)
+
+
+def solve_one(gram: np.ndarray, scale: float, penalties: np.ndarray) -> np.ndarray:
+    """θ of (A₁₁ + scale·diag(p)) θ = A₁₂: 0 where p is infinite, NaN if it cannot be factored."""
+    from scipy.linalg import cho_solve
+
     used = np.isfinite(penalties)
-    normal = normal_matrices(gram, scale, penalties)
-    sound = ~np.isnan(cholesky(normal, pivot_floor(gram[:, :-1, :-1]))).any(axis=(1, 2))
-    coefficients = np.zeros((len(gram), len(penalties)))
-    coefficients[np.ix_(sound, used)] = np.linalg.solve(normal[sound], gram[:, :-1, -1:][sound][:, used])[:, :, 0]
-    coefficients[~sound] = np.nan
+    upper = normal_factor(gram, scale, penalties).T
+    coefficients = np.zeros(len(penalties))
+    coefficients[used] = cho_solve((upper, False), gram[:-1, -1][used], check_finite=False)
+    return coefficients
+
+
+def penalised_solve(grams: np.ndarray, scales: np.ndarray, penalties: np.ndarray) -> np.ndarray:
+    """The same for many small systems: (systems, width)."""
+    from weakl import compiled
+
+    coefficients = np.zeros((len(grams), len(penalties)))
+    penalties = penalties.astype(float)
+    used = np.flatnonzero(np.isfinite(penalties))
+    compiled.load("linalg.rolling_kernel").solve(grams, scales, penalties, used, PIVOT_FLOOR, coefficients)
     return coefficients

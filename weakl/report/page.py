@@ -37,7 +37,9 @@ class _Content:
         self.summary = summary or (run.summary if (folder / run_folder.SUMMARY).is_file() else None)
         self.manifest = run_folder.read_manifest(folder)
         searches = stored_searches(folder, self.manifest).values()
-        self.searches: list[SearchView] = [search_view(search) for search in searches if search.grid.size > 1]
+        self.searches: list[SearchView] = [
+            search_view(search) for search in searches if search.grid.size > 1 and search.strategy != "evidence"
+        ]
         self.accuracy: list[Chart] = []
         self.learnt: list[Chart] = []
         if self.summary:

@@ -1,11 +1,15 @@
 """A run's figures as rows of text, for the terminal and the page alike. The first row is the header."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+from weakl.errors import listing
+
 Rows = list[list[str]]
-FORECASTS = ("persistence", "mean", "additive", "online", "combination", "general")
+FORECASTS = ("persistence", "mean", "additive", "online", "combination", "general", "forecast")
+MEMBERS = ("seasonal_naive", "adapted", "kalman", "lead_free")
+"""Shown in the report only."""
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -66,21 +70,55 @@ def _skill(skill: Mapping[str, Any] | None) -> str:
     return f"{skill['value']:.0%} ({skill['low']:.0%} to {skill['high']:.0%})"
 
 
-def error_rows(summary: Mapping[str, Any]) -> Rows:
+def error_rows(summary: Mapping[str, Any], with_members: bool = False) -> Rows:
+    """The last of the plain rows is the forecast to use."""
     if "hierarchy" in summary:
         return _level_rows(summary)
-    sections = {name: summary[name] for name in FORECASTS if name in summary}
+    names = [*FORECASTS[:3], *(MEMBERS if with_members else ()), *FORECASTS[3:]]
+    sections = {name: summary[name] for name in names if "test" in summary.get(name, ())}
+    if "forecast" in sections and list(sections.values())[-2]["test"] == sections["forecast"]["test"]:
+        del sections["forecast"]
+    final_name, final = list(sections.items())[-1]
     sections |= {
         f"{name}, unflagged days": own["without_flagged"] for name, own in sections.items() if "without_flagged" in own
     }
+    if "with_suspect" in final:
+        sections[f"{final_name}, with suspect readings"] = final["with_suspect"]
     rows = [["Forecast", "Test RMSE", "Test MAE", "Test MAPE (%)", "MAE skill (95 %)", "Validation RMSE"]]
     for name, own in sections.items():
-        # The online column includes the intraday correction, so its validation error must too.
-        tuned = summary.get("intraday", own) if name in ("online", "combination") else own
+        # A search reports the forecast as it left it, and later steps of the chain change the online one.
+        tuned = summary.get("forecast", summary.get("intraday", own)) if name in ("online", "combination") else own
         errors = [_with_error(own["test"][metric], own["uncertainty"][metric]) for metric in ("rmse", "mae", "mape")]
         validation = number(tuned["validation"]["rmse"], 5) if "validation" in tuned else ""
         rows.append([name, *errors, _skill(own.get("skill", {}).get("mae")), validation])
     return rows
+
+
+def lead_rows(summary: Mapping[str, Any]) -> Rows:
+    coverages = list(summary.get("intervals", {}).get("coverage", ()))[:1]
+    rows = [["Day ahead", "RMSE", "MAE", "Seasonal naive MAE", *(f"Coverage of {name} %" for name in coverages)]]
+    for lead in summary["by_lead"]:
+        errors = [lead["forecast"]["rmse"], lead["forecast"]["mae"], lead["seasonal_naive"]["mae"]]
+        covered = [lead["intervals"].get("coverage", {}).get(name) for name in coverages]
+        rows.append([str(lead["day"]), *map(number, errors), *(number(share, 3) for share in covered)])
+    return rows
+
+
+def suspect_rows(groups: Iterable[Mapping[str, Any]]) -> Rows:
+    rows = [
+        [group["column"], group["reason"], f"{group['readings']:,}", group["first"], group["last"]] for group in groups
+    ]
+    return [["Suspect readings of", "Reason", "Count", "First", "Last"], *rows]
+
+
+def search_line(summary: Mapping[str, Any]) -> str:
+    """What each search scored. One with a single configuration chose nothing."""
+    parts = [
+        f"{name} {count(section['scored'])} ({section['strategy']})"
+        for name, section in searches(summary).items()
+        if section["configs"] > 1
+    ]
+    return f"Configurations scored: {', '.join(parts)}." if parts else ""
 
 
 def _level_rows(summary: Mapping[str, Any]) -> Rows:
@@ -114,6 +152,19 @@ def remarks(summary: Mapping[str, Any]) -> list[str]:
         for nominal, covered in intervals.get("coverage", {}).items()
     ]
     lines += [f"Mean pinball loss: {number(intervals['pinball'])}."] if "pinball" in intervals else []
+    final = summary.get("forecast", {})
+    if "with_suspect" in final:
+        suspect = final["with_suspect"]["test_rows"] - final["test_rows"]
+        lines.append(
+            f"The headline errors leave out {suspect:,} test rows whose reading is suspect: see suspect.parquet."
+        )
+    if marked := sum(rows for quality, rows in final.get("quality", {}).items() if quality != "ok"):
+        lines.append(f"{marked:,} test forecasts needed a substitute for some input: see their `quality`.")
+    if observed := summary.get("weather_ahead"):
+        names = [name if share == 100 else f"{name} ({share:.0f} % of rows)" for name, share in observed.items()]
+        lines.append(
+            f"The backtest read {listing(names, 4)} as observed, not as forecast, so real errors will be higher."
+        )
     lines += [
         f"Each slot has its own {name} winner; the one shown is the best shared one."
         for name, own in searches(summary).items()

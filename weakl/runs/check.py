@@ -26,8 +26,15 @@ def describe_plan(plan: Plan) -> dict[str, Any]:
         "bytes": WORKER_BYTES + 3 * plan.data_bytes + _block_bytes(plan),
     }
     if isinstance(plan, LoadPlan):
-        table = plan.inputs.table
+        table = plan.read.table
         described |= {"time_columns": table.time_columns, "columns": _columns(table.frame), "gaps": _gaps(plan)}
+        if plan.timeline.verdicts:
+            described["suspect"] = (
+                plan.suspects.groupby(["column", "reason"], sort=False)["time"]
+                .agg(readings="size", first=lambda times: str(times.min()), last=lambda times: str(times.max()))
+                .reset_index()
+                .to_dict("records")
+            )
     return described
 
 
@@ -46,13 +53,11 @@ def _columns(frame: pd.DataFrame) -> dict[str, dict[str, Any]]:
 
 def _gaps(plan: LoadPlan) -> dict[str, Any]:
     """The stretches between two targets that lack one."""
-    step, has_target, found = (
-        clock.duration(str(plan.layout.step)),
-        plan.frame[plan.layout.target].notna().to_numpy(),
-        [],
-    )
-    for rows in plan.layout.series(plan.frame):
-        times = plan.times[rows[has_target[rows]]]
+    timeline, found = plan.timeline, []
+    step = clock.duration(str(plan.layout.step))
+    has_target = ~np.isnan(timeline.raw[plan.layout.target])
+    for rows in timeline.series:
+        times = timeline.times[rows[has_target[rows]]]
         lacking = np.round(np.diff(clock.ticks(times)) / (step / pd.Timedelta(1, "us"))).astype(int) - 1
         found += [(int(lacking[gap]), str(times[gap]), str(times[gap + 1])) for gap in np.flatnonzero(lacking > 0)]
     longest = [

@@ -1,6 +1,7 @@
 """Read what a job's terms and features need, and describe it so that a change can be named."""
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ import pandas as pd
 
 from weakl.data import clock, datasets
 from weakl.data.columns import as_names, is_text, to_columns
-from weakl.data.features import KINDS, derive, refuse_lags_cut_by_clock_changes, refuse_late_inputs
+from weakl.data.features import KINDS, derive, refuse_lags_cut_by_clock_changes, refuse_late_inputs, upstream
 from weakl.data.features.feature import Feature
 from weakl.data.layout import Layout, Span, instants
 from weakl.data.reading.rows import Request
@@ -41,31 +42,39 @@ def job_features(job: Job) -> dict[str, Feature]:
 
 def used_features(features: Mapping[str, Feature], names: Iterable[str]) -> dict[str, Feature]:
     """The named features and those that they read."""
-    needed = set(names)
-    for name, feature in reversed(list(features.items())):
-        needed.update(feature.inputs if name in needed else ())
+    needed = upstream(features, names)
     return {name: feature for name, feature in features.items() if name in needed}
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """`frame` is the table with its features; `request` says how its raw columns are read."""
+    """`request` says how the table's raw columns are read."""
 
     table: Table
-    frame: pd.DataFrame
     layout: Layout
     features: dict[str, Feature]
     request: Request
 
+    @functools.cached_property
+    def frame(self) -> pd.DataFrame:
+        """The table with its features, as they are without screening."""
+        # A site column may itself be derived, as a weekday is.
+        return derive(
+            self.table.frame, self.features, dataclasses.replace(self.layout, split_by=tuple(self.request.sites))
+        )
+
     def ticks(self, span: Span) -> tuple[int, int]:
-        start, end = clock.ticks(instants(span, self.frame[self.layout.time].dt.tz)).tolist()
+        start, end = clock.ticks(instants(span, self.table.frame[self.layout.time].dt.tz)).tolist()
         return start, end
 
-    def facts(self, names: Iterable[str], start: int | None, end: int) -> dict[str, str]:
+    def facts(
+        self, names: Iterable[str], start: int | None, end: int, frame: pd.DataFrame | None = None
+    ) -> dict[str, str]:
         """A checksum of the rows between two ticks, and one of each named column on them."""
-        ticks = clock.ticks(self.layout.times(self.frame))
+        frame = self.frame if frame is None else frame
+        ticks = clock.ticks(self.layout.times(frame))
         rows = (ticks < end) & (ticks >= (ticks[0] if start is None else start))
-        columns = {f"column `{name}`": checksum(values) for name, values in to_columns(self.frame[rows], names).items()}
+        columns = {f"column `{name}`": checksum(values) for name, values in to_columns(frame[rows], names).items()}
         return {ROWS_FACT: checksum(ticks[rows]), **columns}
 
 
@@ -123,11 +132,10 @@ def read_inputs(
         ) from None
     zone = table.frame[layout.time].dt.tz
     layout = dataclasses.replace(layout, step=table.step, timezone=layout.timezone or getattr(zone, "key", None))
-    # A site column may itself be derived, as a weekday is.
-    derived_from = dataclasses.replace(layout, split_by=tuple(sites))
-    frame = derive(table.frame, features, derived_from)
-    refuse_lags_cut_by_clock_changes(features, layout, frame[layout.time].max())
-    return Inputs(table, frame, layout, features, request)
+    if layout.time in features:
+        raise InputError(f"features.{layout.time}: the time column has this name. Choose another.")
+    refuse_lags_cut_by_clock_changes(features, layout, table.frame[layout.time].max())
+    return Inputs(table, layout, features, request)
 
 
 def term_uses(space: Space, where: str) -> tuple[dict[str, str], set[str]]:

@@ -39,6 +39,8 @@ class PlannedSearch:
         if self.strategy == "grid":
             return grid_seconds(self.stage, self.grid, self.slots)
         one = self.stage.seconds(self.grid.around(self.grid.config(0))) * self.slots
+        if self.strategy == "evidence":
+            return 100 * one
         return len(self.grid.varying) * (0.5 + 10 * one) + ("gradient" in self.strategy) * 200 * one
 
 
@@ -93,13 +95,15 @@ class Session:
     ) -> Winners:
         """`standard_error` gives that of a configuration's score over the folds."""
         name, grid, strategy, per_slot = planned.name, planned.grid, planned.strategy, settings.winner == "per_slot"
-        if grid.size > 1:
+        is_evidence = strategy == "evidence"
+        metric = strategy if is_evidence else settings.metric
+        if grid.size > 1 and not is_evidence:
             chosen = (
                 f'{strategy.replace("+", ", then ")} (chosen by "auto")' if settings.strategy == "auto" else strategy
             )
             self.observer.note(f"{name}: {tables.count(grid.size)} configurations, strategy {chosen}")
         total = grid.size if strategy == "grid" else None
-        progress = self._stages[name] = StageProgress(name, settings.metric, total)
+        progress = self._stages[name] = StageProgress(name, metric, total)
         described: dict[str, Any] = {
             "key": planned.stage.key,
             "grid": grid.to_dict(),
@@ -112,7 +116,7 @@ class Session:
             progress.best = search.tally.lowest if search.tally.lowest < math.inf else None
             self.observer.progress(progress)
 
-        described |= {"metric": settings.metric, "per_slot": per_slot}
+        described |= {"metric": metric, "per_slot": per_slot}
         store = PartStore(self.folder.register(name, described))
         with self.doing(f"{name} search"), store.writing():
             self._searching = progress
@@ -143,7 +147,7 @@ class Session:
             warn(f"{search.tally.failed:,} configurations of the {name} search could not be solved, and cannot win.")
         summary = {
             "strategy": strategy,
-            "configs": grid.size,
+            "configs": search.tally.scored if is_evidence else grid.size,
             "evaluated": search.evaluated,
             "scored": search.tally.scored,
             "failed": search.tally.failed,
@@ -151,9 +155,9 @@ class Session:
             "damaged_parts": store.damaged,
             "placement": search.placement,
             "search_seconds": progress.seconds,
-            "metric": settings.metric,
+            "metric": metric,
             "score": best.score,
-            "edges": _warn_of_edges(name, grid, list(by_slot.values())[1:] or [best.config]),
+            "edges": [] if is_evidence else _warn_of_edges(name, grid, list(by_slot.values())[1:] or [best.config]),
         }
         self._model_key = fingerprint(self._model_key, list(by_slot.items()))
         return Winners(by_slot, summary | extra)

@@ -3,130 +3,118 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from weakl.data.slot_rows import SlotRows
-from weakl.linalg.blocks import Blocks
-from weakl.models.additive.fit import AdditiveFit, augmented, gram_of
-from weakl.models.online.drift import Adaptation, Replay, replay_slot
-from weakl.models.online.expert_mean import ExpertMean
+from weakl.forecast.refits import Fitting, Form, Refitter, Tools, Weighting, fresh_sums
+from weakl.linalg.blocks import Blocks, Loss
+from weakl.models.additive.basis import Sums
+from weakl.models.online.drift import Adaptation
+from weakl.models.online.explained import Explained
 from weakl.models.online.intraday import ErrorRows
 from weakl.models.slot_fits import Base
 from weakl.search.box import Config, axis_name
 from weakl.search.stage import Systems, TreeStage, row_loss
 from weakl.search.worker import Workspace
 from weakl.terms import Terms
-from weakl.terms.design import Design
 
 MEMORY_AXES = tuple(axis_name("online", setting) for setting in ("window", "period", "forgetting"))
 INTRADAY = "intraday"
+SCREENING_PENALTY = 1e-4
+"""A search weighs its outliers once, by the residuals of a fit with this penalty on every column."""
+LARGEST_COLUMN = 16.0
+
+
+def tools_of(workspace: Workspace) -> Tools:
+    """What is cached here goes by its content, so tasks of any pool share it."""
+
+    def cached(key: object, build: object) -> object:
+        (item,) = workspace.cache.stream(key, lambda: [build()])  # type: ignore[operator]
+        return item
+
+    return Tools(cached, workspace.backend.gram)
 
 
 @dataclass(frozen=True)
-class Fitting:
-    """Which rows a fit sees: those in the `spans` whose target is known when its first forecast is issued."""
-
-    spans: tuple[tuple[int, int], ...]
-    first_forecast: int
-
-    def rows(self, rows: SlotRows) -> SlotRows:
-        inside = np.logical_or.reduce([rows.between(*span) for span in self.spans])
-        return rows[inside & rows.known_before(self.first_forecast) & rows.fittable]
-
-
-@dataclass(frozen=True)
-class BaseRecipe:
-    """How any worker rebuilds a slot's base model, so that no task depends on an earlier one.
-
-    `terms` goes by slot, or holds one entry under None for all; without any, the base is the mean of `experts`.
-    """
-
-    key: str
-    fitting: Fitting
-    terms: Mapping[str | None, Terms]
-    experts: tuple[str, ...] = ()
-
-    def fit(self, workspace: Workspace) -> Base:
-        return workspace.cached(self.key, lambda: _Kept(self._fit(self.fitting.rows(workspace.data)))).base
-
-    def _fit(self, rows: SlotRows) -> Base:
-        if self.experts:
-            return ExpertMean.of(self.experts, rows)
-        return AdditiveFit.of(self.terms.get(rows.label) or self.terms[None], rows)
-
-    def replay(
-        self, workspace: Workspace, adaptations: Mapping[str | None, Adaptation], start: int, end: int
-    ) -> Backtest:
-        """Forecast the rows from `start` to `end`, with an online refit for each if there are `adaptations`."""
-        rows, base = workspace.data, self.fit(workspace)
-        wanted = rows.between(start, end)
-        return Backtest(base, rows.positions[wanted], replay_slot(base, adaptations, rows, wanted))
-
-
-@dataclass(frozen=True)
-class Backtest:
-    base: Base
-    positions: np.ndarray
-    replay: Replay
-
-
-@dataclass(frozen=True)
-class _Kept:
-    base: Base
-    nbytes: int = 2**16
-
-
-@dataclass(frozen=True)
-class _LoadStage(TreeStage):
+class LoadStage(TreeStage):
     test_start: int
+
+    def reads(self, rows: SlotRows) -> np.ndarray:
+        """The rows on which the scores can depend."""
+        return (rows.ticks < self.folds[-1][1]) & rows.known_before(self.test_start)
 
     def _scored(self, rows: SlotRows, start: int, end: int) -> np.ndarray:
         """A row that is not yet known at the first test forecast must not choose the model either."""
-        return rows.between(start, end) & rows.scorable & rows.known_before(self.test_start)
+        return np.flatnonzero(rows.between(start, end) & rows.scorable & rows.known_before(self.test_start))
 
     def _all_scored(self, rows: SlotRows) -> np.ndarray:
         return self._scored(rows, self.folds[0][0], self.folds[-1][1])
 
 
 @dataclass(frozen=True)
-class AdditiveStage(_LoadStage):
+class AdditiveStage(LoadStage):
     """Each fold is fitted on the train period and on the folds before it."""
 
     train: tuple[int, int]
+    weighting: Weighting = Weighting()  # noqa: RUF009
+
+    def reads(self, rows: SlotRows) -> np.ndarray:
+        return super().reads(rows) & (rows.ticks >= self.train[0])
 
     def validation_forecasts(self, workspace: Workspace, config: Config) -> tuple[np.ndarray, np.ndarray]:
-        terms, positions, forecasts = Terms(self.space.configured(config)), [np.empty(0, int)], [np.empty(0)]
-        for fitted, scored in self._folds(workspace.data):
-            positions.append(scored.positions)
-            forecasts.append(AdditiveFit.of(terms, fitted, shaped=False).explain(scored.columns, [])[0])
+        rows, form = workspace.data, Form({None: Terms(self.space.configured(config))})
+        positions, forecasts = [np.empty(0, int)], [np.empty(0)]
+        for fitting, scored in self._folds(rows):
+            refitter = Refitter(form, self.weighting, [fitting], rows, tools_of(workspace))
+            fit = refitter.fit(0)
+            positions.append(rows.positions[scored])
+            forecasts.append(fit.intercept + refitter.effects(fit, scored).sum(axis=1))
         return np.concatenate(positions), np.concatenate(forecasts)
 
-    def _folds(self, rows: SlotRows) -> Iterator[tuple[SlotRows, SlotRows]]:
+    def _folds(self, rows: SlotRows) -> Iterator[tuple[Fitting, np.ndarray]]:
         for start, end in self.folds:
-            scored = rows[self._scored(rows, start, end)]
-            if len(scored):
-                yield Fitting((self.train, (self.folds[0][0], start)), start).rows(rows), scored
+            if len(scored := self._scored(rows, start, end)):
+                yield Fitting((self.train, (self.folds[0][0], start)), start), scored
+
+    def _sums(self, workspace: Workspace, fitting: Fitting) -> Sums:
+        sums = fresh_sums(Terms(self.space.members), workspace.data, fitting, self.weighting, tools_of(workspace))
+        if not self.weighting.robust:
+            return sums
+        return sums.robust(SCREENING_PENALTY * (np.arange(sums.basis.design.width) > 0))
 
     def _systems(self, workspace: Workspace, outer: Config) -> Iterator[Systems]:
-        for fitted, scored in self._folds(workspace.data):
-            design, centre = Design.learn(Terms(self.space.members), fitted.columns), fitted.target.mean()
-            gram, scale = gram_of(design, fitted, centre, fitted.weights)[None], fitted.weights.sum()[None]
+        for fitting, scored in self._folds(workspace.data):
+            sums, actual = self._sums(workspace, fitting), workspace.data.target[scored]
             if self.metric == "mse":
-                blocks = Blocks.of(gram, scale, gram_of(design, scored, centre, np.ones(len(scored)))[None], "gram")
+                gram = sums.basis.gram(scored, actual - sums.centre, np.ones(len(scored)), sums.gram_of)
+                yield self._balanced(sums, gram, "gram", len(scored))
             else:
-                rows, loss = row_loss(self.metric, augmented(design, scored, centre), scored.target)
-                blocks = Blocks.of(gram, scale, rows[None], loss)
-            yield Systems(blocks, len(scored), design.spans, dict(zip(design.spans, design.states, strict=True)))
+                rows, loss = row_loss(self.metric, sums.basis.augmented(scored, actual - sums.centre), actual)
+                yield self._balanced(sums, rows, loss, len(scored))
+
+    def _balanced(self, sums: Sums, validation: np.ndarray, loss: Loss, rows: int) -> Systems:
+        """Raw columns in large units are scaled down, or they would make all others look collinear.
+
+        The factors are powers of two, so they change no digit.
+        """
+        sizes = np.sqrt(np.abs(sums.gram.diagonal()) / sums.scale)
+        factors = np.where(sizes > LARGEST_COLUMN, 2.0 ** -np.round(np.log2(np.maximum(sizes, 1))), 1)
+        factors[-1] = 1
+        square = np.outer(factors, factors)
+        validation = validation * (square if loss == "gram" else factors)
+        blocks = Blocks.of((sums.gram * square)[None], np.array([sums.scale]), validation[None], loss)
+        design = sums.basis.design
+        return Systems(blocks, rows, design.spans, dict(zip(design.spans, design.states, strict=True)), factors)
 
     def _shape(self) -> tuple[int, int]:
         return len(self.folds), 0 if self.metric == "mse" else max(1, self.rows // len(self.folds))
 
 
 @dataclass(frozen=True)
-class _RefittedStage(_LoadStage):
+class _RefittedStage(LoadStage):
     """One system per forecast, which is scored on that forecast's own row."""
 
     def _one_row_systems(self, grams: np.ndarray, scales: np.ndarray, rows: np.ndarray, actual: np.ndarray) -> Systems:
@@ -140,8 +128,26 @@ class _RefittedStage(_LoadStage):
 
 
 @dataclass(frozen=True)
+class _Residuals:
+    base: Base
+    known: Explained
+    scored: Explained
+
+    @property
+    def nbytes(self) -> int:
+        return 2**16 + self.known.effects.nbytes + self.scored.effects.nbytes
+
+
+@dataclass(frozen=True)
 class OnlineStage(_RefittedStage):
-    base: BaseRecipe
+    """Any worker can fit a slot's base from `form` and `fitting`, so no task depends on an earlier one."""
+
+    form: Form
+    fitting: Fitting
+    weighting: Weighting
+
+    def reads(self, rows: SlotRows) -> np.ndarray:
+        return super().reads(rows) | self.fitting.chosen(rows)
 
     def outer_axes(self) -> Sequence[str]:
         return MEMORY_AXES
@@ -150,12 +156,25 @@ class OnlineStage(_RefittedStage):
         return Adaptation(tuple(self.space.configured(config)), *(config[axis] for axis in MEMORY_AXES))
 
     def validation_forecasts(self, workspace: Workspace, config: Config) -> tuple[np.ndarray, np.ndarray]:
-        rows, wanted = workspace.data, self._all_scored(workspace.data)
-        return rows.positions[wanted], self.adaptation(config).replay(self.base.fit(workspace), rows, wanted).forecast
+        found = self._residuals(workspace)
+        corrections = self.adaptation(config).replay(found.base, found.known, found.scored)
+        forecast = found.scored.forecast(found.base) + corrections.amounts.sum(axis=1)
+        return workspace.data.positions[self._all_scored(workspace.data)], forecast
+
+    def _residuals(self, workspace: Workspace) -> _Residuals:
+        def build() -> _Residuals:
+            rows = workspace.data
+            refitter = Refitter(self.form, self.weighting, [self.fitting], rows, tools_of(workspace))
+            base = refitter.fit(0)
+            parts = np.flatnonzero(rows.fittable & (rows.ticks < self.folds[-1][1])), self._all_scored(rows)
+            return _Residuals(base, *(Explained.of(rows, part, refitter.effects(base, part)) for part in parts))
+
+        return workspace.cached(self.key, build)
 
     def _systems(self, workspace: Workspace, outer: Config) -> Iterator[Systems]:
-        adaptation, rows = Adaptation(self.space.members, *(outer[axis] for axis in MEMORY_AXES)), workspace.data
-        for refits in adaptation.systems(self.base.fit(workspace), rows, self._all_scored(rows)):
+        adaptation = Adaptation(self.space.members, *(outer[axis] for axis in MEMORY_AXES))
+        found = self._residuals(workspace)
+        for refits in adaptation.systems(found.base, found.known, found.scored):
             yield self._one_row_systems(refits.grams, refits.scales, refits.rows, refits.base + refits.rows[:, -1])
 
 

@@ -68,7 +68,10 @@ class Part:
                 slot_scores.append(losses.sums / (losses.rows or np.nan))
             if losses.gradients is not None:
                 slopes.append(losses.gradients)
-        scores = np.where(np.isfinite(total), np.maximum(total, 0) / rows, np.nan)
+        # Rounding can take a loss below zero. The evidence's criterion, which comes as points, may truly lie there.
+        scores = np.where(
+            np.isfinite(total), np.maximum(total, -np.inf if header.kind == "points" else 0) / rows, np.nan
+        )
         kept = np.arange(len(scores)) if header.complete else _worth_keeping(header.boxes[0], scores)
         return Part(
             header,

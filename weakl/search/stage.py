@@ -61,6 +61,8 @@ class Systems:
     rows: int
     spans: Mapping[str, slice]
     states: Mapping[str, State] = field(default_factory=dict)
+    factors: np.ndarray | None = None
+    """What each column was multiplied by."""
     _memo: dict[Any, Any] = field(default_factory=dict)
 
     @property
@@ -73,7 +75,8 @@ class Systems:
             settings = {"modes": int(shape[0]), "smoothness": shape[1]} if shape else {}
             smaller, span = dataclasses.replace(member, penalty=1.0, **settings), self.spans[member.name]
             own = smaller.penalties(self.states[member.name]) if self.states else smaller.penalties()
-            self._memo[member.name, shape] = np.concatenate([own, np.full(span.stop - span.start - len(own), np.inf)])
+            units = np.concatenate([own, np.full(span.stop - span.start - len(own), np.inf)])
+            self._memo[member.name, shape] = units if self.factors is None else units * self.factors[span] ** 2
         return self._memo[member.name, shape]
 
     def levels(self, space: Space, box: Box) -> list[Level]:

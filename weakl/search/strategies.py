@@ -14,7 +14,7 @@ from weakl.search.search import Search
 from weakl.search.stage import Stage, TreeStage
 from weakl.settings import Section
 
-Strategy = Literal["auto", "grid", "descent", "gradient"]
+Strategy = Literal["auto", "grid", "descent", "gradient", "evidence"]
 CHEAP_GRID_SECONDS = 30.0
 
 
@@ -25,6 +25,7 @@ class SearchSettings(Section):
     folds: int = Field(1, ge=1, le=100)
     one_standard_error: bool = False
     starts: int = Field(3, ge=1, le=64)
+    gamma: float = Field(1.0, gt=0, le=100)
     seed: int = Field(0, ge=0)
 
 
@@ -45,6 +46,8 @@ def choose_strategy(asked: Strategy, stage: Stage, grid: Box, slots: int, most_c
             f"search.strategy: the grid has {grid.size:,} configurations, and the limit is {most_configs:,}. "
             f'Narrow it, use strategy = "auto", or pass --max-configs {grid.size}.'
         )
+    if asked == "evidence" and not hasattr(stage, "gamma"):
+        raise InputError('"evidence" tunes the terms of a load model only. Use the strategy "auto" here.')
     if asked == "gradient":
         if not isinstance(stage, TreeStage):
             raise InputError('search.strategy: this kind of model has no gradient search. Use "grid" or "descent".')
@@ -65,10 +68,17 @@ def _gradient(search: Search, settings: SearchSettings) -> None:
         follow_gradient(search, centre(search.grid), settings.starts, settings.seed)
 
 
+def _evidence(search: Search, settings: SearchSettings) -> None:
+    from weakl.search.evidence import follow_evidence
+
+    follow_evidence(search)
+
+
 STRATEGIES: dict[str, Callable[[Search, SearchSettings], None]] = {
     "grid": lambda search, settings: search.score_grid(),
     "descent": lambda search, settings: descend(search, settings.seed),
     "gradient": _gradient,
+    "evidence": _evidence,
 }
 
 

@@ -16,7 +16,7 @@ from filelock import FileLock, Timeout
 from weakl.errors import InputError
 from weakl.storage.location import Location
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST, LOCK = "model.json", ".lock"
 WAIT_SECONDS = 60
 _ARRAYS_NAME = re.compile(r"arrays-[0-9a-f]{16}\.npz")

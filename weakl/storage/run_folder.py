@@ -10,7 +10,7 @@ from weakl.errors import InputError, listing
 from weakl.storage.location import Location
 from weakl.storage.model_file import LOCK, read_model, sole_writer
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST, SUMMARY, FORECASTS, EFFECTS, REPORT, MODEL = (
     "run.json",
     "summary.json",
@@ -19,7 +19,8 @@ MANIFEST, SUMMARY, FORECASTS, EFFECTS, REPORT, MODEL = (
     "report.html",
     "model",
 )
-RESULTS = (SUMMARY, FORECASTS, EFFECTS, REPORT, MODEL, "models")
+SUSPECT, DAYS = "suspect.parquet", "days.parquet"
+RESULTS = (SUMMARY, FORECASTS, SUSPECT, DAYS, EFFECTS, REPORT, MODEL, "models")
 ROWS_FACT = "the rows of the data"
 
 Facts = Mapping[str, Any]

@@ -1,12 +1,12 @@
 """Columns derived from a table: lags, smoothing and the calendar."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from weakl.data import clock
-from weakl.data.columns import require_columns
+from weakl.data.columns import Columns, require_columns
 from weakl.data.features.calendar import (
     Bridge,
     Feast,
@@ -19,6 +19,7 @@ from weakl.data.features.calendar import (
 )
 from weakl.data.features.feature import Feature, Series
 from weakl.data.features.past import Difference, Lag, Rolling, Smooth
+from weakl.data.features.stations import Stations
 from weakl.data.layout import Layout
 from weakl.errors import InputError
 
@@ -29,6 +30,7 @@ KINDS: dict[str, type[Feature]] = {
         Smooth,
         Rolling,
         Difference,
+        Stations,
         Weekday,
         TimeOfYear,
         Holiday,
@@ -48,27 +50,64 @@ def derive(frame: pd.DataFrame, features: Mapping[str, Feature], layout: Layout)
     for name in (name for name, feature in features.items() if not isinstance(feature, Feature)):
         raise InputError(f"features.{name}: {features[name]!r} is not a feature. Use one such as weakl.Lag.")
     layout = layout.with_step_of(frame)
-    times, late = layout.times(frame), late_columns(features, layout)
-    sites = [(rows, Series(times[rows], layout, late)) for rows in layout.series(frame)]
-    frame = frame.copy(deep=False)
-    for name, feature in features.items():
+    read: dict[str, np.ndarray] = {}
+    for position, (name, feature) in enumerate(features.items()):
         if name in frame.columns:
             raise InputError(f"features.{name}: the data already has a column of this name. Choose another.")
-        require_columns(frame, feature.inputs, f"features.{name}")
-        values = np.full(len(frame), np.nan)
+        from_frame = [column for column in feature.inputs if column not in list(features)[:position]]
+        require_columns(frame, from_frame, f"features.{name}")
+        read |= {column: _numbers(frame, column) for column in from_frame}
+    times, late = layout.times(frame), late_columns(features, layout)
+    sites = [(rows, Series(times[rows], layout, late)) for rows in layout.series(frame)]
+    derived = derive_columns(read, features, sites)
+    frame = frame.copy(deep=False)
+    for name in features:
+        frame[name] = derived[name]
+    return frame
+
+
+def derive_columns(
+    columns: Columns, features: Mapping[str, Feature], sites: Sequence[tuple[np.ndarray, Series]]
+) -> dict[str, np.ndarray]:
+    """The columns and the features. `sites` gives the positions of each site's rows, and their instants."""
+    derived = dict(columns)
+    for name, feature in features.items():
+        values = np.full(sum(len(rows) for rows, _ in sites), np.nan)
         try:
             for rows, series in sites:
-                values[rows] = feature.values(series, *(_numbers(frame, column)[rows] for column in feature.inputs))
+                values[rows] = feature.values(series, *(derived[column][rows] for column in feature.inputs))
         except InputError as error:
             raise InputError(f"features.{name}: {error}") from None
-        frame[name] = values
-    return frame
+        derived[name] = values
+    return derived
+
+
+def upstream(features: Mapping[str, Feature], names: Iterable[str]) -> set[str]:
+    """The names, and all columns and features that they read."""
+    found = set(names)
+    for name, feature in reversed(list(features.items())):
+        found.update(feature.inputs if name in found else ())
+    return found
+
+
+def downstream(features: Mapping[str, Feature], names: Iterable[str]) -> dict[str, Feature]:
+    """The features that read any of the names, directly or not."""
+    reached, found = set(names), {}
+    for name, feature in features.items():
+        if reached.intersection(feature.inputs):
+            reached.add(name)
+            found[name] = feature
+    return found
 
 
 def late_columns(features: Mapping[str, Feature], layout: Layout) -> frozenset[str]:
     """The columns not yet known when their own row is forecast: only a lag makes them usable."""
     late = {layout.target, *layout.observed}
     for name, feature in features.items():
+        if isinstance(feature, Holiday) and late.intersection(feature.inputs):
+            raise InputError(
+                f"features.{name}: a flag marks its whole day, so it cannot be `observed`. Use a lag of it."
+            )
         if not isinstance(feature, Lag) and late.intersection(feature.inputs):
             late.add(name)
     return frozenset(late)

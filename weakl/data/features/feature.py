@@ -18,6 +18,8 @@ class Series:
     times: pd.DatetimeIndex
     layout: Layout
     late: frozenset[str]
+    lags: dict[Any, np.ndarray] = dataclasses.field(default_factory=dict)
+    """The rows that each lag reads, which many features share."""
 
     @cached_property
     def ticks(self) -> np.ndarray:
@@ -38,6 +40,28 @@ class Series:
 
 
 @dataclass(frozen=True)
+class Paths:
+    """For each issue, the rows of a series from the first that it does not know: (issues, steps)."""
+
+    series: Series
+    rows: np.ndarray
+    step: int
+
+    def before(self, values: np.ndarray, count: int) -> np.ndarray:
+        """The last `count` values that each issue knows."""
+        rows = self.rows[:, :1] - np.arange(count, 0, -1)
+        return np.where(rows >= 0, values[rows.clip(0)], np.nan)
+
+
+@dataclass(frozen=True)
+class Continued:
+    """A column as it came true, and along each path as it was expected at that issue."""
+
+    past: np.ndarray
+    ahead: np.ndarray
+
+
+@dataclass(frozen=True)
 class Feature(ABC):
     kind: ClassVar[str]
 
@@ -48,6 +72,10 @@ class Feature(ABC):
 
     @abstractmethod
     def values(self, series: Series, *inputs: np.ndarray) -> np.ndarray: ...
+
+    def continued(self, paths: Paths, past: np.ndarray, *inputs: Continued) -> np.ndarray:
+        """The feature along each path, given its own `past`. This serves one that reads its own row only."""
+        return self.values(paths.series, *(column.ahead for column in inputs))
 
     def reach(self, layout: Layout) -> pd.Timedelta:
         """How far back a value looks."""

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from weakl.data import clock
-from weakl.data.features.feature import Feature, Series
+from weakl.data.availability import length
+from weakl.data.features.feature import Continued, Feature, Paths, Series
 from weakl.data.layout import Layout
 from weakl.errors import InputError
 
@@ -45,14 +46,30 @@ class Lag(Feature):
             clock.duration(self.lag)
 
     def values(self, series: Series, *inputs: np.ndarray) -> np.ndarray:
-        wanted = self._wanted(series)
-        found = np.searchsorted(series.ticks, wanted, side="right") - 1
-        slack = clock.duration(series.layout.step or "1s") // pd.Timedelta(1, "us") if self.lag == "newest" else 1
-        return np.where((found >= 0) & (wanted - series.ticks[found] < slack), inputs[0][found], np.nan)
+        sources = self._sources(series)
+        return np.where(sources >= 0, inputs[0][sources], np.nan)
 
     def reach(self, layout: Layout) -> pd.Timedelta:
-        fixed = self.lag not in ("latest", "newest")
-        return clock.duration(self.lag if fixed else layout.horizon or "2d") + 2 * clock.DAY
+        if self.lag in ("latest", "newest"):
+            return (layout.availability.oldest_days + 2) * clock.DAY
+        return clock.duration(self.lag) + 2 * clock.DAY
+
+    def continued(self, paths: Paths, past: np.ndarray, *inputs: Continued) -> np.ndarray:
+        sources = self._sources(paths.series)[paths.rows]
+        steps = sources - paths.rows[:, :1]
+        on_path = np.take_along_axis(inputs[0].ahead, steps.clip(0), axis=1)
+        return np.where(steps >= 0, on_path, np.where(sources >= 0, inputs[0].past[sources], np.nan))
+
+    def _sources(self, series: Series) -> np.ndarray:
+        """The row that each row reads, or -1."""
+        if (self.lag, self.column in series.late) not in series.lags:
+            wanted = self._wanted(series)
+            found = np.searchsorted(series.ticks, wanted, side="right") - 1
+            slack = length(series.layout.step or "1s") if self.lag == "newest" else 1
+            series.lags[self.lag, self.column in series.late] = np.where(
+                wanted - series.ticks[found] < slack, found, -1
+            )
+        return series.lags[self.lag, self.column in series.late]
 
     def _wanted(self, series: Series) -> np.ndarray:
         if self.lag == "newest":
@@ -70,11 +87,9 @@ class Lag(Feature):
         wanted = clock.ticks(clock.earlier_row(series.times, self.lag, step))
         early = wanted > series.known_until
         if self.column in series.late and early.any():
-            layout = series.layout
-            rule = f"issue_time {layout.issue_time}" if layout.issue_time else f"horizon {layout.horizon or '1d'}"
             raise InputError(
                 f"`{self.column}` from {self.lag} before is not yet known when {series.times[early.argmax()]} is "
-                f'forecast ({rule}). Use a longer `lag`, or "latest".'
+                f'forecast ({series.layout.availability}). Use a longer `lag`, or "latest".'
             )
         return wanted
 
@@ -119,6 +134,14 @@ class Smooth(Feature):
     def reach(self, layout: Layout) -> pd.Timedelta:
         return min(clock.duration(self.half_life), 1000 * clock.DAY) * HALF_LIVES_KEPT
 
+    def continued(self, paths: Paths, past: np.ndarray, *inputs: Continued) -> np.ndarray:
+        stride = max(1, clock.TICKS_PER_DAY // paths.step) if self.same_time_of_day else 1
+        kept = 0.5 ** (stride * paths.step / length(self.half_life))
+        mean = np.hstack([paths.before(past, stride), inputs[0].ahead])
+        for step in range(stride, mean.shape[1]):
+            mean[:, step] += np.nan_to_num(kept * (mean[:, step - stride] - mean[:, step]))
+        return mean[:, stride:]
+
 
 @dataclass(frozen=True)
 class Rolling(Feature):
@@ -158,6 +181,11 @@ class Rolling(Feature):
 
     def reach(self, layout: Layout) -> pd.Timedelta:
         return clock.duration(self.window)
+
+    def continued(self, paths: Paths, past: np.ndarray, *inputs: Continued) -> np.ndarray:
+        rows = -(-length(self.window) // paths.step)
+        joined = np.hstack([paths.before(inputs[0].past, rows - 1), inputs[0].ahead])
+        return getattr(np.lib.stride_tricks.sliding_window_view(joined, rows, axis=1), self.statistic)(axis=2)
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from weakl.data.columns import Columns, as_names, take
+from weakl.data.columns import Columns, as_names
 from weakl.data.slot_rows import SlotRows
 from weakl.errors import InputError
-from weakl.linalg.gram import chunked_gram, chunks
 from weakl.linalg.inequality import nearest_feasible
-from weakl.linalg.solve import normal_matrices, penalised_solve
+from weakl.linalg.solve import normal_matrices, solve_one
+from weakl.models.additive.basis import Basis, Sums
 from weakl.terms import Fourier, Term, Terms
 from weakl.terms.design import Design
 from weakl.terms.term import SHAPES, State
@@ -21,13 +21,10 @@ from weakl.terms.term import SHAPES, State
 SHAPE_POINTS = 201
 
 
-def augmented(design: Design, rows: SlotRows, centre: float) -> np.ndarray:
-    """[Φ y]. The intercept is free, so centring y changes no forecast and saves digits."""
-    return np.column_stack([design.matrix(rows.columns), rows.target - centre])
-
-
-def gram_of(design: Design, rows: SlotRows, centre: float, weights: np.ndarray) -> np.ndarray:
-    return chunked_gram(lambda chunk: augmented(design, rows[chunk], centre), weights, design.width + 1)
+def fittable_rows(rows: SlotRows, chosen: np.ndarray) -> np.ndarray:
+    if chosen.sum() < 2:
+        raise InputError(f"slot {rows.label} has {chosen.sum()} complete rows to fit. Give more data, or fewer slots.")
+    return np.flatnonzero(chosen)
 
 
 def unfactorable(label: str) -> InputError:
@@ -44,27 +41,28 @@ class AdditiveFit:
     covariance: np.ndarray
 
     @staticmethod
-    def of(terms: Terms, rows: SlotRows, shaped: bool = True) -> AdditiveFit:
+    def of(terms: Terms, rows: SlotRows, robust: bool = False) -> AdditiveFit:
         """Solve (ΦᵀWΦ + n·diag(p)) θ = ΦᵀWy, with n the sum of the weights."""
-        rows = rows[rows.fittable]
-        if len(rows) < 2:
-            raise InputError(f"slot {rows.label} has {len(rows)} complete rows to fit. Give more data, or fewer slots.")
-        design, centre = Design.learn(terms, rows.columns), rows.target.mean()
-        gram, scale = gram_of(design, rows, centre, rows.weights)[None], rows.weights.sum()[None]
-        penalties = design.penalties()
-        coefficients = penalised_solve(gram, scale, penalties)[0]
+        fitted = fittable_rows(rows, rows.fittable)
+        basis = Basis.learn(terms, rows.columns, fitted)
+        sums = Sums.of(basis, rows, fitted)
+        return AdditiveFit.solving(basis.design, sums.robust(basis.design.penalties()) if robust else sums)
+
+    @staticmethod
+    def solving(design: Design, sums: Sums) -> AdditiveFit:
+        gram, scale, penalties = sums.gram, sums.scale, design.penalties()
+        coefficients = solve_one(gram, scale, penalties)
         if np.isnan(coefficients).any():
-            raise unfactorable(rows.label)
-        if shaped and any(term.shape for term in terms):
+            raise unfactorable(sums.rows.label)
+        if any(term.shape for term in design.terms):
             used = np.isfinite(penalties)
-            normal = normal_matrices(gram, scale, penalties)[0]
+            normal = normal_matrices(gram[None], np.array([scale]), penalties)[0]
             coefficients[used] = nearest_feasible(normal, coefficients[used], _shape_bounds(design)[:, used])
-        coefficients[0] += centre
+        coefficients[0] += sums.centre
         by_term = _by_term(design, coefficients)
-        means = gram[0, 0, :-1] @ by_term / scale
-        return AdditiveFit(
-            design, coefficients, means, by_term.T @ gram[0, :-1, :-1] @ by_term / scale - np.outer(means, means)
-        )
+        means = gram[0, :-1] @ by_term / scale
+        covariance = by_term.T @ gram[:-1, :-1] @ by_term / scale - np.outer(means, means)
+        return AdditiveFit(design, coefficients, means, covariance)
 
     @property
     def intercept(self) -> float:
@@ -74,23 +72,26 @@ class AdditiveFit:
     def names(self) -> list[str]:
         return list(self.design.spans)
 
+    @property
+    def by_term(self) -> np.ndarray:
+        """The matrix that turns Φ into one effect per term."""
+        return _by_term(self.design, self.coefficients)
+
     def effects(self, columns: Columns) -> np.ndarray:
         """Each term's contribution, (rows, terms)."""
-        count, by_term = len(columns[self.design.terms[0].inputs[0]]), _by_term(self.design, self.coefficients)
-        parts = [self.design.matrix(take(columns, chunk)) @ by_term for chunk in chunks(count, self.design.width)]
-        return np.concatenate([np.empty((0, len(self.names))), *parts])
+        basis = Basis(self.design, columns)
+        return basis.times(np.arange(len(basis)), self.by_term)
 
-    def explain(self, columns: Columns, drivers: Sequence[Sequence[str]]) -> tuple[np.ndarray, np.ndarray]:
-        """The forecast and, for each list of terms, their summed effect, standardised. An empty list gives ones."""
-        effects = self.effects(columns)
-        standardised = np.ones((len(effects), len(drivers)))
-        for position, names in enumerate(drivers):
-            if names:
-                chosen = np.isin(self.names, names).astype(float)
+    def drivers(self, effects: np.ndarray, names: Sequence[Sequence[str]]) -> np.ndarray:
+        """For each list of terms, their summed effect, standardised. An empty list gives ones."""
+        standardised = np.ones((len(effects), len(names)))
+        for position, terms in enumerate(names):
+            if terms:
+                chosen = np.array([name in terms for name in self.design.spans], float)
                 mean, variance = chosen @ self.means, chosen @ self.covariance @ chosen
                 varies = variance > 1e-12 * mean**2 and variance > 0
                 standardised[:, position] = (effects @ chosen - mean) / np.sqrt(variance) if varies else 0
-        return self.intercept + effects.sum(axis=1), standardised
+        return standardised
 
     def to_stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         arrays = {"coefficients": self.coefficients, "means": self.means, "covariance": self.covariance}
@@ -124,7 +125,6 @@ def curve_inputs(term: Term, state: State, points: int) -> tuple[np.ndarray, lis
 
 
 def _by_term(design: Design, coefficients: np.ndarray) -> np.ndarray:
-    """The matrix that turns Φ into one effect per term."""
     by_term = np.zeros((design.width, len(design.spans)))
     for position, span in enumerate(design.spans.values()):
         by_term[span, position] = coefficients[span]

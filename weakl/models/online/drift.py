@@ -12,11 +12,11 @@ import numpy as np
 
 from weakl.data.clock import TICKS_PER_DAY
 from weakl.data.columns import as_names
-from weakl.data.slot_rows import SlotRows
 from weakl.errors import InputError, suggest
 from weakl.linalg.gram import rolling_grams
 from weakl.linalg.solve import penalised_solve
 from weakl.models.additive.fit import unfactorable
+from weakl.models.online.explained import Explained
 from weakl.models.slot_fits import Base
 from weakl.settings import parse
 from weakl.terms.fourier import check_modes, harmonics, sobolev_weights
@@ -29,9 +29,28 @@ HALF_LIVES_IN_WINDOW = 10
 
 @dataclass(frozen=True)
 class Drift:
-    """A function h(t) on the basis 1, √2·cos(2πkt/period), √2·sin(2πkt/period), with penalty λ·(1, 1 + k^(2s), …).
+    """A slowly changing correction h(t), refitted for every forecast on the errors known by then.
 
-    The drift named "level" is h₀. Any other multiplies the effect of the term of its name, or the sum of `terms`.
+    Its basis is 1, √2·cos(2πkt/period), √2·sin(2πkt/period) for k = 1…m, with the penalty λ·(1, 1 + k^(2s), …).
+
+    Parameters
+    ----------
+    name
+        "level" shifts the forecast. Any other name rescales the effect of the term of that name.
+    modes
+        m. With 0 the correction is constant over the window.
+    penalty
+        λ. The higher, the more evidence a correction needs.
+    smoothness
+        s, which says how much more quick changes cost than slow ones.
+    terms
+        Rescale the sum of these terms' effects instead.
+
+    Examples
+    --------
+    >>> import weakl
+    >>> weakl.Drift("weather", modes=2, terms=["temperature", "wind"]).driver
+    ('temperature', 'wind')
     """
 
     name: str
@@ -66,6 +85,10 @@ def default_window(half_life: float) -> float:
     return DEFAULT_WINDOW_DAYS if half_life == math.inf else HALF_LIVES_IN_WINDOW * half_life
 
 
+def default_period(window: float) -> float:
+    return 2 * window
+
+
 @dataclass(frozen=True)
 class Adaptation:
     """The drifts, and in days: the `window` of rows, the `period` of the basis and the half-life of `forgetting`."""
@@ -79,39 +102,38 @@ class Adaptation:
         if self.period <= self.window:
             raise InputError(f"`period` ({self.period:g} days) must exceed `window` ({self.window:g} days). Raise it.")
 
-    def systems(self, base: Base, rows: SlotRows, wanted: np.ndarray) -> Iterator[Refits]:
-        """The refits of the `wanted` rows, in batches."""
-        if not wanted.any():
-            return
-        window = self.window * TICKS_PER_DAY
-        needed = (rows.ticks > rows.known_until[wanted].min() - window) & (rows.ticks <= rows.ticks[wanted].max())
-        rows, wanted = rows[needed], wanted[needed]
-        forecast, drivers = base.explain(rows.columns, [drift.driver for drift in self.drifts])
-        angle = 2 * np.pi * (rows.ticks / TICKS_PER_DAY % self.period) / self.period
-        basis = np.column_stack([np.ones(len(rows)), harmonics(angle, max(drift.modes for drift in self.drifts))])
-        products = [basis[:, : 2 * drift.modes + 1] * drivers[:, [number]] for number, drift in enumerate(self.drifts)]
-        matrix, known = np.column_stack([*products, rows.target - forecast]), rows.fittable
-        own, forecast = matrix[wanted], forecast[wanted]
-        half_life, ends = self.forgetting * TICKS_PER_DAY, rows.known_until[wanted]
+    def systems(self, base: Base, known: Explained, asked: Explained) -> Iterator[Refits]:
+        """The refits for the `asked` rows, each on the rows of `known` that it knows, in batches."""
+        matrix, _ = self._matrix(base, known)
+        rows, basis = self._matrix(base, asked)
+        window, half_life = self.window * TICKS_PER_DAY, self.forgetting * TICKS_PER_DAY
+        forecast = asked.forecast(base)
         for batch, grams, totals in rolling_grams(
-            matrix[known], rows.weights[known], rows.ticks[known], ends, window, half_life
+            matrix, known.weights, known.ticks, asked.known_until, window, half_life
         ):
             # With no row known, the penalty alone leaves the correction at zero.
-            yield Refits(grams, np.where(totals > 0, totals, 1), own[batch], forecast[batch], basis[wanted][batch])
+            yield Refits(grams, np.where(totals > 0, totals, 1), rows[batch], forecast[batch], basis[batch])
 
-    def replay(self, base: Base, rows: SlotRows, wanted: np.ndarray) -> Replay:
+    def replay(self, base: Base, known: Explained, asked: Explained) -> Corrections:
         penalties = np.concatenate([drift.penalties() for drift in self.drifts])
         edges = np.cumsum([0, *(2 * drift.modes + 1 for drift in self.drifts)])[:-1]
-        parts = [np.empty((0, 1 + 2 * len(self.drifts)))]
-        for refits in self.systems(base, rows, wanted):
+        corrections, values = [np.empty((0, len(edges)))], [np.empty((0, len(edges)))]
+        for refits in self.systems(base, known, asked):
             coefficients = penalised_solve(refits.grams, refits.scales, penalties)
             if np.isnan(coefficients).any():
-                raise unfactorable(f"{rows.label} of the online stage")
+                raise unfactorable(f"{asked.label} of the online stage")
             bases = np.column_stack([refits.basis[:, : 2 * drift.modes + 1] for drift in self.drifts])
-            sums = (np.add.reduceat(coefficients * factor, edges, axis=1) for factor in (refits.rows[:, :-1], bases))
-            parts.append(np.column_stack([refits.base, *sums]))
-        forecast, corrections, values = np.split(np.concatenate(parts), [1, 1 + len(self.drifts)], axis=1)
-        return Replay(forecast[:, 0], corrections, values)
+            corrections.append(np.add.reduceat(coefficients * refits.rows[:, :-1], edges, axis=1))
+            values.append(np.add.reduceat(coefficients * bases, edges, axis=1))
+        return Corrections(np.concatenate(corrections), np.concatenate(values))
+
+    def _matrix(self, base: Base, rows: Explained) -> tuple[np.ndarray, np.ndarray]:
+        """[Φ y] of the residual's regression, and the basis in time."""
+        drivers = base.drivers(rows.effects, [drift.driver for drift in self.drifts])
+        angle = 2 * np.pi * (rows.ticks / TICKS_PER_DAY % self.period) / self.period
+        basis = np.column_stack([np.ones(len(angle)), harmonics(angle, max(drift.modes for drift in self.drifts))])
+        products = [basis[:, : 2 * drift.modes + 1] * drivers[:, [number]] for number, drift in enumerate(self.drifts)]
+        return np.column_stack([*products, rows.target - rows.forecast(base)]), basis
 
     def to_dict(self) -> dict[str, Any]:
         drifts = [{**dataclasses.asdict(d), "penalty": "inf" if d.penalty == OFF else d.penalty} for d in self.drifts]
@@ -135,20 +157,8 @@ class Refits:
 
 
 @dataclass(frozen=True)
-class Replay:
-    """The base forecast, and by drift its correction hₗ(t)·gₗ and its value hₗ(t)."""
+class Corrections:
+    """By row and drift: its correction hₗ(t)·gₗ, and its value hₗ(t)."""
 
-    base: np.ndarray
-    corrections: np.ndarray
+    amounts: np.ndarray
     values: np.ndarray
-
-    @property
-    def forecast(self) -> np.ndarray:
-        return self.base + self.corrections.sum(axis=1)
-
-
-def replay_slot(base: Base, adaptations: Mapping[str | None, Adaptation], rows: SlotRows, wanted: np.ndarray) -> Replay:
-    """Forecast the `wanted` rows under the slot's own adaptation, or the shared one under None, or without any."""
-    if adaptations:
-        return (adaptations.get(rows.label) or adaptations[None]).replay(base, rows, wanted)
-    return Replay(base.explain(rows[wanted].columns, [])[0], *np.zeros((2, wanted.sum(), 0)))

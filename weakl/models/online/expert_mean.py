@@ -33,12 +33,13 @@ class ExpertMean:
     def effects(self, columns: Columns) -> np.ndarray:
         return np.column_stack([scales.numbers(columns, name) for name in self.names]) / len(self.names)
 
-    def explain(self, columns: Columns, drivers: Sequence[Sequence[str]]) -> tuple[np.ndarray, np.ndarray]:
-        forecast = self.effects(columns).sum(axis=1)
-        scaled = [
-            sum(columns[name] for name in names) / self.unit if names else np.ones(len(forecast)) for names in drivers
-        ]
-        return forecast, np.column_stack([np.empty((len(forecast), 0)), *scaled])
+    def drivers(self, effects: np.ndarray, names: Sequence[Sequence[str]]) -> np.ndarray:
+        """For each list of experts, their sum in units of `unit`. An empty list gives ones."""
+        drivers = np.ones((len(effects), len(names)))
+        for position, experts in enumerate(names):
+            if experts:
+                drivers[:, position] = effects @ np.isin(self.names, experts) * len(self.names) / self.unit
+        return drivers
 
     def to_stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         return {"names": self.names, "unit": self.unit}, {}

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from weakl.data import clock
+from weakl.data.availability import length
 from weakl.data.layout import Layout
-from weakl.data.slot_rows import SlotRows, split_rows
+from weakl.data.slot_rows import SlotRows
 from weakl.linalg.gram import rolling_grams
 from weakl.linalg.solve import penalised_solve
 
@@ -49,26 +49,10 @@ def steps_per_day(layout: Layout) -> int:
     return max(1, clock.DAY // clock.duration(layout.step or "1d"))
 
 
-def error_rows(frame: pd.DataFrame, forecast: np.ndarray, layout: Layout) -> list[ErrorRows]:
-    """By slot, the rows that have a forecast. An error that is unknown or excluded counts as zero."""
-    errors = frame[layout.target].to_numpy(float) - forecast
-    usable = np.where(layout.included(frame), np.nan_to_num(errors), 0)
-    times = layout.times(frame)
-    ticks, known_until = clock.ticks(times), layout.known_until(times)
-    step = clock.duration(layout.step or "1d") // pd.Timedelta(1, "us")
-    latest_day = np.zeros((len(frame), steps_per_day(layout)))
-    for series in layout.series(frame):
-        wanted = known_until[series, None] - step * np.arange(latest_day.shape[1])
-        found = np.searchsorted(ticks[series], wanted, side="right") - 1
-        latest_day[series] = np.where((found >= 0) & (wanted - ticks[series][found] < step), usable[series][found], 0)
-    slots = [rows[~np.isnan(forecast[rows.positions])] for rows in split_rows(frame, layout, [])]
-    return [ErrorRows(rows, np.column_stack([latest_day[rows.positions], errors[rows.positions]])) for rows in slots]
-
-
-def corrected(frame: pd.DataFrame, forecast: np.ndarray, layout: Layout, penalty: float, start: int) -> np.ndarray:
-    """The forecasts with their correction, from the tick `start` on."""
-    result = forecast.copy()
-    for slot in error_rows(frame, forecast, layout):
-        wanted = slot.rows.ticks >= start
-        result[slot.rows.positions[wanted]] += slot.corrections(wanted, penalty)
-    return result
+def latest_days(errors: np.ndarray, ticks: np.ndarray, known_until: np.ndarray, layout: Layout) -> np.ndarray:
+    """For each of `known_until`, a series' last day of errors, newest first. A missing one counts as zero."""
+    step = length(layout.step or "1d")
+    ends, back = np.unique(known_until, return_inverse=True)
+    wanted = ends[:, None] - step * np.arange(steps_per_day(layout))
+    found = np.searchsorted(ticks, wanted, side="right") - 1
+    return np.where((found >= 0) & (wanted - ticks[found] < step), np.nan_to_num(errors)[found], 0)[back]

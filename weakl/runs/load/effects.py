@@ -10,15 +10,28 @@ import pandas as pd
 from weakl.data import clock
 from weakl.data.columns import as_names, label
 from weakl.data.slot_rows import SlotRows
+from weakl.forecast.bases import DRIFT_AMOUNTS
+from weakl.forecast.recipe import MAIN
+from weakl.forecast.replay import Replay
 from weakl.models.additive.fit import AdditiveFit, curve_inputs
-from weakl.models.online.drift import Adaptation
 from weakl.models.slot_fits import Base
-from weakl.search.load_stages import Backtest
+from weakl.runs.load.plan import LoadPlan
 from weakl.terms import Term
 from weakl.terms.term import State
 
 POINTS, BINS = 61, 30
 MOST_SLOTS, MOST_TERMS, MOST_CURVES, MOST_LEVELS = 48, 60, 7, 60
+
+
+def describe_learnt(plan: LoadPlan, replay: Replay) -> dict[str, Any]:
+    """Of the fit at the start of the test period."""
+    fitting = next(fitting for fitting in replay.schedule if fitting.start == plan.periods.test_start)
+    bases = {label: fits[fitting.start] for label, fits in replay.memory.fits[MAIN].items()}
+    fitted = [rows[fitting.chosen(rows)] for rows in plan.slots[MAIN]]
+    return {
+        "terms": describe_effects(bases, fitted, plan.layout.time),
+        "drifts": describe_drifts(replay, plan.spans["test"]),
+    }
 
 
 def describe_effects(bases: Mapping[str, Base], fitted: Sequence[SlotRows], time: str | None) -> dict[str, Any]:
@@ -41,16 +54,14 @@ def describe_effects(bases: Mapping[str, Base], fitted: Sequence[SlotRows], time
     return described
 
 
-def describe_drifts(
-    adaptation: Adaptation | None, backtests: Sequence[Backtest], times: pd.DatetimeIndex, end: int
-) -> dict[str, Any]:
+def describe_drifts(replay: Replay, test: tuple[int, int]) -> dict[str, Any]:
     """Each drift's correction on each test day, averaged over the slots."""
+    adaptation = replay.recipe.adaptations.get(None)
     if adaptation is None:
         return {}
-    own = times[np.concatenate([backtest.positions for backtest in backtests])]
-    corrections = pd.DataFrame(np.concatenate([backtest.replay.corrections for backtest in backtests]))
-    tested = clock.ticks(own) < end
-    daily = corrections[tested].groupby(clock.wall_clock(own[tested]).normalize()).mean()
+    tested = (replay.ticks >= test[0]) & (replay.ticks < test[1]) & replay.asked.last
+    days = clock.wall_clock(replay.timeline.times[replay.asked.rows[tested]]).normalize()
+    daily = pd.DataFrame(replay.details[DRIFT_AMOUNTS][tested]).groupby(days).mean().dropna()
     curves = {
         drift.name: _short(daily[number].to_numpy()) for number, drift in enumerate(adaptation.drifts[:MOST_TERMS])
     }

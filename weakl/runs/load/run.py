@@ -1,94 +1,142 @@
-"""Run a load forecaster's plan: search, refit, backtest, and write the results."""
+"""Run a load forecaster's plan: search, replay the chain as a backtest, and write the results."""
 
 import contextlib
 import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from weakl.data import clock
-from weakl.data.features.feature import Series
-from weakl.data.features.past import Lag
-from weakl.data.reading.source import MainSource
 from weakl.errors import InputError, warn
-from weakl.evaluation.intervals import interval_scores
 from weakl.evaluation.metrics import errors_of, row_losses
-from weakl.evaluation.scorecard import PERSISTENCE, scorecard
-from weakl.forecast import ledger as books
-from weakl.forecast.forecaster import Forecaster, look_back
+from weakl.forecast.chain import STEPS, run_chain
+from weakl.forecast.forecaster import Forecaster
 from weakl.forecast.new_rows import Reading
 from weakl.forecast.opening import load_forecaster
-from weakl.models import history
-from weakl.models.additive.fit import AdditiveFit
-from weakl.models.additive.new_inputs import warn_of_constant_inputs, warn_of_new_inputs
-from weakl.models.online.drift import Adaptation
-from weakl.models.online.intraday import error_rows
-from weakl.models.slot_fits import Base
+from weakl.forecast.past import Past
+from weakl.forecast.recipe import LEAD_FREE, MAIN, REFITTED, Recipe
+from weakl.forecast.refits import Form
+from weakl.forecast.replay import Replay, Task
+from weakl.forecast.rows import forecast_rows
+from weakl.forecast.steps.blend import blend, blended
+from weakl.forecast.steps.intraday import correct_intraday, error_rows
+from weakl.forecast.tables import ChainTables
 from weakl.runs.inputs import used_features
-from weakl.runs.load.effects import describe_drifts, describe_effects
-from weakl.runs.load.plan import LoadPlan
+from weakl.runs.load.effects import describe_learnt
+from weakl.runs.load.keys import FirstFormatKeys, score_key
+from weakl.runs.load.plan import SEARCH_OF_FORM, LoadPlan
+from weakl.runs.load.scoring import Backtest
 from weakl.runs.session import PlannedSearch, Session, Winners, rekeyed
 from weakl.runtime.scheduler import SlotPool
 from weakl.search.box import Config, setting_of, to_json
-from weakl.search.load_stages import INTRADAY, MEMORY_AXES, Backtest, BaseRecipe, OnlineStage
+from weakl.search.evidence import EVIDENCE
+from weakl.search.load_stages import INTRADAY, MEMORY_AXES, LoadStage, OnlineStage, tools_of
 from weakl.search.search import gather
-from weakl.search.stage import TreeStage
 from weakl.search.worker import Workspace
-from weakl.settings import parse
 from weakl.storage import run_folder
 from weakl.storage.location import Location
-from weakl.storage.run_folder import fingerprint
 from weakl.terms import Terms
+
+LEAST_BLEND_GAIN = 0.01
+"""Online weights must lower the validation loss by this share to be preferred to equal ones."""
 
 
 class LoadRun:
     def __init__(self, plan: LoadPlan, session: Session) -> None:
         self.plan, self.session, self.job = plan, session, plan.job
-        self.pool = session.pool("rows", [rows.label for rows in plan.slots], plan.slots)
-        self.actual, self.ticks = plan.frame[plan.layout.target].to_numpy(), clock.ticks(plan.times)
         self.summary: dict[str, Any] = {}
-        self.terms: dict[str | None, Terms] = {}
-        self.adaptations: dict[str | None, Adaptation] = {}
-        self.intraday_penalty = math.inf
+        self._pools = {
+            form: session.pool(form, [rows.label for rows in slots], slots) for form, slots in plan.slots.items()
+        }
+        self._pool_numbers = itertools.count()
+        self._first_format = FirstFormatKeys(plan.facts, list(plan.guessed_kinds))
 
     def results(self) -> dict[str, Any]:
-        plan, searches = self.plan, self.plan.searches
-        if "additive" in searches:
-            winners = self._search(searches["additive"], self.pool)
-            self.terms = {label: Terms(plan.space.configured(config)) for label, config in winners.by_slot.items()}
-        if plan.refits:
-            self._search_online(searches[plan.online_name])
-        ledger, (_, validation, test) = books.empty_ledger(len(plan.frame), self.job.intervals), plan.spans.values()
-        if self.job.intervals or INTRADAY in searches:
-            # The errors that the first test days learn from must be out of sample, so they come from the train fit.
-            self._backtest(ledger, self._recipe(with_validation=False), validation[0], test[0])
-        if INTRADAY in searches:
-            self._search_intraday(ledger)
-        backtests = self._backtest(ledger, self._recipe(with_validation=True), test[0], clock.FOREVER)
+        replay = self._replay(self._searched_recipe())
         with self.session.doing("scoring"):
-            ledger = books.completed(
-                plan.frame, ledger, plan.layout, self.intraday_penalty, self.job.intervals, validation[0]
-            )
-            forecasts = self._score(ledger, backtests)
+            backtest = Backtest(self.plan, replay)
+            for name, section in backtest.sections().items():
+                self.summary[name] = section | self.summary.get(name, {})
         with self.session.doing("writing results"):
-            self._write(ledger, forecasts, backtests)
+            backtest.write(self.session.folder.location)
+            learnt = describe_learnt(self.plan, replay)
+            (self.session.folder.location / run_folder.EFFECTS).write_json(learnt, compact=True)
+            model = self._forecaster(replay)
+            if replaced := self.session.store_model(model.save):
+                _warn_of_lost_updates(replaced, model)
         return self.summary
+
+    def _searched_recipe(self) -> Recipe:
+        plan = self.plan
+        forms = {MAIN: Form({}, plan.experts)}
+        for form in plan.slots:
+            if planned := plan.searches.get(SEARCH_OF_FORM[form]):
+                is_as_first = form == MAIN and planned.strategy != EVIDENCE
+                planned = self._resuming(planned, self._first_format.additive() if is_as_first else None)
+                assert isinstance(planned.stage, LoadStage)
+                winners = self._search(planned, self._pools[form]).by_slot
+                forms[form] = Form(
+                    {label: Terms(planned.stage.space.configured(best)) for label, best in winners.items()}
+                )
+        tables = ChainTables(**{name: getattr(self.job, name) for name in ChainTables.model_fields})
+        recipe = Recipe(preparation=plan.timeline.preparation, periods=plan.periods, forms=forms, tables=tables)
+        if not plan.refits:
+            return recipe
+        planned = rekeyed(plan.searches[plan.online_name], form=forms[MAIN])
+        stage = planned.stage
+        assert isinstance(stage, OnlineStage)
+        planned = rekeyed(planned, key=score_key(stage, plan.slots[MAIN]))
+        planned = self._resuming(
+            planned, self._first_format.online(planned.name, forms[MAIN], plan.online_overlaps_train)
+        )
+        winners = self._search(planned, self._pools[MAIN]).by_slot
+        return dataclasses.replace(
+            recipe, adaptations={label: stage.adaptation(best) for label, best in winners.items()}
+        )
+
+    def _replay(self, recipe: Recipe) -> Replay:
+        """The chain pauses where a setting is chosen from the forecasts of the steps before it."""
+        plan, start = self.plan, recipe.periods.validation[0]
+        replay = Replay(
+            recipe=recipe,
+            timeline=plan.timeline,
+            asked=forecast_rows(plan.timeline, start),
+            since=start,
+            workers=self._on_workers,
+            all_inputs=plan.inputs,
+        )
+        for step in STEPS:
+            if step is correct_intraday and INTRADAY in plan.searches:
+                replay.recipe = dataclasses.replace(replay.recipe, intraday_penalty=self._search_intraday(replay))
+            if step is blend and recipe.tables.blend:
+                replay.recipe = dataclasses.replace(replay.recipe, tables=self._with_blend_chosen(replay))
+            with self.session.doing("refits"):
+                run_chain(replay, [step])
+        return replay
+
+    def _on_workers(self, task: Task, items: dict[str, Any]) -> list[Any]:
+        pool = self.session.pool(f"chain {next(self._pool_numbers)}", list(items), list(items.values()))
+        return gather(pool, functools.partial(_run_task, task=task)) if items else []
+
+    def _resuming(self, planned: PlannedSearch, first_format_key: str | None) -> PlannedSearch:
+        folder = self.session.folder.location
+        is_stored = first_format_key and run_folder.scores_folder(folder, planned.name, first_format_key).names()
+        return rekeyed(planned, key=first_format_key) if is_stored else planned
 
     def _search(self, planned: PlannedSearch, pool: SlotPool, offset: np.ndarray | float = 0.0) -> Winners:
         """The stage's forecasts are added to `offset`."""
-        stage, settings = planned.stage, self.job.search
-        assert isinstance(stage, TreeStage)
+        plan, stage, settings = self.plan, planned.stage, self.job.search
+        assert isinstance(stage, LoadStage)
+        timeline = plan.timeline
         if planned.name == INTRADAY:
             settings = settings.model_copy(update={"strategy": "grid", "winner": "shared"})
-        elif planned.name != "additive" and self.plan.refits and self.plan.refits.strategy:
-            settings = settings.model_copy(update={"strategy": self.plan.refits.strategy})
+        elif planned.name == plan.online_name and plan.refits and plan.refits.strategy:
+            settings = settings.model_copy(update={"strategy": plan.refits.strategy})
 
         def validate(configs: list[Config]) -> np.ndarray:
-            forecast = np.full(len(self.actual), np.nan)
+            forecast = np.full(len(timeline), np.nan)
             for positions, values in gather(
                 pool, functools.partial(_validation_forecasts, stage=stage, configs=configs)
             ):
@@ -96,156 +144,69 @@ class LoadRun:
             return forecast + offset
 
         def standard_error(config: Config) -> float:
-            losses = row_losses(settings.metric, self.actual, validate([config] * len(pool.labels)))
-            by_fold = [
-                own
-                for start, end in stage.folds
-                if not np.isnan(own := losses[(self.ticks >= start) & (self.ticks < end)]).all()
-            ]
-            return (
-                float(np.std([np.nanmean(own) for own in by_fold], ddof=1) / math.sqrt(len(by_fold)))
-                if len(by_fold) > 1
-                else 0.0
-            )
+            losses = row_losses(settings.metric, timeline.target, validate([config] * len(pool.labels)))
+            by_fold = [losses[(timeline.ticks >= start) & (timeline.ticks < end)] for start, end in stage.folds]
+            means = [np.nanmean(fold) for fold in by_fold if not np.isnan(fold).all()]
+            return float(np.std(means, ddof=1) / math.sqrt(len(means))) if len(means) > 1 else 0.0
 
         winners = self.session.search(planned, pool, settings, standard_error)
-        with self.session.doing("refits"):
-            forecast = validate([winners.of(label) for label in pool.labels])
-        scored = ~np.isnan(forecast)
-        describe: Callable[[Config], Any] = functools.partial(_described, stage)
-        section = {
-            **winners.summary,
-            **describe(winners.shared),
-            "validation": errors_of(self.actual[scored], forecast[scored]),
-        }
+        section = {**winners.summary, **_described(stage, winners.shared)}
+        # Otherwise the backtest has these very forecasts.
+        if stage.folds != (plan.periods.validation,) and planned.name != LEAD_FREE and not self.job.refit:
+            with self.session.doing("refits"):
+                forecast = validate([winners.of(label) for label in pool.labels])
+            scored = ~np.isnan(forecast)
+            restored = timeline.preparation.restored
+            section["validation"] = errors_of(restored(timeline.target[scored]), restored(forecast[scored]))
         if len(winners.by_slot) > 1:
-            section["per_slot"] = {label: describe(winners.of(label)) for label in pool.labels}
+            section["per_slot"] = {label: _described(stage, winners.of(label)) for label in pool.labels}
         self.summary[planned.name] = section
         return winners
 
-    def _recipe(self, with_validation: bool) -> BaseRecipe:
-        terms = {str(label): [term.to_dict() for term in own] for label, own in self.terms.items()}
-        additive = self.plan.searches.get("additive")
-        key = fingerprint(additive and additive.stage.key, terms, with_validation)
-        return BaseRecipe(key, self.plan.fitting(with_validation), self.terms, self.plan.experts)
-
-    def _search_online(self, planned: PlannedSearch) -> None:
-        base = self._recipe(with_validation=self.plan.online_overlaps_train)
-        planned = rekeyed(planned, base=base, key=fingerprint(planned.stage.key, base.key))
-        assert isinstance(planned.stage, OnlineStage)
-        winners = self._search(planned, self.pool)
-        self.adaptations = {label: planned.stage.adaptation(config) for label, config in winners.by_slot.items()}
-
-    def _search_intraday(self, ledger: pd.DataFrame) -> None:
-        plan, refitted = self.plan, ledger[books.REFITTED].to_numpy(copy=True)
-        refitted[self.ticks >= plan.spans["validation"][1]] = np.nan
-        # The key names the settings, since the forecasts themselves differ in their last digits between machines.
-        adaptations = {str(label): own.to_dict() for label, own in self.adaptations.items()}
-        key = fingerprint(plan.searches[plan.online_name].stage.key, self._recipe(False).key, adaptations)
-        pool = self.session.pool("errors", self.pool.labels, error_rows(plan.frame, refitted, plan.layout))
-        (self.intraday_penalty,) = self._search(
-            rekeyed(plan.searches[INTRADAY], key=key), pool, refitted
-        ).shared.values()
-
-    def _backtest(self, ledger: pd.DataFrame, recipe: BaseRecipe, start: int, end: int) -> list[Backtest]:
-        with self.session.doing("refits"):
-            backtests = gather(
-                self.pool, functools.partial(recipe.replay, adaptations=self.adaptations, start=start, end=end)
-            )
-        positions = np.concatenate([backtest.positions for backtest in backtests])
-        ledger.loc[positions, books.BASE] = np.concatenate([backtest.replay.base for backtest in backtests])
-        ledger.loc[positions, books.REFITTED] = np.concatenate([backtest.replay.forecast for backtest in backtests])
-        return backtests
-
-    def _score(self, ledger: pd.DataFrame, backtests: list[Backtest]) -> pd.DataFrame:
-        plan, job = self.plan, self.job
-        tested = [rows[rows.between(*plan.spans["test"]) & rows.scorable] for rows in plan.slots]
-        fits = {
-            rows.label: own.base
-            for rows, own in zip(tested, backtests, strict=True)
-            if isinstance(own.base, AdditiveFit)
-        }
-        warn_of_constant_inputs(fits)
-        warn_of_new_inputs([(fits[rows.label], rows) for rows in tested if fits], plan.layout.time, "test")
-        positions = np.concatenate([rows.positions for rows in tested])
-        labels = np.repeat([rows.label for rows in tested], [len(rows) for rows in tested])[positions.argsort()]
-        positions.sort()
-        actual, times, ledger = self.actual[positions], plan.times[positions], ledger.iloc[positions]
-        if (actual == 0).any():
-            warn(
-                f"MAPE is undefined, since the target is zero on {(actual == 0).sum():,} test rows, first on "
-                f"{times[actual == 0][0]}."
-            )
-        stages = {"mean" if plan.experts else "additive": books.BASE} | (
-            {plan.online_name: books.FORECAST} if plan.refits else {}
+    def _search_intraday(self, replay: Replay) -> float:
+        plan, recipe, planned = self.plan, replay.recipe, self.plan.searches[INTRADAY]
+        assert isinstance(planned.stage, LoadStage)
+        upstream = [recipe.forms, recipe.adaptations, recipe.periods, recipe.tables.refit, self._weather_forecasts()]
+        earlier = [search.stage.key for search in plan.searches.values()]
+        planned = rekeyed(planned, key=score_key(planned.stage, plan.slots[MAIN], upstream, earlier))
+        planned = self._resuming(
+            planned, self._first_format.intraday(plan.online_name, recipe.forms[MAIN], recipe.adaptations)
         )
-        forecasts = {name: ledger[column].to_numpy() for name, column in stages.items()} | {
-            PERSISTENCE: self._persistence()[positions]
-        }
-        days = clock.ticks(clock.wall_clock(times)) // clock.TICKS_PER_DAY
-        for name, card in scorecard(actual, forecasts, days, job.evaluation).items():
-            self.summary[name] = self.summary.get(name, {}) | card
-        if job.evaluation.without:
-            usual = ~(plan.frame[list(job.evaluation.without)].fillna(0) != 0).any(axis=1).to_numpy()[positions]
-            kept = {name: values[usual] for name, values in forecasts.items()}
-            for name, card in (
-                scorecard(actual[usual], kept, days[usual], job.evaluation) if usual.any() else {}
-            ).items():
-                self.summary[name]["without_flagged"] = card
-        if INTRADAY in self.summary:
-            self.summary[INTRADAY]["test_before"] = errors_of(actual, ledger[books.REFITTED].to_numpy())
-        quantiles = ledger[job.intervals.names if job.intervals else []]
-        if job.intervals:
-            self.summary["intervals"] = interval_scores(actual, quantiles.to_numpy(), job.intervals.quantiles)
-        return pd.DataFrame(
-            {
-                "time": times,
-                "slot": labels,
-                "actual": actual,
-                **forecasts,
-                **{name: quantiles[name].to_numpy() for name in quantiles},
-            }
-        )
+        slots = error_rows(replay, replay.since)
+        pool = self.session.pool("errors", [slot.rows.label for slot in slots], slots)
+        refitted = replay.asked.on_timeline(replay.column(REFITTED), len(plan.timeline))
+        (penalty,) = self._search(planned, pool, refitted).shared.values()
+        return penalty
 
-    def _persistence(self) -> np.ndarray:
-        """The latest known target at this time of day."""
-        plan, values = self.plan, np.full(len(self.actual), np.nan)
-        for rows in plan.layout.series(plan.frame):
-            values[rows] = Lag(plan.layout.target).values(
-                Series(plan.times[rows], plan.layout, frozenset()), self.actual[rows]
-            )
-        return values
+    def _weather_forecasts(self) -> str | None:
+        """With forecasts of the weather, the errors also depend on data that no slot's rows hold."""
+        return self.plan.data_checksum if self.plan.timeline.forecast_columns else None
 
-    def _write(self, ledger: pd.DataFrame, forecasts: pd.DataFrame, backtests: list[Backtest]) -> None:
-        plan, folder = self.plan, self.session.folder
-        bases = {rows.label: own.base for rows, own in zip(plan.slots, backtests, strict=True)}
-        fitted = [plan.fitting(True).rows(rows) for rows in plan.slots]
-        learnt: Mapping[str, Any] = {
-            "terms": describe_effects(bases, fitted, plan.layout.time),
-            "drifts": describe_drifts(self.adaptations.get(None), backtests, plan.times, plan.spans["test"][1]),
-        }
-        (folder.location / run_folder.FORECASTS).write(forecasts.to_parquet(index=False))
-        (folder.location / run_folder.EFFECTS).write_json(learnt, compact=True)
-        model = self._forecaster(bases, ledger)
-        if replaced := self.session.store_model(model.save):
-            _warn_of_lost_updates(replaced, model)
+    def _with_blend_chosen(self, replay: Replay) -> ChainTables:
+        tables = replay.recipe.tables
+        assert tables.blend
+        weights = tables.blend.weights
+        if weights == "auto":
+            rows, actual = Backtest(self.plan, replay).validated, replay.timeline.target[replay.asked.rows]
+            losses = (row_losses(self.job.search.metric, actual, blended(replay, online)) for online in (False, True))
+            equal, online = (np.nansum(by_row[rows]) for by_row in losses)
+            weights = "online" if online < (1 - LEAST_BLEND_GAIN) * equal else "equal"
+        self.summary["blend"] = {"of": list(replay.recipe.members), "weights": weights}
+        return tables.model_copy(update={"blend": tables.blend.model_copy(update={"weights": weights})})
 
-    def _forecaster(self, bases: Mapping[str, Base], ledger: pd.DataFrame) -> Forecaster:
-        plan, layout, table = self.plan, self.plan.layout, self.plan.inputs.table
-        needed = [layout.target, *layout.site_columns, *filter(None, [layout.weight]), *plan.model_inputs]
-        features = used_features(plan.inputs.features, needed)
-        needed += [name for feature in features.values() for name in feature.inputs]
-        raw = [name for name in table.frame if name in needed and name != layout.time]
-        # A model may be copied anywhere, so it names no file and holds no credentials.
-        source = self.job.data.model_dump(include=set(MainSource.model_fields) - {"path"})
-        source["join"] = [other.model_dump(exclude={"path"}) for other in self.job.data.joined]
-        request = dataclasses.replace(plan.inputs.request, columns=raw)
-        reading = Reading(parse(MainSource, source), table.habits, request)
-        (_, validation, test), intervals = plan.spans.values(), self.job.intervals
-        kept = self.ticks >= min(validation[0], test[0] - look_back(layout, features, self.adaptations))
-        rows = history.plain(table.frame[kept], str(layout.time), raw)
-        fitted = (plan.model_inputs, bases, self.adaptations, self.intraday_penalty, intervals)
-        return Forecaster(reading, layout, features, *fitted, test[0], rows, ledger[kept].reset_index(drop=True))
+    def _forecaster(self, replay: Replay) -> Forecaster:
+        """It keeps only the columns and features that its forecasts need."""
+        plan, preparation = self.plan, replay.recipe.preparation
+        layout = preparation.layout
+        screened = (preparation.screening and preparation.screening.columns) or ()
+        needed = {layout.time, layout.target, layout.weight, *plan.model_columns, *screened, *preparation.forecasts}
+        rows = plan.prepared.rows[[name for name in plan.prepared.rows if name in needed]]
+        preparation = dataclasses.replace(preparation, features=used_features(preparation.features, plan.model_columns))
+        vintages = plan.timeline.vintages
+        vintages = None if vintages is None else vintages.drop(columns=vintages.columns[2:].difference(rows.columns))
+        reading = Reading.of(self.job.data, plan.read.table.habits, plan.read.request, list(rows.columns[1:]))
+        recipe = dataclasses.replace(replay.recipe, preparation=preparation)
+        return Forecaster(reading, recipe, Past.after(replay, rows, vintages))
 
 
 def _warn_of_lost_updates(replaced: Location, model: Forecaster) -> None:
@@ -257,12 +218,16 @@ def _warn_of_lost_updates(replaced: Location, model: Forecaster) -> None:
             )
 
 
+def _run_task(workspace: Workspace, task: Task) -> Any:
+    return task(workspace.data, tools_of(workspace))
+
+
 def _validation_forecasts(
-    workspace: Workspace, stage: TreeStage, configs: list[Config]
+    workspace: Workspace, stage: LoadStage, configs: list[Config]
 ) -> tuple[np.ndarray, np.ndarray]:
     return stage.validation_forecasts(workspace, configs[workspace.slot.number])
 
 
-def _described(stage: TreeStage, config: Config) -> dict[str, Any]:
+def _described(stage: LoadStage, config: Config) -> dict[str, Any]:
     memory = {f"{setting_of(axis)}_days": to_json(config[axis]) for axis in MEMORY_AXES if axis in config}
     return {"best": stage.space.described(config), **memory}

@@ -1,0 +1,109 @@
+"""One weather column from several stations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from weakl.data.features.feature import Feature, Series
+from weakl.errors import InputError
+
+ROUNDS = 4
+DEGREE = 4
+PULL_TO_EQUAL = 0.01
+"""The cost of giving one station all the weight, as a share of the squared error."""
+MOST_PHASES = 12
+
+
+@dataclass(frozen=True)
+class Stations(Feature):
+    """The weighted mean of several weather stations, or of those that have a value.
+
+    Parameters
+    ----------
+    columns
+        One column for each station.
+    weights
+        One for each column. Without them a job learns them from its train period, and `add_features` takes equal ones.
+    offsets
+        How far each station usually reads above the mean. They keep the mean from jumping when a station is missing.
+
+    Examples
+    --------
+    >>> import weakl
+    >>> frame = weakl.simulated_load(2).assign(north=10.0, south=20.0)
+    >>> feature = weakl.Stations(["north", "south"], weights=[3, 1])
+    >>> float(weakl.add_features(frame, {"mean": feature})["mean"].iloc[0])
+    12.5
+    """
+
+    kind = "stations"
+
+    columns: tuple[str, ...]
+    weights: tuple[float, ...] = ()
+    offsets: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "columns", tuple(self.columns))
+        if not self.columns:
+            raise InputError("`columns` must name the stations' columns.")
+        for key in ("weights", "offsets"):
+            object.__setattr__(self, key, tuple(map(float, getattr(self, key))))
+            if len(getattr(self, key)) not in (0, len(self.columns)):
+                raise InputError(f"`{key}` needs one number for each of the {len(self.columns)} `columns`.")
+        if self.weights and not (min(self.weights) >= 0 and sum(self.weights) > 0):
+            raise InputError("`weights` must be zero or more, and not all zero.")
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self.columns
+
+    def values(self, series: Series | None, *inputs: np.ndarray) -> np.ndarray:
+        readings = np.stack(inputs, axis=-1) - (self.offsets or 0.0)
+        # A station without weight still stands in when all the others are missing.
+        weights = np.where(np.isnan(readings), 0, np.maximum(self.weights or 1.0, 1e-12))
+        totals = weights.sum(axis=-1)
+        return (weights * np.nan_to_num(readings)).sum(axis=-1) / np.where(totals > 0, totals, np.nan)
+
+    def learnt(self, readings: np.ndarray, load: np.ndarray, controls: np.ndarray, phases: np.ndarray) -> "Stations":
+        """With the weights under which a curve for each time of day explains the load best, beside the `controls`."""
+        usable = ~np.isnan(readings).all(axis=0)
+        complete = ~np.isnan(readings[:, usable]).any(axis=1) & ~np.isnan(load) & ~np.isnan(controls).any(axis=1)
+        if not usable.any() or complete.sum() < 10 * (controls.shape[1] + DEGREE):
+            return Stations(self.columns, (1.0,) * len(self.columns))
+        kept = readings[complete][:, usable]
+        weights, offsets = np.zeros(len(usable)), np.zeros(len(usable))
+        weights[usable] = _station_weights(kept, load[complete], controls[complete], phases[complete]).round(4)
+        weights /= weights.sum()
+        offsets[usable] = kept.mean(axis=0) - kept.mean(axis=0) @ weights[usable]
+        return Stations(self.columns, tuple(weights), tuple(offsets))
+
+
+def _station_weights(readings: np.ndarray, load: np.ndarray, controls: np.ndarray, phases: np.ndarray) -> np.ndarray:
+    """Gauss-Newton steps, each a non-negative least squares problem whose weights sum to one."""
+    from scipy.optimize import nnls
+
+    count = readings.shape[1]
+    readings = (readings - readings.mean(axis=0)) / (readings.std() or 1)
+    distinct = np.unique(phases)
+    groups = [np.flatnonzero(phases == phase) for phase in distinct[:: -(-len(distinct) // MOST_PHASES)]]
+    weights = equal = np.full(count, 1 / count)
+    for _ in range(ROUNDS):
+        gram = np.zeros((count + 1, count + 1))
+        for rows in groups:
+            mean = readings[rows] @ weights
+            powers = np.vander(mean, DEGREE + 1, increasing=True)
+            matrix = np.column_stack([powers, controls[rows]])
+            inverse = np.linalg.pinv(matrix.T @ matrix, hermitian=True) @ matrix.T
+            slopes = powers[:, :-1] @ (np.arange(1, DEGREE + 1) * (inverse @ load[rows])[1 : DEGREE + 1])
+            linearised = np.column_stack([slopes[:, None] * (readings[rows] - mean[:, None]), load[rows]])
+            residuals = linearised - matrix @ (inverse @ linearised)
+            gram += residuals.T @ residuals
+        if not gram[-1, -1] > 1e-12 * load @ load:
+            break
+        gram /= gram[-1, -1]
+        sum_to_one = 1e4
+        normal = gram[:-1, :-1] + PULL_TO_EQUAL * np.eye(count) + sum_to_one
+        lower = np.linalg.cholesky(normal)
+        weights = nnls(lower.T, np.linalg.solve(lower, gram[:-1, -1] + PULL_TO_EQUAL * equal + sum_to_one))[0]
+        weights /= weights.sum()
+    return weights

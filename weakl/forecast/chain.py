@@ -1,0 +1,23 @@
+"""The one chain from rows to quantiles, which the backtest, the daily model and the estimators all run."""
+
+from collections.abc import Callable, Sequence
+
+from weakl.forecast.replay import Replay
+from weakl.forecast.steps.additive import run_additive
+from weakl.forecast.steps.blend import blend
+from weakl.forecast.steps.intervals import add_quantiles
+from weakl.forecast.steps.intraday import correct_intraday
+from weakl.forecast.steps.lead_free import run_lead_free
+from weakl.forecast.steps.quality import mark_quality
+
+Step = Callable[[Replay], None]
+
+STEPS: tuple[Step, ...] = (mark_quality, run_lead_free, run_additive, correct_intraday, blend, add_quantiles)
+
+
+def run_chain(replay: Replay, steps: Sequence[Step] = STEPS) -> Replay:
+    for values in replay.memory.record.values() if steps[0] is STEPS[0] else ():
+        values[replay.open] = float("nan")
+    for step in steps:
+        step(replay)
+    return replay

@@ -1,0 +1,113 @@
+"""The chain's last step: from the record to the columns that users see, in their units and within their limits."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakl.data import clock
+from weakl.data.availability import length
+from weakl.forecast.bases import EFFECTS
+from weakl.forecast.recipe import ADAPTED, BASE, FORECAST, LEAD_FREE, LEAD_FREE_BASE, MAIN, REFITTED
+from weakl.forecast.replay import Replay
+from weakl.forecast.steps.blend import member
+from weakl.forecast.steps.lead_free import LEAD_FREE_EFFECTS
+from weakl.forecast.steps.quality import QUALITY
+from weakl.forecast.timeline import pick
+
+
+def restored(replay: Replay, column: str, rows: np.ndarray) -> np.ndarray:
+    return replay.recipe.preparation.restored(replay.column(column)[rows])
+
+
+def limited(replay: Replay, values: np.ndarray) -> np.ndarray:
+    """Values on the chain's scale, in the target's units and within its limits."""
+    values, limits = replay.recipe.preparation.restored(values), replay.recipe.tables.limits
+    return values if limits is None else np.clip(values, limits.lower, limits.upper)
+
+
+def forecasts(replay: Replay, rows: np.ndarray) -> dict[str, np.ndarray]:
+    """The base, the members of a blend, and the forecast to use."""
+    recipe = replay.recipe
+    base_name, *final_names = recipe.stage_names
+    final = limited(replay, replay.column(FORECAST)[rows])
+    found = {base_name: recipe.preparation.restored(_stage(replay, BASE, LEAD_FREE_BASE)[rows])}
+    found |= dict.fromkeys(final_names, final)
+    if recipe.members != (ADAPTED,):
+        found |= {name: limited(replay, member(replay, name)[rows]) for name in recipe.members}
+    return found | {FORECAST: final}
+
+
+def quantiles(replay: Replay, rows: np.ndarray) -> dict[str, np.ndarray]:
+    intervals = replay.recipe.tables.intervals
+    return {name: limited(replay, replay.column(name)[rows]) for name in (intervals.names if intervals else ())}
+
+
+def slot_labels(replay: Replay, rows: np.ndarray) -> np.ndarray:
+    return np.array(list(replay.timeline.slots))[replay.timeline.slot_numbers[replay.asked.rows[rows]]]
+
+
+def issue_columns(replay: Replay, rows: np.ndarray) -> dict[str, Any]:
+    if not replay.timeline.layout.availability.has_leads:
+        return {}
+    issued = replay.asked.issued[rows]
+    return {
+        "issued": clock.from_ticks(issued, replay.timeline.zone),
+        "lead_hours": (replay.ticks[rows] - issued) / length("1h"),
+    }
+
+
+def forecast_table(replay: Replay, rows: np.ndarray) -> pd.DataFrame:
+    """What a morning returns. It has the parts of each forecast if the replay explained them."""
+    timeline, times = replay.timeline, replay.asked.rows[rows]
+    sites = replay.inputs.at(replay.inputs.sound, timeline.layout.site_columns, times)
+    stages = forecasts(replay, rows)
+    table = {"time": timeline.times[times], "slot": slot_labels(replay, rows), **sites, **issue_columns(replay, rows)}
+    table |= {name: stages[name] for name in (FORECAST, *replay.recipe.stage_names)} | quantiles(replay, rows)
+    table |= contributions(replay, rows) if replay.explains else {}
+    return pd.DataFrame(table | {QUALITY: replay.details[QUALITY][rows].astype(str)})
+
+
+def contributions(replay: Replay, rows: np.ndarray) -> dict[str, np.ndarray]:
+    """Parts that add up to the forecast: of the main form where a row has one, and else of the lead-free form."""
+    recipe, twins = replay.recipe, replay.twins[rows]
+    has_main = ~np.isnan(pick(replay.column(BASE), twins))
+    base = _stage(replay, BASE, LEAD_FREE_BASE)[rows]
+    parts = {"intercept": base.copy()}  # All of it, where the calendar stood in for every form.
+    for form, detail, sources, used in (
+        (MAIN, EFFECTS, twins, has_main),
+        (LEAD_FREE, LEAD_FREE_EFFECTS, np.flatnonzero(rows), ~has_main),
+    ):
+        if form in recipe.forms and (form == MAIN or replay.timeline.layout.availability.has_leads or used.any()):
+            names = ["intercept", *(f"effect_{name}" for name in recipe.forms[form].names)]
+            for name, values in zip(names, replay.detail(detail, len(names))[sources].T, strict=True):
+                parts[name] = np.where(used & ~np.isnan(values), values, parts.get(name, 0.0))
+    restore = recipe.preparation.restored
+    if recipe.preparation.log:  # Factors, shared out in proportion to their logarithms.
+        total = base - parts["intercept"]
+        slope = restore(parts["intercept"]) * np.divide(
+            np.expm1(total), total, out=np.ones(len(total)), where=total != 0
+        )
+        parts = {name: restore(values) if name == "intercept" else values * slope for name, values in parts.items()}
+
+    stages = {}
+    if recipe.adaptations or LEAD_FREE in recipe.forms:
+        stages["online_correction"] = restore(_stage(replay, REFITTED, LEAD_FREE)[rows])
+    if recipe.intraday_penalty < np.inf:
+        stages["intraday_correction"] = restore(_stage(replay, ADAPTED, LEAD_FREE)[rows])
+    if recipe.members != (ADAPTED,):
+        stages["blend_correction"] = restored(replay, FORECAST, rows)
+    if recipe.tables.limits:
+        stages["limit_correction"] = limited(replay, replay.column(FORECAST)[rows])
+    before = restore(base)
+    for name, after in stages.items():
+        parts[name], before = after - before, after
+    return parts
+
+
+def _stage(replay: Replay, main: str, lead_free: str) -> np.ndarray:
+    """A stage of the main form. A row without one has that of the lead-free form, or else the forecast itself."""
+    values = pick(replay.column(main), replay.twins)
+    for name in (lead_free, FORECAST):
+        values = np.where(np.isnan(values), replay.memory.record.get(name, np.nan), values)
+    return values

@@ -1,0 +1,92 @@
+"""What a forecaster keeps from one morning to the next, and how a replay takes up from it."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from weakl.data import clock
+from weakl.forecast.recipe import MAIN, Fits, Memory, Recipe
+from weakl.forecast.replay import Replay
+from weakl.forecast.rows import ForecastRows, forecast_rows
+from weakl.forecast.timeline import Timeline, pick
+
+KEPT_FIT_DAYS = 14
+"""Fits that serve rows this recent are kept. A revision of older rows fits them again."""
+SECOND = 10**6
+
+
+@dataclass(frozen=True)
+class Past:
+    """The rows and vintages as they were given, and the memory of the last replay.
+
+    The keys say which forecast row each entry of the record belongs to, and which timeline row each entry of a trace.
+    """
+
+    rows: pd.DataFrame
+    vintages: pd.DataFrame | None
+    memory: Memory
+    record_keys: np.ndarray
+    trace_keys: np.ndarray
+
+    @staticmethod
+    def after(replay: Replay, rows: pd.DataFrame, vintages: pd.DataFrame | None) -> Past:
+        recent = replay.ticks >= replay.ticks.max(initial=0) - KEPT_FIT_DAYS * clock.TICKS_PER_DAY
+        first = replay.schedule[
+            replay.periods_of(replay.asked.opens[recent]).min(initial=len(replay.schedule) - 1)
+        ].start
+        first = max(first, replay.recipe.reopens_from)
+        fits = {
+            form: {
+                label: {start: fit for start, fit in by_start.items() if start >= first}
+                for label, by_start in slots.items()
+            }
+            for form, slots in replay.memory.fits.items()
+        }
+        memory = dataclasses.replace(replay.memory, fits=fits)
+        return Past(rows, vintages, memory, record_keys(replay.timeline, replay.asked), trace_keys(replay.timeline))
+
+    @property
+    def slots(self) -> list[str]:
+        return list(self.memory.fits[MAIN])
+
+    def reopened(
+        self, recipe: Recipe, timeline: Timeline, *, changed: int, wanted: int, at: int | None = None
+    ) -> Replay:
+        """A replay that is open from the tick of the first change, or of the first wanted or new forecast row."""
+        asked = forecast_rows(timeline, recipe.periods.validation[0], at)
+        asked = asked[np.isin(list(timeline.slots), self.slots)[timeline.slot_numbers[asked.rows]]]
+        places = pd.Index(self.record_keys).get_indexer(record_keys(timeline, asked))
+        ticks = timeline.ticks[asked.rows]
+        new = int(ticks[(places < 0) & (ticks >= recipe.reopens_from)].min(initial=clock.FOREVER))
+        rows = pd.Index(self.trace_keys).get_indexer(trace_keys(timeline)) if self.memory.traces else places
+        memory = Memory(
+            fits=self._fits_before(changed if recipe.is_refitted else clock.FOREVER),
+            record={name: pick(values, places) for name, values in self.memory.record.items()},
+            traces={name: pick(values, rows) for name, values in self.memory.traces.items()},
+        )
+        since = max(recipe.reopens_from, min(changed, wanted, new))
+        return Replay(recipe=recipe, timeline=timeline, asked=asked, since=since, memory=memory)
+
+    def _fits_before(self, changed: int) -> Fits:
+        return {
+            form: {
+                label: {start: fit for start, fit in by_start.items() if start <= changed}
+                for label, by_start in slots.items()
+            }
+            for form, slots in self.memory.fits.items()
+        }
+
+
+def trace_keys(timeline: Timeline) -> np.ndarray:
+    return timeline.ticks + timeline.series_numbers
+
+
+def record_keys(timeline: Timeline, asked: ForecastRows) -> np.ndarray:
+    if not timeline.layout.availability.has_leads:
+        return trace_keys(timeline)[asked.rows]
+    # The longest lead has fewer than 2²³ seconds.
+    return asked.issued // SECOND * 2**23 + (timeline.ticks[asked.rows] - asked.issued) // SECOND

@@ -1,0 +1,177 @@
+"""A forecaster in a model file: format 2, and the migration from format 1."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from weakl.data import clock, features
+from weakl.data.layout import Layout
+from weakl.data.reading.rows import Request
+from weakl.data.reading.source import MainSource
+from weakl.data.screening import Screening
+from weakl.forecast.new_rows import Reading
+from weakl.forecast.past import Past, trace_keys
+from weakl.forecast.recipe import ADAPTED, BASE, FIRST_GUESS, FORECAST, MAIN, REFITTED, Fits, Memory, Recipe
+from weakl.forecast.refits import Form, Periods
+from weakl.forecast.tables import ChainTables
+from weakl.forecast.timeline import Preparation, Timeline, measured_columns
+from weakl.models import history
+from weakl.models.additive.fit import AdditiveFit
+from weakl.models.online.drift import Adaptation
+from weakl.models.online.expert_mean import ExpertMean
+from weakl.models.slot_fits import load_fits
+from weakl.settings import parse, parse_kind
+from weakl.terms import as_terms, term_from_dict
+from weakl.terms.design import Design
+
+Settings = Mapping[str, Any]
+Arrays = Mapping[str, np.ndarray]
+
+
+def to_stored(reading: Reading, recipe: Recipe, past: Past) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    preparation, time = recipe.preparation, str(recipe.preparation.layout.time)
+    rows, arrays = history.store_frame(past.rows, time, "history")
+    fits, arrays["fits"] = _fits_to_stored(past.memory.fits)
+    settings = {
+        "source": reading.source.model_dump(mode="json", exclude_defaults=True),
+        "habits": reading.habits,
+        "request": dataclasses.asdict(reading.request),
+        "layout": dataclasses.asdict(preparation.layout),
+        "features": [[name, feature.to_dict()] for name, feature in preparation.features.items()],
+        "measured": preparation.measured,
+        "screening": preparation.screening and preparation.screening.model_dump(mode="json"),
+        "forecasts": dict(preparation.forecasts),
+        "log": preparation.log,
+        "periods": dataclasses.asdict(recipe.periods),
+        "forms": {
+            name: {
+                "experts": form.experts,
+                "terms": [[label, [term.to_dict() for term in terms]] for label, terms in form.terms.items()],
+            }
+            for name, form in recipe.forms.items()
+        },
+        "adaptations": [[label, adaptation.to_dict()] for label, adaptation in recipe.adaptations.items()],
+        "intraday_penalty": None if recipe.intraday_penalty == math.inf else recipe.intraday_penalty,
+        "tables": recipe.tables.model_dump(mode="json", exclude={"screening"}),
+        "history": rows,
+        "vintages": None,
+        "fits": fits,
+        "record": list(past.memory.record),
+        "traces": list(past.memory.traces),
+    }
+    if past.vintages is not None:
+        available = past.vintages.columns[1]
+        settings["vintages"], found = history.store_frame(past.vintages.drop(columns=available), time, "vintages")
+        arrays |= found | {"vintages.available": clock.ticks(past.vintages[available].array)}
+    for name, keys, columns in (
+        ("record", past.record_keys, past.memory.record),
+        ("traces", past.trace_keys, past.memory.traces),
+    ):
+        arrays |= {f"{name}.keys": keys, name: np.array(list(columns.values()))}
+    return settings, arrays
+
+
+def from_stored(settings: Settings, arrays: Arrays) -> tuple[Reading, Recipe, Past]:
+    from weakl.data.reading.vintages import AVAILABLE
+
+    reading = Reading(parse(MainSource, settings["source"]), settings["habits"], Request(**settings["request"]))
+    preparation = Preparation(
+        layout=parse(Layout, settings["layout"]),
+        sites=tuple(reading.request.sites),
+        features={name: parse_kind(features.KINDS, feature) for name, feature in settings["features"]},
+    )
+    adaptations = {label: Adaptation.from_dict(adaptation) for label, adaptation in settings["adaptations"]}
+    shared: Settings = {"adaptations": adaptations, "intraday_penalty": settings["intraday_penalty"] or math.inf}
+    if "forms" not in settings:
+        return reading, *_from_first_format(settings, arrays, preparation, shared)
+    screening = settings["screening"] and parse(Screening, settings["screening"])
+    recipe = Recipe(
+        preparation=dataclasses.replace(
+            preparation,
+            measured=tuple(settings["measured"]),
+            screening=screening,
+            forecasts=settings["forecasts"],
+            log=settings["log"],
+        ),
+        periods=parse(Periods, settings["periods"]),
+        forms={
+            name: Form(
+                {label: as_terms(map(term_from_dict, terms)) for label, terms in form["terms"]}, tuple(form["experts"])
+            )
+            for name, form in settings["forms"].items()
+        },
+        tables=parse(ChainTables, settings["tables"]),
+        **shared,
+    )
+    vintages = None
+    if settings["vintages"]:
+        vintages = history.load_frame(settings["vintages"], arrays, "vintages")
+        vintages.insert(1, AVAILABLE, clock.from_ticks(arrays["vintages.available"], settings["vintages"]["zone"]))
+    record, traces = (dict(zip(settings[name], arrays[name], strict=True)) for name in ("record", "traces"))
+    memory = Memory(_fits_from_stored(settings["fits"], arrays["fits"], recipe), record, traces)
+    rows = history.load_frame(settings["history"], arrays, "history")
+    return reading, recipe, Past(rows, vintages, memory, arrays["record.keys"], arrays["traces.keys"])
+
+
+def _fits_to_stored(fits: Fits) -> tuple[list[dict[str, Any]], np.ndarray]:
+    """All numbers in one array, and each slot's ranges and levels once: a morning opens hundreds of fits."""
+    described, numbers = [], [np.empty(0)]
+    for form, slots in fits.items():
+        for label, by_start in slots.items():
+            entries: list[dict[str, Any]] = []
+            states = None
+            for start, fit in by_start.items():
+                if isinstance(fit, ExpertMean):
+                    entries.append({"start": start, "unit": fit.unit})
+                    continue
+                is_new = fit.design.states != states
+                states = fit.design.states
+                entries.append(
+                    {"start": start, "width": len(fit.coefficients), **({"states": states} if is_new else {})}
+                )
+                numbers += [fit.coefficients, fit.means, fit.covariance.ravel()]
+            described.append({"form": form, "slot": label, "fits": entries})
+    return described, np.concatenate(numbers)
+
+
+def _fits_from_stored(described: list[dict[str, Any]], numbers: np.ndarray, recipe: Recipe) -> Fits:
+    fits: Fits = {}
+    for slot in described:
+        form = recipe.forms[slot["form"]]
+        by_start = fits.setdefault(slot["form"], {})[slot["slot"]] = {}
+        for entry in slot["fits"]:
+            if form.experts:
+                by_start[entry["start"]] = ExpertMean(list(form.experts), entry["unit"])
+                continue
+            if "states" in entry:
+                design = Design(form.of(slot["slot"]), tuple(entry["states"]))
+            count = len(design.terms)
+            coefficients, means, covariance, numbers = np.split(numbers, np.cumsum([entry["width"], count, count**2]))
+            by_start[entry["start"]] = AdditiveFit(design, coefficients, means, covariance.reshape(count, count))
+    return fits
+
+
+def _from_first_format(
+    settings: Settings, arrays: Arrays, preparation: Preparation, shared: Settings
+) -> tuple[Recipe, Past]:
+    """It has one fit for each slot, and a record with one entry for each row of its history."""
+    rows, start = history.load_frame(settings["history"], arrays, "history"), settings["start"]
+    layout, bases = preparation.layout, load_fits(settings["slots"], arrays)
+    inputs = [name for name in rows if name not in (layout.time, layout.target, layout.weight, *preparation.sites)]
+    preparation = dataclasses.replace(preparation, measured=measured_columns(rows, inputs))
+    timeline = Timeline(rows, preparation)
+    first = min(int(timeline.ticks[0]), start)
+    tables = parse(ChainTables, {"intervals": settings["intervals"]})
+    periods = Periods(train=(first, first), validation=(first, start), test_start=start)
+    recipe = Recipe(
+        preparation=preparation, periods=periods, forms={MAIN: Form.of_fits(bases)}, tables=tables, **shared
+    )
+    names = [BASE, REFITTED, FORECAST, *(tables.intervals.names if tables.intervals else [])]
+    record = dict(zip(names, arrays["ledger"].T, strict=True))
+    record |= {ADAPTED: record[FORECAST], FIRST_GUESS: record[REFITTED]}
+    memory = Memory({MAIN: {label: {start: base} for label, base in bases.items()}}, record)
+    keys = trace_keys(timeline)
+    return recipe, Past(rows, None, memory, keys[timeline.given], keys)
