@@ -65,9 +65,12 @@ class Scale:
 
     def _range(self, given: Mapping[str, Any]) -> list[float]:
         refuse_unknown_keys(given, ["from", "to", "count", *filter(None, [self.infinite])])
-        for key in {"from", "to", "count"}.difference(given):
-            raise InputError(f"the range lacks `{key}`. Write {{ from = …, to = …, count = … }}.")
-        first, last, count = self.read(given["from"]), self.read(given["to"]), int(_whole(given["count"]))
+        for key in ("from", "to", "count"):
+            if key not in given:
+                raise InputError(f"the range lacks `{key}`. Write {{ from = …, to = …, count = … }}.")
+        first = self.read(given["from"])
+        last = self.read(given["to"])
+        count = int(_whole(given["count"]))
         if not (1 if first == last else 2) <= count <= MOST_OPTIONS:
             raise InputError(f"the range's `count` must lie from 2 to {MOST_OPTIONS:,}.")
         if self.space is np.geomspace and not min(first, last):
@@ -96,17 +99,22 @@ def read_space(
     tables: Mapping[str, Mapping[str, Any]], where: str, build: Build, group_penalties: Mapping[str, Any]
 ) -> tuple[Space, Box]:
     """Terms or drifts, each at its largest number of modes, and the grid that their lists span."""
-    members, groups, axes = [], {}, {}
+    members = []
+    groups = {}
+    axes = {}
     for name, table in tables.items():
-        key, settings = f"{where}.{name}", dict(table)
+        key = f"{where}.{name}"
+        settings = dict(table)
         group = settings.pop("group", None)
         options = {
-            own: scale.options(settings[own], f"{key}.{own}") for own, scale in _SCALES.items() if own in settings
+            setting: scale.options(settings[setting], f"{key}.{setting}")
+            for setting, scale in _SCALES.items()
+            if setting in settings
         }
         for extreme in (min, max):  # Both ends must be valid; the larger stays.
-            single = {
-                own: int(extreme(values)) if own == "modes" else extreme(values) for own, values in options.items()
-            }
+            single = {setting: extreme(values) for setting, values in options.items()}
+            if "modes" in single:
+                single["modes"] = int(single["modes"])
             member = build(name, settings | single, key)
         if group is not None:
             groups[name] = _checked_group(group, key, group_penalties, tables, "penalty" in options)
@@ -114,8 +122,9 @@ def read_space(
         members.append(member)
         for axis in [axis_name(groups.get(name, name), "penalty"), *shape_axes(member)]:
             axes[axis] = options.get(setting_of(axis), (getattr(member, setting_of(axis)),))
-    for unused in set(group_penalties).difference(groups.values()):
-        raise InputError(f'groups.{unused}: no term belongs to it. Give some terms group = "{unused}", or remove it.')
+    for group in group_penalties:
+        if group not in groups.values():
+            raise InputError(f'groups.{group}: no term belongs to it. Give some terms group = "{group}", or remove it.')
     space = Space(tuple(members), groups)
     return space, Box.of({axis: axes[axis] for level in space.level_axes for axis in level})
 

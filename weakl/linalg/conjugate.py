@@ -21,7 +21,8 @@ def conjugate_gradients(
     def dot(left: Array, right: Array) -> Array:
         return (left * right).sum(0).sum(0)
 
-    solution, residual = sides * 0, sides + 0
+    solution = sides * 0
+    residual = sides + 0
     direction = precondition(residual)
     size = dot(residual, direction)
     goal = size * tolerance**2
@@ -34,7 +35,8 @@ def conjugate_gradients(
         solution += length * direction
         residual -= length * product
         preconditioned = precondition(residual)
-        previous, size = size, dot(residual, preconditioned)
+        previous = size
+        size = dot(residual, preconditioned)
         direction *= active * size / (previous + ~active)
         direction += preconditioned
     return solution, size <= goal

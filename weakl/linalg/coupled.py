@@ -60,8 +60,10 @@ class Coupled:
         unit = (self.shares / (np.linalg.norm(self.shares) or 1))[:, None, None]
         inverses, correction = self._preconditioner(grams, alone + shared.power(2).T @ weights[~single], unit, transfer)
 
-        forward, backward = place_sparse(shared), place_sparse(shared.T)
-        features, transposed = place(self.features), place(self.features.transpose(0, 2, 1))
+        forward = place_sparse(shared)
+        backward = place_sparse(shared.T)
+        features = place(self.features)
+        transposed = place(self.features.transpose(0, 2, 1))
         grams, alone, ridge, unit, pull = map(place, (grams, alone[:, None], ridge, unit, transfer))
         summed_weights, inverses, correction = map(place, (weights[~single][:, None], inverses, correction))
 

@@ -26,8 +26,10 @@ def nearest_feasible(normal: np.ndarray, free: np.ndarray, bounds: np.ndarray) -
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
     seen, spread, _ = np.linalg.svd(triangle, full_matrices=False)
     seen = seen[:, spread > 1e-13 * spread[0]]
-    size, cones = seen.shape[1], [clarabel.NonnegativeConeT(len(slack))]
-    identity, limits = sparse.identity(size, format="csc"), sparse.csc_matrix(-triangle.T @ seen)
+    size = seen.shape[1]
+    cones = [clarabel.NonnegativeConeT(len(slack))]
+    identity = sparse.identity(size, format="csc")
+    limits = sparse.csc_matrix(-triangle.T @ seen)
     solution = clarabel.DefaultSolver(identity, np.zeros(size), limits, slack / unit, cones, settings).solve()
     if str(solution.status) not in ("Solved", "AlmostSolved"):
         raise RunError(f"the fit under a `shape` did not converge ({solution.status}). Raise that term's penalty.")

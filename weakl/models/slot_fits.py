@@ -30,22 +30,22 @@ def store_fits(fits: Mapping[str, Base]) -> tuple[list[dict[str, Any]], dict[str
     described = []
     arrays: dict[str, np.ndarray] = {}
     for number, (label, fit) in enumerate(fits.items()):
-        settings, own = fit.to_stored()
+        settings, fit_arrays = fit.to_stored()
         described.append(
             {"slot": label, "base": "mean" if isinstance(fit, ExpertMean) else "additive", "fit": settings}
         )
-        arrays |= {f"slot.{number}.{name}": values for name, values in own.items()}
+        arrays |= {f"slot.{number}.{name}": values for name, values in fit_arrays.items()}
     return described, arrays
 
 
 def load_fits(described: Iterable[Mapping[str, Any]], arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    own: dict[int, dict[str, np.ndarray]] = {}
+    by_slot: dict[int, dict[str, np.ndarray]] = {}
     for key in (key for key in arrays if key.startswith("slot.")):
         _, number, name = key.split(".")
-        own.setdefault(int(number), {})[name] = arrays[key]
+        by_slot.setdefault(int(number), {})[name] = arrays[key]
     return {
         slot["slot"]: (ExpertMean if slot["base"] == "mean" else AdditiveFit).from_stored(
-            slot["fit"], own.get(number, {})
+            slot["fit"], by_slot.get(number, {})
         )
         for number, slot in enumerate(described)
     }

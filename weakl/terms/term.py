@@ -145,10 +145,14 @@ class Term(ABC):
         return penalties.repeat(len(state["by_levels"])) if "by_levels" in state else penalties
 
     def to_dict(self) -> dict[str, Any]:
-        given = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))
+        given = self.__getstate__().items()
         settings = {key: dict(value) if isinstance(value, dict) else value for key, value in given if value is not None}
         # JSON has no infinity; pydantic reads this text back as one.
         return {"kind": self.kind, **settings, "penalty": "inf" if self.penalty == OFF else self.penalty}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The settings alone, so that a term that has been used pickles and hashes as a new one does."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def __add__(self, other: Term | Iterable[Term]) -> Terms:
         return as_terms(self) + other
