@@ -72,6 +72,7 @@ def test_a_value_is_followed_through_several_calls_and_a_file(tmp_path):
 
 STRAY = DATA.assign(time=[*DATA["time"][:-1], pd.Timestamp("9999-01-01")])
 SPACED = DATA.assign(a=["x y", "x"] * 120, b=["z", "y z"] * 120)
+STILL = weakl.Differential("load", [(1, {"time": 1})])
 LABELS = pd.DataFrame({"meter": ["m", "n"], "state": ["a/b", "a"], "city": ["c", "b/c"]})
 MANY_SLOTS = pd.DataFrame({"load": np.arange(100_001.0)}).eval("temperature = load").eval("meter = load")
 
@@ -87,6 +88,7 @@ MANY_SLOTS = pd.DataFrame({"load": np.arange(100_001.0)}).eval("temperature = lo
         (lambda: weakl.HierarchicalModel(PAIR, terms=Fourier("lag_1", modes=1200)).fit(DATA), "each of 2 nodes"),
         (lambda: AdditiveModel(Fourier("temperature", modes=4000)).fit(DATA), "8,001 columns for 60 rows"),
         (lambda: weakl.GeneralModel(dict.fromkeys(PAIR.bottom, Fourier("time", modes=1200))).fit(DATA), "240 rows"),
+        (lambda: weakl.GeneralModel({"load": Fourier("time", modes=4000)}, constraints=[STILL]).fit(DATA), "240 rows"),
         (lambda: OnlineModel(LINE, Drift("level", modes=4000)).fit(DATA), "fewer `modes`"),
         (lambda: AdditiveModel(Linear("temperature"), split_by="meter").fit(MANY_SLOTS), "100,001 slots"),
         (lambda: weakl.bootstrap_errors([1, 2], [2, 3], block=1, resamples=10**9), "`resamples`"),

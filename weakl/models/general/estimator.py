@@ -27,6 +27,8 @@ from weakl.terms.coverage import warn_of_uncovered_rows
 from weakl.terms.design import Design, is_far_too_wide
 from weakl.terms.fourier import MOST_COLUMNS
 
+MOST_COLUMNS_FOR_PHYSICS = 4_000
+"""With few rows. It allows 30 modes in two dimensions."""
 CONSTRAINTS: dict[str, type[Constraint]] = {kind.kind: kind for kind in (LinearConstraint, Transfer, Differential)}
 
 
@@ -67,7 +69,7 @@ class GeneralSystem:
             raise InputError(
                 f"the model has {size:,} coefficients, and the limit is {MOST_COLUMNS:,}. Use fewer modes."
             )
-        if not has_physics and is_far_too_wide(size, len(targets)):
+        if is_far_too_wide(size, len(targets)) and not (has_physics and size <= MOST_COLUMNS_FOR_PHYSICS):
             raise InputError(f"the model has {size:,} coefficients for {len(targets):,} rows. Use fewer modes.")
         loss = np.eye(len(outputs))
         if model.loss_matrix is not None:
