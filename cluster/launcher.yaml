@@ -1,9 +1,17 @@
-# A Ray cluster on AWS with pre-emptible GPU workers that scale from zero:
-#   ray get-auth-token --generate && ray up cluster/launcher.yaml && ray dashboard cluster/launcher.yaml
-#   weakl submit JOB --address http://127.0.0.1:8265 --out s3://BUCKET/run --device cuda --workers 8
-# Build the image from cluster/Dockerfile. The head's instance profile needs access to the bucket.
+# A Ray cluster on AWS, with pre-emptible CPU and GPU workers that scale from zero:
+#   ray up cluster/launcher.yaml && ray dashboard cluster/launcher.yaml
+#   weakl submit JOB --address http://127.0.0.1:8265 --out s3://BUCKET/run --device cpu --workers 256
+#   weakl submit JOB --address http://127.0.0.1:8265 --out s3://BUCKET/run --device cuda --workers 4
+# `ray up` makes a token in ~/.ray/auth_token and gives it to the nodes. First fill in:
+# - YOUR_REGISTRY: holds the image of cluster/Dockerfile. A private one needs `docker login` in initialization_commands.
+# - YOUR_AMI: has Docker, NVIDIA's container runtime and driver 580 or later. Ray's default is too old for torch.
+#     aws ssm get-parameter --region eu-west-1 --query Parameter.Value --output text --name \
+#       /aws/service/deeplearning/ami/x86_64/base-oss-nvidia-driver-gpu-ubuntu-24.04/latest/ami-id
+# - YOUR_WORKER_PROFILE: reads and writes the bucket, where a fleet's workers store their sites.
+# - YOUR_HEAD_PROFILE: the same, and manages EC2 instances, with iam:PassRole for the workers' role.
 cluster_name: weakl
-max_workers: 8
+auth_mode: token
+max_workers: 36
 idle_timeout_minutes: 5
 
 provider:
@@ -16,10 +24,7 @@ auth:
 docker:
   image: YOUR_REGISTRY/weakl-sweep:latest
   container_name: weakl
-  run_options: ["--env=RAY_AUTH_MODE=token", "--env=RAY_AUTH_TOKEN_PATH=/etc/ray/auth_token"]
-
-file_mounts:
-  /etc/ray/auth_token: ~/.ray/auth_token
+  run_options: ["--ulimit nofile=65536:65536"]
 
 head_node_type: head
 available_node_types:
@@ -27,14 +32,31 @@ available_node_types:
   head:
     resources: { CPU: 0 }
     node_config:
-      InstanceType: m6i.xlarge
+      InstanceType: m6i.2xlarge
+      ImageId: &ami YOUR_AMI
+      IamInstanceProfile: { Name: YOUR_HEAD_PROFILE }
+      BlockDeviceMappings: &disk [{ DeviceName: /dev/sda1, Ebs: { VolumeSize: 150 } }]
+  cpu:
+    min_workers: 0
+    max_workers: 32
+    resources: { CPU: 32 }
+    node_config:
+      InstanceType: c7a.8xlarge
+      ImageId: *ami
+      IamInstanceProfile: { Name: YOUR_WORKER_PROFILE }
+      BlockDeviceMappings: *disk
+      InstanceMarketOptions: { MarketType: spot }
   gpu:
     min_workers: 0
-    max_workers: 8
+    max_workers: 4
     resources: { CPU: 4, GPU: 1 }
     node_config:
       InstanceType: g6.xlarge
+      ImageId: *ami
+      IamInstanceProfile: { Name: YOUR_WORKER_PROFILE }
+      BlockDeviceMappings: *disk
       InstanceMarketOptions: { MarketType: spot }
 
+# The image has everything.
 setup_commands: []
 head_setup_commands: []

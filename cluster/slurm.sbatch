@@ -1,11 +1,10 @@
 #!/usr/bin/env bash
 # Usage: sbatch cluster/slurm.sbatch JOB OUT, from an environment that has weakl-sweep, with OUT on shared storage.
-# A requeued or repeated submission resumes.
+# A requeued or repeated submission resumes. To use GPUs beside the cores, pass --gpus-per-node to sbatch.
 #SBATCH --job-name=weakl
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=1
-#SBATCH --gpus-per-node=1
-#SBATCH --cpus-per-task=4
+#SBATCH --cpus-per-task=32
 #SBATCH --time=04:00:00
 #SBATCH --requeue
 set -euo pipefail
@@ -31,5 +30,4 @@ for node in "${nodes[@]:1}"; do
 done
 
 # The workers are stated, since some nodes may join after the driver does.
-per_node=$((gpus ? gpus : SLURM_CPUS_PER_TASK))
-weakl run "$job" --out "$out" --address "${nodes[0]}:$port" --workers $((${#nodes[@]} * per_node)) --wait 600
+weakl run "$job" --out "$out" --address "${nodes[0]}:$port" --workers $((${#nodes[@]} * SLURM_CPUS_PER_TASK)) --wait 600

@@ -20,19 +20,27 @@ def test_the_launcher_file_fits_rays_schema():
     jsonschema.validate(yaml.safe_load((CLUSTER / "launcher.yaml").read_text()), json.loads(schema.read_text()))
 
 
-def test_the_kuberay_job_asks_for_the_gpus_that_its_command_uses():
-    job = yaml.safe_load((CLUSTER / "rayjob.yaml").read_text())
-    asked = (
-        typer.main.get_command(app)
-        .commands["run"]
-        .make_context("run", shlex.split(job["spec"]["entrypoint"])[2:])
-        .params
-    )
-    (group,) = job["spec"]["rayClusterSpec"]["workerGroupSpecs"]
-    assert (
-        asked["workers"]
-        == group["replicas"] * group["template"]["spec"]["containers"][0]["resources"]["limits"]["nvidia.com/gpu"]
-    )
+def test_every_launched_node_has_a_chosen_machine_image_and_the_container_can_reach_gpus_and_workers():
+    nodes = yaml.safe_load((CLUSTER / "launcher.yaml").read_text())["available_node_types"]
+    assert all(node["node_config"]["ImageId"] != "latest_dlami" for node in nodes.values())
+    assert {"GPU" in node["resources"] for node in nodes.values() if node.get("max_workers")} == {False, True}
+    dockerfile = (CLUSTER / "Dockerfile").read_text()
+    assert re.search(r"^ENV .*NVIDIA_VISIBLE_DEVICES=all", dockerfile, re.M) and "openssh-client" in dockerfile
+
+
+def test_the_kuberay_job_has_the_cores_that_its_command_uses_and_its_operator_has_the_token():
+    text = (CLUSTER / "rayjob.yaml").read_text()
+    job = yaml.safe_load(text)
+    cluster = job["spec"]["rayClusterSpec"]
+    command = typer.main.get_command(app).commands["run"]
+    asked = command.make_context("run", shlex.split(job["spec"]["entrypoint"])[2:]).params
+    cores = [
+        group["replicas"] * int(group["template"]["spec"]["containers"][0]["resources"]["limits"]["cpu"])
+        for group in cluster["workerGroupSpecs"]
+    ]
+    assert asked["workers"] == sum(cores)
+    assert cluster["authOptions"]["mode"] == "token"
+    assert f"create secret generic {cluster['authOptions']['secretName']} --from-literal=auth_token=" in text
     assert len(job["metadata"]["name"]) <= 47 and job["spec"]["shutdownAfterJobFinishes"]
 
 
