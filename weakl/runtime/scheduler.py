@@ -29,6 +29,7 @@ START_GRACE_SECONDS = 3.0
 SECOND_OPINION_SECONDS = 30.0
 """So long into a run, no task is given up on the word of unproven workers while others have yet to try."""
 LEAST_PATIENCE_SECONDS = 0.05
+LISTEN_SECONDS = 1.0
 LEAST_OVERDUE_SECONDS = 5.0
 FROZEN_SECONDS = 120.0
 MUCH_SLOWER = 3.0
@@ -88,7 +89,8 @@ class Scheduler:
                     yield work.request, work.crash or [results[slot] for slot in range(slots)]
                 if not unfinished:
                     return
-                self._listen(LEAST_PATIENCE_SECONDS)
+                someone_idles = any(not self.workers[number].in_flight for number in self._hungry)
+                self._listen(LEAST_PATIENCE_SECONDS if someone_idles else LISTEN_SECONDS)
                 if self._refusal:
                     raise self._refusal
                 self._watch()
