@@ -80,10 +80,10 @@ class Bench:
         while driver.poll() is None:
             with contextlib.suppress(psutil.Error, subprocess.TimeoutExpired):
                 process = psutil.Process(driver.pid)
-                driver_bytes = max(driver_bytes, _peak_bytes(process))
+                driver_bytes = max(driver_bytes, peak_bytes(process))
                 family = process.children(recursive=True) if "ray" in flags else []
                 worker_bytes = max(
-                    [worker_bytes, *(_peak_bytes(own) for own in family if "WeaklWorker" in " ".join(own.cmdline()))]
+                    [worker_bytes, *(peak_bytes(own) for own in family if "WeaklWorker" in " ".join(own.cmdline()))]
                 )
                 driver.wait(0.5)
         if driver.returncode:
@@ -113,7 +113,7 @@ class Bench:
         return json.loads(done.stdout.strip().splitlines()[-1])
 
 
-def _peak_bytes(process):
+def peak_bytes(process):
     status = Path(f"/proc/{process.pid}/status")
     with contextlib.suppress(OSError):
         for line in status.read_text().splitlines():

@@ -171,7 +171,8 @@ class Session:
     def describe(self) -> dict[str, Any]:
         """For the heartbeat, which calls it from its own thread."""
         stages = {
-            name: {"rate": stage.rate, "crashes": list(stage.crashes)} for name, stage in list(self._stages.items())
+            name: {"rate": stage.rate, "position": stage.position, "crashes": list(stage.crashes)}
+            for name, stage in list(self._stages.items())
         }
         retries = self._scheduler.retries if self._scheduler else 0
         return {"activity": self._activity, "retries": retries, "workers": self.workers(), "stages": stages}

@@ -30,6 +30,10 @@ class SlotPool:
     labels: Sequence[str]
     data: Sequence[Any]
 
+    @property
+    def workers(self) -> int:
+        return len(self.scheduler.workers)
+
     def map(self, requests: Iterable[Request]) -> Iterator[tuple[Request, list[Any] | Crash]]:
         return self.scheduler.map(self, iter(requests))
 
@@ -54,7 +58,7 @@ class SlotPool:
         return SlotPool(self.scheduler, f"{self.key}, merged", ["all"], [AllSlots(self.key, tuple(self.data))])
 
     def _suits_merging(self, boxes: int, block_bytes: int) -> bool:
-        if boxes < BOXES_PER_WORKER * min(len(self.scheduler.workers), MOST_WORKERS_FED_BY_SLOT):
+        if boxes < BOXES_PER_WORKER * min(self.workers, MOST_WORKERS_FED_BY_SLOT):
             return False
         room = self.scheduler.engine.hardware.host_budget() // 3
         return len(self.data) == 1 or len(self.data) * (block_bytes + _size(self.data[0])) <= room

@@ -86,6 +86,14 @@ class Box:
         """Where along one axis each numbered configuration lies."""
         return indices // math.prod(map(len, self.values[self.axes.index(axis) + 1 :])) % len(self[axis])
 
+    def renumbered(self, inner: Box, indices: np.ndarray) -> np.ndarray:
+        """This box's numbers for some configurations of a box inside it."""
+        numbers = np.zeros(len(indices), np.int64)
+        for axis, values in self.by_axis.items():
+            places = np.array([values.index(value) for value in inner[axis]])
+            numbers = numbers * len(values) + places[inner.positions(axis, indices)]
+        return numbers
+
     def column(self, axis: str, indices: np.ndarray) -> np.ndarray:
         return np.array(self[axis])[self.positions(axis, indices)]
 

@@ -68,20 +68,40 @@ class Part:
                 slot_scores.append(losses.sums / (losses.rows or np.nan))
             if losses.gradients is not None:
                 slopes.append(losses.gradients)
+        failed = ~np.isfinite(total)
         # Rounding can take a loss below zero. The evidence's criterion, which comes as points, may truly lie there.
-        scores = np.where(
-            np.isfinite(total), np.maximum(total, -np.inf if header.kind == "points" else 0) / rows, np.nan
-        )
+        if header.kind != "points":
+            np.maximum(total, 0, out=total)
+        scores = np.divide(total, rows or np.nan, out=total)
+        scores[failed] = np.nan
         kept = np.arange(len(scores)) if header.complete else _worth_keeping(header.boxes[0], scores)
         return Part(
             header,
             indices=kept,
             scores=scores[kept],
-            failed=int(np.isnan(scores).sum()),
+            failed=int(np.count_nonzero(np.isnan(scores))),
             slot_best=np.array(best),
             slot_lowest=np.array(lowest),
             slot_scores=np.array(slot_scores) if slot_scores else None,
             gradients=np.sum(slopes, axis=0) / rows if slopes else None,
+        )
+
+    @staticmethod
+    def joined(header: Header, parts: Sequence[Part]) -> Part:
+        """One part for the box that these make up, with all that they kept."""
+        box = header.boxes[0]
+        indices = np.concatenate([box.renumbered(part.header.boxes[0], part.indices) for part in parts])
+        order = np.argsort(indices)
+        best = np.array([box.renumbered(part.header.boxes[0], part.slot_best) for part in parts])
+        lowest = np.array([part.slot_lowest for part in parts])
+        leader = np.lexsort([best, lowest], axis=0)[0], np.arange(best.shape[1])
+        return Part(
+            header,
+            indices=indices[order],
+            scores=np.concatenate([part.scores for part in parts])[order],
+            failed=sum(part.failed for part in parts),
+            slot_best=best[leader],
+            slot_lowest=lowest[leader],
         )
 
     def within(self, box: Box) -> np.ndarray:
@@ -136,7 +156,7 @@ def cover(
     def walk(box: Box, candidates: list[Header]) -> Iterator[tuple[Box, Header | None]]:
         candidates = [header for header in candidates if box.overlaps(header.boxes[0])]
         answered = any(header.boxes[0].contains(box) for header in candidates)
-        if not answered and (halves := split(box)):
+        if candidates and not answered and (halves := split(box)):
             for half in halves:
                 yield from walk(half, candidates)
             return
@@ -157,16 +177,23 @@ def _lowest_at(values: np.ndarray) -> int:
 
 
 def _worth_keeping(box: Box, scores: np.ndarray) -> np.ndarray:
-    ranked, kept = np.fmin(scores, np.inf), [np.empty(0, int)]
-    count = min(TOP, len(ranked))
-    limit = np.partition(ranked, count - 1)[count - 1]
+    """The TOP best, and the best at each value of each axis. Ties go to the first."""
+    ranked = np.fmin(scores, np.inf)
+    kept = [np.empty(0, int)]
+    # `lowest` is the least over all later axes, so each axis has less to look through than the one after it.
+    lowest = ranked
+    limit = np.inf
+    for size in reversed([len(values) for values in box.values if len(values) > 1]):
+        by_value = lowest.reshape(-1, size)
+        cube = ranked.reshape(*by_value.shape, -1)
+        values = np.arange(size)
+        earlier = (by_value == by_value.min(axis=0)).argmax(axis=0)
+        kept.append(np.ravel_multi_index((earlier, values, cube[earlier, values].argmin(axis=1)), cube.shape))
+        lowest = by_value.min(axis=1)
+        if len(lowest) >= TOP:  # So many scores are at or below this.
+            limit = min(limit, np.partition(lowest, TOP - 1)[TOP - 1])
     near = np.flatnonzero(ranked <= limit)
-    kept.append(near[np.argsort(ranked[near], kind="stable")[:count]])
-    before = 1
-    for values in box.values:
-        if len(values) > 1:
-            cube = ranked.reshape(before, len(values), -1)
-            earlier, later = np.divmod(cube.transpose(1, 0, 2).reshape(len(values), -1).argmin(axis=1), cube.shape[2])
-            kept.append(np.ravel_multi_index((earlier, np.arange(len(values)), later), cube.shape))
-        before *= len(values)
+    if len(near) > TOP:
+        near = near[ranked[near] <= np.partition(ranked[near], TOP - 1)[TOP - 1]]
+    kept.append(near[np.argsort(ranked[near], kind="stable")[:TOP]])
     return np.unique(np.concatenate(kept))

@@ -14,14 +14,12 @@ import numpy as np
 from weakl.errors import RunError, warn
 from weakl.search.box import Box, Config, to_json
 from weakl.search.parts import MOST_SCORES_KEPT, MOST_SLOT_SCORES_KEPT, Archive, Header, Part, cover
+from weakl.search.splitting import Splitter, leaves
 from weakl.search.stage import Stage, TreeStage
 from weakl.search.tally import Scored, Tally
-from weakl.search.worker import Task, Workspace
+from weakl.search.whole_boxes import Grouping, score_whole
+from weakl.search.worker import Task
 
-BOX_SECONDS = 4.0
-"""The work in a box, over all slots. It bounds what a kill can lose."""
-LEAST_TASK_SECONDS = 0.01
-MOST_SCORES_IN_FLIGHT = 2**23
 MOST_CRASHES = 3
 
 
@@ -45,6 +43,9 @@ class Crash:
 class Pool(Protocol):
     @property
     def labels(self) -> Sequence[str]: ...
+
+    @property
+    def workers(self) -> int: ...
 
     def map(self, requests: Iterable[Request]) -> Iterator[tuple[Request, list[Any] | Crash]]:
         """Each request with its results in slot order, as soon as it has them all."""
@@ -83,59 +84,55 @@ class Search:
         self.tally = Tally(grid)
         self.evaluated = 0
         self.crashes: list[dict[str, Any]] = []
-        self._task_seconds = max(BOX_SECONDS / len(pool.labels), LEAST_TASK_SECONDS) / slowness
+        self._splitter = Splitter(stage, len(pool.labels), slowness)
 
     def split(self, box: Box) -> Sequence[Box] | None:
-        """Halves of a box that is too large for one task. Nothing here depends on the workers."""
-        for axis in self.stage.outer_axes():
-            if len(box[axis]) > 1:
-                return box.halves(axis)
-        if box.size > max(2**12, min(2**20, MOST_SCORES_IN_FLIGHT // len(self.pool.labels))):
-            return box.halves()
-        seconds = self.stage.seconds(box)
-        # Halving is no use once the work that all configurations share is most of it.
-        if box.size > 1 and seconds > self._task_seconds and self.stage.seconds(box.halves()[0]) < 0.8 * seconds:
-            return box.halves()
-        return None
+        return self._splitter.split(box)
 
     def score_grid(self) -> None:
         complete = self.grid.size <= MOST_SCORES_KEPT
         by_slot = self.per_slot and complete and self.grid.size * len(self.pool.labels) <= MOST_SLOT_SCORES_KEPT
-        get = functools.lru_cache(maxsize=2)(self.archive.get)
-        stored = self.archive.headers()
-
-        def unscored() -> Iterator[Header]:
-            if not stored:
-                yield from (Header("grid", (box,), complete, by_slot) for box in self._tasks(self.grid))
-                return
-            for piece, header in cover(self.grid, stored, self.per_slot, self.split):
-                part = get(header) if header else None
-                if part:
-                    self._take(part, piece)
-                else:
-                    yield from (Header("grid", (box,), complete, by_slot) for box in self._tasks(piece))
-
-        headers: Iterable[Header] = unscored()
+        header_of = functools.partial(_grid_header, complete=complete, by_slot=by_slot)
+        unscored: Iterable[Box] = self._unscored()
         if merged := self._merged_pool():
             self.placement = "box"
-            headers = self._score_whole_boxes(merged, headers)
-        for _ in self._compute(headers):
+            tasks = self._tasks(unscored) if complete else self._grouped(unscored, merged.workers)
+            unscored = self._score_whole_boxes(merged, map(header_of, tasks))
+        for _ in self._compute(map(header_of, self._tasks(unscored))):
             pass
+
+    def _unscored(self) -> Iterator[Box]:
+        """The rest of the grid. What is stored is taken in on the way."""
+        get = functools.lru_cache(maxsize=2)(self.archive.get)
+        for piece, header in cover(self.grid, self.archive.headers(), self.per_slot, self.split):
+            if header and (part := get(header)):
+                self._take(part, piece)
+            else:
+                yield piece
 
     def _merged_pool(self) -> Pool | None:
         """Every worker must build every slot's blocks, so what counts is how many boxes share them."""
         outer_options = math.prod(len(self.grid[axis]) for axis in self.stage.outer_axes())
-        boxes = self.grid.size // outer_options // next(self._tasks(self.grid)).size
+        boxes = self.grid.size // outer_options // next(self._tasks([self.grid])).size
         return self.pool.merged(boxes, self.stage.block_bytes() if isinstance(self.stage, TreeStage) else 0)
 
-    def _score_whole_boxes(self, merged: Pool, headers: Iterable[Header]) -> list[Header]:
+    def _grouped(self, pieces: Iterable[Box], workers: int) -> Iterator[Box]:
+        grouping = Grouping(self._splitter, self.split, self.grid.size, workers)
+        issued = 0
+        for piece in pieces:
+            for box in leaves(piece, grouping.split):
+                issued += box.size
+                grouping.configs_left = self.grid.size - issued - (self.tally.scored - self.evaluated)
+                yield box
+
+    def _score_whole_boxes(self, merged: Pool, headers: Iterable[Header]) -> list[Box]:
         """Returns the boxes that crashed. They are tried again slot by slot, which finds what is at fault."""
         crashed = []
-        task = functools.partial(_whole_box, stage=self.stage, encode=self.archive.encode)
+        task = functools.partial(score_whole, splitter=self._splitter, encode=self.archive.encode)
         requests = (Request(functools.partial(task, header=header), header.boxes[0].size, header) for header in headers)
         for request, results in merged.map(requests):
             if isinstance(results, Crash):
-                crashed.append(request.about)
+                crashed.append(request.about.boxes[0])
                 if len(crashed) > MOST_CRASHES:
                     raise _unisolated(results)
             else:
@@ -150,7 +147,7 @@ class Search:
         return min(best, default=None)
 
     def step_parts(self, box: Box) -> list[Part]:
-        return self._stored_or_computed([Header("step", (piece,)) for piece in self._tasks(box)])
+        return self._stored_or_computed([Header("step", (piece,)) for piece in self._tasks([box])])
 
     def probe(self, configs: Sequence[Config]) -> tuple[np.ndarray, np.ndarray]:
         """The scores of some configurations, and their gradients in the logarithm of each level's penalty."""
@@ -164,9 +161,8 @@ class Search:
             self._take(part)
         return [*stored.values(), *self._compute(header for header in headers if header not in stored)]
 
-    def _tasks(self, box: Box) -> Iterator[Box]:
-        halves = self.split(box)
-        yield from (task for half in halves for task in self._tasks(half)) if halves else [box]
+    def _tasks(self, boxes: Iterable[Box]) -> Iterator[Box]:
+        return (leaf for box in boxes for leaf in leaves(box, self.split))
 
     def _take(self, part: Part, piece: Box | None = None) -> None:
         self.tally.add(part, piece)
@@ -221,12 +217,8 @@ class Search:
         warn(f"The configuration {varying} crashes on slot {crash.slot} ({crash.reason}). It counts as failed.")
 
 
-def _whole_box(
-    workspace: Workspace, stage: Stage, header: Header, encode: Callable[[Part], bytes]
-) -> tuple[Part, bytes]:
-    """All that the driver would do with the slots' scores, done where they are."""
-    part = Part.reduce(header, (stage.score(slot, header.boxes[0]) for slot in workspace.slots()))
-    return part, encode(part)
+def _grid_header(box: Box, complete: bool, by_slot: bool) -> Header:
+    return Header("grid", (box,), complete, by_slot)
 
 
 def _unisolated(crash: Crash) -> RunError:
