@@ -26,9 +26,12 @@ def blocks(text, language):
 
 
 def breaks_calls(released, present):
-    """Old arguments keep their place and default, and new ones have a default."""
+    """Old arguments keep their place and their default, if they had one, and new ones have a default."""
+    if present is None:
+        return True
+    present = [name if (name := argument.partition("=")[0]) in released else argument for argument in present]
     positional = released[: released.index("*")]
-    if present is None or present[: len(positional)] != positional or not set(released) <= set(present):
+    if present[: len(positional)] != positional or not set(released) <= set(present):
         return True
     return any("=" not in new and not new.startswith("*") for new in set(present) - set(released))
 
