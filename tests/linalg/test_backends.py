@@ -40,7 +40,9 @@ def test_every_leaf_equals_least_squares(backend, loss, seed, sizes, systems, ro
 
 @both_backends
 @pytest.mark.parametrize("loss", LOSSES)
-@pytest.mark.parametrize(("sizes", "rows"), [([(3, 2), (70, 5)], 6), ([(1, 3), (3, 4), (5, 6)], 1100)])
+@pytest.mark.parametrize(
+    ("sizes", "rows"), [([(3, 2), (70, 5)], 6), ([(1, 3), (3, 4), (5, 6)], 1100), ([(4, 1), (9, 1), (9, 1)], 6)]
+)
 def test_long_option_lists_and_many_rows(backend, loss, sizes, rows):
     problem = random_problem(1, sizes, 1, rows, loss)
     np.testing.assert_allclose(losses(backend, problem), problem.slow_losses(), rtol=1e-8)
@@ -66,6 +68,18 @@ def test_a_singular_option_fails_alone(backend, loss, others):
     found = losses(backend, problem)
     assert np.isnan(found[0]).all()
     np.testing.assert_allclose(found[1], problem.slow_losses()[1], rtol=1e-8)
+
+
+def test_a_last_column_that_repeats_another_fails_only_without_its_penalty():
+    problem = random_problem(2, [(9, 1), (12, 1)], 1, 5, "gram")
+    problem.fitted[0][:, 1] = problem.fitted[0][:, 0]
+    problem.levels = [
+        Level(np.array([0]), np.full((9, 1), 1e-30)),
+        Level(np.array([1]), np.tile([[1e-30], [1]], (6, 1))),
+    ]
+    found = losses("kernel", problem)
+    assert np.isnan(found[:, ::2]).all()
+    np.testing.assert_allclose(found[:, 1::2], problem.slow_losses()[:, 1::2], rtol=1e-8)
 
 
 @both_backends

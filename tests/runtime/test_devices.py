@@ -9,6 +9,8 @@ from tests.support import SMALL_JOB, assert_same_result, run, small_job
 from weakl import RunError
 from weakl.linalg.batched import TorchBackend
 from weakl.runtime.engine import Compute
+from weakl.runtime.steps import Steps
+from weakl.search.worker import Outcome
 
 
 @pytest.fixture(scope="module")
@@ -42,18 +44,25 @@ def test_a_whole_run_on_cuda_matches_the_cores_and_says_what_ran_where(gpu, on_c
     assert_same_result(found, on_cores, rtol=1e-8)
     compute = found.summary["compute"]
     assert (compute["device"], compute["retries"], len(compute["workers"])) == ("cuda", 0, 1)
-    assert "scores" in compute["steps"]["additive search"]["cuda"]["operations"]
-    assert "cpu" in compute["steps"]["refits"]
+    assert compute["steps"]["additive search"]["cuda"]["operations"] == ["gram", "scores"]
+    assert "scores" not in compute["steps"]["refits"]["cuda"]["operations"]
     assert gpu["linalg_cholesky_ex"] > 10
 
 
-def test_a_gradient_search_runs_on_cuda(gpu, tmp_path):
+@pytest.mark.parametrize(("strategy", "operation"), [("gradient", "gradients"), ("evidence", "evidence")])
+def test_the_other_strategies_run_on_cuda(gpu, tmp_path, strategy, operation):
     terms = {"temperature": SMALL_JOB["terms"]["temperature"] | {"modes": 3}}
-    job = small_job(terms=terms, search={"strategy": "gradient", "starts": 1}, online=None)
+    job = small_job(terms=terms, search={"strategy": strategy, "starts": 1}, online=None)
     found = run(job, tmp_path / "cuda", device="cuda").summary
-    assert "gradients" in found["compute"]["steps"]["additive search"]["cuda"]["operations"]
+    assert operation in found["compute"]["steps"]["additive search"]["cuda"]["operations"]
     expected = run(job, tmp_path / "cpu", device="cpu").summary
     assert found["additive"]["score"] == pytest.approx(expected["additive"]["score"], rel=1e-6)
+
+
+def test_a_task_that_leaves_its_gpu_alone_counts_as_run_on_the_host():
+    steps = Steps()
+    steps.add("refits", "cuda", Outcome())
+    assert steps.by_step == {"refits": {"cpu": {"tasks": 1, "operations": []}}}
 
 
 def test_auto_uses_the_gpu_and_the_cores_together(gpu, on_cores, tmp_path):

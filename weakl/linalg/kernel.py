@@ -188,6 +188,30 @@ def _set_penalty(work: np.ndarray, first: int, penalty: np.ndarray, option: int,
             work[first + j, lane] = value * scale[lane]
 
 
+@_inlined
+def _first_column_only(penalties: np.ndarray, option: int) -> bool:
+    alone = True
+    for j in range(1, TILE):
+        alone &= penalties[option, j] == np.inf
+    return alone
+
+
+@_inlined
+def _score_one_column(
+    work: np.ndarray, places: np.ndarray, level: int, width: int, penalty: float, scale: np.ndarray, total: int
+) -> None:
+    """A linear term's leaf is one division, and a padded tile takes five times as long. V's diagonal is halved."""
+    gram, validation = places[GRAMS, level], places[VALIDATIONS, level]
+    floor = places[SHARED, FLOOR]
+    last_row = width * (width + 1)
+    for lane in range(LANES):
+        pivot = work[gram, lane] + penalty * scale[lane]
+        theta = work[gram + last_row, lane] / pivot
+        slope = theta * work[validation, lane] - work[validation + last_row, lane]
+        loss = 2 * (work[validation + last_row + width, lane] + theta * slope)
+        work[total, lane] = loss if pivot > work[floor, lane] else np.nan
+
+
 @_helper
 def _score_leaves(
     work: np.ndarray,
@@ -214,6 +238,9 @@ def _score_leaves(
     penalty, floor = _view(work, places[SHARED, PENALTY], 0), _view(work, places[SHARED, FLOOR], 0)
     for leaf in range(count):
         size = sizes[first + leaf]
+        if loss == GRAM and size == TILE and _first_column_only(penalties, first + leaf):
+            _score_one_column(work, places, level, width, penalties[first + leaf, 0], scale, totals + leaf)
+            continue
         _set_penalty(work, places[SHARED, PENALTY], penalties, first + leaf, size, scale)
         if loss == GRAM:
             _descend(work, places, level, width, np.int64(1), size, rows, loss)

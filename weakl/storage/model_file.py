@@ -11,9 +11,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
 from weakl.errors import InputError
+from weakl.file_lock import file_lock
 from weakl.storage.location import Location
 
 FORMAT = 2
@@ -54,11 +55,11 @@ def sole_writer(folder: Location) -> Iterator[None]:
         yield
         return
     os.makedirs(folder.path, exist_ok=True)
-    try:
-        lock = FileLock(os.path.join(folder.path, LOCK)).acquire(timeout=WAIT_SECONDS)
-    except Timeout:
-        raise InputError(f"another command is writing {folder}. Run this one again when it has finished.") from None
-    with lock:
+    with contextlib.ExitStack() as stack:
+        try:
+            stack.enter_context(file_lock(os.path.join(folder.path, LOCK), WAIT_SECONDS))
+        except Timeout:
+            raise InputError(f"another command is writing {folder}. Run this one again when it has finished.") from None
         yield
 
 
