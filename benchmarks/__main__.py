@@ -11,7 +11,20 @@ from pathlib import Path
 from benchmarks.harness import ROOT, Bench
 from weakl import WeaklWarning
 
-SUITES = ("speed", "modes", "basis", "comparison", "growth", "cluster", "hierarchy", "daily", "accuracy")
+SUITES = (
+    "speed",
+    "modes",
+    "basis",
+    "comparison",
+    "growth",
+    "cluster",
+    "driver",
+    "huge",
+    "regression",
+    "hierarchy",
+    "daily",
+    "accuracy",
+)
 
 
 def main() -> None:

@@ -32,35 +32,30 @@ class Meter:
 
     def __init__(self, seconds):
         self.seconds = seconds
-        self.totals = dict.fromkeys(["work", "messages", "returned_bytes", "sent_bytes", "storing", "metering"], 0)
+        self.totals = dict.fromkeys(["work", "messages", "returned_bytes", "storing", "metering"], 0)
         self.first = None
         self.workers = {}
 
     def reading(self):
-        clocks = {"main_thread": time.thread_time(), "process": time.process_time()}
-        return self.totals | {name: seconds - self.totals["metering"] for name, seconds in clocks.items()}
-
-    def weigh(self, name, content):
-        started = time.thread_time()
-        self.totals[name] += len(pickle.dumps(content, protocol=5))
-        self.totals["metering"] += time.thread_time() - started
+        return self.totals | {"main_thread": time.thread_time() - self.totals["metering"]}
 
     def count(self, worker, outcomes):
-        self.weigh("returned_bytes", outcomes)
-        self.totals["messages"] += 1
         started = time.thread_time()
         process, before = self.workers[worker]
         self.workers[worker] = process, sum(process.cpu_times()[:2])
         self.totals["work"] += self.workers[worker][1] - before
+        self.totals["messages"] += 1
+        self.totals["returned_bytes"] += len(pickle.dumps(outcomes, protocol=5))
         self.totals["metering"] += time.thread_time() - started
         if self.first is None and self.totals["work"] > WARM_UP_SHARE * self.seconds:
             self.first = self.reading()
         if self.first and self.totals["work"] - self.first["work"] > self.seconds:
             costs = {name: value - self.first[name] for name, value in self.reading().items()}
-            raise EnoughError(costs | {"wait_per_worker": wait_seconds(), "memory": psutil.Process().memory_info().rss})
+            raise EnoughError(costs | {"wait_per_worker": wait_seconds()})
 
     def install(self):
-        events, submit, write = actors.RayEngine.events, actors.RayEngine.submit, Location.write
+        events = actors.RayEngine.events
+        write = Location.write
 
         def counted_events(engine, timeout):
             found = events(engine, timeout)
@@ -72,10 +67,6 @@ class Meter:
                     self.count(event.worker, event.outcomes)
             return found
 
-        def counted_submit(engine, worker, calls):
-            self.weigh("sent_bytes", [call.task for call in calls])
-            submit(engine, worker, calls)
-
         def timed_write(location, content):
             started = time.thread_time()
             write(location, content)
@@ -83,7 +74,6 @@ class Meter:
                 self.totals["storing"] += time.thread_time() - started
 
         actors.RayEngine.events = counted_events
-        actors.RayEngine.submit = counted_submit
         Location.write = timed_write
         scheduler.SHORTEST_BUNDLE_SECONDS = scheduler.LONGEST_BUNDLE_SECONDS = 0
 

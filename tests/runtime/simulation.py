@@ -55,9 +55,9 @@ class SimulatedEngine:
         ready = Event(worker, "ready", detail={"device": "cpu"})
         self._at(time, ready if self.starts(worker) else Event(worker, "lost", detail={"reason": "no libblas."}))
 
-    def delivered(self, worker, calls):
-        """When a message that is sent now reaches its worker."""
-        return self.clock + self.latency
+    def answered(self, finish):
+        """When the answer to a message that is finished at this time reaches the driver."""
+        return finish + self.latency
 
     def outcome(self, worker, call):
         if self.fails(worker, call):
@@ -71,7 +71,7 @@ class SimulatedEngine:
         self.received[worker] += [call.slot.number for call in calls if call.data is not None]
         self._in_flight[worker] += 1
         self.most_in_flight = max(self.most_in_flight, self._in_flight[worker])
-        start = max(self.delivered(worker, calls), self._free_at[worker])
+        start = max(self.clock + self.latency, self._free_at[worker])
         if any(self.kills(worker, call) for call in calls):
             self._down.add(worker)
             self._at(start + 0.1, Event(worker, "lost", detail={"reason": "killed"}))
@@ -79,7 +79,7 @@ class SimulatedEngine:
         outcomes = [self.outcome(worker, call) for call in calls]
         self.busy += sum(outcome.seconds for outcome in outcomes)
         self._free_at[worker] = start + sum(outcome.seconds for outcome in outcomes)
-        self._at(self._free_at[worker] + self.latency, Event(worker, "done", outcomes))
+        self._at(self.answered(self._free_at[worker]), Event(worker, "done", outcomes))
 
     def events(self, timeout):
         self.clock = max(self.clock, min(self.clock + timeout, self._events[0][0] if self._events else float("inf")))

@@ -3,20 +3,23 @@
 import json
 import os
 import random
-import re
-import shutil
 import signal
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 
 import weakl
-from tests.conftest import ROOT, unavailable
 from tests.runtime.faults import SLOW_JOB, kill_during
+from tests.runtime.tracing import traced
 from tests.support import SMALL_JOB, assert_same_result, cli, command, run, small_data, summary_of, wait_for, write_job
-from weakl.runtime.connection import environment
+from weakl.runtime import scheduler
+from weakl.runtime.connection import environment, ray_session
+from weakl.runtime.engine import Compute
 from weakl.runtime.local_cluster import LocalCluster, free_port
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -37,8 +40,7 @@ def slow(tmp_path_factory):
     """A job of some seconds, and its undisturbed run."""
     folder = tmp_path_factory.mktemp("slow")
     job = write_job(folder, SLOW_JOB, small_data("1h"))
-    cli("run", job, "--out", folder / "run")
-    return job, weakl.load_run(folder / "run")
+    return job, run(SLOW_JOB, folder / "run", small_data("1h"))
 
 
 def on(cluster, *flags):
@@ -53,35 +55,57 @@ def busy_workers(out):
     return [worker for worker in workers if worker["tasks"] and worker["ready"]]
 
 
-@pytest.mark.parametrize("workers", [1, 2, 3])
-def test_ray_gives_the_inline_result_from_python(cluster, small, tmp_path, workers):
-    found = run(SMALL_JOB, tmp_path, address=cluster.address, workers=workers, device="cpu")
+@pytest.mark.parametrize(("share", "gpus"), [(1, ["0", "1"]), (0.5, ["0", "0", "1", "1"])])
+def test_each_actor_is_pinned_to_its_gpu_or_its_share_and_gives_the_inline_result(
+    cluster, small, tmp_path, monkeypatch, share, gpus
+):
+    monkeypatch.setattr(scheduler, "START_GRACE_SECONDS", 120)
+    found = run(SMALL_JOB, tmp_path, address=cluster.address, device="cpu", gpus_per_worker=share)
+    workers = found.summary["compute"]["workers"]
+    assert sorted(worker["cuda_visible_devices"] for worker in workers) == gpus
+    assert sorted(worker["gpus"][0] for worker in workers) == gpus
     assert found.summary["compute"]["engine"] == "ray"
     assert_same_result(found, small, rtol=0)
 
 
-@pytest.mark.parametrize(("share", "gpus"), [(1, ["0", "1"]), (0.5, ["0", "0", "1", "1"])])
-def test_each_actor_is_pinned_to_its_gpu_or_its_share(cluster, slow, tmp_path, share, gpus):
-    cli("run", slow[0], "--out", tmp_path, *on(cluster, "--gpus-per-worker", share))
-    workers = summary_of(tmp_path)["compute"]["workers"]
-    assert (
-        sorted(worker["cuda_visible_devices"] for worker in workers)
-        == sorted(worker["gpus"][0] for worker in workers)
-        == gpus
-    )
+def test_auto_goes_on_with_the_cores_when_the_gpus_do_not_work(cluster, small, tmp_path, monkeypatch):
+    monkeypatch.setattr(scheduler, "START_GRACE_SECONDS", 120)
+    found = run(SMALL_JOB, tmp_path, address=cluster.address)
+    assert [worker["failed_starts"] > 0 for worker in found.summary["compute"]["workers"]] == [True, True, False]
+    assert any("torch sees no GPU" in warning for warning in found.summary["warnings"])
+    assert_same_result(found, small, rtol=0)
+
+
+def test_a_machine_without_a_node_is_sent_to_submit(cluster, tmp_path):
+    with (
+        mock.patch("ray._private.services.find_node_ids", return_value={"of another cluster"}),
+        pytest.raises(weakl.InputError, match=r"runs no node .* `weakl submit JOB --address http://127.0.0.1:8265"),
+    ):
+        run(SMALL_JOB, tmp_path, address=cluster.address)
 
 
 def test_a_gpu_that_torch_cannot_see_and_resources_that_never_come_are_errors(cluster, tmp_path):
-    job = write_job(tmp_path)
-    assert (
-        "torch sees no GPU"
-        in cli("run", job, "--out", tmp_path / "run", "--address", cluster.address, "--device", "cuda", status=2).stderr
-    )
-    with LocalCluster(cpus=0) as empty, environment(empty.client_environment):
-        assert (
-            "no worker could start within 2 s"
-            in cli("run", job, "--out", tmp_path / "run", *on(empty, "--wait", 2), status=2).stderr
-        )
+    with pytest.raises(weakl.InputError, match="torch sees no GPU"):
+        run(SMALL_JOB, tmp_path, address=cluster.address, device="cuda", workers=1)
+    with ray_session(Compute(address=cluster.address)):
+        import ray
+
+        ray.get(ray.util.placement_group([{"CPU": 3}]).ready())
+        with pytest.raises(weakl.InputError, match="no worker could start within 1 s"):
+            run(SMALL_JOB, tmp_path, engine="ray", device="cpu", workers=1, wait=1)
+
+
+def test_a_lost_head_is_named(slow, tmp_path):
+    with LocalCluster(cpus=1) as doomed, environment(doomed.client_environment):
+        arguments = command("run", slow[0], "--out", tmp_path, *on(doomed))
+        with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True) as driver:
+            try:
+                wait_for(lambda: list(tmp_path.rglob("grid-*.parquet")))
+                doomed.close()
+                message = driver.communicate(timeout=120)[1]
+            finally:
+                driver.kill()
+    assert driver.returncode == 1 and f"head at {doomed.address} has stopped answering" in message
 
 
 def test_an_actor_is_killed_and_then_its_node_and_another_joins(cluster, slow, tmp_path):
@@ -99,8 +123,7 @@ def test_an_actor_is_killed_and_then_its_node_and_another_joins(cluster, slow, t
         finally:
             driver.terminate()
     assert weakl.load_run(tmp_path).status()["retries"] >= 2
-    cli("run", slow[0], "--out", tmp_path, *on(cluster))
-    assert_same_result(weakl.load_run(tmp_path), slow[1], rtol=1e-8)
+    assert_same_result(run(SLOW_JOB, tmp_path, small_data("1h")), slow[1], rtol=1e-8)
 
 
 def test_a_configuration_that_always_kills_its_actor_is_isolated_and_tried_again_later(cluster, small, tmp_path):
@@ -130,7 +153,7 @@ def test_a_driver_killed_in_each_stage_resumes_and_leaves_no_process(slow, tmp_p
     moments = random.Random(0)
     for stage, longest in (("additive search", 2.5), ("online search", 1.0), ("writing results", 0.2)):
         assert kill_during(stage, moments.uniform(0, longest), slow[0], tmp_path, "--engine", "ray")
-    cli("run", slow[0], "--out", tmp_path)
+    run(SLOW_JOB, tmp_path, small_data("1h"))
     assert [summary_of(tmp_path)[name]["evaluated"] for name in ("additive", "online")] == [0, 0]
     assert_same_result(weakl.load_run(tmp_path), slow[1], rtol=0)
 
@@ -183,39 +206,6 @@ def test_what_a_submission_refuses(cluster, tmp_path):
 
 
 def test_the_demo_runs_on_a_ray_that_touches_loopback_only(tmp_path):
-    if not shutil.which("strace"):
-        unavailable("strace is not installed.")
-    trace = [
-        "strace",
-        "--follow-forks",
-        "--seccomp-bpf",
-        "--trace=connect,bind,listen,sendto,sendmmsg",
-        "-yy",
-        "-o",
-        tmp_path / "trace",
-    ]
-    (home := tmp_path / "home").mkdir()
-    settings = {"HOME": str(home), "WEAKL_CACHE_DIR": str(weakl.cache.cache_root())}
-    # strace returns only once every process has ended, so this also shows that none is left behind.
-    done = subprocess.run(
-        [*trace, *command("demo", "--out", tmp_path / "run")],
-        env=os.environ | settings,
-        capture_output=True,
-        text=True,
-        timeout=300,
-        cwd=ROOT,
-    )
-    assert done.returncode == 0 and "SIMULATED" in done.stdout, done.stderr
-    calls = (tmp_path / "trace").read_text(errors="replace").splitlines()
-    reached = {
-        address
-        for call in calls
-        if " bind(" not in call
-        for address in re.findall(r'inet_(?:addr\(|pton\(AF_INET6, )"([^"]+)"', call)
-    }
-    listening = set(re.findall(r"listen\(\d+<TCP(?:v6)?:\[\[?(.+?)\]?:\d+\]>", "\n".join(calls)))
-    assert reached and listening
-    assert reached | listening <= {"127.0.0.1", "::ffff:127.0.0.1", "::1"}
-    assert not list(home.iterdir())
+    assert "SIMULATED" in traced(command("demo", "--out", tmp_path / "run"), tmp_path)
     summary = summary_of(tmp_path / "run")
     assert summary["online"]["test"]["rmse"] < summary["additive"]["test"]["rmse"] / 2

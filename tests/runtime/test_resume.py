@@ -180,6 +180,7 @@ def test_an_absurd_grid_is_refused_with_its_size_and_the_flag(tmp_path):
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 def test_a_second_driver_is_refused_ctrl_c_stops_cleanly_and_a_dead_driver_blocks_nothing(tmp_path):
     terms = {
         f"copy_{number}": {"kind": "fourier", "column": "temperature", "modes": 6, "penalty": LONG}

@@ -64,7 +64,8 @@ class DaskEngine:
         self._answers: queue.SimpleQueue[tuple[_Life, Any]] = queue.SimpleQueue()
         self._shared: dict[SlotKey | str, Any] = {}
         self._seats: list[Seat] = []
-        self._contact = time.monotonic()
+        self._silence = 0.0
+        self._checked = time.monotonic()
         self._closed = False
         with contextlib.suppress(OSError):
             client.sync(self._count_seats, callback_timeout=CLOSE_SECONDS)
@@ -123,7 +124,7 @@ class DaskEngine:
             described = (await self._client.scheduler.identity(n_workers=-1))["workers"]
             seats = [seat for address, worker in described.items() for seat in self._seats_of(address, worker)]
             self._seats = sorted(seats, key=lambda seat: (not seat.has_gpu, seat.thread, seat.address))
-        self._contact = time.monotonic()
+        self._silence = 0.0
 
     def _seats_of(self, address: str, worker: dict[str, Any]) -> list[Seat]:
         compute = self._compute
@@ -144,7 +145,10 @@ class DaskEngine:
     # Seating workers.
 
     def _check_contact(self) -> None:
-        if self._client.status == "closed" or time.monotonic() - self._contact > max(self._compute.wait, 30):
+        now = time.monotonic()
+        self._silence += min(now - self._checked, 2.0)  # A pause of this process is not the scheduler's silence.
+        self._checked = now
+        if self._client.status == "closed" or self._silence > max(self._compute.wait, 30):
             raise RunError(
                 "the Dask scheduler has stopped answering. The finished scores are kept: "
                 "start the cluster again, and run the same command."

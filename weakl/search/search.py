@@ -84,6 +84,7 @@ class Search:
         self.tally = Tally(grid)
         self.evaluated = 0
         self.crashes: list[dict[str, Any]] = []
+        self._steps: set[Header] = set()
         self._splitter = Splitter(stage, len(pool.labels), slowness)
 
     def split(self, box: Box) -> Sequence[Box] | None:
@@ -157,8 +158,10 @@ class Search:
 
     def _stored_or_computed(self, headers: list[Header]) -> list[Part]:
         stored = {header: part for header in headers if (part := self.archive.get(header))}
-        for part in stored.values():
-            self._take(part)
+        for header, part in stored.items():
+            if header not in self._steps:  # A strategy may come back to a step, which counts once.
+                self._take(part)
+        self._steps.update(headers)
         return [*stored.values(), *self._compute(header for header in headers if header not in stored)]
 
     def _tasks(self, boxes: Iterable[Box]) -> Iterator[Box]:
