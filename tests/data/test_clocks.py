@@ -37,6 +37,8 @@ def stamped(frame, zone, name="time", shift=0 * HOUR):
         ("datetime_beginning_ept", "America/New_York", "America/Chicago"),
         ("Time (Pacific Standard Time)", "Etc/GMT+8", "America/Denver"),
         ("Time (Europe/Athens)", "Europe/Athens", "Europe/Paris"),
+        ("Time (+02:00)", "Etc/GMT-2", "Europe/Paris"),
+        ("Time (local standard time)", "Etc/GMT-1", "Europe/Paris"),
         ("West time est", "Europe/Paris", "Europe/Paris"),
     ],
 )
@@ -62,6 +64,17 @@ def test_a_zone_in_the_preamble_is_obeyed(tmp_path, preamble, clock):
     pd.testing.assert_frame_equal(read_table(path, timezone="Europe/Paris"), frame)
 
 
+def test_a_column_of_zones_is_obeyed_if_it_names_one_clock(tmp_path):
+    frame = series("2022-11-04", 4, "America/Chicago")
+    rows = stamped(frame, "America/New_York")
+    rows["Time Zone"] = frame["time"].dt.tz_convert("America/New_York").dt.strftime("%Z")
+    pd.testing.assert_frame_equal(
+        read_table(saved(tmp_path, rows), timezone="America/Chicago", columns=["load"]), frame
+    )
+    of_two_sites = rows[:2].assign(**{"Time Zone": ["EST", "PST"]})
+    assert read_table(saved(tmp_path, of_two_sites))["time"].dt.tz is None
+
+
 def test_headers_that_mean_an_end():
     ends = "HourEnding|INTERVAL_END|Period ending (EST)|Datum bis|Horodate de fin|Hora final|endTime|valid_to|Eindtijd"
     others = "Time|Weekend date|SETTLEMENTDATE|Start - End|Calendar day|Time (HE/HNE)|Final timestamp|Time to date"
@@ -76,6 +89,13 @@ def test_stated_keys_win_and_a_week_ending_is_not_moved(tmp_path):
     pd.testing.assert_frame_equal(found, frame)
     weeks = series("2022-01-02", 70, step="7D")
     pd.testing.assert_frame_equal(read_table(saved(tmp_path, weeks.rename(columns={"time": "Week ending"}))), weeks)
+
+
+def test_a_table_that_was_read_and_saved_is_not_shifted_again(tmp_path):
+    frame = series("2022-01-10", 3, "Europe/Paris")
+    table = read_table(saved(tmp_path, stamped(frame, "UTC", "End (UTC)", HOUR)), time="End (UTC)")
+    table.to_parquet(tmp_path / "tidy.parquet")
+    assert list(read_table(tmp_path / "tidy.parquet")["time"]) == list(frame["time"])
 
 
 def test_one_file_shows_what_cet_means_in_the_others(tmp_path):

@@ -37,6 +37,9 @@ def assert_clean(found):
         lambda hour: f"Hora {hour + 1}",
         lambda hour: f"HE{hour + 1:02}",
         "hh_{}".format,
+        lambda hour: f"{(hour + 1) % 12 or 12} {'AP'[(hour + 1) // 12 % 2]}M",
+        lambda hour: f"{hour + 1:02}00",
+        lambda hour: f"{hour + 1}시",
     ],
 )
 def test_one_row_a_day(tmp_path, label):
@@ -62,11 +65,18 @@ def test_numbered_series_stay_columns_and_a_bad_step_names_its_line(tmp_path):
         read_table(saved(tmp_path, wide.assign(h7=[1, "x", 1])), target="load")
 
 
+ROWS = CLEAN.to_numpy()
 TEXT = CLEAN.astype({"time": str})
 FORMS = {
     "unnamed time": CLEAN.set_index("time").rename_axis(None).to_csv(),
     "a table above": "From,2022-01-13\nTo,2022-01-15\nid,x,y,z\n1,2,3,4\n" + CLEAN.to_csv(index=False),
     "a note beside": CLEAN.assign(**{"": ["See us", *[""] * 71]}).to_csv(index=False),
+    "a note on one line": CLEAN.to_csv(index=False).replace("1001.5", "1001.5,checked"),
+    "a row of units": CLEAN.to_csv(index=False).replace("\n", "\nUnit,MW\n", 1),
+    "bare hours": CLEAN.to_csv(index=False, date_format="%Y-%m-%dT%H"),
+    "spans of hours": ",Hours,load\n"
+    + "".join(f"{at:%d-%m-%Y},{at:%H} - {at + HOUR:%H},{load}\n" for at, load in ROWS),
+    "full-width digits": CLEAN.to_csv(index=False).replace("1001.5", "１００１．５"),
     "records": TEXT.to_json(orient="records"),
     "lines": TEXT.to_json(orient="records", lines=True),
     "split": TEXT.to_json(orient="split"),
@@ -75,7 +85,7 @@ FORMS = {
     "Spanish": CLEAN.assign(time=CLEAN["time"].dt.strftime("jueves, %d de enero de %Y %H:%M")).to_csv(index=False),
     "Japanese": CLEAN.assign(time=CLEAN["time"].dt.strftime("%Y年%m月%d日 %H:%M")).to_csv(index=False),
     "Polish": CLEAN.assign(time=CLEAN["time"].dt.strftime("%d stycznia %Y %H:%M")).to_csv(index=False),
-    "0100 to 2400": "date,hour,load\n" + "".join(f"{at:%Y%m%d},{at.hour}00,{load}\n" for at, load in CLEAN.to_numpy()),
+    "0100 to 2400": "date,hour,load\n" + "".join(f"{at:%Y%m%d},{at.hour}00,{load}\n" for at, load in ROWS),
 }
 
 

@@ -33,6 +33,7 @@ WARM_UP_DAYS = 9
 """The lags of earlier rows reach before the data."""
 LEAST_WEATHER_COVER = 0.8
 """A row that lacks any input is lost to the model, so a guessed column must fill this share of each period."""
+_MOST_CONCLUSIONS = 6
 _STRAY_DISTANCE = 14 * clock.DAY
 
 Periods = dict[str, tuple[str, str]]
@@ -92,7 +93,7 @@ def write_starter_job(
     _write(content, out, periods, model)
     chosen = {
         "time": " and ".join(data.time_columns),
-        "read": listing(table.conclusions, 3),
+        "read": "\n    ".join(table.conclusions[:_MOST_CONCLUSIONS]),
         "step": table.step + (f", the {keys.get('resample', 'mean')} of finer rows" if table.chosen_keys else ""),
         "target": data.target,
         **{kind: listing(names, 12) for kind, names in weather.by_kind.items()},

@@ -9,13 +9,24 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from weakl.data.reading import records, workbooks
 from weakl.data.reading.files import detect_encoding, file_content, refuse_beyond_memory
-from weakl.data.reading.header import HEAD_ROWS, Row, folded, header_position, matches, pick, with_time_named
-from weakl.data.reading.source import Format
+from weakl.data.reading.header import (
+    HEAD_ROWS,
+    Row,
+    date_position,
+    folded,
+    header_position,
+    matches,
+    pick,
+    with_time_named,
+)
+from weakl.data.reading.source import READ_STEP, Format
+from weakl.data.reading.statements import ZONE_KEY
 from weakl.data.reading.step_columns import StepColumns, step_columns
 from weakl.errors import InputError, warn
 from weakl.storage.location import Location
@@ -129,6 +140,8 @@ def _parquet_cells(file: Location, content: bytes, form: Format, wanted: Collect
     cells = frame_cells(frame, str(file), form, wanted)
     cells.description = "Parquet"
     cells.is_file = True
+    if any(READ_STEP.encode() in text for text in (stored.schema_arrow.metadata or {}).values()):
+        cells.side = "start"
     if cells.steps is None:
         cells.header = header
     return cells
@@ -143,7 +156,7 @@ def _text_cells(
         table = records.read_records(file, content.decode(encoding).removeprefix("\ufeff"))
         rows = enumerate(table.rows, start=1)
         cells = _below_header(str(file), "record", table.header, list(rows), iter(()), form, wanted)
-        cells.preamble = table.preamble
+        cells.preamble = [*table.preamble, *cells.preamble]
         cells.description = "JSON"
         return cells
     if workbooks.is_markup(start[:4096]):
@@ -202,7 +215,9 @@ def _collect(
     header_line, header = head[position]
     below = head[position + 1 :]
     cells = _below_header(origin, unit, with_time_named(header, [row for _, row in below]), below, rows, form, wanted)
-    cells.preamble = [row for _, row in head[:position]]
+    cells.preamble = [*(row for _, row in head[:position]), *cells.preamble]
+    if not form.header_line and below and date_position(header) == date_position(below[0][1]) == 0:
+        warn(f"{cells.place(header_line)} looks like data, but was taken for the header. Add a row of column names.")
     cells.description = f"header on {unit} {header_line}"
     return cells
 
@@ -219,6 +234,12 @@ def _below_header(
     picked, steps = _picked(origin, header, form, wanted)
     width = max((index + 1 for index, name in enumerate(header) if name.strip()), default=0)
     names = [folded(name) for name in header[:width]]
+    zone_column = next((position for position, name in enumerate(names) if re.search(ZONE_KEY, name)), None)
+    zones: set[str] = set()
+    # After a column of numbers, further words cannot be the rest of a value.
+    ends_in_number = (
+        np.mean([_is_number("".join(cells[width - 1 : width])) for _, cells in head[:HEAD_ROWS]] or 0) > 0.9
+    )
     lines: list[int] = []
     short: list[str] = []
     chunks: dict[str, list[pa.Array]] = {name: [] for name in picked}
@@ -227,15 +248,16 @@ def _below_header(
         kept = []
         for line, cells in chunk:
             if len(cells) != width:
-                cells = _fitted(
-                    f"{origin}, {unit} {line:,}", cells, width, short, len(header) if unit == "line" else None
-                )
+                is_note = unit != "line" or _ends_in_note(cells, width, bool(ends_in_number) or len(cells) == len(header))
+                cells = _fitted(f"{origin}, {unit} {line:,}", cells, width, short, is_note)
             # Files that were pasted together repeat their header.
             if not (cells and cells[0] == header[0] and [folded(cell) for cell in cells] == names):
                 lines.append(line)
                 kept.append(cells)
         for name, index in picked.items():
             chunks[name].append(pa.array([cells[index] for cells in kept], pa.large_string()))
+        if zone_column is not None:
+            zones.update(cells[zone_column].strip() for cells in kept)
     if short:
         warn(f"{short[0]} has fewer cells than the header ({len(short):,} such rows). Their last cells count as empty.")
     columns = {
@@ -244,18 +266,29 @@ def _below_header(
     sample = [cell.strip() for _, cells in head[:HEAD_ROWS] for cell in cells[:100]]
     frame = pd.DataFrame(columns, index=lines)
     spelt = {name: header[position] for name, position in picked.items()}
-    return Cells(origin, frame, header[:width], unit, sample=sample, spelt=spelt, steps=steps)
+    preamble = _zone_statement(sorted(zones - {""}))
+    return Cells(origin, frame, header[:width], unit, sample=sample, spelt=spelt, preamble=preamble, steps=steps)
 
 
-def _fitted(place: str, cells: Sequence[str], width: int, short: list[str], delimited: int | None) -> Sequence[str]:
-    """A row cut or padded to the header's width. Prose, such as a footer, may have any width.
+def _zone_statement(zones: list[str]) -> list[list[str]]:
+    """A column that gives all rows one zone, or its names for winter and summer, is as good as a line above them."""
+    is_one = len(zones) == 1 or (len(zones) == 2 and all(re.fullmatch("[A-Z]{3,4}", zone) for zone in zones))
+    return [[f"time zone: {'/'.join(zones)}"]] if is_one else []
 
-    In text, whose header has `delimited` cells with its empty ones, a further cell may be part of a value.
-    """
+
+def _is_number(text: str) -> bool:
+    return bool(re.fullmatch(r"[-+\d.,\s]+", text))
+
+
+def _ends_in_note(cells: Sequence[str], width: int, expects_words: bool) -> bool:
+    """Whether the cells beyond the header stand apart from the row. If not, a delimiter may have split a value."""
+    beyond = [cell for cell in cells[width:] if cell.strip()]
+    return not beyond or not cells[width].strip() or (expects_words and not _is_number(beyond[0]))
+
+
+def _fitted(place: str, cells: Sequence[str], width: int, short: list[str], is_note: bool) -> Sequence[str]:
+    """A row cut or padded to the header's width. Prose, such as a footer, may have any width."""
     is_data = re.match(r"\s*[-+]?\d", cells[0]) or any(re.match(r"\s*\d+[-/.]\w+[-/.]\d", cell) for cell in cells[1:4])
-    beyond = "".join(cells[width:]).strip()
-    is_note = delimited is None or not beyond or not cells[width].strip()
-    is_note = is_note or (len(cells) == delimited and not re.fullmatch(r"[-+\d.,\s]+", beyond))
     if is_data and not is_note:
         raise InputError(
             f"{place} has {len(cells)} cells, but the header has {width}. "

@@ -55,7 +55,7 @@ class FileClock:
         """Whether a stamp is said to be its interval's "start" or "end"."""
         if self.source.stamps or not obeys_files(self.habits):
             return self.source.stamps
-        if self.cells.is_wide:
+        if self.cells.is_wide or self.cells.side:
             return self.cells.side
         said = side_in_header(self._headers(self.cells.stamp_columns))
         said = said or ("end" if preamble_says_end(self.cells.preamble) else None)
@@ -121,10 +121,12 @@ class FileClock:
         if moves or (shown is False and moves is None):
             signs = ["no hour is skipped or repeated"] * (shown is False)
             signs += ["the load's daily shape moves by an hour"] * bool(moves)
+            winter = standard_zone(self.zone)
+            choices = '"UTC"' if winter == "UTC" else f'"{winter}" for winter time all year, or "UTC"'
             self.findings.doubt(
                 "zone",
                 f"{origin}: {' and '.join(signs)} when the clocks of {self.zone} change. If the stamps ignore daylight "
-                f'saving, set `file_timezone`: "{standard_zone(self.zone)}" for winter time all year, or "UTC". '
+                f"saving, set `file_timezone`: {choices}. "
                 f'If they are local, set it to "{self.zone}".',
             )
 

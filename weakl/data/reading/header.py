@@ -55,7 +55,7 @@ def header_position(head: Sequence[Row], expected: Sequence[str]) -> int:
 
     def merit(position: int) -> tuple[int, ...]:
         below = next((later for later in range(position + 1, len(head)) if filled[later]), position)
-        width = 0 if all(_UNIT.fullmatch(cell) for cell in filled[position]) else len(filled[position])
+        width = 0 if _is_units(filled[position]) else len(filled[position])
         is_unnamed = start is not None and not rows[position][0].strip() and date_position(rows[start]) == 0
         is_wide_enough = 2 * (width + (is_unnamed and width > 0)) > data_width
         return (
@@ -76,9 +76,7 @@ def with_time_named(header: Sequence[str], rows: Sequence[Sequence[str]]) -> lis
     dated = [cells for cells in rows[:20] if date_position(cells) == 0]
     if not dated or "time" in map(folded, header) or any(date_position(cells[1:]) is not None for cells in dated):
         return list(header)
-    if not header[0].strip():
-        return ["time", *header[1:]]
-    return list(header)
+    return [header[0] if header[0].strip() else "time", *header[1:]]
 
 
 def pick(origin: str, header: Sequence[str], form: Format, wanted: Collection[str] | None) -> dict[str, int]:
@@ -102,6 +100,11 @@ def pick(origin: str, header: Sequence[str], form: Format, wanted: Collection[st
         if found:
             picked[name] = found[0]
     return picked
+
+
+def _is_units(cells: Sequence[str]) -> bool:
+    is_titled = len(cells) > 1 and re.fullmatch(r"(?i)units?|unités?|einheit|unidad", cells[0])
+    return all(_UNIT.fullmatch(cell) for cell in cells) or bool(is_titled and any(map(_UNIT.fullmatch, cells)))
 
 
 def _is_words(cells: Sequence[str]) -> bool:

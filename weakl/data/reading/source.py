@@ -124,6 +124,8 @@ class NoRowsError(InputError):
 
 Habits = dict[str, str]
 """What files of a source have shown beyond doubt, by key. It settles a later file that is too short to tell."""
+READ_STEP = "weakl_step"
+"""The attribute that marks a frame as already read, so that its stamps are not shifted a second time."""
 FOR_MODEL = "for_model"
 """Marks habits that a model has kept."""
 OBEYS_FILES = "obeys_files"

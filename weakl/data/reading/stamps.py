@@ -23,7 +23,7 @@ PERIOD = rf"(?i)(?:he?|s?p)? ?\d+(?:{REPEAT_MARK})?"
 _STAMP = rf"(?i)^(?P<date>.*?)(?:(?:T|[\s,_:]+)(?P<clock>{CLOCK}|\d\d?\s*[ap]m)\s*(?P<zone>[^\d:].*)?)?$"
 _INTERVAL_END = rf"(?i)(\d:\d\d[^/–]*?)(\s+[-–]\s+|–|\s+to\s+|/)[^:]*{CLOCK}.*$"
 _DATED = r"(?i)^(?:\pL{2,10}\.?,? ){0,2}\d{1,4}\w{0,2}[-/., ] ?[\pL\d]+[-/., ]*(?:[\pL ]{3,15})?\d|^\d[-\d.,]*$"
-_DATED += r"|^\d{4}[年년]|^\d\d\pL{3}\d\d|^\d{8}[T ]\d|^\d\.\d{17}e"
+_DATED += r"|^\d{4}[年년]|^\d\d\pL{3}\d\d|^\d{8}[T ]\d|^\d\.\d{17}e|^\pL{3,10}[-/ ]\d{4}$"
 _SPOKEN_MARKS = rf"(?i){REPEAT_MARK}|\(?(uhr|h|hrs|std|st|lt|local|[sw]z)\)?"
 """What may follow a clock time and is no offset. Of a repeated hour, the order in the file says enough."""
 
@@ -103,7 +103,13 @@ def _time_of_day(cells: Cells, names: tuple[str, ...]) -> pd.Series:
         return text + ":" + as_text(cells.frame[names[1]]).str.zfill(2)
     if text.str.fullmatch(r"\d{1,4}").all() and text.astype(int).max() >= 1000:  # 0030 to 2400.
         return text.str.zfill(4).str.replace(r"(\d\d)$", r":\1", regex=True)
-    return text.str.replace(r"^(\d\d?)h?\s*[-–]\s*(\d\d?)h?$", r"\1:00 - \2:00", regex=True)
+    return as_clock_times(text)
+
+
+def as_clock_times(text: pd.Series) -> pd.Series:
+    """With 13.30 and 13-14 written as 13:30 and 13:00 - 14:00."""
+    text = text.str.replace("^(\\d\\d?)h?[ \u00a0]*[-–][ \u00a0]*(\\d\\d?)h?$", r"\1:00 - \2:00", regex=True)
+    return text.str.replace(r"^(\d\d?)\.(00|15|30|45)$", r"\1:\2", regex=True)
 
 
 def _written(cells: Cells, text: pd.Series, order: str | None, habits: Habits, zone: str | None) -> Stamps:
@@ -190,6 +196,7 @@ def spelt_out(text: pd.Series, maybe_counted: bool) -> pd.Series:
     if maybe_counted and text.str.fullmatch(r"[2-6]\d{4}([.,]\d+)?|[2-6]\.\d{17}e\+04").all():
         days = pd.to_timedelta(text.str.replace(",", ".").astype(float), unit="D")
         return (pd.Timestamp("1899-12-30") + days.dt.round("min")).astype("str")
+    text = text.str.replace(rf"(?i)^(\d+[-/.]\w+[-/.]\d+)[T ](\d\d?)(?:{REPEAT_MARK})?(Z?)$", r"\1 \2:00\3", regex=True)
     return text.str.replace(r"^((?:19|20)\d{6})[T ]?(\d\d)(\d\d)(?:00)?(Z?)$", r"\1 \2:\3\4", regex=True)
 
 

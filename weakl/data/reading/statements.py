@@ -24,7 +24,7 @@ _PROSE_END = (
     r"|fin d[e'’u] ?(l[ae'’] ?|chaque )?(intervalle|période|pas|heure)|(intervall|stunden|perioden)ende"
     r"|ende de[sr] (\w*intervalls|\w*stunde)|fin(al)? del (intervalo|periodo|período)|fine dell.intervallo"
 )
-_ZONE_KEY = r"(?i)time ?_?zone|^tz$|zeitzone|fuseau|zona horaria|huso|fuso|tijdzone|tidszon|aikavyöhyke|strefa"
+ZONE_KEY = r"(?i)time ?_?zone|^tz$|zeitzone|fuseau|zona horaria|huso|fuso|tijdzone|tidszon|aikavyöhyke|strefa"
 _OFFSET_KEY = r"(?i)(utc|gmt)[ _]?offset"
 _ABOUT_TIMES = (
     r"(?i)\b(times?|timestamps?|stamps|hours|dates|heures?|horaires?|horodat\w+|\w*zeit\w*|horas?|horarios?|orari?o?"
@@ -59,7 +59,7 @@ def preamble_says_end(preamble: Preamble) -> bool:
 
 def zone_in_preamble(preamble: Preamble, local: str | None) -> NamedZone | None:
     pairs = list(_keys_and_values(preamble))
-    zones = [_zone_of_value(key, value, local) for key, value in pairs if re.search(_ZONE_KEY, key)]
+    zones = [_zone_of_value(key, value, local) for key, value in pairs if re.search(ZONE_KEY, key)]
     offsets = [_zone_of_value(key, value, local) for key, value in pairs if re.search(_OFFSET_KEY, key)]
     zone, offset = (next(filter(None, found), None) for found in (zones, offsets))
     if zone and offset and zone.likely != offset.likely:
@@ -76,7 +76,7 @@ def _keys_and_values(preamble: Preamble) -> Iterator[tuple[str, str]]:
         for position, cell in enumerate(row):
             key, *value = re.split("[:=]", cell, maxsplit=1)
             beside = row[position + 1 : position + 2]
-            is_table = sum(map(bool, row)) > 2 or any(re.search(f"{_ZONE_KEY}", text) for text in beside)
+            is_table = sum(map(bool, row)) > 2 or any(re.search(ZONE_KEY, text) for text in beside)
             under = below[position : position + 1]
             for text in [*value, *([*under, *beside] if is_table else [*beside, *under])]:
                 yield key.strip(), text.strip()

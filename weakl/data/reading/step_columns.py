@@ -8,15 +8,16 @@ from dataclasses import dataclass
 REPEAT_MARK = r"\s*(?:\(?(?:dst|[abx])\)?|\*+|bis)"
 """What publishers add to the hour that a clock change repeats."""
 
-_TIME = r"(\d\d?)[:h.](\d\d)(?::00)?\s*([ap]m)?"
+_TIME = r"(\d\d?)(?:[:h.]|(?=\d\d\b)(?<=\d\d)|(?=\s*[ap]m))(\d\d)?(?::00)?\s*([ap]m)?"
 _CLOCK = re.compile(
     rf"(?:[^\W\d]+[ _]?)*?(?:1900-01-0[01] |1899-12-3[01] )?{_TIME}(\s*(?:-|–|to)\s*{_TIME})?(?:\s*\D+)?"
 )
 _HOUR_SPAN = re.compile(r"(\d\d?)h?\s*[-–]\s*\d\d?h?")
-_NUMBERED = re.compile(rf"(\D*?)[ _.-]*(\d{{1,3}})(?:{REPEAT_MARK}|\.1)?\s*(h|時|时|uhr|\(.*\)|\[.*\])?")
+_NUMBERED = re.compile(rf"(\D*?)[ _.-]*(\d{{1,3}})(?:{REPEAT_MARK}|\.1)?\s*(h|時|时|시|uhr|[km]wh?|\(.*\)|\[.*\])?")
 _STEP_WORDS = re.compile(
-    r"|h|hh|hr|he|hb|hour[ _]?(ending|beginning)?|heure|hora|ora|stunde|std|uur|timme|godz\w*|saat|час"
-    r"|p|sp|tp|per|period[eo]?|période|(settlement|trading)[ _]?period|int|interval\w*|q|qh|half[ _]?hour"
+    r"|((load|demand|[km]wh?)[ _]?)?hr?|hh|hr|he|hb|hour[ _]?(ending|beginning)?|heure|hora|ora|stunde|std|uur"
+    r"|timme|godz\w*|saat|час|p|sp|tp|per|period[eo]?|période"
+    r"|(settlement|trading)[ _]?period|int|interval\w*|q|qh|half[ _]?hour"
 )
 _STEPS_IN_A_DAY = (24, 48, 96, 144, 288)
 
@@ -32,7 +33,7 @@ class StepColumns:
 
 def step_columns(header: Sequence[str], any_word: bool = False) -> StepColumns | None:
     """With `any_word`, numbered columns need not be called hours or periods."""
-    if len(header) < (4 if any_word else 24):
+    if len(header) < 24 and sum(":" in name for name in header) < 4:
         return None
     names = [" ".join(name.casefold().split()) for name in header]
     return _clock_columns(names) or _numbered_columns(names, any_word)
@@ -44,7 +45,7 @@ def _clock_columns(names: Sequence[str]) -> StepColumns | None:
     for position, name in enumerate(names):
         if len(name) < 40 and (match := _CLOCK.fullmatch(name)):
             hour = int(match[1]) % 12 + 12 * (match[3] == "pm") if match[3] else int(match[1])
-            minutes[position] = 60 * hour + int(match[2])
+            minutes[position] = 60 * hour + int(match[2] or 0)
             are_spans = bool(match[4])
         elif match := _HOUR_SPAN.fullmatch(name):
             minutes[position] = 60 * int(match[1])

@@ -8,13 +8,10 @@ import pandas as pd
 
 from weakl.data.reading.joins import extended, frame_of_joined_times, joined_vintages, main_grid, with_joined
 from weakl.data.reading.rows import NoRowsError, Request, Rows, read_rows
-from weakl.data.reading.source import FOR_MODEL, Habits, JoinedSource, MainSource
+from weakl.data.reading.source import FOR_MODEL, READ_STEP, Habits, JoinedSource, MainSource
 from weakl.data.reading.steps import keys_for_one_step, on_one_step
 from weakl.data.reading.vintages import AVAILABLE
 from weakl.errors import InputError, suggest
-
-READ_STEP = "weakl_step"
-"""The attribute that marks a frame as already read, so that its stamps are not shifted a second time."""
 
 
 @dataclass

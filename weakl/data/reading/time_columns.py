@@ -7,7 +7,7 @@ import pandas as pd
 from weakl.data.reading.cells import Cells
 from weakl.data.reading.dates import date_parts
 from weakl.data.reading.header import folded
-from weakl.data.reading.stamps import CLOCK, PERIOD, as_text, spelt_out, split_stamps
+from weakl.data.reading.stamps import CLOCK, PERIOD, as_clock_times, as_text, spelt_out, split_stamps
 from weakl.errors import InputError, listing
 
 _PARTS = (
@@ -17,7 +17,10 @@ _PARTS = (
     "hour|hr|hh|he|hour.?ending|period|heure|stunde|hora|ora|uur|timme|時|时",
     "minute|min|minuto|minuut|分",
 )
-_NUMBERED = r"period|période|hour|heure|stunde|^(he|hr|sp|h)$|\bhe\b|hr_|_hr|hora|^ora$|uur|timme|godz|interval|saat"
+_ABOUT_TIME = r"time|date|datum|zeit|fecha|stamp|tijd|epoch|^(hour.?end\w*.*|ts|dt|data)$"
+_NUMBERED = (
+    r"period|période|hour|heure|stunde|^(he|hr|sp|hh?|klo|hrmn)$|\bhe\b|hr_|_hr|hora|^ora$|uur|timme|godz|interval|saat"
+)
 
 
 def guess_time_columns(cells: Cells, other_than: tuple[str, ...] = ()) -> tuple[str, ...]:
@@ -29,9 +32,9 @@ def guess_time_columns(cells: Cells, other_than: tuple[str, ...] = ()) -> tuple[
     text = {name: as_text(head[name]) for name in head if name not in dated}
     # Typed numbers are slow to rule out as dates, and only a few of them can be one.
     stamped = {
-        name: split_stamps(spelt_out(column, bool(re.search("(?i)time|date", name))))
+        name: split_stamps(spelt_out(column, bool(re.search(_ABOUT_TIME, name.casefold()))))
         for name, column in text.items()
-        if head[name].dtype != float or re.search("(?i)time|date", name) or (head[name].dropna() > 1e7).all()
+        if head[name].dtype != float or re.search(_ABOUT_TIME, name.casefold()) or (head[name].dropna() > 1e7).all()
     }
     dated += [name for name, parts in stamped.items() if parts["date"].map(date_parts).notna().mean() > 0.5]
     if not dated:
@@ -46,6 +49,8 @@ def guess_time_columns(cells: Cells, other_than: tuple[str, ...] = ()) -> tuple[
             minutes = [other for other in text if re.fullmatch(_PARTS[-1], folded(other))]
             is_clock = minutes and text[minutes[0]].isin([str(minute) for minute in range(0, 60, 5)]).all()
             return (best, name, minutes[0]) if is_clock else (best, name)
+        if re.search(f"{_NUMBERED}|{_ABOUT_TIME}", name.casefold()):
+            column = as_clock_times(column)
         if column.str.match(CLOCK).mean() > 0.5:
             return best, name
     return (best,)

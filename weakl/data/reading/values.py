@@ -91,6 +91,8 @@ def as_labels(column: pd.Series) -> pd.Series:
 def _number_cells(text: pd.Series, marks: Collection[str]) -> pd.Series:
     lower = text.str.lower().str.replace("−", "-")
     lower = lower[~lower.isin(marks)]
+    if lower.str.contains("[０-９]").any():
+        lower = lower.str.normalize("NFKC")
     if lower.str.endswith((")", "-")).any():  # Accountants' negatives: (1.5) and 1.5-.
         lower = lower.str.replace(r"^\((\d[^()]*)\)$|^(\d[^-]*)-$", r"-\1\2", regex=True)
     return lower.replace(_FLAGS) if lower.isin(_FLAGS).any() else lower

@@ -73,6 +73,7 @@ _SPELT_OUT = {
     r"(eastern|central|mountain|pacific) time": r"\1 P T",
 }
 _OFFSET = r"(?i)(?<![a-z/])(?:utc|gmt)\s*([-+])\s*(\d\d?)(?::?(\d\d)|([.,]5))?(?!\d)"
+_WINTER_TIME = r"(?i)local standard time|\(standard time\)|\(LST\)|winter ?time|winterzeit|normalzeit|heure d.hiver"
 _FIXED_ZONES = {0.0: "UTC", 5.5: "Asia/Kolkata", 5.75: "Asia/Kathmandu", 9.5: "Australia/Darwin"}
 
 
@@ -81,7 +82,8 @@ def zone_named_in(text: str, local: str | None) -> NamedZone | None:
     for name in re.findall(r"[A-Z][A-Za-z]+(?:/[A-Z][\w+-]+){1,2}", text):
         if _is_zone(name):
             return NamedZone(name, name)
-    text = text.replace("−", "-")
+    text = re.sub(r"[(\[]([-+]\d\d:?\d\d)[)\]]", r"(UTC\1)", text.replace("−", "-"))
+    text = re.sub(r"\bNEM [Tt]ime", "UTC+10", text)
     offsets = sorted({_offset_hours(match) for match in re.finditer(_OFFSET, text) if int(match[2]) <= 14})
     names = _abbreviations_in(re.sub(_OFFSET, " ", text))
     family = _family(names, local)
@@ -98,7 +100,12 @@ def zone_named_in(text: str, local: str | None) -> NamedZone | None:
     if {"UTC", "GMT"}.intersection(names):
         return NamedZone(label, "UTC")
     if family is None:
-        return None
+        is_winter_time = re.search(_WINTER_TIME, text)
+        return (
+            NamedZone("standard time", standard_zone(local), local, standard_zone(local))
+            if local and is_winter_time
+            else None
+        )
     civil = _civil(family, local)
     if label in family.prevailing.split() or not family.summer:
         return NamedZone(label, civil)
