@@ -53,6 +53,14 @@ def test_one_row_a_day_and_site_under_year_month_and_day(tmp_path):
     assert_clean(found[found["zone"] == "b"][["time", "demand"]].set_axis(CLEAN.columns, axis=1).reset_index(drop=True))
 
 
+def test_bare_numbers_are_hours_only_if_the_values_run_on(tmp_path):
+    assert_clean(read_table(saved(tmp_path, DAYS.rename(columns=lambda hour: hour + 1).reset_index())))
+    for levels in (100.0 * np.arange(24), np.random.default_rng(0).uniform(10, 900, 24)):
+        meters = pd.DataFrame(levels + np.arange(3)[:, None], DAYS.index, range(1, 25))
+        with pytest.warns(WeaklWarning, match='wide = "load"'):
+            assert read_table(saved(tmp_path, meters.reset_index())).shape == (3, 25)
+
+
 def test_numbered_series_stay_columns_and_a_bad_step_names_its_line(tmp_path):
     wide = DAYS.rename(columns=lambda hour: f"h{hour + 1}").reset_index()
     assert (

@@ -79,7 +79,7 @@ def write_starter_job(
         target=str(data.target),
         weather=weather,
         holiday_flag=guess.holiday,
-        feasts=feasts_kept(data.country, data.region) if data.country else [],
+        feasts=feasts_kept(data.country, keys.get("region")) if data.country else [],
         days=days,
         is_daily=clock.duration(table.step) >= clock.DAY,
         availability=availability,

@@ -9,7 +9,6 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -237,9 +236,8 @@ def _below_header(
     zone_column = next((position for position, name in enumerate(names) if re.search(ZONE_KEY, name)), None)
     zones: set[str] = set()
     # After a column of numbers, further words cannot be the rest of a value.
-    ends_in_number = (
-        np.mean([_is_number("".join(cells[width - 1 : width])) for _, cells in head[:HEAD_ROWS]] or 0) > 0.9
-    )
+    last_cells = ["".join(cells[width - 1 : width]) for _, cells in head[:HEAD_ROWS]]
+    ends_in_number = sum(map(_is_number, last_cells)) > 0.9 * len(last_cells)
     lines: list[int] = []
     short: list[str] = []
     chunks: dict[str, list[pa.Array]] = {name: [] for name in picked}
@@ -248,7 +246,7 @@ def _below_header(
         kept = []
         for line, cells in chunk:
             if len(cells) != width:
-                is_note = unit != "line" or _ends_in_note(cells, width, bool(ends_in_number) or len(cells) == len(header))
+                is_note = unit != "line" or _ends_in_note(cells, width, ends_in_number or len(cells) == len(header))
                 cells = _fitted(f"{origin}, {unit} {line:,}", cells, width, short, is_note)
             # Files that were pasted together repeat their header.
             if not (cells and cells[0] == header[0] and [folded(cell) for cell in cells] == names):

@@ -13,7 +13,7 @@ from weakl.data.reading.request import Request
 from weakl.data.reading.source import FOR_MODEL, AmbiguityError, Habits, JoinedSource, NoRowsError, Source, obeys_files
 from weakl.data.reading.stamps import drop_undated_edges, parse_stamps
 from weakl.data.reading.time_columns import guess_time_columns
-from weakl.data.reading.wide import unpivot
+from weakl.data.reading.wide import runs_on_from_day_to_day, unpivot
 from weakl.errors import InputError, suggest, warn
 from weakl.storage.location import Location
 
@@ -141,7 +141,15 @@ def _name_of_steps(cells: Cells, source: Source, request: Request, habits: Habit
     asked = {folded(column) for column in (*(request.columns or ()), *request.numeric)}
     is_wanted = request.columns is None or name in request.columns
     asks_for_a_step = any(folded(cells.header[position]) in asked for position in cells.steps.labels)
-    return name if is_wanted and name not in cells.frame and not asks_for_a_step and _has_days(cells, source) else None
+    if not is_wanted or name in cells.frame or asks_for_a_step or not _has_days(cells, source):
+        return None
+    are_bare = all(cells.header[position].strip().isdigit() for position in cells.steps.labels)
+    if are_bare and request.columns is None and request.target is None and not runs_on_from_day_to_day(cells):
+        warn(
+            f'{cells.origin}: its numbered columns are read as series. If they are steps of the day, set wide = "load".'
+        )
+        return None
+    return name
 
 
 def _has_days(cells: Cells, source: Source) -> bool:

@@ -8,6 +8,21 @@ from weakl.data.reading.values import MISSING_MARKS
 
 STEP = "step of the day"
 """The column that then holds each row's clock time or period number."""
+_SAMPLE_DAYS = 60
+
+
+def runs_on_from_day_to_day(cells: Cells) -> bool:
+    """Whether columns 1 to 24 look like hours and not like meters: neighbours are alike, also across midnight."""
+    assert cells.steps is not None
+    usual = [position for position in cells.steps.labels if position not in cells.steps.spare]
+    text = cells.frame[[step_name(cells.header, position) for position in usual]][:_SAMPLE_DAYS].astype("str")
+    days = text.apply(lambda column: pd.to_numeric(column.str.replace(",", "."), errors="coerce"))
+    adjacent, apart = (days.diff(count, axis=1).abs().stack().median() for count in (1, len(usual) // 4))
+    steepest = days.diff(axis=1).abs().mean().max()
+    # The days may be in either order, and those of several sites may alternate.
+    midnight = min((days.iloc[:, 0].shift(rows) - days.iloc[:, -1]).abs().median() for rows in (-1, 1))
+    spread = days.iloc[:, 0].diff().abs().median()
+    return not (adjacent > 0.7 * apart or midnight > 3 * (steepest + spread))
 
 
 def unpivot(cells: Cells, name: str) -> None:
