@@ -62,6 +62,12 @@ def wall_clock(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
     )
 
 
+def daily_clock(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """The local times of rows of a day or more, however few: the first instant of a day counts as its midnight."""
+    wall = times.tz_localize(None)
+    return wall.where(from_wall_clock(wall.normalize(), times.tz) != times, wall.normalize())
+
+
 def from_wall_clock(wall: pd.DatetimeIndex, zone: object) -> pd.DatetimeIndex:
     """The instants of local times. A repeated one is its first occurrence.
 
@@ -163,9 +169,7 @@ def steps_after(last: pd.Timestamp, step: str, until: pd.Timestamp) -> pd.Dateti
     span = duration(step)
     if span < DAY:
         return pd.date_range(last + span, until, freq=span, unit="us")
-    start = last.tz_localize(None)
-    if from_wall_clock(pd.DatetimeIndex([start.normalize()]), last.tz)[0] == last:  # The day may have no midnight.
-        start = start.normalize()
+    start = daily_clock(pd.DatetimeIndex([last]))[0]
     gap = pd.DateOffset(months=1) if is_monthly(step) and start.day == 1 and span != 28 * DAY else span
     wall = pd.date_range(start + gap, until.tz_localize(None), freq=gap, unit="us")
     return from_wall_clock(wall, last.tz)

@@ -92,7 +92,8 @@ def _refuse_rows_off_step(times: pd.DatetimeIndex, last: pd.DatetimeIndex, step:
         return
     times = times.tz_convert(last.tz) if last.tz else times
     # Across a clock change, rows may keep their local time or their UTC time.
-    pairs = [(times, last), (clock.wall_clock(times), clock.wall_clock(last))]
+    local = clock.daily_clock if step >= clock.DAY else clock.wall_clock
+    pairs = [(times, last), (local(times), local(last))]
     off = np.logical_and.reduce([(own - origin[0]) % step != pd.Timedelta(0) for own, origin in pairs])
     if off.any():
         raise InputError(

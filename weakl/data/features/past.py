@@ -51,7 +51,7 @@ class Lag(Feature):
 
     def reach(self, layout: Layout) -> pd.Timedelta:
         if self.lag in ("latest", "newest"):
-            return (layout.availability.oldest_days + 2) * clock.DAY
+            return (layout.availability.oldest_days + 2) * clock.DAY + clock.duration(layout.step or "1s").floor("D")
         return clock.duration(self.lag) + 2 * clock.DAY
 
     def continued(self, paths: Paths, past: np.ndarray, *inputs: Continued) -> np.ndarray:

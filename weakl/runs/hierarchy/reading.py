@@ -26,7 +26,10 @@ def read_series(job: Job, section: HierarchySection, shared: list[str], given: p
         )
     else:
         request = Request([*section.columns, *shared] if section.columns else None, numeric=section.columns or ())
-    return read_table(resolved_source(job.data, given), request, given)
+    source = resolved_source(job.data, given)
+    if not section.series:  # Its columns are series, even if they are named as hours are.
+        source = source.model_copy(update={"wide": False})
+    return read_table(source, request, given)
 
 
 def read_hierarchy(section: HierarchySection, frame: pd.DataFrame, others: list[str]) -> Hierarchy:
