@@ -108,10 +108,11 @@ def print_check(described: Mapping[str, Any]) -> None:
         _lines(
             [*(f"  {gap['steps']:,} steps between {gap['after']} and {gap['before']}" for gap in gaps["longest"]), ""]
         )
-    if "suspect" in described:
-        _table(tables.suspect_rows(described["suspect"])) if described["suspect"] else _lines(
-            ["Suspect readings: none", ""]
-        )
+    if "suspect" in data:
+        if data["suspect"]:
+            _table(tables.suspect_rows(data["suspect"]))
+        else:
+            _lines(["Suspect readings: none", ""])
     searches = [
         [name, count(own["configs"]), own["strategy"], duration(own["core_seconds"] / cores)]
         for name, own in described["searches"].items()

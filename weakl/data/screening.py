@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -97,13 +98,27 @@ def stray_readings(rows: pd.DataFrame, time: str, sites: Collection[str], target
     return found.astype({"column": "str", "reason": "str"})
 
 
+def grouped_suspects(suspects: pd.DataFrame) -> list[dict[str, Any]]:
+    """For each column and reason: how many, the first and the last."""
+    return [
+        {
+            "column": column,
+            "reason": reason,
+            "readings": len(times),
+            "first": str(times.min()),
+            "last": str(times.max()),
+        }
+        for (column, reason), times in suspects.groupby(["column", "reason"], sort=False)["time"]
+    ]
+
+
 def describe_suspects(suspects: pd.DataFrame) -> list[str]:
     """A short sentence for each column, with the days that had the most."""
     sentences = []
     for column, rows in suspects.groupby("column", sort=False):
-        days = rows.groupby(rows["time"].dt.strftime("%Y-%m-%d"))["reason"]
-        worst = days.size().sort_values(ascending=False, kind="stable").index
-        named = [f"{day} ({days.get_group(day).iloc[0]})" for day in sorted(worst[:5])]
+        days = rows["reason"].groupby(rows["time"].dt.strftime("%Y-%m-%d")).agg(["size", "first"])
+        worst = days.sort_values("size", ascending=False, kind="stable")
+        named = [f"{day} ({reason})" for day, reason in worst["first"][:5].sort_index().items()]
         more = f" and {len(worst) - 5:,} more days" if len(worst) > 5 else ""
         sentences.append(f"{len(rows):,} suspect reading(s) of `{column}` are set aside, on {listing(named)}{more}.")
     return sentences

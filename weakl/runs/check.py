@@ -28,13 +28,6 @@ def describe_plan(plan: Plan) -> dict[str, Any]:
     if isinstance(plan, LoadPlan):
         table = plan.read.table
         described |= {"time_columns": table.time_columns, "columns": _columns(table.frame), "gaps": _gaps(plan)}
-        if plan.timeline.verdicts:
-            described["suspect"] = (
-                plan.suspects.groupby(["column", "reason"], sort=False)["time"]
-                .agg(readings="size", first=lambda times: str(times.min()), last=lambda times: str(times.max()))
-                .reset_index()
-                .to_dict("records")
-            )
     return described
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from weakl.forecast.refits import Fitting
 from weakl.linalg.posterior import Posterior
-from weakl.models.additive.evidence import Evidence, SlotSystem, effective_rows, maximise_evidence
+from weakl.models.additive.evidence import PENALTY_FOR_OFF, Evidence, SlotSystem, effective_rows, maximise_evidence
 from weakl.search.box import Box, Config
 from weakl.search.load_stages import AdditiveStage
 from weakl.search.search import Search
@@ -19,7 +19,6 @@ from weakl.search.stage import Losses, Systems
 from weakl.search.worker import Workspace
 
 EVIDENCE = "evidence"
-PENALTY_FOR_OFF = 1e12
 
 
 @dataclass(frozen=True, kw_only=True)

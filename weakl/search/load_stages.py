@@ -23,9 +23,6 @@ from weakl.terms import Terms
 
 MEMORY_AXES = tuple(axis_name("online", setting) for setting in ("window", "period", "forgetting"))
 INTRADAY = "intraday"
-SCREENING_PENALTY = 1e-4
-"""A search weighs its outliers once, by the residuals of a fit with this penalty on every column."""
-LARGEST_COLUMN = 16.0
 
 
 def tools_of(workspace: Workspace) -> Tools:
@@ -81,9 +78,7 @@ class AdditiveStage(LoadStage):
 
     def _sums(self, workspace: Workspace, fitting: Fitting) -> Sums:
         sums = fresh_sums(Terms(self.space.members), workspace.data, fitting, self.weighting, tools_of(workspace))
-        if not self.weighting.robust:
-            return sums
-        return sums.robust(SCREENING_PENALTY * (np.arange(sums.basis.design.width) > 0))
+        return sums.screened() if self.weighting.robust else sums
 
     def _systems(self, workspace: Workspace, outer: Config) -> Iterator[Systems]:
         for fitting, scored in self._folds(workspace.data):
@@ -96,13 +91,7 @@ class AdditiveStage(LoadStage):
                 yield self._balanced(sums, rows, loss, len(scored))
 
     def _balanced(self, sums: Sums, validation: np.ndarray, loss: Loss, rows: int) -> Systems:
-        """Raw columns in large units are scaled down, or they would make all others look collinear.
-
-        The factors are powers of two, so they change no digit.
-        """
-        sizes = np.sqrt(np.abs(sums.gram.diagonal()) / sums.scale)
-        factors = np.where(sizes > LARGEST_COLUMN, 2.0 ** -np.round(np.log2(np.maximum(sizes, 1))), 1)
-        factors[-1] = 1
+        factors = sums.balancing()
         square = np.outer(factors, factors)
         validation = validation * (square if loss == "gram" else factors)
         blocks = Blocks.of((sums.gram * square)[None], np.array([sums.scale]), validation[None], loss)

@@ -7,6 +7,8 @@ SIZE_DECAY = 0.5 ** (1 / 7)
 """The recent size of the errors has a half-life of seven rows."""
 WILDEST = 20.0
 """No error counts as more than this many usual ones, so that one bad reading cannot blow up the intervals."""
+WIDEST = 3.0
+"""No quantile lies further from its forecast than so many times the largest error there has been."""
 
 _helper = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
@@ -71,6 +73,7 @@ def extend(
 
     # The size once so many errors are known: half recent and half long-run, since the recent one is noisy.
     sizes = np.zeros(count + 1)
+    largest = np.zeros(count + 1)
     recent = weight = total = previous = 0.0
     for number in range(count):
         row = scored[number]
@@ -80,6 +83,7 @@ def extend(
         # Two wild errors in a row are a change, not a bad reading.
         capped = min(error, WILDEST * max(usual, previous))
         previous = error
+        largest[number + 1] = max(largest[number], capped)
         recent = SIZE_DECAY * recent + capped
         weight = SIZE_DECAY * weight + 1
         total += capped
@@ -126,5 +130,6 @@ def extend(
         for level in range(centre + 1, width):
             given_row[level] = max(given_row[level], given_row[level - 1])
         size = _widened(sizes[high], factors[row], extras[row])
+        reach = _widened(WIDEST * largest[high], factors[row], WIDEST * extras[row])
         for level in range(width):
-            given_row[level] = forecast[row] + size * given_row[level]
+            given_row[level] = forecast[row] + min(max(size * given_row[level], -reach), reach)

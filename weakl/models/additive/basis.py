@@ -20,6 +20,8 @@ HUBER_LIMIT = 2.0
 """In robust standard deviations. A larger residual pulls on the fit no harder than one of this size."""
 MAD_TO_DEVIATION = 1.4826
 MOST_HUBER_ROUNDS = 10
+SCREENING_PENALTY = 1e-4
+LARGEST_COLUMN = 16.0
 MOST_LEVERAGE = 0.95
 
 GramOf = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -131,6 +133,18 @@ class Sums:
             gram = self.gram - self._gram(lighter, (self.weights - weights)[lighter])
             sums = dataclasses.replace(self, weights=weights, gram=gram, huber_limit=limit)
         return sums
+
+    def screened(self) -> Sums:
+        """For a search, which weighs its outliers once: by a fit with a light penalty on every column."""
+        return self.robust(SCREENING_PENALTY * (np.arange(self.basis.design.width) > 0))
+
+    def balancing(self) -> np.ndarray:
+        """A factor for each column of [Φ y]. Raw ones in large units would make all others look collinear.
+
+        The factors are powers of two, so they change no digit.
+        """
+        sizes = np.sqrt(np.abs(self.gram.diagonal()[:-1]) / self.scale)
+        return np.append(np.where(sizes > LARGEST_COLUMN, 2.0 ** -np.round(np.log2(np.maximum(sizes, 1))), 1), 1)
 
     def leverages(self, rows: np.ndarray, penalties: np.ndarray) -> np.ndarray:
         """How much each row's own target moves its fitted value."""

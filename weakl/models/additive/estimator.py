@@ -1,6 +1,6 @@
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from weakl.data.layout import TIME_OF_DAY, Layout, Span
 from weakl.data.origins import warn_of_unknown_inputs
 from weakl.data.slot_rows import split_rows
 from weakl.errors import InputError, warn
+from weakl.models.additive.evidence import tuned_terms
 from weakl.models.additive.fit import AdditiveFit
 from weakl.models.additive.new_inputs import warn_of_constant_inputs, warn_of_new_inputs
 from weakl.models.estimator import Estimator
@@ -49,11 +50,18 @@ class AdditiveModel(Estimator):
         A column of row weights.
     exclude
         Periods to leave out of the fit, each [start, end) on the local clock.
+    strategy
+        "fixed" takes the terms' penalties as they are. "evidence" tunes one for each term by REML, pooled over the
+        slots, and holds no rows out.
+    robust
+        Give outliers less weight, by Huber's rule.
 
     Attributes
     ----------
     coefficients_
         θ by slot: the intercept, then each term's columns.
+    penalties_
+        The penalty that each term was fitted with.
 
     Examples
     --------
@@ -80,6 +88,8 @@ class AdditiveModel(Estimator):
         timezone: Zone | None = None,
         weight: str | None = None,
         exclude: Sequence[Span] = (),
+        strategy: Literal["fixed", "evidence"] = "fixed",
+        robust: bool = False,
     ) -> None:
         self.terms = kept(terms)
         self.target = target
@@ -88,6 +98,8 @@ class AdditiveModel(Estimator):
         self.timezone = timezone
         self.weight = weight
         self.exclude = kept(exclude)
+        self.strategy = strategy
+        self.robust = robust
 
     def fit(self, frame: Frame, y: ArrayLike | None = None) -> Self:
         """Fit on the frame's `target` column, or on `y`. A Series is paired with the rows by label."""
@@ -114,7 +126,11 @@ class AdditiveModel(Estimator):
         incomplete = len(frame) - sum(int((~np.isnan(rows.target)).sum()) for rows in slots)
         if incomplete:
             warn(f"{incomplete:,} of {len(frame):,} rows have a missing value and were left out of the fit.")
-        self._fits_ = {rows.label: AdditiveFit.of(terms, rows) for rows in slots}
+        if self.strategy not in ("fixed", "evidence"):
+            raise InputError(f'`strategy` must be "fixed" or "evidence", not {self.strategy!r}.')
+        if self.strategy == "evidence":
+            terms = tuned_terms(terms, slots, bool(self.robust))
+        self._fits_ = {rows.label: AdditiveFit.of(terms, rows, bool(self.robust)) for rows in slots}
         zone = layout.time and layout.times(frame).tz
         self._zone = str(zone) if zone else None
         warn_of_constant_inputs(self._fits_)
@@ -126,6 +142,11 @@ class AdditiveModel(Estimator):
         """θ by slot: the intercept, then each term's columns."""
         self._require_fitted()
         return {label: fit.coefficients for label, fit in self._fits_.items()}
+
+    @property
+    def penalties_(self) -> dict[str, float]:
+        self._require_fitted()
+        return {term.name: term.penalty for term in next(iter(self._fits_.values())).design.terms}
 
     def predict(self, frame: Frame) -> pd.Series:
         """The forecast of each row; NaN where an input is missing."""

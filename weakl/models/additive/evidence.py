@@ -7,15 +7,22 @@ and qⱼ is its penalty in units of the noise variance. Fellner and Schall's upd
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from weakl.linalg.posterior import Posterior
+from weakl.data.slot_rows import SlotRows
+from weakl.linalg.posterior import Posterior, posterior
+from weakl.models.additive.basis import Basis, Sums
+from weakl.models.additive.fit import fittable_rows
+from weakl.terms import Terms
+from weakl.terms.term import OFF
 
 FIRST_PENALTY = 1e-3
 WIDEST_RANGE = (1e-9, 1e3)
+PENALTY_FOR_OFF = 1e12
 MOST_ROUNDS = 40
 LEAST_GAIN = 1e-4
 """In the criterion per row. It stands for a change of 0.005 % in the error."""
@@ -91,3 +98,35 @@ def maximise_evidence(evaluate: Callable[[np.ndarray], Evidence], bounds: np.nda
         else:
             break
     return best
+
+
+def tuned_terms(terms: Terms, slots: Sequence[SlotRows], robust: bool) -> Terms:
+    """The terms with the penalties of the greatest evidence, found in this process."""
+    units = Terms(dataclasses.replace(term, penalty=1.0) for term in terms)
+    prepared = []
+    for rows in slots:
+        fitted = fittable_rows(rows, rows.fittable)
+        sums = Sums.of(Basis.learn(units, rows.columns, fitted), rows, fitted)
+        sums = sums.screened() if robust else sums
+        design, factors = sums.basis.design, sums.balancing()
+        owners = np.repeat(np.arange(-1, len(terms)), [1, *(span.stop - span.start for span in design.spans.values())])
+        gram = sums.gram * np.outer(factors, factors)
+        system = SlotSystem(gram[-1], sums.scale, effective_rows(sums.weights), owners.clip(0))
+        prepared.append((system, gram, design.penalties() * factors[:-1] ** 2))
+    count = sum(system.rows for system, _, _ in prepared)
+
+    def evaluate(by_term: np.ndarray) -> Evidence:
+        found = []
+        for system, gram, unit_penalties in prepared:
+            penalties = unit_penalties * by_term[system.owners]
+            found.append(system.evidence(penalties, posterior(gram, system.scale, penalties), gamma=1.0))
+        return Evidence(
+            *(sum(getattr(slot, field.name) for slot in found) / count for field in dataclasses.fields(Evidence))
+        )
+
+    bounds = [(PENALTY_FOR_OFF,) * 2 if term.penalty == OFF else WIDEST_RANGE for term in terms]
+    best = maximise_evidence(evaluate, np.array(bounds))
+    return Terms(
+        term if term.penalty == OFF else dataclasses.replace(term, penalty=penalty)
+        for term, penalty in zip(terms, best.tolist(), strict=True)
+    )

@@ -11,6 +11,7 @@ import pandas as pd
 from weakl.data import clock
 from weakl.data.columns import is_missing, take
 from weakl.data.features import refuse_late_inputs, upstream
+from weakl.data.screening import grouped_suspects
 from weakl.data.slot_rows import SlotRows
 from weakl.errors import InputError, listing, suggest, warn
 from weakl.forecast.inputs import Inputs
@@ -172,7 +173,7 @@ class LoadPlan(Plan):
             "missing": dict(missing),
         }
         if self.job.screening or len(self.suspects):
-            self.data["suspect_readings"] = len(self.suspects)
+            self.data["suspect"] = grouped_suspects(self.suspects)
         if pooled := timeline.preparation.pooled:
             self.data["stations"] = {
                 name: dict(zip(mean.columns, mean.weights, strict=True)) for name, mean in pooled.items()
