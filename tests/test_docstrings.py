@@ -10,8 +10,7 @@ import weakl
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
 
-WITHOUT_EXAMPLES_YET = {"Forecaster", "Drift"}
-EXPORTS = [name for name in weakl.__all__ if name != "__version__" and name not in WITHOUT_EXAMPLES_YET]
+EXPORTS = [name for name in weakl.__all__ if name != "__version__"]
 
 
 @pytest.mark.parametrize("name", EXPORTS)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
         YearlySpan,
     )
     from weakl.data.features.past import Difference, Lag, Rolling, Smooth
+    from weakl.data.features.stations import Stations
     from weakl.evaluation.bootstrap import bootstrap_errors, skill_score
     from weakl.forecast.estimators import CombinationModel, OnlineModel
     from weakl.forecast.forecaster import Forecaster
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "data.features.calendar": "Bridge Feast Holiday HolidayName SpecialDays TimeOfYear Weekday YearlySpan",
     "data.features.past": "Difference Lag Rolling Smooth",
+    "data.features.stations": "Stations",
     "evaluation.bootstrap": "bootstrap_errors skill_score",
     "models.additive.estimator": "AdditiveModel",
     "models.general.constraints": "LinearConstraint Transfer",
@@ -55,7 +57,7 @@ __all__ = [
     "AdditiveModel", "Bridge", "Categorical", "CombinationModel", "Difference", "Differential", "Drift", "Feast",
     "Forecaster", "Fourier", "GeneralModel", "HierarchicalModel", "Hierarchy", "Holiday", "HolidayName", "InputError",
     "Lag", "Linear", "LinearConstraint", "OnlineModel", "Rolling", "Run", "RunError", "Smooth", "SpecialDays",
-    "TimeOfYear", "Transfer", "WeaklWarning", "Weekday", "YearlySpan", "__version__", "add_features",
+    "Stations", "TimeOfYear", "Transfer", "WeaklWarning", "Weekday", "YearlySpan", "__version__", "add_features",
     "bootstrap_errors", "load_model", "load_run", "read_table", "run", "simulated_load", "skill_score",
 ]  # fmt: skip
 

@@ -30,16 +30,22 @@ from weakl.models import history
 from weakl.models.additive.estimator import AdditiveModel
 from weakl.models.estimator import NESTED, Estimator
 from weakl.models.given import check_slot_count, checked_split, kept, refuse_shared_columns, with_targets
-from weakl.models.online.drift import LEVEL, Adaptation, Drift, check_drivers, default_period, default_window
+from weakl.models.online.drift import (
+    LEVEL,
+    Adaptation,
+    Drift,
+    check_drift_width,
+    check_drivers,
+    default_period,
+    default_window,
+)
 from weakl.models.online.expert_mean import ExpertMean
 from weakl.models.slot_fits import Base, load_fits, paired, store_fits
 from weakl.settings import parse
 from weakl.terms import as_terms
-from weakl.terms.fourier import MOST_COLUMNS
 from weakl.terms.term import check_penalty
 
 _LEVEL_ALONE = (Drift(LEVEL),)
-MOST_DRIFT_COLUMNS_FOR_FEW_ROWS = 1_000
 
 
 class _Refitted(Estimator):
@@ -67,7 +73,7 @@ class _Refitted(Estimator):
         check_slot_count(frame, layout)
         layout.series(frame)  # Refuses repeated instants.
         adaptation = self._checked_adaptation()
-        check_drift_width(adaptation, rows=len(frame) // len(layout.slots(frame)))
+        check_drift_width(adaptation.drifts, rows=len(frame) // len(layout.slots(frame)))
         warn_of_unknown_inputs(frame, [*self._inputs(), *layout.site_columns], [layout.target], layout)
         self._adaptation = adaptation
         self._layout = layout
@@ -388,13 +394,6 @@ class CombinationModel(_Refitted):
 
 def _days(duration: object) -> float | None:
     return clock.duration_days(plain(duration)) if duration else None
-
-
-def check_drift_width(adaptation: Adaptation, rows: int) -> None:
-    """Every forecast solves a system of this width, from at most the `rows` of its slot."""
-    width = sum(2 * drift.modes + 1 for drift in adaptation.drifts)
-    if width > min(MOST_COLUMNS, max(MOST_DRIFT_COLUMNS_FOR_FEW_ROWS, rows)):
-        raise InputError(f"the drifts have {width:,} columns, for {rows:,} rows in a slot. Give them fewer `modes`.")
 
 
 def _check_nested(additive: AdditiveModel, nested: Mapping[str, Any]) -> None:

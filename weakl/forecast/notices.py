@@ -69,4 +69,4 @@ def warn_of_inputs(replay: Replay, chosen: np.ndarray, rows_are: str) -> None:
             pairs.append(
                 (fit, dataclasses.replace(timeline.rows_at(labels[slot], asked.rows[rows[places]]), columns=inputs))
             )
-    warn_of_new_inputs(pairs, timeline.layout.time, rows_are)
+    warn_of_new_inputs(pairs, timeline.layout.time, rows_are, timeline.preparation.rare_days)

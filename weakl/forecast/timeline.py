@@ -15,6 +15,7 @@ from weakl.data import clock, features
 from weakl.data import screening as screen
 from weakl.data.availability import length
 from weakl.data.columns import is_missing, is_text, to_columns
+from weakl.data.features.calendar import Bridge, Feast, Holiday, HolidayName, SpecialDays, YearlySpan
 from weakl.data.features.feature import Feature, Series
 from weakl.data.features.stations import Stations
 from weakl.data.filling import Calendar, filled_labels, filled_measurements
@@ -60,6 +61,12 @@ class Preparation:
     @functools.cached_property
     def late(self) -> frozenset[str]:
         return features.late_columns(self.features, self.layout)
+
+    @functools.cached_property
+    def rare_days(self) -> list[str]:
+        """The features that mark holidays and the like, of which a fit may have seen none."""
+        kinds = (Holiday, HolidayName, Bridge, Feast, SpecialDays, YearlySpan)
+        return [name for name, feature in self.features.items() if isinstance(feature, kinds)]
 
     def restored(self, values: np.ndarray) -> np.ndarray:
         """From the chain's scale to the target's units."""

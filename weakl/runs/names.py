@@ -9,7 +9,7 @@ from weakl.models.online.drift import LEVEL
 
 HIERARCHY_SETTINGS = ("ridge", "weights", "transfer")
 """They stand beside the terms under `best`."""
-RESULT_COLUMNS = ("actual", "forecast", "additive", "mean", "online", "combination", "quality", "intercept")
+RESULT_COLUMNS = ("actual", "forecast", "additive", "mean", "online", "combination", "quality", "intercept", "suspect")
 """They stand beside the columns of `split_by` in a table of forecasts."""
 
 

@@ -121,7 +121,9 @@ def tuned_terms(terms: Terms, slots: Sequence[SlotRows], robust: bool) -> Terms:
             penalties = unit_penalties * by_term[system.owners]
             found.append(system.evidence(penalties, posterior(gram, system.scale, penalties), gamma=1.0))
         return Evidence(
-            *(sum(getattr(slot, field.name) for slot in found) / count for field in dataclasses.fields(Evidence))
+            criterion=sum(slot.criterion for slot in found) / count,
+            allowed=np.sum([slot.allowed for slot in found], axis=0) / count,
+            paid=np.sum([slot.paid for slot in found], axis=0) / count,
         )
 
     bounds = [(PENALTY_FOR_OFF,) * 2 if term.penalty == OFF else WIDEST_RANGE for term in terms]

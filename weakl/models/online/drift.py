@@ -19,12 +19,13 @@ from weakl.models.additive.fit import unfactorable
 from weakl.models.online.explained import Explained
 from weakl.models.slot_fits import Base
 from weakl.settings import parse
-from weakl.terms.fourier import check_modes, harmonics, sobolev_weights
+from weakl.terms.fourier import MOST_COLUMNS, check_modes, harmonics, sobolev_weights
 from weakl.terms.term import OFF, check_penalty
 
 LEVEL = "level"
 DEFAULT_WINDOW_DAYS = 730.0
 HALF_LIVES_IN_WINDOW = 10
+MOST_DRIFT_COLUMNS_FOR_FEW_ROWS = 1_000
 
 
 @dataclass(frozen=True)
@@ -162,3 +163,10 @@ class Corrections:
 
     amounts: np.ndarray
     values: np.ndarray
+
+
+def check_drift_width(drifts: Sequence[Drift], rows: int) -> None:
+    """Every forecast solves a system of this width, from at most the `rows` of its slot."""
+    width = sum(2 * drift.modes + 1 for drift in drifts)
+    if width > min(MOST_COLUMNS, max(MOST_DRIFT_COLUMNS_FOR_FEW_ROWS, rows)):
+        raise InputError(f"the drifts have {width:,} columns, for {rows:,} rows in a slot. Give them fewer `modes`.")

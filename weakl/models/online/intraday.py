@@ -9,10 +9,12 @@ from weakl.data import clock
 from weakl.data.availability import length
 from weakl.data.layout import Layout
 from weakl.data.slot_rows import SlotRows
+from weakl.errors import InputError
 from weakl.linalg.gram import rolling_grams
 from weakl.linalg.solve import penalised_solve
 
 WINDOW_DAYS = 365
+MOST_STEPS = 1440
 DEFAULT_PENALTY = 300.0
 
 
@@ -46,7 +48,12 @@ class ErrorRows:
 
 
 def steps_per_day(layout: Layout) -> int:
-    return max(1, clock.DAY // clock.duration(layout.step or "1d"))
+    steps = max(1, clock.DAY // clock.duration(layout.step or "1d"))
+    if steps > MOST_STEPS:
+        raise InputError(
+            f"`intraday` takes at most {MOST_STEPS:,} steps a day, not {steps:,}. Set a coarser `step`, or remove it."
+        )
+    return steps
 
 
 def latest_days(errors: np.ndarray, ticks: np.ndarray, known_until: np.ndarray, layout: Layout) -> np.ndarray:

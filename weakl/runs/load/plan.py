@@ -22,6 +22,7 @@ from weakl.job import options
 from weakl.job.schema import Job, Refits
 from weakl.limits import MOST_SLOTS
 from weakl.models.online import intraday
+from weakl.models.online.drift import check_drift_width
 from weakl.runs.inputs import job_features, member_facts, read_inputs, term_uses
 from weakl.runs.load.keys import score_key
 from weakl.runs.load.preparation import prepare
@@ -269,6 +270,10 @@ class LoadPlan(Plan):
             warn("online.validation lies inside train, so it uses the refitted effects and its score is optimistic.")
         facts = self._facts(MAIN, None, max(span[1], self.spans["validation"][1]))
         self.facts[where] = facts | member_facts(space, f"{where}.terms") | {f"{where}.validation": refits.validation}
+        try:
+            check_drift_width(space.members, rows=max(map(len, slots)))
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from None
         widths = {drift.name: 2 * drift.modes + 1 for drift in space.members}
         # The base's terms, and so the key, are known once the additive search has a winner.
         stage = OnlineStage(

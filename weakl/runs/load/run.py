@@ -58,7 +58,7 @@ class LoadRun:
         with self.session.doing("scoring"):
             backtest = Backtest(self.plan, replay)
             for name, section in backtest.sections().items():
-                self.summary[name] = section | self.summary.get(name, {})
+                self.summary[name] = section | self.summary[name] if name in self.summary else section
         with self.session.doing("writing results"):
             backtest.write(self.session.folder.location)
             learnt = describe_learnt(self.plan, replay)

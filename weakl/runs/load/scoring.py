@@ -181,7 +181,8 @@ class Backtest:
     def _warn(self) -> None:
         start = self.plan.periods.test_start
         fits = {label: by_start[start] for label, by_start in self.replay.memory.fits[MAIN].items()}
-        warn_of_constant_inputs({label: fit for label, fit in fits.items() if isinstance(fit, AdditiveFit)})
+        additive = {label: fit for label, fit in fits.items() if isinstance(fit, AdditiveFit)}
+        warn_of_constant_inputs(additive, self.replay.recipe.preparation.rare_days)
         warn_of_inputs(self.replay, self.tested & self.is_sound, "test")
         zeros = self.results.times[(self.results.actual == 0) & self.is_sound[self.tested]]
         if len(zeros) and not self.plan.job.screening:
