@@ -23,7 +23,12 @@ SUITES = (
     "regression",
     "hierarchy",
     "daily",
+    "default",
     "accuracy",
+    "smoothers",
+    "screening",
+    "leads",
+    "fev",
 )
 
 

@@ -1,68 +1,64 @@
-"""The untouched default model beside LightGBM, mgcv and tam-ml, which all get its features."""
+"""The untouched default, one day ahead, beside the first release's and LightGBM, which gets its features and refits."""
 
-import json
-import shutil
-
+import numpy as np
 import pandas as pd
 
 import weakl
-from benchmarks.daily import ZONE, weakl_command
+from benchmarks.grids import grids
 from benchmarks.harness import table
 from weakl.job.file import JobFile
 from weakl.runs.run import plan_job
 
-BLOCK = 7 * 48
-FRENCH_PERIODS = {
-    "train": ["2013-03-13", "2021-09-01"],
-    "validation": ["2021-09-01", "2022-09-01"],
-    "test": ["2022-09-01", "2023-02-28"],
-}
+
+def write_features(grid, job, file):
+    """The default's inputs on every row that has them and an actual, with the part and the refit that each falls in."""
+    plan = plan_job(JobFile.open(job, grid.settings))[0]
+    timeline, inputs = plan.timeline, plan.inputs.steady
+    starts = [fitting.start for fitting in plan.periods.schedule(plan.job.refit, timeline.ticks[-1])]
+    edges = [plan.spans["train"][0], *(end for _, end in plan.spans.values())]
+    rows = pd.DataFrame(
+        {
+            "time": timeline.times.tz_localize(None),
+            "load": timeline.target,
+            **{name: inputs[name] for name in plan.form_inputs["main"]},
+            "slot": timeline.slot_numbers,
+            "part": pd.cut(timeline.ticks, edges, right=False, labels=list(plan.spans)),
+            "refit": np.searchsorted(starts, timeline.ticks, side="right"),
+        },
+        timeline.times,
+    ).dropna()
+    rows.to_csv(file, index=False)
+    return rows.index[rows["part"] == "test"]
 
 
-def compare(bench, name, frame, flags, periods):
-    data, job, features = (bench.scratch / f"{name}.{suffix}" for suffix in ("parquet", "toml", "csv"))
-    frame.set_axis(["time", "load", "temperature"], axis=1).to_parquet(data)
-    weakl_command("init", data, "--out", job, *flags)
-    settings = [f"periods.{key}={json.dumps(span)}" for key, span in periods.items()]
-    ours = weakl.load_run(bench.run(job, *(f"--set={setting}" for setting in settings)).folder)
-    plan = plan_job(JobFile.open(job, settings))[0]
-    rows = plan.frame[["time", "load", *plan.model_inputs]].dropna()
-    times = pd.DatetimeIndex(rows["time"])
-    rows["part"] = pd.cut(
-        times.as_unit("us").asi8,
-        [plan.spans["train"][0], *(end for _, end in plan.spans.values())],
-        right=False,
-        labels=list(plan.spans),
-    )
-    rows = rows.assign(time=times.tz_localize(None), slot=2 * times.hour + times.minute // 30).dropna()
-    rows.to_csv(features, index=False)
-    forecasts = {"Ours, `weakl init` untouched": ours.forecasts["online"], "Persistence": ours.forecasts["persistence"]}
-    forecasts["LightGBM, refitted monthly"] = bench.peer("lightgbm_monthly.py", ["lightgbm"], features)
-    forecasts["tam-ml, adaptive"] = bench.peer("tam_adaptive.py", ["tam", "plotting"], features)
-    if shutil.which("Rscript"):
-        forecasts["mgcv"] = bench.peer("mgcv_default.R", [], features)
-    actual, best = ours.forecasts["actual"], ours.forecasts["online"]
-    for model, forecast in forecasts.items():
-        errors, skill = (
-            weakl.bootstrap_errors(actual, forecast, block=BLOCK),
-            weakl.skill_score(actual, best, forecast, block=BLOCK, metric="rmse"),
-        )
-        shown = [
-            f"{errors[key].value:,.{digits}f} ± {errors[key].standard_error:.{digits}f}"
-            for key, digits in (("rmse", 1), ("mape", 2))
-        ]
-        yield (
-            name,
-            model,
-            *shown,
-            "" if forecast is best or not skill.value else f"{skill.value:.0%} ({skill.low:.0%} to {skill.high:.0%})",
-        )
-    yield name, "Coverage of our 90 % intervals", f"{ours.summary['intervals']['coverage']['90']:.1f} %", "", ""
+def gain(actual, ours, theirs):
+    """The share of their RMSE that we save, with its 95 % interval."""
+    block = 7 * (pd.Timedelta(days=1) // (actual.index[1] - actual.index[0]))
+    skill = weakl.skill_score(actual, ours, theirs, block=block, metric="rmse")
+    return f"{100 * skill.value:.0f} % ({100 * skill.low:.0f} to {100 * skill.high:.0f})"
 
 
 def main(bench):
-    victoria = pd.read_parquet(bench.data / "victoria.parquet", columns=["time", "load", "temperature"])
-    france = pd.read_parquet(bench.france, columns=["date", "Load", "temperature"])
-    header = ["Data", "Model", "Test RMSE", "Test MAPE (%)", "Our gain in RMSE (95 %)"]
-    table(header, *compare(bench, "Victoria", victoria, ["--timezone", ZONE, "--country", "AU"], {}))
-    table(header, *compare(bench, "France", france, ["--country", "FR"], FRENCH_PERIODS))
+    rows, ratios, holidays = [], [], []
+    for grid in grids(bench).values():
+        found, job, _ = grid.run(bench)
+        ours, features = found.forecasts.set_index("time"), bench.scratch / "features.csv"
+        times = write_features(grid, job, features)
+        forecasts = pd.DataFrame(
+            {
+                "ours": ours["forecast"],
+                "released": grid.run(bench, released=True)[0].forecasts.set_index("time")["online"],
+                "lightgbm": pd.Series(bench.peer("lightgbm_default.py", ["lightgbm"], features), times),
+            }
+        ).dropna()
+        actual = ours["actual"][forecasts.index]
+        rmse = np.sqrt((forecasts.sub(actual, axis=0) ** 2).mean())
+        covered = ours["actual"].between(ours["q05"], ours["q95"])[times]
+        holidays += list(covered[pd.read_csv(features).query("part == 'test'")["public_holiday"].to_numpy() > 0.5])
+        ratios += [] if "Solar" in grid.name else [rmse["ours"] / rmse["released"]]
+        gains = [gain(actual, forecasts["ours"], forecasts[peer]) for peer in ("released", "lightgbm")]
+        rows.append([grid.name, *(f"{value:,.5g}" for value in rmse), *gains, f"{100 * covered.mean():.1f} %"])
+        print(*rows[-1], sep=" | ", flush=True)
+    table(["Data", "Ours", "First release", "LightGBM", "Gain on the release", "Gain on LightGBM", "Coverage"], *rows)
+    print(f"Geometric mean gain on the release, less the substation: {1 - np.exp(np.mean(np.log(ratios))):.1%}")
+    print(f"Coverage of 90 % intervals on {len(holidays):,} holiday rows: {np.mean(holidays):.1%}\n")

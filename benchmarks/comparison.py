@@ -26,7 +26,7 @@ def twenty_terms(bench):
 
 def main(bench):
     rows = []
-    strategies = ("grid", "gradient", "descent")
+    strategies = ("grid", "gradient", "descent", "evidence")
     runs = bench.fastest(*((bench.france_job(), "--set", f"search.strategy={strategy}") for strategy in strategies))
     for strategy, own in zip(strategies, runs, strict=True):
         rows.append(

@@ -6,15 +6,9 @@ import time
 
 import pandas as pd
 
-from benchmarks.harness import best_of, table
+from benchmarks.harness import best_of, table, weakl_command
 
 ZONE = "Australia/Melbourne"
-
-
-def weakl_command(*arguments):
-    started = time.perf_counter()
-    subprocess.run([sys.executable, "-m", "weakl", *map(str, arguments)], check=True, capture_output=True)
-    return time.perf_counter() - started
 
 
 def main(bench):
@@ -22,7 +16,7 @@ def main(bench):
         bench.data / "victoria.parquet",
         *(bench.scratch / name for name in ("job.toml", "new.csv", "out.parquet")),
     )
-    weakl_command("init", file, "--out", job, "--timezone", ZONE, "--country", "AU")
+    weakl_command("init", file, "--out", job, "--timezone", ZONE, "--country", "AU", "--region", "VIC")
     backtest, data = bench.run(job), pd.read_parquet(file)
     days = data["time"].dt.tz_convert(ZONE).dt.strftime("%Y-%m-%d")
     data[days < "2014-03-19"].to_parquet(bench.scratch / "early.parquet")
@@ -42,7 +36,7 @@ def main(bench):
     table(
         ["Measure", "Result"],
         [
-            "Test RMSE in 2014, with zone and country only",
+            "Test RMSE in 2014, with the default",
             f"{errors['online']:.1f} (persistence {errors['persistence']:.1f})",
         ],
         [f"Largest relative gap to the backtest, {len(gaps):,} rows", f"{max(gaps):.1e}"],

@@ -122,6 +122,16 @@ def peak_bytes(process):
     return process.memory_info().rss
 
 
+def weakl_command(*arguments, environment=None):
+    """Its seconds, from start to exit."""
+    started = time.perf_counter()
+    command = [sys.executable, "-P", "-m", "weakl", *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | (environment or {}))
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    return time.perf_counter() - started
+
+
 def best_of(count, work):
     times = []
     for _ in range(count):

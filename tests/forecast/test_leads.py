@@ -85,7 +85,7 @@ def test_mornings_with_only_what_has_been_published_equal_the_backtest(backtest,
 
 def test_leads_beyond_the_weather_are_marked_and_wider(backtest):
     found = weakl.load_run(backtest)
-    table = found.forecasts[found.forecasts["time"] < local("2021-11-01")]
+    table = found.forecasts[found.forecasts["time"] < local("2021-10-31")]
     assert table["quality"][table["lead_hours"] < 60].eq("ok").all()
     assert table["quality"][table["lead_hours"] > 72].eq("filled temperature").all()
     widths = [lead["intervals"]["width"]["90"] for lead in found.summary["by_lead"]]

@@ -78,6 +78,7 @@ def judge(
     kept = np.zeros((phase_count, KEPT_DAYS))
     former = np.zeros((phase_count, KEPT_DAYS))  # From before a new level was accepted, in case it was a fault.
     counts = np.zeros(phase_count, np.int64)
+    former_counts = np.zeros(phase_count, np.int64)
     phase_scales = np.zeros(phase_count)
     ordered = np.zeros(WEEK)
     accepted = 0
@@ -139,14 +140,18 @@ def judge(
             patience = ABSURD_DAYS if absurd or refused_sum == 0 or not is_load else 1.0
             if size == 0:
                 patience = 0.0
-            before = _usual(former[phase], counts[phase], ordered)
+            before = _usual(former[phase], former_counts[phase], ordered)
             if day < former_until and abs(value - before) < 0.25 * abs(before):
                 _remap(former, kept, 1.0, 0.0)
+                for each in range(phase_count):
+                    counts[each] = former_counts[each]
                 ratio, former_until, verdict = 1 / former_ratio, -np.inf, SOUND
             elif day - refused_since >= patience and refused >= max(2, patience * phase_count / 2):
                 ratio, shift = (ratio, 0.0) if scales else (1.0, shift)
                 _remap(kept, former, 1.0, 0.0)
                 _remap(former, kept, ratio, shift)
+                for each in range(phase_count):
+                    former_counts[each] = counts[each]
                 former_until, former_ratio, verdict = day + 30, ratio, SOUND
             if verdict == SOUND:
                 step_scale, day_scale, size = ratio * step_scale, ratio * day_scale, ratio * size

@@ -64,7 +64,8 @@ class Replay:
         by_time = np.full(len(self.timeline), -1)
         by_time[self.asked.rows[self.asked.last]] = np.flatnonzero(self.asked.last)
         last = by_time[self.asked.rows]
-        return np.where((last >= 0) & (self.asked.opens[last] == self.asked.opens), last, -1)
+        is_usable = (self.asked.opens[last] == self.asked.opens) & (self.asked.issued[last] <= self.asked.issued)
+        return np.where((last >= 0) & is_usable, last, -1)
 
     @functools.cached_property
     def inputs(self) -> Inputs:

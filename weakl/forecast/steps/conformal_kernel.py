@@ -89,11 +89,14 @@ def extend(
         total += capped
         sizes[number + 1] = (recent / weight + total / (number + 1)) / 2
     relative = np.zeros(count)
+    worst = 1.0
     for number in range(count):
         row = scored[number]
         size = _widened(sizes[max(known[row], fewest)], factors[row], extras[row])
         error = actual[row] - forecast[row]
-        relative[number] = min(max(error / size, -WILDEST), WILDEST) if size > 0 else np.sign(error)
+        # A wild error counts as a miss, but stretches the tail no further than the worst ordinary one.
+        relative[number] = error / size if abs(error) < WILDEST * size else worst * np.sign(error)
+        worst = max(worst, abs(relative[number]))
 
     centre = 0
     for level in range(width):

@@ -123,9 +123,10 @@ class Sums:
         for _ in range(MOST_HUBER_ROUNDS):
             coefficients = solve_one(sums.gram, sums.scale, penalties)
             residuals = np.abs(self.rows.target[fitted] - self.centre - self.basis.times(fitted, coefficients))
-            limit = HUBER_LIMIT * MAD_TO_DEVIATION * float(np.median(residuals))
+            median, large = np.quantile(residuals, [0.5, 0.9]).tolist()
+            limit = HUBER_LIMIT * MAD_TO_DEVIATION * median
             # A load that is mostly zero has no spread to judge the rest by.
-            if not limit > 1e-2 * residuals.mean() or limit > 0.9 * sums.huber_limit:
+            if not limit > 0.1 * large or limit > 0.9 * sums.huber_limit:
                 break
             weights = self.weights.copy()
             weights[fitted] *= huber_shares(residuals, limit)

@@ -1,4 +1,4 @@
-"""LightGBM on the default model's features, tuned on validation and refitted every month. Prints the test forecasts."""
+"""LightGBM on the default model's features, tuned on validation and refitted when it is. Prints the test forecasts."""
 
 import itertools
 import json
@@ -8,10 +8,10 @@ import lightgbm
 import pandas as pd
 
 table = pd.read_csv(sys.argv[1], parse_dates=["time"])
-inputs = table.drop(columns=["time", "load", "part"])
-inputs = inputs.assign(
-    warmer=inputs["temp_2h"] - inputs["temp_yesterday"], warmer_slow=inputs["temp_8h"] - inputs["temp_slow_yesterday"]
-)
+inputs = table.drop(columns=["time", "load", "part", "refit"])
+if "temp_2h" in inputs:
+    inputs["warmer"] = inputs["temp_2h"] - inputs["temp_yesterday"]
+    inputs["warmer_slow"] = inputs["temp_8h"] - inputs["temp_slow_yesterday"]
 FIXED = {
     "learning_rate": 0.05,
     "feature_fraction": 0.7,
@@ -28,7 +28,7 @@ def dataset(rows, change):
 
 
 trials = []
-for change, leaves, least in itertools.product((0, 1), (15, 63), (20, 200)):
+for change, (leaves, least) in itertools.product((0, 1), [(15, 20), (63, 100)]):
     settings = FIXED | {"num_leaves": leaves, "min_data_in_leaf": least}
     train, validation = (dataset(table["part"] == part, change) for part in ("train", "validation"))
     model = lightgbm.train(settings, train, 2500, [validation], callbacks=[lightgbm.early_stopping(100, verbose=False)])
@@ -36,7 +36,7 @@ for change, leaves, least in itertools.product((0, 1), (15, 63), (20, 200)):
 _, trees, change, settings = min(trials, key=lambda trial: trial[0])
 
 forecasts, test = [], table[table["part"] == "test"]
-for _, month in test.groupby(test["time"].dt.to_period("M")):
-    model = lightgbm.train(settings, dataset(table.index < month.index[0], change), trees)
-    forecasts += list(model.predict(inputs.loc[month.index]) + change * month["load_latest"])
+for _, rows in test.groupby("refit"):
+    model = lightgbm.train(settings, dataset(table.index < rows.index[0], change), trees)
+    forecasts += list(model.predict(inputs.loc[rows.index]) + change * rows["load_latest"])
 print(json.dumps(forecasts))

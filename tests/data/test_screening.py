@@ -1,0 +1,132 @@
+"""Each kind of fault is found, from the past alone, and the real thing is left in."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import weakl
+from weakl.data import clock
+from weakl.data.filling import Calendar, filled_labels, filled_measurements
+from weakl.data.screening import REASONS, Readings, stray_stamps, verdicts
+
+DATA = weakl.simulated_load(200, "1h")
+TICKS = clock.ticks(pd.DatetimeIndex(DATA["time"]))
+LOAD, TEMPERATURE, ROWS = DATA["load"].to_numpy(), DATA["temperature"].to_numpy(), np.arange(len(DATA))
+AT = 2000
+
+
+def reasons(values, is_load=True, ticks=TICKS):
+    readings = Readings(np.array(values, float), ticks, ticks % clock.TICKS_PER_DAY, np.zeros(len(ticks), bool))
+    return np.array(REASONS)[verdicts(readings, 5.0, is_load)]
+
+
+def during(count, first=AT):
+    return (first <= ROWS) & (first + count > ROWS)
+
+
+@pytest.mark.parametrize(
+    ("count", "faulty", "reason"),
+    [
+        (1, 1.6 * LOAD, "spike"),
+        (5, 0.4 * LOAD, "spike"),
+        (1, 4.3e9, "counter reset"),
+        (1, -8.7e5, "counter reset"),
+        (100, 0, "zeros"),
+        (200, 1000 * LOAD, "unit slip"),
+        (200, LOAD / 1000, "unit slip"),
+    ],
+)
+def test_a_fault_is_named_and_nothing_else(count, faulty, reason):
+    np.testing.assert_array_equal(reasons(np.where(during(count), faulty, LOAD)), np.where(during(count), reason, ""))
+
+
+def test_a_stuck_meter_is_found_within_hours_and_never_accepted():
+    found = reasons(np.where(during(600), LOAD[AT], LOAD))
+    assert (found[AT + 6 : AT + 600] == "stuck").all() and not (found != "")[~during(600)].any()
+
+
+@pytest.mark.parametrize("row", [0, 30])
+def test_a_fault_in_the_first_week(row):
+    np.testing.assert_array_equal(reasons(np.where(row == ROWS, 1e6, LOAD)) != "", row == ROWS)
+
+
+@pytest.mark.parametrize(("count", "faulty"), [(1, 85), (1, -999), (72, TEMPERATURE + 273.15)])
+def test_faults_of_the_weather(count, faulty):
+    np.testing.assert_array_equal(reasons(np.where(during(count), faulty, TEMPERATURE), False) != "", during(count))
+
+
+@pytest.mark.parametrize("factor", [0.3, 0.6, 2.5])
+def test_a_lasting_change_of_level_is_accepted_after_a_day_and_may_be_undone(factor):
+    found = np.flatnonzero(reasons(np.where(during(400), factor * LOAD, LOAD)) != "")
+    assert 0 < len(found) <= 25 and found.max() < AT + 25
+
+
+def test_the_real_thing_is_left_in():
+    random, hours = np.random.default_rng(0), DATA["time"].dt.hour.to_numpy()
+    wave = np.interp(ROWS, [AT, AT + 36, AT + 150, AT + 170], [0, 1, 1, 0])
+    sun = (
+        np.sin(np.pi * (hours - 6) / 12).clip(0)
+        * random.beta(1, 0.6, 200).repeat(24)
+        * random.uniform(0.5, 1, len(ROWS))
+    )
+    at_work = (hours > 7) & (hours < 18) & (random.random(200).repeat(24) < 0.4)
+    loads = {
+        "heat wave": LOAD * (1 + 0.6 * wave),
+        "lockdown": LOAD * np.interp(ROWS, [AT, AT + 24], [1, 0.7]),
+        "net of solar": LOAD - 1500 * sun,
+        "often zero": at_work * random.gamma(4, 10, len(ROWS)),
+        "whole numbers": (LOAD / 100).round(),
+        "held for four rows": LOAD[::4].repeat(4),
+        "constant": np.full(len(ROWS), 7),
+    }
+    weather = {
+        "hot spell": TEMPERATURE + 15 * wave,
+        "sun": 900 * sun,
+        "rain": random.gamma(0.5, 2, len(ROWS)) * (random.random(len(ROWS)) < 0.1),
+    }
+    counts = {name: (reasons(values, name in loads) != "").sum() for name, values in (loads | weather).items()}
+    assert counts == dict.fromkeys(counts, 0)
+
+
+@settings(max_examples=20)
+@given(row=st.integers(200, len(ROWS) - 1), seed=st.integers(0, 99), unit=st.sampled_from([2.0**-20, 1, 2.0**20]))
+def test_verdicts_and_stand_ins_depend_neither_on_later_rows_nor_on_the_units(row, seed, unit):
+    random = np.random.default_rng(seed)
+    values = LOAD * random.choice([1, 0, 3, np.nan], len(ROWS), p=[0.9, 0.02, 0.02, 0.06])
+    np.testing.assert_array_equal(reasons(unit * values[:row], ticks=TICKS[:row]), reasons(values)[:row])
+    for weekly in (False, True):
+        whole = filled_measurements(values, Calendar(TICKS, TICKS), weekly)
+        np.testing.assert_allclose(
+            filled_measurements(values[:row], Calendar(TICKS[:row], TICKS[:row]), weekly), whole[:row]
+        )
+
+
+def test_a_short_gap_is_filled_from_its_neighbours_and_a_long_one_from_the_season():
+    data = weakl.simulated_load(730, "3h")
+    ticks, true = clock.ticks(pd.DatetimeIndex(data["time"])), data["temperature"].to_numpy()
+    short, long = np.arange(len(true)) % 50 == 49, (data["time"] >= "2022-02-01").to_numpy()
+    assert (
+        np.abs(filled_measurements(np.where(short, np.nan, true), Calendar(ticks, ticks), False) - true)[short].mean()
+        < 0.6
+    )
+    summer = data["time"].between("2022-06-01", "2022-09-01")
+    assert (
+        abs((filled_measurements(np.where(long, np.nan, true), Calendar(ticks, ticks), False) - true)[summer].mean())
+        < 2
+    )
+
+
+def test_a_label_is_filled_from_the_same_weekday():
+    days = DATA["time"].dt.day_name().to_numpy(str)
+    np.testing.assert_array_equal(filled_labels(np.where(during(300), "", days), Calendar(TICKS, TICKS)), days)
+
+
+def test_stray_stamps_are_few_and_far():
+    year = 365 * clock.TICKS_PER_DAY
+    assert np.flatnonzero(stray_stamps(np.concatenate([[0], TICKS, [TICKS[-1] + 70 * year]]))).tolist() == [
+        0,
+        len(TICKS) + 1,
+    ]
+    assert not stray_stamps(np.concatenate([TICKS, TICKS + 2 * year])).any()
