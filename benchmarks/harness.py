@@ -17,6 +17,7 @@ import tomli_w
 from weakl.data import datasets
 
 ROOT = Path(__file__).parent.parent
+FIRST_RELEASE = "210d8a9"
 PEERS = {
     # Each goes into a folder of its own: `weakl` has our import name. They share our NumPy, pandas and torch.
     "weakl": ["weakl==0.0.6"],
@@ -90,6 +91,17 @@ class Bench:
             raise RuntimeError(folder.with_suffix(".log").read_text())
         seconds = time.perf_counter() - started
         return Measured(json.loads((folder / "summary.json").read_text()), seconds, driver_bytes, worker_bytes, folder)
+
+    def released(self):
+        """The folder of the first release's package, taken from this repository's history."""
+        folder = ROOT / ".peers" / "released"
+        if not (folder / "weakl").is_dir():
+            folder.mkdir(parents=True, exist_ok=True)
+            archive = subprocess.run(
+                ["git", "archive", FIRST_RELEASE, "weakl"], cwd=ROOT, capture_output=True, check=True
+            )
+            subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        return folder
 
     def fastest(self, *commands, rounds=3):
         """The fastest run of each (job, *flags). They take turns, so that a slow spell of the machine hits all."""
