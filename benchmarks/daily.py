@@ -1,8 +1,5 @@
 """Thirty mornings of `update` and `forecast` in Victoria, across a clock change, against the backtest."""
 
-import subprocess
-import sys
-import time
 
 import pandas as pd
 
