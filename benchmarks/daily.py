@@ -1,6 +1,5 @@
 """Thirty mornings of `update` and `forecast` in Victoria, across a clock change, against the backtest."""
 
-
 import pandas as pd
 
 from benchmarks.harness import best_of, table, weakl_command

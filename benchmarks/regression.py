@@ -1,19 +1,12 @@
 """The paper's grids against the first release, taken from this repository's history."""
 
-import subprocess
 
 from benchmarks.harness import ROOT, table
 
-FIRST_RELEASE = "210d8a9"
-
 
 def main(bench, rounds=4):
-    release = bench.scratch / "release"
-    release.mkdir()
-    archive = subprocess.run(["git", "archive", FIRST_RELEASE, "weakl"], cwd=ROOT, capture_output=True, check=True)
-    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=release, check=True)
     job = bench.france_job(online=True)
-    sources = {"First release": release, "Now": ROOT}
+    sources = {"First release": bench.released(), "Now": ROOT}
     runs = {name: [] for name in sources}
     for _ in range(rounds):  # They take turns, and the first round may compile.
         for name, source in sources.items():

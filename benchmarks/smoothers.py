@@ -1,4 +1,4 @@
-"""The default beside other additive models in Victoria, on its features: static beside static, adapted beside adapted."""
+"""The default beside other additive models in Victoria, on its features: static beside static, and adapted alike."""
 
 import shutil
 import tomllib

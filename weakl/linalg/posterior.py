@@ -25,8 +25,7 @@ def posterior(gram: np.ndarray, scale: float, penalties: np.ndarray) -> Posterio
     factor = np.array(gram[:-1, :-1], dtype=float, order="C")
     floor = pivot_floor(factor)
     np.einsum("ii->i", factor)[:] += scale * penalties
-    # To LAPACK a C-ordered array is its transpose, so its lower triangle is the upper one here: K = UᵀU.
-    failed = _in_place("dpotrf", factor, b"L")
+    failed = not factor_in_place(factor)
     pivots = factor.diagonal() ** 2
     if failed or not (pivots > floor).all():
         return Posterior(np.full(width, np.nan), np.full(width, np.nan), np.nan)
@@ -39,6 +38,12 @@ def posterior(gram: np.ndarray, scale: float, penalties: np.ndarray) -> Posterio
 @functools.lru_cache(maxsize=4)
 def _upper_triangle(width: int) -> np.ndarray:
     return np.triu(np.ones((width, width), bool))
+
+
+def factor_in_place(square: np.ndarray) -> bool:
+    """Overwrites the upper triangle of a C-ordered K with U, where K = UᵀU. Returns whether it could."""
+    # To LAPACK a C-ordered array is its transpose, so its lower triangle is the upper one here.
+    return not _in_place("dpotrf", square, b"L")
 
 
 def _in_place(routine: str, square: np.ndarray, *flags: bytes) -> int:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from weakl.linalg.blocks import PIVOT_FLOOR
+from weakl.linalg.posterior import factor_in_place
 
 
 def cholesky(matrices: np.ndarray, floors: np.ndarray) -> np.ndarray:
@@ -28,14 +29,14 @@ def normal_matrices(gram: np.ndarray, scale: np.ndarray, penalties: np.ndarray) 
 
 
 def normal_factor(gram: np.ndarray, scale: float, penalties: np.ndarray) -> np.ndarray:
-    """The lower factor of one system's normal matrix; all NaN if it has none.
+    """The lower factor of one system's normal matrix, with waste above its diagonal; all NaN if it has none.
 
     Each pivot is judged against its own column, so that the units of the others do not matter.
     """
-    normal = normal_matrices(gram[None], np.array([scale]), penalties)
-    lower = cholesky(normal, np.zeros(1))[0]
+    factor = np.ascontiguousarray(normal_matrices(gram[None], np.array([scale]), penalties)[0])
     floors = PIVOT_FLOOR * gram.diagonal()[:-1][np.isfinite(penalties)]
-    return lower if (lower.diagonal() ** 2 > floors).all() else np.full_like(lower, np.nan)
+    is_sound = factor_in_place(factor) and (factor.diagonal() ** 2 > floors).all()
+    return factor.T if is_sound else np.full_like(factor, np.nan)
 
 
 def solve_one(gram: np.ndarray, scale: float, penalties: np.ndarray) -> np.ndarray:
@@ -43,9 +44,9 @@ def solve_one(gram: np.ndarray, scale: float, penalties: np.ndarray) -> np.ndarr
     from scipy.linalg import cho_solve
 
     used = np.isfinite(penalties)
-    upper = normal_factor(gram, scale, penalties).T
+    lower = normal_factor(gram, scale, penalties)
     coefficients = np.zeros(len(penalties))
-    coefficients[used] = cho_solve((upper, False), gram[:-1, -1][used], check_finite=False)
+    coefficients[used] = cho_solve((lower, True), gram[:-1, -1][used], check_finite=False)
     return coefficients
 
 

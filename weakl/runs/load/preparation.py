@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from weakl.data import clock, vintages
 from weakl.data.features import upstream
@@ -55,7 +56,11 @@ def prepare(job: Job, read: Inputs, model_inputs: Iterable[str], cyclic: Collect
     timeline = Timeline(rows, preparation, _vintages(read))
     if len(timeline.series) > 1 and (timeline.forecast_columns or layout.availability.has_leads):
         raise InputError("data.split_by: days ahead and weather forecasts need one series. For several, use [fleet].")
-    return Prepared(rows, _with_station_weights(timeline, read.ticks(job.periods.train)), strays)
+    if any(not stations.weights for stations in preparation.pooled.values()):
+        # On one thread the weights have the same bits wherever the job runs, and these small products are quicker.
+        with threadpool_limits(1):
+            timeline = _with_station_weights(timeline, read.ticks(job.periods.train))
+    return Prepared(rows, timeline, strays)
 
 
 def _vintages(read: Inputs) -> pd.DataFrame | None:
@@ -73,8 +78,6 @@ def _with_station_weights(timeline: Timeline, train: tuple[int, int]) -> Timelin
     """Each mean of stations is fitted beside the calendar and the means before it."""
     preparation = timeline.preparation
     open_weights = {name: stations for name, stations in preparation.pooled.items() if not stations.weights}
-    if not open_weights:
-        return timeline
     known_until = timeline.known_until[timeline.ticks >= train[1]].min(initial=train[1] - 1)
     rows = (timeline.ticks >= train[0]) & (timeline.ticks <= known_until) & (timeline.weights > 0)
     days = timeline.wall[rows] / clock.TICKS_PER_DAY
