@@ -1,6 +1,5 @@
 """The paper's grids against the first release, taken from this repository's history."""
 
-
 from benchmarks.harness import ROOT, table
 
 

@@ -141,7 +141,7 @@ def judge(
             if size == 0:
                 patience = 0.0
             before = _usual(former[phase], former_counts[phase], ordered)
-            if day < former_until and abs(value - before) < 0.25 * abs(before):
+            if day < former_until and abs(value - before) < min(abs(before), abs(value - usual)) / 2:
                 _remap(former, kept, 1.0, 0.0)
                 for each in range(phase_count):
                     counts[each] = former_counts[each]
