@@ -62,7 +62,6 @@ def verdicts(readings: Readings, threshold: float, is_load: bool) -> np.ndarray:
         threshold,
         is_load,
         judged,
-        np.empty(len(rows)),
     )
     found[rows] = judged
     return found

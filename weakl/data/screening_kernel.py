@@ -51,14 +51,14 @@ def _kind(value: float, expected: float, size: float) -> int:
 
 
 @_helper
-def _remap(source: np.ndarray, target: np.ndarray, ratio: float, shift: float) -> None:
-    for phase in range(source.shape[0]):
+def _remap(kept: np.ndarray, ratio: float, shift: float) -> None:
+    for phase in range(kept.shape[0]):
         for day in range(KEPT_DAYS):
-            target[phase, day] = ratio * source[phase, day] + shift
+            kept[phase, day] = ratio * kept[phase, day] + shift
 
 
 @njit(
-    "void(f8[::1], f8[::1], i8[::1], b1[::1], i8, f8, b1, i8[::1], f8[::1])",
+    "void(f8[::1], f8[::1], i8[::1], b1[::1], i8, f8, b1, i8[::1])",
     cache=True,
     nogil=True,
     error_model="numpy",
@@ -72,19 +72,17 @@ def judge(
     threshold: float,
     is_load: bool,
     verdicts: np.ndarray,
-    expectations: np.ndarray,
 ) -> None:
-    """Fills in `verdicts` and `expectations`. `phases` numbers each reading's time of day; none is missing."""
+    """Fills in `verdicts`. `phases` numbers each reading's time of day; none is missing."""
     kept = np.zeros((phase_count, KEPT_DAYS))
-    former = np.zeros((phase_count, KEPT_DAYS))  # From before a new level was accepted, in case it was a fault.
     counts = np.zeros(phase_count, np.int64)
-    former_counts = np.zeros(phase_count, np.int64)
     phase_scales = np.zeros(phase_count)
     ordered = np.zeros(WEEK)
     accepted = 0
     offset = step_scale = day_scale = size = zero_share = repeat_share = peak = 0.0
     last_accepted = days[0]
-    former_until, former_ratio = -np.inf, 1.0
+    # The way back from a newly accepted level, in case it was a fault.
+    back_until, back_ratio, back_shift = -np.inf, 1.0, 0.0
     run, run_start, run_low, run_high = 0, 0.0, 0.0, 0.0
     refused, refused_since, refused_sum, refused_usual = 0, 0.0, 0.0, 0.0
     for row in range(len(values)):
@@ -93,7 +91,7 @@ def judge(
         if np.isnan(usual):
             usual = value
         age = day - last_accepted
-        expected = expectations[row] = usual + offset * np.exp(-age / 2)
+        expected = usual + offset * np.exp(-age / 2)
         if row and value == values[row - 1]:
             run += 1
             run_low, run_high = min(run_low, usual), max(run_high, usual)
@@ -140,20 +138,16 @@ def judge(
             patience = ABSURD_DAYS if absurd or refused_sum == 0 or not is_load else 1.0
             if size == 0:
                 patience = 0.0
-            before = _usual(former[phase], former_counts[phase], ordered)
-            if day < former_until and abs(value - before) < min(abs(before), abs(value - usual)) / 2:
-                _remap(former, kept, 1.0, 0.0)
-                for each in range(phase_count):
-                    counts[each] = former_counts[each]
-                ratio, former_until, verdict = 1 / former_ratio, -np.inf, SOUND
+            before = back_ratio * usual + back_shift
+            if day < back_until and abs(value - before) < min(abs(before), abs(value - usual)) / 2:
+                ratio, shift = back_ratio, back_shift
+                back_until, verdict = -np.inf, SOUND
             elif day - refused_since >= patience and refused >= max(2, patience * phase_count / 2):
                 ratio, shift = (ratio, 0.0) if scales else (1.0, shift)
-                _remap(kept, former, 1.0, 0.0)
-                _remap(former, kept, ratio, shift)
-                for each in range(phase_count):
-                    former_counts[each] = counts[each]
-                former_until, former_ratio, verdict = day + 30, ratio, SOUND
+                back_ratio, back_shift = 1 / ratio, -shift
+                back_until, verdict = day + 30, SOUND
             if verdict == SOUND:
+                _remap(kept, ratio, shift)
                 step_scale, day_scale, size = ratio * step_scale, ratio * day_scale, ratio * size
                 for each in range(phase_count):
                     phase_scales[each] *= ratio
