@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from weakl.models.hierarchy.estimator import HierarchicalModel
     from weakl.models.hierarchy.structure import Hierarchy
     from weakl.models.online.drift import Drift
+    from weakl.runs.fleet.model import Fleet
     from weakl.terms import Categorical, Fourier, Linear
 
 # Imported on first use, so that the command line starts without NumPy or pandas.
@@ -50,15 +51,16 @@ _HOMES = {
     "api": "Run add_features load_run read_table run simulated_load",
     "forecast.opening": "load_model",
     "forecast.forecaster": "Forecaster",
+    "runs.fleet.model": "Fleet",
     "terms": "Categorical Fourier Linear",
 }
 
 __all__ = [
     "AdditiveModel", "Bridge", "Categorical", "CombinationModel", "Difference", "Differential", "Drift", "Feast",
-    "Forecaster", "Fourier", "GeneralModel", "HierarchicalModel", "Hierarchy", "Holiday", "HolidayName", "InputError",
-    "Lag", "Linear", "LinearConstraint", "OnlineModel", "Rolling", "Run", "RunError", "Smooth", "SpecialDays",
-    "Stations", "TimeOfYear", "Transfer", "WeaklWarning", "Weekday", "YearlySpan", "__version__", "add_features",
-    "bootstrap_errors", "load_model", "load_run", "read_table", "run", "simulated_load", "skill_score",
+    "Fleet", "Forecaster", "Fourier", "GeneralModel", "HierarchicalModel", "Hierarchy", "Holiday", "HolidayName",
+    "InputError", "Lag", "Linear", "LinearConstraint", "OnlineModel", "Rolling", "Run", "RunError", "Smooth",
+    "SpecialDays", "Stations", "TimeOfYear", "Transfer", "WeaklWarning", "Weekday", "YearlySpan", "__version__",
+    "add_features", "bootstrap_errors", "load_model", "load_run", "read_table", "run", "simulated_load", "skill_score",
 ]  # fmt: skip
 
 

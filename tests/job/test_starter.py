@@ -28,8 +28,8 @@ def test_the_model_shrinks_with_the_history(tmp_path_factory):
 def test_awkward_names_sites_and_daily_rows(tmp_path):
     names = {"time": "Day", "load": 'Demand "net" [MW]', "temperature": "Temp. (°C)\\"}
     data = weakl.simulated_load(400, "1d").rename(columns=names).assign(**{"Load forecast": 1.0})
-    job, plan = init(tmp_path, pd.concat([data.assign(zone="a"), data.assign(zone="b")]))
-    assert (job["data"]["target"], job["data"]["path"], plan.data["slots"]) == (names["load"], "export.csv", 2)
+    job, _ = init(tmp_path, pd.concat([data.assign(zone="a"), data.assign(zone="b")]))
+    assert (job["data"]["target"], job["data"]["path"], job["fleet"]["site"]) == (names["load"], "export.csv", "zone")
     assert names["temperature"] in job["terms"]
 
 

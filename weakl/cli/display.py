@@ -38,9 +38,10 @@ class Terminal(Observer, contextlib.AbstractContextManager["Terminal"]):
             self._close_bar()
             if stage.total != 1:
                 reused = f", {stage.reused:,} already stored" if stage.reused else ""
+                done = "scored" if stage.metric else "run"
                 self.note(
                     f"{stage.name}: "
-                    f"{round(stage.worked):,} scored in {duration(stage.seconds)} ({number(stage.rate)}/s){reused}"
+                    f"{round(stage.worked):,} {done} in {duration(stage.seconds)} ({number(stage.rate)}/s){reused}"
                 )
         elif sys.stderr.isatty():
             if self._bar is None:

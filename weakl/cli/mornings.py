@@ -7,6 +7,9 @@ from typer import Option
 from weakl.cli.flags import ModelPath, NewData, NewJoin
 from weakl.errors import InputError
 
+Sites = Annotated[list[str] | None, Option(metavar="NAME", help="Only this site of a fleet. May repeat.")]
+Processes = Annotated[int | None, Option(help="How many processes serve a fleet. By default up to one per core.")]
+
 
 def forecast(
     model: ModelPath,
@@ -19,6 +22,9 @@ def forecast(
     ] = None,
     days: Annotated[str | None, Option(metavar="FILE", help="Also write each day's peak and energy here.")] = None,
     strict: Annotated[bool, Option("--strict", help="Exit with 2 rather than substitute any input.")] = False,
+    site: Sites = None,
+    totals: Annotated[str | None, Option(metavar="FILE", help="Also write a fleet's totals here.")] = None,
+    workers: Processes = None,
 ) -> None:
     """Forecast the rows whose target is still empty or, for a model with `ahead`, the next issue."""
     from weakl.cli.display import Terminal
@@ -27,6 +33,24 @@ def forecast(
 
     file = daily.output_file(out, "--out", [*(data or []), *(join or [])])
     days_file = days and daily.output_file(days, "--days", [*(data or []), *(join or []), out])
+    if _is_fleet(model, {"--site": site, "--totals": totals, "--workers": workers}):
+        from weakl.cli.fleets import forecast_fleet
+
+        totals_file = totals and daily.output_file(totals, "--totals", [*(data or []), *(join or []), out, days or out])
+        files = {"forecasts": file, "days": days_file, "totals": totals_file}
+        with Terminal().watching():
+            forecast_fleet(
+                model,
+                {name: file for name, file in files.items() if file},
+                data=data or None,
+                join=join or [],
+                sites=site or [],
+                at=at,
+                contributions=contributions,
+                strict=strict,
+                workers=workers,
+            )
+        return
     with Terminal().watching():
         forecaster = load_forecaster(model)
         table = forecaster.forecast(data or None, join=join or [], contributions=contributions, at=at, strict=strict)
@@ -43,6 +67,8 @@ def update(
     data: NewData = None,
     join: NewJoin = None,
     trust: Annotated[bool, Option("--trust", help="These actuals are real, whatever screening says.")] = False,
+    site: Sites = None,
+    workers: Processes = None,
 ) -> None:
     """Take new, late or revised actuals and weather into a model."""
     from weakl.cli.display import Terminal
@@ -50,6 +76,22 @@ def update(
 
     if not data and not join:
         raise InputError("give the new rows with --data, or new weather with --join.")
+    if _is_fleet(model, {"--site": site, "--workers": workers}):
+        from weakl.cli.fleets import update_fleet
+
+        with Terminal().watching():
+            update_fleet(model, data or [], join or [], sites=site or [], trust=trust, workers=workers)
+        return
     with Terminal().watching():
         changed, last = update_model(model, data or [], join or [], trust)
     print(f"{changed:,} rows were new or changed. The model has actuals up to {last}.")
+
+
+def _is_fleet(model: str, fleet_flags: dict[str, object]) -> bool:
+    from weakl.storage.model_file import model_kind
+
+    if model_kind(model) == "fleet":
+        return True
+    if given := [flag for flag, value in fleet_flags.items() if value]:
+        raise InputError(f"{model} holds the model of one series, and {given[0]} is for a fleet. Leave it out.")
+    return False

@@ -75,6 +75,10 @@ def check(
 
     with Terminal().watching():
         described = describe_plan(plan_job(JobFile.open(job, settings or [], data or []), None, max_configs)[0])
+    if "fleet" in described and not as_json:
+        from weakl.cli.fleets import print_fleet_check
+
+        print_fleet_check(described)
     print_json(described) if as_json else print_check(described)
 
 

@@ -39,6 +39,10 @@ def _lines(lines: Iterable[str]) -> None:
         print(printable(line))
 
 
+print_table = _table
+print_lines = _lines
+
+
 def print_summary(summary: Mapping[str, Any], folder: str, with_winners: bool = False) -> None:
     """The result first. A table of winners that would fill the screen is shown on request only."""
     _lines([summary["title"], ""] if summary["title"] else [])
@@ -66,7 +70,8 @@ def print_status(status: Mapping[str, Any]) -> None:
         "failed": f"failed: {status['error']}",
     }
     _lines([f"State: {meaning.get(status['state'], status['state'])}", ""])
-    _table(tables.progress_rows(status))
+    if "sites" not in status:
+        _table(tables.progress_rows(status))
     for name, stage in status["stages"].items():
         if stage["best"]:
             _lines(

@@ -104,7 +104,12 @@ def _run(file: Any, out: str, compute: dict[str, Any], with_winners: bool = Fals
             f"Stopped. The finished scores are kept in {folder}; run the same command again to resume.", file=sys.stderr
         )
         raise typer.Exit(1) from None
-    print_summary(summary, str(folder), with_winners)
+    if "fleet" in summary:
+        from weakl.cli.fleets import print_fleet_summary
+
+        print_fleet_summary(summary, str(folder))
+    else:
+        print_summary(summary, str(folder), with_winners)
 
 
 def submit(

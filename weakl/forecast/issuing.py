@@ -65,7 +65,7 @@ def order(recipe: Recipe, arrival: Arrival, new: pd.DataFrame, at: object) -> Or
                 f"no row from {shown} on has an empty `{layout.target}`. Add the rows to forecast, and leave it empty."
             )
 
-    moment = _newest_moment(arrival, layout) if at is None else _moment(at, zone)
+    moment = _newest_moment(arrival, layout) if at is None else moment_of(at, zone)
     availability = layout.availability
     if availability.clocks:
         issues = availability.issues(moment, moment, zone)
@@ -98,7 +98,7 @@ def _newest_moment(arrival: Arrival, layout: Layout) -> int:
     return int(clock.ticks(pd.DatetimeIndex(arrival.vintages.iloc[:, 1])).max(initial=moment))
 
 
-def _moment(at: object, zone: object) -> int:
+def moment_of(at: object, zone: object) -> int:
     try:
         times = pd.DatetimeIndex([pd.Timestamp.fromisoformat(at) if isinstance(at, str) else at])
         if times.hasnans or not 1800 < times[0].year < 2200:

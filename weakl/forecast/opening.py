@@ -24,6 +24,8 @@ Expected = TypeVar("Expected")
 # By name, so that a morning's command imports only the class that it opens.
 _CLASSES = {
     "forecaster": "forecast.forecaster.Forecaster",
+    "fleet": "runs.fleet.model.Fleet",
+    "fallback": "forecast.fleet.fallback.Fallback",
     "additive": "models.additive.estimator.AdditiveModel",
     "online": "forecast.estimators.OnlineModel",
     "combination": "forecast.estimators.CombinationModel",
@@ -48,7 +50,7 @@ def load_model(folder: Place, expected: type = object) -> object:
 
     Returns
     -------
-    The `Forecaster` of a load run, or else the estimator, fitted as it was saved.
+    The `Forecaster` of a load run, the `Fleet` of a fleet's, or else the estimator, fitted as it was saved.
 
     Examples
     --------
@@ -69,6 +71,8 @@ def load_model(folder: Place, expected: type = object) -> object:
         raise InputError(
             f"{Location.of(folder)} holds a model of the class {name}, not {expected.__name__}. Give another folder."
         )
+    if stored.kind == "fleet":  # Its sites stay in their folders.
+        return found(folder)
     return found._from_stored(stored.settings, stored.arrays)
 
 

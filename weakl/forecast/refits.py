@@ -18,6 +18,7 @@ from weakl.forecast.tables import Refit
 from weakl.linalg.gram import weighted_gram
 from weakl.models.additive.basis import Basis, GramOf, Sums, huber_shares
 from weakl.models.additive.fit import AdditiveFit, fittable_rows
+from weakl.models.additive.transfer import Prior
 from weakl.models.online.expert_mean import ExpertMean
 from weakl.models.slot_fits import Base
 from weakl.terms import Terms
@@ -127,6 +128,19 @@ class Form:
     def inputs(self) -> list[str]:
         return list(self.experts) or self.terms[None].inputs
 
+    def prior(self, label: str) -> Prior | None:
+        return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class DrawnForm(Form):
+    """A form whose coefficients are drawn toward a prior for each slot, on that prior's design."""
+
+    priors: Mapping[str, Prior]
+
+    def prior(self, label: str) -> Prior | None:
+        return self.priors[label]
+
 
 def learn_basis(terms: Terms, rows: SlotRows, fitted: np.ndarray, tools: Tools) -> Basis:
     """Φ does not depend on the penalties, so a search and the refits after it share it."""
@@ -184,13 +198,19 @@ class Refitter:
         for number in range(first + (first in self._solved), wanted + 1):
             sums = self._fresh(number) if self.schedule[number].fresh else self._extended(number)
             self._bases[id(sums.basis.design)] = sums.basis
-            self._solved[number] = sums, AdditiveFit.solving(sums.basis.design, sums)
+            prior = self.form.prior(self.rows.label)
+            self._solved[number] = sums, prior.solving(sums) if prior else AdditiveFit.solving(sums.basis.design, sums)
             # The first fit's sums give the leverages. Any others have done their work.
             self._solved = {key: solved for key, solved in self._solved.items() if key in (0, number)}
         return self._solved[wanted]
 
     def _fresh(self, number: int) -> Sums:
-        sums = fresh_sums(self.form.of(self.rows.label), self.rows, self.schedule[number], self.weighting, self.tools)
+        fitting = self.schedule[number]
+        if prior := self.form.prior(self.rows.label):
+            fitted = fittable_rows(self.rows, fitting.chosen(self.rows))
+            sums = prior.sums(self.rows, fitted, self.weighting.shares(fitting.start - self.rows.ticks[fitted]))
+        else:
+            sums = fresh_sums(self.form.of(self.rows.label), self.rows, fitting, self.weighting, self.tools)
         return sums.robust(sums.basis.design.penalties()) if self.weighting.robust else sums
 
     def _extended(self, number: int) -> Sums:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,11 +15,12 @@ from weakl.data.screening import Screening
 from weakl.forecast.new_rows import Reading
 from weakl.forecast.past import Past, trace_keys
 from weakl.forecast.recipe import ADAPTED, BASE, FIRST_GUESS, FORECAST, MAIN, REFITTED, Fits, Memory, Recipe
-from weakl.forecast.refits import Form, Periods
+from weakl.forecast.refits import DrawnForm, Form, Periods
 from weakl.forecast.tables import ChainTables
 from weakl.forecast.timeline import Preparation, Timeline, measured_columns
 from weakl.models import history
 from weakl.models.additive.fit import AdditiveFit
+from weakl.models.additive.transfer import Prior
 from weakl.models.online.drift import Adaptation
 from weakl.models.online.expert_mean import ExpertMean
 from weakl.models.slot_fits import load_fits
@@ -62,6 +63,10 @@ def to_stored(reading: Reading, recipe: Recipe, past: Past) -> tuple[dict[str, A
         "record": list(past.memory.record),
         "traces": list(past.memory.traces),
     }
+    if drawn := {name: form.priors for name, form in recipe.forms.items() if isinstance(form, DrawnForm)}:
+        by_form = {name: {label: {0: prior.fit} for label, prior in priors.items()} for name, priors in drawn.items()}
+        settings["priors"], arrays["priors"] = _fits_to_stored(cast(Fits, by_form))
+        settings["pulls"] = {name: next(iter(priors.values())).pull for name, priors in drawn.items()}
     if past.vintages is not None:
         available = past.vintages.columns[1]
         settings["vintages"], found = history.store_frame(past.vintages.drop(columns=available), time, "vintages")
@@ -106,6 +111,10 @@ def from_stored(settings: Settings, arrays: Arrays) -> tuple[Reading, Recipe, Pa
         tables=parse(ChainTables, settings["tables"]),
         **shared,
     )
+    if "priors" in settings:
+        recipe = _with_priors(
+            recipe, _fits_from_stored(settings["priors"], arrays["priors"], recipe), settings["pulls"]
+        )
     vintages = None
     if settings["vintages"]:
         vintages = history.load_frame(settings["vintages"], arrays, "vintages")
@@ -114,6 +123,14 @@ def from_stored(settings: Settings, arrays: Arrays) -> tuple[Reading, Recipe, Pa
     memory = Memory(_fits_from_stored(settings["fits"], arrays["fits"], recipe), record, traces)
     rows = history.load_frame(settings["history"], arrays, "history")
     return reading, recipe, Past(rows, vintages, memory, arrays["record.keys"], arrays["traces.keys"])
+
+
+def _with_priors(recipe: Recipe, fits: Fits, pulls: Mapping[str, float]) -> Recipe:
+    forms = dict(recipe.forms)
+    for name, slots in fits.items():
+        priors = {label: Prior(cast(AdditiveFit, by_start[0]), pulls[name]) for label, by_start in slots.items()}
+        forms[name] = DrawnForm(forms[name].terms, priors=priors)
+    return dataclasses.replace(recipe, forms=forms)
 
 
 def _fits_to_stored(fits: Fits) -> tuple[list[dict[str, Any]], np.ndarray]:

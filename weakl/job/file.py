@@ -55,9 +55,8 @@ def path_entries(content: Mapping[str, Any]) -> list[tuple[MutableMapping[str, A
     data, hierarchy = content.get("data"), content.get("hierarchy")
     joined = data.get("join", []) if isinstance(data, dict) else []
     entries = [(table, "path") for table in [data, *(joined if isinstance(joined, list) else [joined])]]
-    return [
-        (table, key) for table, key in [*entries, (hierarchy, "matrix")] if isinstance(table, dict) and key in table
-    ]
+    entries += [(hierarchy, "matrix"), (content.get("fleet"), "sites")]
+    return [(table, key) for table, key in entries if isinstance(table, dict) and key in table]
 
 
 def _plain(value: Any) -> Any:

@@ -61,7 +61,7 @@ def guess_columns(keys: dict[str, Any], named: Weather, guess_weather: bool) -> 
         raise InputError(f"{cells.origin}: which of {listing(rest or names)} is the load? Name it with --target.")
 
     time_columns = list(cells.stamp_columns)
-    if "split_by" not in keys and (site := _site_column(cells.frame, time_columns, rest)):
+    if "split_by" not in keys and (site := site_column(cells.frame, time_columns, rest)):
         keys["split_by"] = [site, "time_of_day"]
     first = cells.frame.get(time_columns[0])
     if not pd.api.types.is_datetime64_any_dtype(first) or first.dt.tz is None:
@@ -78,7 +78,7 @@ def _header(source: Source, keys: dict[str, Any]) -> tuple[Cells, list[str]]:
     return cells, [name for name in cells.frame if name not in (*cells.stamp_columns, *source.issue_columns)]
 
 
-def _site_column(frame: pd.DataFrame, time_columns: list[str], names: Sequence[str]) -> str | None:
+def site_column(frame: pd.DataFrame, time_columns: list[str], names: Sequence[str]) -> str | None:
     """Where times repeat, the column that tells their rows apart."""
     if frame.duplicated(time_columns).mean() <= 0.3:
         return None

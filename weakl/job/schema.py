@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 import pandas as pd
 from pydantic import Field, model_validator
 
+from weakl.data.fleet.settings import FleetSection
 from weakl.data.layout import TIME_OF_DAY, Layout, Period
 from weakl.data.reading.source import Delay, Duration, MainSource
 from weakl.errors import InputError
@@ -112,8 +113,8 @@ class Group(Section):
 
 
 _UNUSED_WITH = {
-    "hierarchy": ("general", "combination", "online", "features", *ChainTables.model_fields),
-    "general": ("combination", "online", "terms", *ChainTables.model_fields),
+    "hierarchy": ("fleet", "general", "combination", "online", "features", *ChainTables.model_fields),
+    "general": ("fleet", "combination", "online", "terms", *ChainTables.model_fields),
     "combination": ("online", "terms", "groups", "lead_free"),
 }
 
@@ -131,6 +132,7 @@ class Job(ChainTables):
     evaluation: Evaluation = Field(default_factory=dict, validate_default=True)
     hierarchy: HierarchySection | None = None
     general: General | None = None
+    fleet: FleetSection | None = None
 
     @model_validator(mode="after")
     def _one_model(self) -> Self:

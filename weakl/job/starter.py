@@ -23,6 +23,7 @@ from weakl.data.reading.table import Table, read_table
 from weakl.errors import InputError, listing, warn
 from weakl.job.default_model import DefaultModel
 from weakl.job.file import JobFile, path_entries
+from weakl.job.fleet_starter import FleetSample, fleet_sample
 from weakl.job.guessing import FEWEST_DAYS, guess_columns
 from weakl.job.schema import Data
 from weakl.job.weather import NO_WEATHER, Weather, forecast_twins, unfit_reason
@@ -53,12 +54,18 @@ def write_starter_job(
     if out.exists() and not overwrite:
         raise InputError(f"{out} already exists. Choose another --out, or pass --overwrite.")
     content = JobFile.open({"data": keys}, settings, paths).content
-    if set(content) != {"data"}:
+    if set(content) - {"data", "fleet"}:
         raise InputError(
-            "--set: init takes the keys of [data] only, such as data.decimal=','. Edit the job for the rest."
+            "--set: init takes keys of [data] and [fleet] only, such as data.decimal=','. Edit the job for the rest."
         )
-    keys = content["data"]
-    named = weather
+    with fleet_sample(content) as sample:
+        return _guess_and_write(content, out, sample, weather, guess_weather)
+
+
+def _guess_and_write(
+    content: dict[str, Any], out: Path, sample: FleetSample | None, named: Weather, guess_weather: bool
+) -> dict[str, str]:
+    keys = sample.keys if sample else content["data"]
     guess = guess_columns(keys, named, guess_weather)
     data = parse(Data, keys, "data")
     sites = site_columns(data.split_by)
@@ -74,6 +81,7 @@ def write_starter_job(
     availability = Availability(
         data.horizon, as_names(data.issue_time), ahead=data.ahead, delay=data.delay, step=table.step
     )
+    loads = sample.loads(keys) if sample else [table.frame[data.target]]
     model = DefaultModel(
         time=data.time_name,
         target=str(data.target),
@@ -83,13 +91,15 @@ def write_starter_job(
         days=days,
         is_daily=clock.duration(table.step) >= clock.DAY,
         availability=availability,
-        never_negative=_never_negative(table.frame[data.target]),
+        never_negative=all(load is not None and _never_negative(load) for load in loads),
         taken=set(table.frame),
     )
     if model.is_daily:
         keys.setdefault("split_by", "none")
     if guess_weather and not weather.temperature:
         warn("No temperature column was found, so the model has none. Name it with --temperature, or add --join FILE.")
+    if sample:
+        content["data"] = sample.restored(content["data"])
     _write(content, out, periods, model)
     chosen = {
         "time": " and ".join(data.time_columns),
@@ -100,7 +110,7 @@ def write_starter_job(
         "left out": listing(f"{name} ({reason})" for name, reason in left_out.items()),
         "holiday": guess.holiday,
         "region": region,
-        "sites": listing(sites),
+        "sites": sample.shown if sample else listing(sites),
         **{name: f"{start} to {end}" for name, (start, end) in periods.items()},
         "hint": _forecast_hint(weather, guess.plain_columns, guess.issued_columns, keys),
     }
@@ -179,7 +189,9 @@ def _write(content: dict[str, Any], out: Path, periods: Periods, model: DefaultM
     environment.filters.update(toml=_toml, key=_key)
     keys = content["data"]
     ordered = {key: keys[key] for key in dict.fromkeys(["path", "time", "target", *keys])}
-    text = environment.get_template("starter.toml.jinja").render(data=ordered, periods=periods, model=model)
+    text = environment.get_template("starter.toml.jinja").render(
+        data=ordered, fleet=content.get("fleet"), periods=periods, model=model
+    )
     Location.of(out).write(text.encode())
 
 

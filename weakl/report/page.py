@@ -14,7 +14,7 @@ import pandas as pd
 import tomli_w
 
 from weakl.errors import InputError, suggest
-from weakl.report import tables
+from weakl.report import fleet, tables
 from weakl.report.accuracy import accuracy_charts
 from weakl.report.chart import TEMPLATE, Chart, text
 from weakl.report.learnt import learnt_charts
@@ -56,6 +56,8 @@ class _Content:
 
 
 def write_report(folder: Location, summary: Mapping[str, Any] | None = None) -> Location:
+    if "fleet" in run_folder.read_manifest(folder)["job"]:
+        return _write_fleet_report(folder, summary)
     content = _Content(folder, summary)
     job = content.manifest["job"]
     figures = {chart.name: [[key, own] for key, own in chart.figures.items()] for chart in content.charts}
@@ -83,12 +85,41 @@ def write_report(folder: Location, summary: Mapping[str, Any] | None = None) -> 
     return folder / run_folder.REPORT
 
 
+def _write_fleet_report(folder: Location, summary: Mapping[str, Any] | None) -> Location:
+    run, job = StoredRun(folder), run_folder.read_manifest(folder)["job"]
+    summary = summary or (run.summary if (folder / run_folder.SUMMARY).is_file() else None)
+    content = fleet.page_content(folder, summary)
+    figures = {chart.name: list(chart.figures.items()) for chart in content["charts"]}
+    data = {"template": TEMPLATE, "figures": figures, "sites": content["sites"]}
+    environment = jinja2.Environment(loader=jinja2.FileSystemLoader(ASSETS), autoescape=True)
+    page = environment.get_template("fleet.html.jinja").render(
+        title=job.get("title") or folder.name,
+        content=content,
+        summary=summary,
+        status=None if summary else run.status(),
+        fleet=fleet,
+        facts=summary and _facts(summary),
+        settings=tomli_w.dumps(_without_none(job))[:MOST_SETTINGS_CHARACTERS],
+        data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
+        style=(ASSETS / "report.css").read_text("utf-8"),
+        script=(ASSETS / "report.js").read_text("utf-8"),
+        table_script=(ASSETS / "fleet.js").read_text("utf-8"),
+        plotly=_plotly_script(),
+    )
+    (folder / run_folder.REPORT).write(page.encode())
+    return folder / run_folder.REPORT
+
+
 def notebook_figures(
     folder: Location, term: str | None, slot: str | None, axes: Sequence[str] | None
 ) -> dict[str, Any]:
     from plotly import graph_objects
 
-    charts, figures = _Content(folder, None).charts, {}
+    is_fleet = "fleet" in run_folder.read_manifest(folder)["job"]
+    charts = (
+        fleet.page_content(folder, StoredRun(folder).summary)["charts"] if is_fleet else _Content(folder, None).charts
+    )
+    figures = {}
     pairs = [option for chart in charts for option in chart.controls.get("Axes", ())]
     pair = axes and next(
         (own for own in (" and ".join(axes), " and ".join(axes[::-1])) if own in pairs), " and ".join(axes)

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from weakl.data import clock
+from weakl.runs.fleet.check import describe_fleet_plan
+from weakl.runs.fleet.plan import FleetPlan
 from weakl.runs.load.plan import LoadPlan
 from weakl.runs.plan import Plan
 from weakl.search.stage import TreeStage
@@ -16,6 +18,8 @@ LONGEST_GAPS = 5
 
 
 def describe_plan(plan: Plan) -> dict[str, Any]:
+    if isinstance(plan, FleetPlan):
+        return describe_fleet_plan(plan, describe_plan)
     searches = {
         name: {"configs": own.grid.size, "strategy": own.strategy, "core_seconds": own.core_seconds}
         for name, own in plan.searches.items()

@@ -35,6 +35,9 @@ class Plan:
         self.searches: dict[str, PlannedSearch] = {}
         self._most_configs = most_configs
 
+    def judge(self, summary: Mapping[str, Any], folder: object) -> None:
+        """Raises `RunError` if the stored results do not count as a success."""
+
     def _add_search(self, name: str, stage: Stage, grid: Box, slots: int, strategy: Strategy | None = None) -> None:
         chosen = choose_strategy(strategy or self.job.search.strategy, stage, grid, slots, self._most_configs)
         self.searches[name] = PlannedSearch(name, stage, grid, chosen, slots)

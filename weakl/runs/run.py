@@ -45,6 +45,11 @@ def plan_job(file: JobFile, given: pd.DataFrame | None = None, most_configs: int
             from weakl.runs.general.run import run_general
 
             return GeneralPlan(job, given, most_configs), run_general
+        if job.fleet:
+            from weakl.runs.fleet.plan import FleetPlan
+            from weakl.runs.fleet.run import FleetRun
+
+            return FleetPlan(job, given, most_configs), lambda plan, session: FleetRun(plan, session).results()
         from weakl.runs.load.plan import LoadPlan
         from weakl.runs.load.run import LoadRun
 
@@ -68,7 +73,7 @@ def run_job(
         plan, runner = plan_job(file, given, most_configs)
         with _system_errors(), _opened(plan, out, observer, overwrite, compute.storage_wait) as session:
             session.timings["reading"] = round(time.monotonic() - started, 3)
-            with _workers(compute, session) as scheduler:
+            with _workers(compute, session, in_processes=plan.job.fleet is not None) as scheduler:
                 sections = runner(plan, session)
             if troubles := scheduler.roster.troubles():
                 warn(troubles)
@@ -85,14 +90,15 @@ def run_job(
             with session.doing("report"):
                 write_report(session.folder.location, summary)
             (session.folder.location / run_folder.SUMMARY).write_json(summary)
+    plan.judge(summary, out)
     return summary
 
 
 @contextlib.contextmanager
-def _workers(compute: Compute, session: Session) -> Iterator[Scheduler]:
+def _workers(compute: Compute, session: Session, in_processes: bool) -> Iterator[Scheduler]:
     with contextlib.ExitStack() as stack:
         with session.doing("starting workers"):
-            engine = stack.enter_context(open_engine(compute))
+            engine = stack.enter_context(open_engine(compute, in_processes))
             scheduler = Scheduler(engine, compute.wait, compute.placement)
             session.attach(scheduler)
             scheduler.wait_for_workers()
@@ -123,9 +129,11 @@ def _computed(scheduler: Scheduler, session: Session) -> dict[str, Any]:
 @contextlib.contextmanager
 def _opened(plan: Plan, out: Location, observer: Observer, overwrite: bool, patience: float) -> Iterator[Session]:
     """A store that is out of reach at the start is an error at once: its address may be wrong."""
-    paths = {"data": {"path", "dataset", "join"}, "hierarchy": {"matrix"}}
+    paths: dict[str, Any] = {"data": {"path", "dataset", "join"}, "hierarchy": {"matrix"}, "fleet": True}
     settings = plan.job.model_dump(mode="json", exclude_defaults=True, exclude=paths)
     shown_only = [settings.pop(name, None) for name in ("title", "evaluation")]
+    if plan.job.fleet:  # Each site's results have a key of their own, which covers these.
+        shown_only = []
     joined = [
         source.model_dump(mode="json", exclude_defaults=True, exclude={"path"}) for source in plan.job.data.joined
     ]

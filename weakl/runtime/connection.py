@@ -18,16 +18,18 @@ from weakl.runtime.engine import DASK_SCHEMES, Compute, Engine, inside_ray_job, 
 from weakl.runtime.inline import inline_engine
 from weakl.runtime.local_cluster import LOOPBACK_ENVIRONMENT, LocalCluster
 from weakl.runtime.package import PACKAGE
+from weakl.runtime.processes import process_engine
 
 CONNECT_SECONDS = 5
 TOKEN_ADVICE = "Put the cluster's token in RAY_AUTH_TOKEN, or name its file in RAY_AUTH_TOKEN_PATH."
 
 
 @contextlib.contextmanager
-def open_engine(compute: Compute) -> Iterator[Engine]:
+def open_engine(compute: Compute, in_processes: bool = False) -> Iterator[Engine]:
+    """`in_processes` asks for inline workers that are processes rather than threads."""
     chosen = compute.chosen_engine()
     if chosen == "inline":
-        with inline_engine(compute) as inline:
+        with process_engine(compute) if in_processes else inline_engine(compute) as inline:
             yield inline
     elif chosen == "dask":
         with dask_client(compute) as (client, crew):

@@ -10,7 +10,7 @@ import pandas as pd
 from weakl.errors import InputError, suggest
 from weakl.runtime.stored_search import StoredSearch, stored_searches
 from weakl.search.box import to_json
-from weakl.storage import run_folder
+from weakl.storage import fleet_folder, run_folder
 from weakl.storage.lease import read_status
 from weakl.storage.location import Location
 
@@ -38,7 +38,17 @@ class StoredRun:
     @property
     def forecasts(self) -> pd.DataFrame:
         """The test rows, with their actuals and each forecast."""
-        return pd.read_parquet(io.BytesIO(self._result(run_folder.FORECASTS).read()))
+        return self._table(run_folder.FORECASTS)
+
+    @property
+    def sites(self) -> pd.DataFrame:
+        """Of a fleet: each site's `status`, its `reason` and its test errors."""
+        return self._table(run_folder.SITES)
+
+    @property
+    def totals(self) -> pd.DataFrame:
+        """Of a fleet: the test rows of its totals."""
+        return self._table(run_folder.TOTALS)
 
     def scores(self, stage: str | None = None) -> pd.DataFrame:
         """Every stored score, with a column for each axis that is searched. A failed configuration scores NaN."""
@@ -85,7 +95,17 @@ class StoredRun:
             }
         state = "done" if finished and status["state"] != "running" else status["state"]
         shown = ("error", "updated", "activity", "retries", "workers")
-        return {"state": state, **{key: status.get(key) for key in shown}, "stages": stages}
+        progress = self._folder / fleet_folder.PROGRESS
+        sites = {"sites": progress.read_json()} if progress.is_file() else {}
+        return {"state": state, **{key: status.get(key) for key in shown}, "stages": stages, **sites}
+
+    def _table(self, name: str) -> pd.DataFrame:
+        """A fleet's may be a folder, with a file for each site."""
+        place = self._result(name)
+        files = [place] if place.is_file() else [place / file for file in place.names()]
+        if not files:
+            raise InputError(f"{self._folder} holds no {name}: its job makes none.")
+        return pd.concat([pd.read_parquet(io.BytesIO(file.read())) for file in files], ignore_index=True)
 
     def _result(self, name: str) -> Location:
         if not (self._folder / run_folder.SUMMARY).is_file():

@@ -72,6 +72,10 @@ def model_folder(place: Place) -> Location:
     raise InputError(f"{folder} holds no {MANIFEST}. Give the `model` folder of a finished run.")
 
 
+def model_kind(place: Place) -> str:
+    return _read_manifest(model_folder(place) / MANIFEST)["kind"]
+
+
 def read_model(place: Place) -> StoredModel:
     folder = model_folder(place)
     manifest = _read_manifest(folder / MANIFEST)

@@ -20,7 +20,8 @@ MANIFEST, SUMMARY, FORECASTS, EFFECTS, REPORT, MODEL = (
     "model",
 )
 SUSPECT, DAYS = "suspect.parquet", "days.parquet"
-RESULTS = (SUMMARY, FORECASTS, SUSPECT, DAYS, EFFECTS, REPORT, MODEL, "models")
+SITES, TOTALS = "sites.parquet", "totals.parquet"
+RESULTS = (SUMMARY, FORECASTS, SUSPECT, DAYS, SITES, TOTALS, EFFECTS, REPORT, MODEL, "models")
 ROWS_FACT = "the rows of the data"
 
 Facts = Mapping[str, Any]

@@ -88,7 +88,7 @@ def read_cells(file: Location, form: Format, wanted: Collection[str] | None, exp
         return cells
     encoding, certain = (form.encoding, True) if form.encoding else detect_encoding(content, expected)
     try:
-        cells = _text_cells(file, content, encoding, form, wanted, expected)
+        cells = text_cells(file, content, encoding, form, wanted, expected)
     except UnicodeError as error:
         raise InputError(f"{file} is not text in {encoding} ({error}). Set `encoding`, or export it as CSV.") from None
     cells.guessed_encoding = None if certain else encoding
@@ -146,7 +146,7 @@ def _parquet_cells(file: Location, content: bytes, form: Format, wanted: Collect
     return cells
 
 
-def _text_cells(
+def text_cells(
     file: Location, content: bytes, encoding: str, form: Format, wanted: Collection[str] | None, expected: Sequence[str]
 ) -> Cells:
     start = content[:_LONGEST_LINE].decode(encoding, "ignore").removeprefix("\ufeff")

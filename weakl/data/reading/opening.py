@@ -26,6 +26,8 @@ def open_files(
     wanted = None if request.columns is None or not source.time else named
     if given is not None:
         files = [frame_cells(given, "the DataFrame", source, wanted)]
+    elif source.excerpt:
+        files = source.excerpt.opened()
     else:
         locations = find_files(source.paths)
         files = [read_cells(location, source, wanted, named) for location in locations]
@@ -64,6 +66,8 @@ def _agreeing(files: list[Cells], source: Source, request: Request, habits: Habi
 
 def open_first_file(source: Source, target: str | None) -> Cells:
     """All the columns of the first file that has rows."""
+    if source.excerpt:
+        return _agreeing(source.excerpt.opened(), source, Request(target=target), {}, Findings())[0]
     for location in find_files(source.paths):
         cells = read_cells(location, source, None, source.time_columns)
         if len(cells.frame):

@@ -54,10 +54,11 @@ def read_table(
     """
     time = source.time_name
     habits = [{**known, FOR_MODEL: "yes"} for known in habits or []] or [{} for _ in range(1 + len(source.joined))]
-    if given is not None and READ_STEP in given.attrs:
-        name = time if time in given else "time"
+    frame = source.excerpt.files[0].frame if given is None and source.excerpt else given
+    if frame is not None and READ_STEP in frame.attrs:
+        name = time if time in frame else "time"
         source = source.model_copy(update={"time": time, "stamps": "start", "rename": source.rename | {time: name}})
-        habits[0]["interval"] = given.attrs[READ_STEP]
+        habits[0]["interval"] = frame.attrs[READ_STEP]
     try:
         rows = read_rows(source, given, time, source.timezone, request, habits[0])
     except NoRowsError:

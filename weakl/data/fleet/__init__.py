@@ -1,0 +1,1 @@
+"""A fleet's data, taken apart by site without ever being held whole."""

@@ -1,0 +1,35 @@
+"""The job's [fleet] table."""
+
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from weakl.errors import InputError
+from weakl.settings import Section
+
+SITE = "site"
+"""The column that names the site in a fleet's results, and by default in its data."""
+
+
+class FleetSection(Section):
+    """The sites are the values of the column `site`, the `columns` of a wide file or, with `files`, the files."""
+
+    site: str | None = None
+    columns: str | tuple[str, ...] | None = None
+    files: bool = False
+    sites: str | None = None
+    totals: tuple[str, ...] = ()
+    borrow: bool = True
+    max_failed: float = Field(default=0.5, ge=0, le=1)
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        if self.columns and self.files:
+            raise InputError("give `columns` or `files`, not both.")
+        if self.totals and not self.sites:
+            raise InputError("`totals` names columns of the table of sites. Give that table with `sites`.")
+        return self
+
+    @property
+    def site_column(self) -> str:
+        return self.site or SITE

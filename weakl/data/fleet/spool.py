@@ -1,0 +1,70 @@
+"""Frames that are set aside for other processes: packed in memory while they are few, and else in a folder."""
+
+from __future__ import annotations
+
+import uuid
+from dataclasses import dataclass
+
+import pandas as pd
+import pyarrow as pa
+
+from weakl.storage.location import Location
+
+MOST_HELD_BYTES = 2**25
+
+
+@dataclass
+class Packet:
+    """One frame. Its bytes are its `content` until the spool moves them to a stretch of a `file`."""
+
+    content: bytes
+    file: Location | None = None
+    start: int = 0
+    size: int = 0
+
+    def frame(self) -> pd.DataFrame:
+        content = self.content
+        if self.file:
+            with self.file.filesystem.open_input_file(self.file.path) as source:
+                content = source.read_at(self.size, self.start)
+        return pa.ipc.open_stream(content).read_all().to_pandas(date_as_object=False, use_threads=False)
+
+
+class Spool:
+    """It writes to its folder only once it holds too much. `close` removes what it wrote."""
+
+    def __init__(self, folder: Location) -> None:
+        self._folder = folder
+        self._held: list[Packet] = []
+        self._held_bytes = 0
+        self._files: list[Location] = []
+
+    def add(self, table: pa.Table) -> Packet:
+        sink = pa.BufferOutputStream()
+        options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
+        with pa.ipc.new_stream(sink, table.schema, options=options) as writer:
+            writer.write_table(table)
+        packet = Packet(sink.getvalue().to_pybytes())
+        self._held.append(packet)
+        self._held_bytes += len(packet.content)
+        if self._held_bytes > MOST_HELD_BYTES:
+            self._spill()
+        return packet
+
+    def close(self) -> None:
+        while self._files:
+            self._files.pop().delete()
+
+    def _spill(self) -> None:
+        file = self._folder / f"{uuid.uuid4().hex}.arrows"
+        file.write(b"".join(packet.content for packet in self._held))
+        self._files.append(file)
+        start = 0
+        for packet in self._held:
+            packet.file = file
+            packet.start = start
+            packet.size = len(packet.content)
+            packet.content = b""
+            start += packet.size
+        self._held = []
+        self._held_bytes = 0

@@ -1,0 +1,1 @@
+"""What a fleet forecasts beside its sites' own models: fallbacks and totals."""

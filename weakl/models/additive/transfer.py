@@ -1,0 +1,43 @@
+"""The transfer constraint for one slot: its coefficients are drawn toward those of a model fitted elsewhere."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from weakl.data.slot_rows import SlotRows
+from weakl.models.additive.basis import Basis, Sums
+from weakl.models.additive.fit import AdditiveFit
+
+
+@dataclass(frozen=True)
+class Prior:
+    """It adds pull·‖θ - θ̄‖² to the sum of squares, on all columns but the intercept.
+
+    θ̄ and the design are those of `fit`. The pull does not grow with the rows, so they outweigh it in time.
+    """
+
+    fit: AdditiveFit
+    pull: float
+
+    def sums(self, rows: SlotRows, fitted: np.ndarray, shares: np.ndarray | float = 1.0) -> Sums:
+        sums = Sums.of(Basis(self.fit.design, rows.columns).kept(), rows, fitted, shares)
+        return self.drawing(sums)
+
+    def drawing(self, sums: Sums) -> Sums:
+        """As if each coefficient had been observed at θ̄, `pull` times."""
+        wanted = self.fit.coefficients[1:]
+        drawn = np.arange(1, len(wanted) + 1)
+        gram = sums.gram.copy()
+        gram[drawn, drawn] += self.pull
+        gram[drawn, -1] += self.pull * wanted
+        gram[-1, drawn] += self.pull * wanted
+        gram[-1, -1] += self.pull * wanted @ wanted
+        return dataclasses.replace(sums, gram=gram)
+
+    def solving(self, sums: Sums) -> AdditiveFit:
+        """A few weeks do not show how widely each effect varies, so that is taken over too."""
+        fit = AdditiveFit.solving(self.fit.design, sums)
+        return dataclasses.replace(fit, means=self.fit.means, covariance=self.fit.covariance)

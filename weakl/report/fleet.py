@@ -1,0 +1,115 @@
+"""A fleet's report. Its size is bounded, however many sites there are."""
+
+import io
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakl.report.chart import PALETTE, Chart, figure, numbers
+from weakl.report.tables import Rows, number
+from weakl.storage import run_folder
+from weakl.storage.location import Location
+
+MOST_TABLE_BYTES = 4 * 10**6
+MOST_TOTALS, MOST_PROBLEMS, MOST_CHARACTERS = 200, 50, 300
+BINS = 30
+WORST_FIRST = ("failed", "empty", "dead", "constant")
+COLUMNS = {
+    "site": "Site",
+    "status": "Status",
+    "skill": "Skill (%)",
+    "mape": "MAPE (%)",
+    "mae": "MAE",
+    "coverage": "Coverage (%)",
+    "suspect_readings": "Suspect",
+    "substituted_rows": "Substituted",
+    "reason": "Reason",
+}
+
+
+def page_content(folder: Location, summary: Mapping[str, Any] | None) -> dict[str, Any]:
+    """What the template shows."""
+    if summary is None:
+        return {"charts": [], "sites": None}
+    sites = worst_first(pd.read_parquet(io.BytesIO((folder / run_folder.SITES).read())))
+    shown = sites.assign(skill=100 * sites["skill"])
+    charts = [
+        _histogram("skill", "Skill over persistence", shown["skill"], "Gain in MAE (%)"),
+        _histogram("mape", "Error", shown["mape"], "Test MAPE (%)"),
+    ]
+    return {"charts": [chart for chart in charts if chart], "sites": _table(shown), "problems": _problem_rows(sites)}
+
+
+def worst_first(sites: pd.DataFrame) -> pd.DataFrame:
+    ranks = sites["status"].map({status: rank for rank, status in enumerate(WORST_FIRST)})
+    ordered = sites.assign(rank=ranks.fillna(len(WORST_FIRST)), skill_or_none=sites["skill"].fillna(-np.inf))
+    return ordered.sort_values(["rank", "skill_or_none", "site"])[list(sites)]
+
+
+def status_line(statuses: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} {status}" for status, count in statuses.items())
+
+
+def spread_rows(summary: Mapping[str, Any]) -> Rows:
+    names = {"skill": ("MAE skill (%)", 100), "mape": ("Test MAPE (%)", 1), "coverage": ("Interval coverage (%)", 1)}
+    rows = [
+        [title, *(number(value and value * factor, 3) for value in spread.values())]
+        for name, (title, factor) in names.items()
+        if (spread := summary["fleet"]["spread"][name])["median"] is not None
+    ]
+    return [["Over the sites", "Lowest", "10 %", "Median", "90 %", "Highest"], *rows]
+
+
+def total_rows(summary: Mapping[str, Any], most: int = MOST_TOTALS) -> Rows:
+    rows = [
+        [
+            _cut("The whole fleet" if total["label"] == "fleet" else f"{total['label']}: {total['name']}"),
+            f"{total['sites']:,}",
+            *(number(total["test"][metric]) for metric in ("rmse", "mae", "mape")),
+            number(next(iter(total.get("intervals", {}).get("coverage", {}).values()), None), 3),
+        ]
+        for total in summary["totals"][:most]
+    ]
+    return [["Total", "Sites", "Test RMSE", "Test MAE", "Test MAPE (%)", "Coverage (%)"], *rows]
+
+
+def _histogram(name: str, title: str, values: pd.Series, axis: str) -> Chart | None:
+    values = values.dropna()
+    if values.empty:
+        return None
+    low, high = values.quantile([0.25, 0.75])
+    inside = values.clip(low - 4 * (high - low), high + 4 * (high - low)) if high > low else values
+    counts, edges = np.histogram(inside, min(BINS, 5 + len(values) // 2))
+    bars = {"type": "bar", "x": numbers((edges[1:] + edges[:-1]) / 2), "y": counts.tolist()}
+    drawn = figure([bars | {"marker": {"color": PALETTE[0]}}], axis, "Sites", bargap=0.08)
+    beyond = int((inside != values).sum())
+    note = f"{beyond:,} site(s) lie further out, and are counted in the outer bars." if beyond else ""
+    return Chart(name, title, {(): drawn}, note=note, size="half")
+
+
+def _table(sites: pd.DataFrame) -> dict[str, Any]:
+    rows, size = [], 0
+    for row in sites[list(COLUMNS)].itertuples(index=False):
+        cells = [_cut(cell) if isinstance(cell, str) else numbers([cell], 4)[0] for cell in row]
+        size += len(json.dumps(cells).replace("<", "\\u003c"))
+        if size > MOST_TABLE_BYTES:
+            break
+        rows.append(cells)
+    return {"columns": list(COLUMNS.values()), "rows": rows, "total": len(sites)}
+
+
+def _problem_rows(sites: pd.DataFrame) -> Rows:
+    shares = sites["substituted_rows"] / sites["test_rows"].clip(lower=1)
+    troubled = sites.assign(share=shares)[(sites["suspect_readings"] > 0) | (sites["warnings"] != "")]
+    rows = [
+        [_cut(site.site), f"{site.suspect_readings:,}", f"{site.share:.1%}", _cut(site.warnings.partition("\n")[0])]
+        for site in troubled.sort_values(["share", "suspect_readings"], ascending=False)[:MOST_PROBLEMS].itertuples()
+    ]
+    return [["Site", "Suspect readings", "Forecasts with a substitute", "First warning"], *rows]
+
+
+def _cut(text: str) -> str:
+    return text if len(text) <= MOST_CHARACTERS else f"{text[:MOST_CHARACTERS]}…"

@@ -1,0 +1,1 @@
+"""Fleets: many series in one job, each with a model of its own."""
