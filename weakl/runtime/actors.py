@@ -19,8 +19,8 @@ from weakl.errors import RunError
 from weakl.runtime.engine import Compute, Event, failed_start
 from weakl.search.worker import AllSlots, Call, Hardware, Outcome, SlotKey, Worker
 
-HEAD_CHECK_SECONDS = 5.0
-HEAD_SILENCE_SECONDS = 40.0
+HEAD_CHECK_SECONDS = 15.0
+HEAD_SILENCE_SECONDS = 28.0
 """After 60 s without its head, Ray ends the driver's process, with no word to the user."""
 
 
@@ -108,7 +108,7 @@ class RayEngine:
             if ready and rest:
                 ready += ray.wait(rest, num_returns=len(rest), timeout=0)[0]
             events = [self._event(oldest[reference]) for reference in ready]
-        self._watch_head(any(event.kind == "done" for event in events))
+        self._watch_head()
         return events
 
     def replace(self, worker: int) -> None:
@@ -150,10 +150,10 @@ class RayEngine:
         self._starting.remove(worker)
         return Event(worker, "lost" if "reason" in result else "ready", detail=result)
 
-    def _watch_head(self, working: bool) -> None:
-        """Workers go on for a while without their head, so it is asked directly: at once when they fall silent."""
+    def _watch_head(self) -> None:
+        """Workers go on for a while without their head, so it is asked directly."""
         now = time.monotonic()
-        if now - self._head_checked < HEAD_CHECK_SECONDS * (2 if working else 1):
+        if now - self._head_checked < HEAD_CHECK_SECONDS:
             return
         self._head_checked = now
         if self._head_answers():

@@ -86,7 +86,7 @@ class DaskEngine:
         found = self._follow_census()
         with contextlib.suppress(queue.Empty):
             while True:
-                life, answer = self._answers.get(timeout=0 if found else timeout)
+                life, answer = self._answers.get(timeout=0 if found else min(timeout, CENSUS_SECONDS))
                 if self._lives[life.number] is life and not life.lost and life.number not in self._unseated:
                     found.append(self._event(life, answer))
         return found

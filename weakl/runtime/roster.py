@@ -111,6 +111,11 @@ class Roster:
             self.workers.append(WorkerState(len(self.workers)))
         return self.workers[number]
 
+    @property
+    def settled(self) -> bool:
+        """Some worker is ready, and none is waiting to be replaced."""
+        return bool(self.ready) and not self._down_since
+
     def is_down(self, state: WorkerState) -> bool:
         return state.number in self._down_since
 

@@ -29,7 +29,7 @@ START_GRACE_SECONDS = 3.0
 SECOND_OPINION_SECONDS = 30.0
 """So long into a run, no task is given up on the word of unproven workers while others have yet to try."""
 LEAST_PATIENCE_SECONDS = 0.05
-LISTEN_SECONDS = 1.0
+LISTEN_SECONDS = 5.0
 LEAST_OVERDUE_SECONDS = 5.0
 FROZEN_SECONDS = 120.0
 MUCH_SLOWER = 3.0
@@ -89,8 +89,7 @@ class Scheduler:
                     yield work.request, work.crash or [results[slot] for slot in range(slots)]
                 if not unfinished:
                     return
-                someone_idles = any(not self.workers[number].in_flight for number in self._hungry)
-                self._listen(LEAST_PATIENCE_SECONDS if someone_idles else LISTEN_SECONDS)
+                self._listen(LISTEN_SECONDS if self._all_busy() else LEAST_PATIENCE_SECONDS)
                 if self._refusal:
                     raise self._refusal
                 self._watch()
@@ -101,6 +100,10 @@ class Scheduler:
             self._refusal = None
             for state in self.workers:
                 state.idle_since = None
+
+    def _all_busy(self) -> bool:
+        """Then only an event can change anything soon, and the driver need not wake to look."""
+        return self.roster.settled and all(self.workers[number].in_flight for number in self._hungry)
 
     # Handing out tasks.
 
