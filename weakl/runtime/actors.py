@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+import pickle
 import socket
 import tempfile
 import time
@@ -17,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from weakl.errors import RunError
 from weakl.runtime.engine import Compute, Event, failed_start
-from weakl.search.worker import AllSlots, Call, Hardware, Outcome, SlotKey, Worker
+from weakl.search.worker import AllSlots, Call, Hardware, SlotKey, Worker
 
 HEAD_CHECK_SECONDS = 15.0
 HEAD_SILENCE_SECONDS = 28.0
@@ -38,10 +39,11 @@ class WeaklWorker:
         visible = os.environ.get("CUDA_VISIBLE_DEVICES") if gpus else None
         return place | self.worker.describe() | {"core": core, "gpus": gpus, "cuda_visible_devices": visible}
 
-    def run(self, calls: list[Call], shared: AllSlots | None = None) -> list[Outcome]:
+    def run(self, calls: list[Call], shared: AllSlots | None = None) -> bytes:
+        """Arrays would stay in the driver's object store, and Ray ends a process that frees one after its node died."""
         if shared:
             self.worker.data[calls[0].slot] = shared
-        return self.worker.run(calls)
+        return ray.cloudpickle.dumps(self.worker.run(calls))
 
 
 def _pin_core() -> tuple[int | None, BaseFileLock | None]:
@@ -146,7 +148,7 @@ class RayEngine:
                 raise self._lost_head() from None
             return Event(worker, "lost", detail={"reason": _reason(error)})
         if worker not in self._starting:
-            return Event(worker, "done", result)
+            return Event(worker, "done", pickle.loads(result))
         self._starting.remove(worker)
         return Event(worker, "lost" if "reason" in result else "ready", detail=result)
 
@@ -180,10 +182,11 @@ class RayEngine:
         try:
             yield
         except (ray.exceptions.RayError, OSError) as error:
+            time.sleep(1)  # A head that is going down takes its processes one by one.
             if not self._head_answers():
                 raise self._lost_head() from None
             raise RunError(
-                f"Ray failed on this machine: {_reason(error)} The finished scores are kept: "
+                f"Ray failed on this machine ({_reason(error)}). The finished scores are kept: "
                 "check this machine's Ray node, and run the same command again."
             ) from None
 
