@@ -115,3 +115,20 @@ def test_a_part_keeps_the_best_hundred_and_the_best_at_each_value(seed, sizes, d
     part = Part.reduce(Header("grid", (box,), complete=False), [stage.Losses(sums, 1)])
     assert part.indices.tolist() == sorted(expected)
     np.testing.assert_array_equal(part.scores, sums[part.indices])
+
+
+@given(st.integers(0, 10**6), st.sampled_from(["first", "second"]), st.sampled_from([3, 10**6]))
+def test_joined_halves_equal_the_whole(seed, axis, distinct):
+    box = Box.of({"first": range(5), "second": range(4)})
+    sums = np.random.default_rng(seed).integers(distinct, size=(3, 5, 4)).astype(float)
+
+    def reduced(piece):
+        cells = np.ix_(*(np.array(values, int) for values in piece.values))
+        return Part.reduce(
+            Header("grid", (piece,), complete=False), [stage.Losses(slot[cells].ravel(), 1) for slot in sums]
+        )
+
+    whole = reduced(box)
+    joined = Part.joined(whole.header, [reduced(half) for half in box.halves(axis)])
+    for field in ("indices", "scores", "slot_best", "slot_lowest"):
+        np.testing.assert_array_equal(getattr(joined, field), getattr(whole, field))

@@ -31,7 +31,7 @@ def follow_gradient(search: Search, first: Config, starts: int, seed: int) -> No
     if not axes:
         search.score_step(search.grid.around(first))
         return
-    columns = [[own[0] for own in search.stage.space.level_axes].index(axis) for axis in axes]
+    columns = [[level[0] for level in search.stage.space.level_axes].index(axis) for axis in axes]
     limits = np.array(
         [[extreme(v for v in search.grid[axis] if v < math.inf) for extreme in (min, max)] for axis in axes]
     )
@@ -48,7 +48,7 @@ def follow_gradient(search: Search, first: Config, starts: int, seed: int) -> No
 
     def evaluate(exponents: list[np.ndarray]) -> list[tuple[float, np.ndarray]]:
         penalties = [np.clip([float(f"{10**x:.12g}") for x in point], *limits.T) for point in exponents]
-        scores, gradients = search.probe([first | dict(zip(axes, own.tolist(), strict=True)) for own in penalties])
+        scores, gradients = search.probe([first | dict(zip(axes, point.tolist(), strict=True)) for point in penalties])
         first_scores.extend(scores[scores > 0][:1])
         # In percent of the first score, so that the tolerances do not depend on the data's units.
         return [

@@ -31,10 +31,10 @@ def _smoother(grid: Box, chosen: Scored, part: Part, eligible: np.ndarray) -> Sc
     columns = {axis: np.append(part.column(axis, indices), chosen.config[axis]) for axis in grid.varying}
 
     def total(setting: str) -> np.ndarray:
-        own = (values for axis, values in columns.items() if setting_of(axis) == setting)
+        addends = (values for axis, values in columns.items() if setting_of(axis) == setting)
         if setting == "penalty":
-            own = (np.log10(values).clip(max=_OFF_EXPONENT) for values in own)
-        return sum(own, np.zeros(len(indices) + 1)).round(9)
+            addends = (np.log10(values).clip(max=_OFF_EXPONENT) for values in addends)
+        return sum(addends, np.zeros(len(indices) + 1)).round(9)
 
     # The largest product of penalties; then the fewest modes, the highest smoothness, and the best score.
     row = np.lexsort([np.append(scores, chosen.score), -total("smoothness"), total("modes"), -total("penalty")])[0]
