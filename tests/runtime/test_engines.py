@@ -78,7 +78,7 @@ def test_a_refusal_reaches_the_caller_unchanged(scheduler):
 @pytest.mark.parametrize("placement", ["slot", "box"])
 def test_a_job_gives_the_same_bits(scheduler, undisturbed, tmp_path, monkeypatch, placement):
     @contextlib.contextmanager
-    def shared_workers(compute, session):
+    def shared_workers(compute, session, in_processes):
         monkeypatch.setattr(session, "pool", functools.partial(keyed, session.pool))
         monkeypatch.setattr(scheduler, "placement", placement)
         session.attach(scheduler)
