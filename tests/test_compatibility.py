@@ -9,6 +9,7 @@ import pytest
 
 import weakl
 from tests.conftest import ROOT
+from tests.forecast.kit import OUTPUTS
 from tests.support import cli, run
 from weakl.storage import model_file, run_folder
 
@@ -38,6 +39,22 @@ def test_a_forecaster_forecasts_as_it_did_and_takes_updates(stored):
     assert model.update(future) == 2
     model.save(folder)
     assert weakl.load_model(folder).last_actual == future["time"].max()
+
+
+def test_a_forecaster_with_every_step_issues_as_it_did():
+    stored = ROOT / "tests" / "fixtures" / "format-2"
+    found = weakl.load_model(stored / "models" / "week").forecast(at="2021-09-10")
+    np.testing.assert_allclose(found[OUTPUTS], future_and_expected(stored, "week")[1], rtol=1e-8)
+
+
+def test_an_older_forecaster_gets_stand_ins_and_keeps_its_numbers_when_stored_again(stored):
+    (future, expected), folder = future_and_expected(stored, "load"), stored / "runs" / "load" / "model"
+    weakl.load_model(folder).save(folder)
+    later = future.assign(time=future["time"] + pd.Timedelta(days=1), temperature=np.nan)
+    found = weakl.load_model(folder).forecast(pd.concat([future, later]).drop(columns="load"))
+    np.testing.assert_allclose(found[:2].select_dtypes("number"), expected, rtol=1e-8)
+    np.testing.assert_allclose(found["forecast"][2:], future["load"], rtol=0.15)
+    assert found["quality"][2:].str.contains("filled load").all()
 
 
 @pytest.mark.parametrize("name", ["load", "hierarchy"])

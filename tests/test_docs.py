@@ -13,6 +13,7 @@ import typer
 
 import weakl
 from tests.conftest import ROOT
+from tests.forecast.kit import vintages
 from tests.support import cli, small_data
 from weakl import terms
 from weakl.cli.commands import app
@@ -72,11 +73,25 @@ def test_the_way_from_own_files_to_a_daily_forecast(tmp_path):
     data[-8:-4][["time", "load"]].to_csv(tmp_path / "yesterday.csv", index=False)
     weather = pd.DataFrame({"time": data["time"] - pd.Timedelta(hours=1), "temperature": data["temperature"]})
     weather.to_csv(tmp_path / "weather.csv", index=False)
-    for arguments in command_lines(DOCS / "own-data.md"):
+    for arguments in [*command_lines(DOCS / "own-data.md"), *command_lines(DOCS / "mornings.md")]:
         cli(*arguments, cwd=tmp_path)
     found = pd.read_csv(tmp_path / "tomorrow.csv")
     np.testing.assert_allclose(found["forecast"], data["load"][-4:], rtol=0.1)
-    assert {re.sub(r"^effect_.*", "effect_", name) for name in found} <= quoted(DOCS / "own-data.md")
+    assert {re.sub(r"^effect_.*", "effect_", name) for name in found} <= quoted(DOCS / "mornings.md")
+
+
+@pytest.mark.slow
+def test_the_way_to_a_weeks_forecast(tmp_path):
+    data = weakl.simulated_load(days=108, step="6h")
+    data[:400].to_csv(tmp_path / "load.csv", index=False)
+    data[400:404].to_csv(tmp_path / "yesterday.csv", index=False)
+    archive = vintages(data, "2021-03-01", days_ahead=8)
+    archive[archive["issued"] <= data["time"][404]].to_csv(tmp_path / "forecasts.csv", index=False)
+    for arguments in command_lines(DOCS / "days-ahead.md"):
+        cli(*arguments, cwd=tmp_path)
+    week = pd.read_csv(tmp_path / "week.csv")
+    assert week["issued"].unique().tolist() == ["2021-04-12 02:00:00"] and week["quality"][:27].eq("ok").all()
+    np.testing.assert_allclose(week["forecast"][:27], data["load"][405:], rtol=0.15)
 
 
 def test_every_command_line_in_the_manual_parses():

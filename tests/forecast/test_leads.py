@@ -12,7 +12,8 @@ from weakl.data.vintages import Vintages
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
 
-DATA = kit.data(315, "1h", kit.ZONE)[::3].reset_index(drop=True)
+# Cut off before the simulated load's first break.
+DATA = kit.data(450, "1h", kit.ZONE)[: 315 * 24 : 3].reset_index(drop=True)
 ARCHIVE = kit.vintages(DATA[:-8], "2021-07-01", days_ahead=3, bias=2.0)
 RULE = {"issue_time": ["06:00", "18:00"], "ahead": "4d", "delay": "2h", "timezone": kit.ZONE, "split_by": "none"}
 HOURS = {"hour": {"kind": "fourier", "column": "time", "period": "1d", "modes": 3}}

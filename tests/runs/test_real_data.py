@@ -10,6 +10,8 @@ import weakl
 from tests.conftest import ROOT
 from tests.support import cli, run, summary_of
 
+pytestmark = pytest.mark.slow
+
 JOBS = ROOT / "jobs"
 
 
@@ -69,10 +71,28 @@ def test_the_best_french_model(real_data, tmp_path):
     assert 88 <= summary["intervals"]["coverage"]["90"] <= 92
 
 
-def test_the_ieee_competition(real_data, tmp_path):
-    online = run(JOBS / "ieee.toml", tmp_path, real_data / "ieee.parquet").summary["online"]
-    # The winning team had 10,900 kW, which this model does not reach; see docs/accuracy.md.
-    assert online["test"]["mae"] <= 12_200 and online["test_rows"] == 720 and online["skill"]["mae"]["low"] > 0
+def test_the_ieee_competitions_rolling_backtest(real_data, tmp_path):
+    periods = {
+        "train": ["2019-06-01", "2020-05-01"],
+        "validation": ["2020-05-01", "2020-07-01"],
+        "test": ["2020-07-01", "2021-01-18"],
+    }
+    settings = [f"periods.{name}={json.dumps(span)}" for name, span in periods.items()]
+    online = run(JOBS / "ieee.toml", tmp_path, real_data / "ieee.parquet", settings=settings).summary["online"]
+    assert online["test"]["mae"] <= 15_600 and online["test_rows"] == 201 * 24
+
+
+def test_raw_load_with_counter_resets_is_forecast_as_well_as_cleaned_load(real_data, tmp_path):
+    rows = pd.read_parquet(real_data / "eia930.parquet", filters=[("site", "=", "IPCO")])[-3 * 8760 :].set_index("time")
+    errors = []
+    for column in ("load", "cleaned"):
+        rows[[column]].set_axis(["load"], axis=1).to_csv(tmp_path / f"{column}.csv")
+        job = tmp_path / f"{column}.toml"
+        cli("init", tmp_path / f"{column}.csv", "--out", job, "--timezone", "America/Boise", "--country", "US")
+        forecast = run(job, tmp_path / column, tmp_path / f"{column}.csv").forecasts.set_index("time")["forecast"]
+        assert forecast.notna().all() and len(forecast) > 8700
+        errors.append((forecast.tz_convert("UTC") - rows["load"][rows["category"] == "OKAY"]).abs().mean())
+    assert errors[0] < 1.03 * errors[1] and rows["load"].abs().max() > 10 * rows["cleaned"].max()
 
 
 def test_the_tourism_job_on_the_file_as_it_is(real_data, tmp_path):
@@ -102,6 +122,7 @@ def test_victoria_from_init_to_a_forecast(real_data, tmp_path):
     cli("forecast", tmp_path / "run" / "model", "--data", tmp_path / "tomorrow.csv", "--out", tmp_path / "out.parquet")
     summary = summary_of(tmp_path / "run")
     assert summary["online"]["test"]["rmse"] < 0.35 * summary["persistence"]["test"]["rmse"]
+    assert not summary["warnings"] and 88 < summary["intervals"]["coverage"]["90"] < 92
     np.testing.assert_allclose(pd.read_parquet(tmp_path / "out.parquet")["forecast"], data["load"][-48:], rtol=0.15)
 
 

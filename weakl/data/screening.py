@@ -113,7 +113,9 @@ def grouped_suspects(suspects: pd.DataFrame) -> list[dict[str, Any]]:
 
 def describe_suspects(suspects: pd.DataFrame) -> list[str]:
     """A short sentence for each column, with the days that had the most."""
-    sentences = []
+    sentences: list[str] = []
+    if suspects.empty:
+        return sentences
     for column, rows in suspects.groupby("column", sort=False):
         days = rows["reason"].groupby(rows["time"].dt.strftime("%Y-%m-%d")).agg(["size", "first"])
         worst = days.sort_values("size", ascending=False, kind="stable")

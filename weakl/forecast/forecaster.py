@@ -126,9 +126,10 @@ class Forecaster:
         if not arrival.count:
             return 0
         timeline = Timeline(arrival.rows, recipe.preparation, arrival.vintages)
-        replay = run_chain(self._past.reopened(recipe, timeline, changed=arrival.first_change, wanted=clock.FOREVER))
+        replay = self._past.reopened(recipe, timeline, changed=arrival.first_change, wanted=clock.FOREVER)
         self._warn_of_arrival(timeline, arrival)
-        self._recipe, self._past = recipe, Past.after(replay, arrival.rows, arrival.vintages)
+        self._past = self._past.taking_in(replay, arrival.rows, arrival.vintages, arrival.first_change)
+        self._recipe = recipe
         return arrival.count
 
     def save(self, folder: Place) -> None:

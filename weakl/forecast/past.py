@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from weakl.data import clock
+from weakl.forecast.chain import run_chain
 from weakl.forecast.recipe import MAIN, Fits, Memory, Recipe
 from weakl.forecast.replay import Replay
 from weakl.forecast.rows import ForecastRows, forecast_rows
@@ -16,6 +17,7 @@ from weakl.forecast.timeline import Timeline, pick
 
 KEPT_FIT_DAYS = 14
 """Fits that serve rows this recent are kept. A revision of older rows fits them again."""
+LONGEST_LAG_DAYS = 7
 SECOND = 10**6
 
 
@@ -31,6 +33,8 @@ class Past:
     memory: Memory
     record_keys: np.ndarray
     trace_keys: np.ndarray
+    pending: int = clock.FOREVER
+    """The first tick at which the rows have changed since that replay."""
 
     @staticmethod
     def after(replay: Replay, rows: pd.DataFrame, vintages: pd.DataFrame | None) -> Past:
@@ -49,6 +53,16 @@ class Past:
         memory = dataclasses.replace(replay.memory, fits=fits)
         return Past(rows, vintages, memory, record_keys(replay.timeline, replay.asked), trace_keys(replay.timeline))
 
+    def taking_in(self, replay: Replay, rows: pd.DataFrame, vintages: pd.DataFrame | None, changed: int) -> Past:
+        """With new rows. The `replay` is run only if a fit is due, or the record lags by a week.
+
+        A forecast reopens the same rows, and a few more days add next to nothing to its cost.
+        """
+        lag = replay.timeline.ticks[-1] - replay.since
+        if lag < LONGEST_LAG_DAYS * clock.TICKS_PER_DAY and not any(map(replay.has_fit_due, replay.recipe.forms)):
+            return dataclasses.replace(self, rows=rows, vintages=vintages, pending=min(self.pending, changed))
+        return Past.after(run_chain(replay), rows, vintages)
+
     @property
     def slots(self) -> list[str]:
         return list(self.memory.fits[MAIN])
@@ -57,6 +71,7 @@ class Past:
         self, recipe: Recipe, timeline: Timeline, *, changed: int, wanted: int, at: int | None = None
     ) -> Replay:
         """A replay that is open from the tick of the first change, or of the first wanted or new forecast row."""
+        changed = min(changed, self.pending)
         asked = forecast_rows(timeline, recipe.periods.validation[0], at)
         asked = asked[np.isin(list(timeline.slots), self.slots)[timeline.slot_numbers[asked.rows]]]
         places = pd.Index(self.record_keys).get_indexer(record_keys(timeline, asked))

@@ -84,25 +84,28 @@ class Replay:
         """The number of the fit that serves each of some forecasts."""
         return (np.searchsorted([fitting.start for fitting in self.schedule], opens, side="right") - 1).clip(0)
 
+    def has_fit_due(self, form: str) -> bool:
+        """Whether an open row needs a fit that is not remembered. The first one also gives the left-out forecasts."""
+        asked, labels, kept = self.asked[self.open], list(self.timeline.slots), self.memory.fits.get(form, {})
+        needed = np.unique(self.periods_of(asked.opens) * len(labels) + self.timeline.slot_numbers[asked.rows])
+        pairs = (divmod(number, len(labels)) for number in needed.tolist())
+        return any(
+            not period or self.schedule[period].start not in kept.get(labels[slot], ()) for period, slot in pairs
+        )
+
     def first_needed(self, form: str) -> int:
         """The earliest tick whose inputs a form reads: all of them if it has a fit to make."""
         asked, earliest = self.asked[self.open], int(self.timeline.ticks[0])
         if not len(asked):
             return int(self.timeline.ticks[-1])
-        periods, labels = self.periods_of(asked.opens), list(self.timeline.slots)
-        kept = self.memory.fits.get(form, {})
-        due = np.unique(periods * len(labels) + self.timeline.slot_numbers[asked.rows])
-        pairs = (divmod(number, len(labels)) for number in due.tolist())
-        if periods.min() == 0 or any(
-            self.schedule[period].start not in kept.get(labels[slot], ()) for period, slot in pairs
-        ):
+        if self.has_fit_due(form):
             return earliest
         first = int(asked.known_until.min())
         if form == MAIN:
             days = max((adaptation.window for adaptation in self.recipe.adaptations.values()), default=0)
             first -= round(days * clock.TICKS_PER_DAY)
             if self.recipe.tables.kalman:
-                first = min(first, self.schedule[periods.min()].start - KALMAN_WARM_UP)
+                first = min(first, self.schedule[self.periods_of(asked.opens).min()].start - KALMAN_WARM_UP)
         return max(first, earliest)
 
     def column(self, name: str) -> np.ndarray:

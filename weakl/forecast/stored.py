@@ -60,6 +60,7 @@ def to_stored(reading: Reading, recipe: Recipe, past: Past) -> tuple[dict[str, A
         "history": rows,
         "vintages": None,
         "fits": fits,
+        "pending": past.pending,
         "record": list(past.memory.record),
         "traces": list(past.memory.traces),
     }
@@ -122,7 +123,11 @@ def from_stored(settings: Settings, arrays: Arrays) -> tuple[Reading, Recipe, Pa
     record, traces = (dict(zip(settings[name], arrays[name], strict=True)) for name in ("record", "traces"))
     memory = Memory(_fits_from_stored(settings["fits"], arrays["fits"], recipe), record, traces)
     rows = history.load_frame(settings["history"], arrays, "history")
-    return reading, recipe, Past(rows, vintages, memory, arrays["record.keys"], arrays["traces.keys"])
+    return (
+        reading,
+        recipe,
+        Past(rows, vintages, memory, arrays["record.keys"], arrays["traces.keys"], settings["pending"]),
+    )
 
 
 def _with_priors(recipe: Recipe, fits: Fits, pulls: Mapping[str, float]) -> Recipe:

@@ -246,20 +246,20 @@ class Timeline:
         return self._earlier[days]
 
     def suspects(self, among: np.ndarray | None = None) -> pd.DataFrame:
-        tables = [
-            pd.DataFrame(
-                {
-                    "time": self.times[rows],
-                    **{site: self.raw[site][rows] for site in self.preparation.sites},
-                    "column": name,
-                    "value": self.raw[name][rows],
-                    "reason": np.array(screen.REASONS)[found[rows]],
-                }
-            )
-            for name, found in (self.verdicts or {self.layout.target: np.zeros(len(self), int)}).items()
-            for rows in [np.flatnonzero(found) if among is None else among[found[among] > 0]]
-        ]
-        return pd.concat(tables, ignore_index=True).astype({"column": "str", "reason": "str"})
+        """The readings that were set aside, column by column: all, or those among some rows."""
+        among = np.arange(len(self)) if among is None else among
+        found = [(name, among[verdicts[among] > 0]) for name, verdicts in self.verdicts.items()]
+        rows = np.concatenate([among[:0], *(rows for _, rows in found)])
+        table = {
+            "time": self.times[rows],
+            **{site: self.raw[site][rows] for site in self.preparation.sites},
+            "column": pd.array([name for name, rows in found for _ in rows], dtype="str"),
+            "value": np.concatenate([[], *(self.raw[name][rows] for name, rows in found)]),
+            "reason": pd.array(
+                [screen.REASONS[code] for name, rows in found for code in self.verdicts[name][rows]], dtype="str"
+            ),
+        }
+        return pd.DataFrame(table)
 
     @functools.cached_property
     def _issues(self) -> Issues | None:

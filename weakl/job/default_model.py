@@ -53,6 +53,11 @@ class DefaultModel:
         return settings if self.is_daily else settings | {"intraday": {"penalty": 2000}}
 
     @property
+    def gamma(self) -> float:
+        """Evidence takes the likeness of neighbouring days' errors for signal, most of all on a short history."""
+        return 1.2 if self._is_long else 1.5
+
+    @property
     def lead_free(self) -> dict[str, Any]:
         """Without lags, the model needs its own way to follow growth."""
         return {"terms": {"trend": {"kind": "linear", "column": self.time}}} if self.days >= YEAR_DAYS else {}
