@@ -29,6 +29,7 @@ SUITES = (
     "screening",
     "leads",
     "fev",
+    "fleet",
 )
 
 

@@ -32,12 +32,12 @@ from weakl.limits import MOST_CONFIGS, STORAGE_WAIT_SECONDS
 
 
 def demo(out: Annotated[str, Option(metavar="DIR", help="The run folder.")] = "runs/demo") -> None:
-    """Run the whole pipeline on simulated load, on a local Ray."""
-    from weakl.data.datasets import simulated_load
-    from weakl.job.demo import demo_job
-    from weakl.job.file import JobFile
+    """Forecast a small simulated fleet three days ahead, faulty meters and all, on a local Ray."""
+    from weakl.job.demo import SITES, demo_job
+    from weakl.runtime.engine import local_cores
 
-    _run(JobFile.open(demo_job()), out, {"engine": "ray"}, given=simulated_load())
+    with tempfile.TemporaryDirectory() as folder:
+        _run(demo_job(Path(folder)), out, {"engine": "ray", "workers": min(len(SITES), local_cores())})
 
 
 def run(

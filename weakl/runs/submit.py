@@ -6,6 +6,7 @@ from pathlib import Path
 
 import tomli_w
 
+from weakl.data.fleet.splitting import data_files
 from weakl.data.reading.files import find_files
 from weakl.errors import InputError
 from weakl.job.file import JobFile, path_entries
@@ -34,18 +35,19 @@ def stage(file: JobFile, folder: Path, upload: bool) -> None:
     except InputError as error:
         raise InputError(f"{file.name}: {error}") from None
     content = copy.deepcopy(file.content)
+    files_of = data_files if "fleet" in content else find_files
     copies: dict[Path, str] = {}
     for table, key in path_entries(content):
         shipped = []
         for pattern in table[key] if isinstance(table[key], list) else [table[key]]:
             _refuse_credentials(pattern)
             for source in (
-                [pattern] if is_uri(pattern) or not upload else (Path(found.path) for found in find_files([pattern]))
+                [pattern] if is_uri(pattern) or not upload else (Path(found.path) for found in files_of([pattern]))
             ):
                 shipped.append(
                     source
                     if isinstance(source, str)
-                    else copies.setdefault(source, f"data/{len(copies)}/{source.name}")
+                    else copies.setdefault(source, f"data/{len(copies)}/{_telling_name(source)}")
                 )
         table[key] = shipped[0] if len(shipped) == 1 else shipped
     size = sum(source.stat().st_size for source in copies)
@@ -63,6 +65,11 @@ def stage(file: JobFile, folder: Path, upload: bool) -> None:
         target.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(source, target)
     (folder / JOB_NAME).write_bytes(tomli_w.dumps(content).encode())
+
+
+def _telling_name(file: Path) -> str:
+    """The folders of a partitioned table may name a fleet's sites."""
+    return "/".join([*(folder for folder in file.parent.parts if "=" in folder), file.name])
 
 
 def _refuse_credentials(path: str) -> None:

@@ -1,5 +1,6 @@
 """A worker in a process of its own. It hears the driver on standard input, and ends when that closes."""
 
+import gc
 import os
 import pickle
 import queue
@@ -31,6 +32,7 @@ def serve() -> None:
     except Exception as error:
         answer("lost", failed_start(error))
         return
+    gc.freeze()  # No collection need walk the libraries again.
     answer("ready", worker.describe() | {"pid": os.getpid()})
     while True:
         answer("done", worker.run(pickle.loads(inbox.get())))

@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import json
+import os
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -87,6 +88,9 @@ class RunFolder:
             # All else is copied before anything is deleted, and the summary, which marks a finished run, goes first.
             for name in self._copy_aside([name for name in RESULTS if name != MODEL]):
                 (self.location / name).delete()
+            for name in (FORECASTS, SUSPECT, DAYS) if self.location.is_local else ():
+                with contextlib.suppress(OSError):  # A fleet's tables are folders, where one series' are files.
+                    os.rmdir((self.location / name).path)
         self._save()
 
     def register(self, name: str, search: Mapping[str, Any]) -> Location:

@@ -17,7 +17,7 @@ SHAPE = (12, 2, 24)
 
 def load_shape(wall: pd.DatetimeIndex, values: np.ndarray) -> np.ndarray:
     """The median load in each cell of SHAPE, over the median size of all: flat, and NaN where there is none."""
-    cells = np.ravel_multi_index((wall.month - 1, (wall.dayofweek >= 5).astype(int), wall.hour), SHAPE)
+    cells = np.ravel_multi_index((wall.month - 1, (wall.day_of_week >= 5).astype(int), wall.hour), SHAPE)
     medians = pd.Series(values).groupby(cells).median().reindex(range(np.prod(SHAPE)))
     return (medians / (medians.abs().mean() or 1)).to_numpy(np.float16)
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from weakl.data.fleet.settings import SITE
 from weakl.data.fleet.site_table import SiteFacts
 from weakl.forecast.fleet.totals import Group, Sum, groups_of
 from weakl.runs.fleet.crew import Crew
@@ -104,7 +105,10 @@ class Issuer:
             return pd.DataFrame()
         columns = max((list(table) for table in tables), key=len)
         stacked = pd.concat(tables, ignore_index=True)
-        return stacked[[*columns, *stacked.columns.difference(columns)]]
+        stacked = stacked[[*columns, *stacked.columns.difference(columns)]]
+        if (in_data := self._index.fleet.site_column) not in stacked:
+            stacked.insert(1, in_data, stacked[SITE])
+        return stacked
 
     def _totals(self, moments: Sequence[object], made: Sequence[Answer]) -> pd.DataFrame:
         if not self._wishes.totals or not made:

@@ -25,7 +25,9 @@ class Record:
     reason: str = ""
     model: str = "none"
     errors: dict[str, float | None] = field(default_factory=dict)
+    stages: dict[str, dict[str, Any]] = field(default_factory=dict)
     counts: dict[str, int] = field(default_factory=dict)
+    readings: int = 0
     first: str | None = None
     last: str | None = None
     last_change: str | None = None

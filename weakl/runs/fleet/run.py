@@ -30,7 +30,7 @@ from weakl.runs.session import Session
 from weakl.search.search import Crash
 from weakl.storage import fleet_folder, run_folder
 from weakl.storage.fleet_folder import SiteFiles, file_name
-from weakl.storage.model_file import MANIFEST, sole_writer
+from weakl.storage.model_file import MANIFEST, model_kind, sole_writer
 
 PROGRESS_SECONDS = 1.0
 
@@ -163,10 +163,12 @@ class FleetRun:
         if usual and odd_steps:
             warn(f"The step of {listing(odd_steps)} is not {usual.step}, so no total includes them. Set `step`.")
         with sole_writer(folder):
+            replaces_one_series = False
             known: list[str] = []
             started: list[str] = []
             with contextlib.suppress(InputError):
                 if (folder / MANIFEST).is_file():
+                    replaces_one_series = model_kind(folder) != fleet_folder.KIND
                     before = Index.read(folder)
                     known, started = before.sites, before.started
             # One that failed this time goes on with the model that it had.
@@ -185,7 +187,10 @@ class FleetRun:
                 usual=usual,
                 donors=self._donors(),
             )
-            index.write(folder)
+            if not replaces_one_series:
+                index.write(folder)
+        if replaces_one_series:
+            self.session.folder.store_model(index.write, fleet_folder.KIND)
         return index
 
     def _remove_others(self, names: Sequence[str]) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import gc
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -82,6 +83,8 @@ def run_site(workspace: Workspace, shared: Shared) -> Record | None:
                 f"the site `{task.order.name}` could not be stored ({error}). The finished sites are kept: "
                 "mend that, and run the same command again."
             ) from None
+        finally:
+            gc.collect()  # A site's session and its caches refer to each other, and would pile up.
 
 
 class _Task:
@@ -136,7 +139,7 @@ class _Task:
             return self._stored(None, reason=str(error), is_refusal=True) if is_last_round else None
         obstacle = readings.obstacle(site.job.parse().periods)
         if len(readings.values):
-            self._note(first=str(readings.wall[0]), last=str(readings.wall[-1]))
+            self._note(readings=len(readings.values), first=str(readings.wall[0]), last=str(readings.wall[-1]))
         if len(readings.live):
             self._note(last_change=str(readings.live[-1]), death=readings.how_it_died())
         if self.order.crash:
@@ -180,6 +183,11 @@ class _Task:
             reason=choice.reason,
             model="fitted",
             errors=summary["forecast"]["test"] | {"skill": skill, "coverage": _widest(summary.get("intervals", {}))},
+            stages={
+                name: summary[name]["test"] | {"rows": summary[name]["test_rows"]}
+                for name in self._shared.form.columns
+                if "test" in summary.get(name, ())
+            },
             donors={name: self._shared.donor_keys[name] for name in choice.donors},
         )
 
@@ -201,6 +209,7 @@ class _Task:
             errors["coverage"] = _widest(
                 interval_scores(scored["actual"].to_numpy(), quantiles, job.intervals.quantiles)
             )
+        self._note(stages={"forecast": errors | {"rows": len(scored)}})
         results = SiteResults(model=model, summary={}, tables={run_folder.FORECASTS: table}, track=track)
         return self._stored(
             results, status=status, reason=reason, model="fallback", errors=errors, step=model.layout.step

@@ -51,7 +51,7 @@ def site_table(records: Sequence[Record], table: SiteTable, labels: Sequence[str
 
 
 def describe_fleet(records: Sequence[Record], max_failed: float) -> dict[str, Any]:
-    """`forecast.test` pools the sites' test rows. `fleet.spread` has each site count once."""
+    """Each stage's `test` pools the sites' test rows. `fleet.spread` has each site count once."""
     statuses = Counter(record.status for record in records)
     for status in (standing.FAILED, standing.EMPTY, standing.DEAD, standing.CONSTANT):
         if named := [f"{record.site} ({record.reason})" for record in records if record.status == status]:
@@ -59,18 +59,9 @@ def describe_fleet(records: Sequence[Record], max_failed: float) -> dict[str, An
     if lost := [record.site for record in records if record.lost_updates and not record.is_reused]:
         warn(f"The models of {listing(lost)} had later actuals than the data. Give those rows to `weakl update` again.")
     errors = pd.DataFrame([record.errors for record in records], columns=list(ERRORS), dtype=float)
-    rows = pd.Series([record.counts.get("test_rows", 0) for record in records])
-
-    def pooled(values: pd.Series) -> float:
-        counted = rows[values.notna()].sum()
-        return (values * rows).sum() / counted if counted else np.nan
-
-    test = {"rmse": pooled(errors["rmse"] ** 2) ** 0.5, "mae": pooled(errors["mae"]), "mape": pooled(errors["mape"])}
+    stages = dict.fromkeys(name for record in records for name in record.stages)
     return {
-        "forecast": {
-            "test": {name: finite_or_none(value) for name, value in test.items()},
-            "test_rows": int(rows.sum()),
-        },
+        **{name: _pooled([record.stages[name] for record in records if name in record.stages]) for name in stages},
         "fleet": {
             "sites": len(records),
             "reused": sum(record.is_reused for record in records),
@@ -85,12 +76,27 @@ def describe_fleet(records: Sequence[Record], max_failed: float) -> dict[str, An
     }
 
 
+def _pooled(by_site: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    errors = pd.DataFrame(by_site, dtype=float)
+
+    def mean(values: pd.Series) -> float:
+        rows = errors["rows"][values.notna()].sum()
+        return (values * errors["rows"]).sum() / rows if rows else np.nan
+
+    test = {"rmse": mean(errors["rmse"] ** 2) ** 0.5, "mae": mean(errors["mae"]), "mape": mean(errors["mape"])}
+    return {
+        "test": {name: finite_or_none(value) for name, value in test.items()},
+        "test_rows": int(errors["rows"].sum()),
+    }
+
+
 def describe_data(records: Sequence[Record], job: Job, usual: Usual | None) -> dict[str, Any]:
     return {
         "notes": [],
         "target": job.data.target,
         "step": usual and usual.step,
         "sites": len(records),
+        "rows": sum(record.readings for record in records),
         "first": min((record.first for record in records if record.first), default=None),
         "last": max((record.last for record in records if record.last), default=None),
         "suspect_readings": sum(record.counts.get("suspect_readings", 0) for record in records),

@@ -1,0 +1,59 @@
+"""The transfer constraint, and what a young site may see of the others."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import weakl
+from tests.fleet.fleets import job, long, of_site, run, site
+from weakl.data.layout import Layout
+from weakl.data.slot_rows import split_rows
+from weakl.models.additive.fit import AdditiveFit
+from weakl.models.additive.transfer import Prior
+from weakl.runs.fleet.donors import Donors, load_shape
+from weakl.terms import as_terms
+
+pytestmark = pytest.mark.usefixtures("no_processes")
+
+
+@pytest.mark.parametrize("pull", [0.5, 30.0])
+def test_a_prior_is_the_obvious_least_squares(pull):
+    terms = as_terms([weakl.Fourier("temperature", modes=4, penalty=1e-3)])
+    layout = Layout("load", split_by="none", step="12h")
+    (old,), (young,) = (split_rows(rows, layout, ["temperature"]) for rows in (site("a"), site("b", 1.2, 100, 104)))
+    prior = Prior(AdditiveFit.of(terms, old), pull)
+    found = prior.solving(prior.sums(young, np.arange(len(young))))
+    design, count = prior.fit.design, prior.fit.design.width
+    matrix = [
+        design.matrix(young.columns),
+        np.diag(np.sqrt(len(young) * design.penalties())),
+        pull**0.5 * np.eye(count)[1:],
+    ]
+    target = [young.target, np.zeros(count), pull**0.5 * prior.fit.coefficients[1:]]
+    expected = np.linalg.lstsq(np.vstack(matrix), np.concatenate(target))[0]
+    np.testing.assert_allclose(found.coefficients, expected, rtol=1e-7, atol=1e-7)
+
+
+def test_borrowing_helps_and_reads_nothing_of_the_others_future(tmp_path):
+    """The others have seen a spring before, and the young site has not."""
+    series = weakl.simulated_load(700, "12h").query("time < '2022-05-31'")
+    old = long(series.assign(site="a"), series.assign(site="b", load=2 * series["load"] + series["temperature"]))
+    young = series.assign(site="young", load=series["load"] / 10).query("time >= '2022-03-28'")
+    spans = {"train": ["2021-01-03", "2022-04-01"], "validation": ["2022-04-01", "2022-04-25"]}
+    later = job(periods=spans | {"test": ["2022-04-25", "2022-05-31"]})
+    borrowed = run(later, tmp_path / "borrowed", long(old, young))
+    alone = run(later | {"fleet": {"borrow": False}}, tmp_path / "alone", long(old, young))
+    ours, theirs = (done.sites.set_index("site").loc["young"] for done in (borrowed, alone))
+    assert (ours["status"], theirs["status"]) == ("borrowed", "short") and ours["mae"] < theirs["mae"]
+    other_future = old.assign(load=old["load"].where(old["time"] < "2022-04-25", 1.3 * old["load"]))
+    again = run(later, tmp_path / "again", long(other_future, young))
+    pd.testing.assert_frame_equal(*(of_site(done.forecasts, "young") for done in (borrowed, again)), check_exact=True)
+
+
+def test_the_nearest_donors_have_the_same_shape_at_any_size():
+    wall = pd.date_range("2021-01-01", "2021-03-01", freq="h")
+    day, night = (2 + sign * np.cos(2 * np.pi * wall.hour.to_numpy() / 24) for sign in (-1, 1))
+    shapes = np.array([load_shape(wall, values) for values in (night, 50 * day, day)])
+    donors = Donors(None, ["night", "day", "other step"], ["1h", "1h", "30min"], shapes)
+    in_summer = load_shape(wall + pd.Timedelta(days=150), 0.1 * day)
+    assert donors.nearest(in_summer, "1h") == ["day", "night"]

@@ -1,0 +1,117 @@
+"""A fleet's updates and forecasts."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import weakl
+from tests.fleet.fleets import DAYS, JOB, in_order, job, long, of_site, run, site
+from weakl.storage.fleet_folder import file_name
+
+pytestmark = [pytest.mark.usefixtures("no_processes"), pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
+
+SITES = {"north": (1.0, 0), "south": (0.5, 0), "young": (0.1, 88)}
+
+
+def days(first, last):
+    return long(*(site(name, size, max(first, start), last) for name, (size, start) in SITES.items()))
+
+
+def copy_of(folder, tmp_path):
+    return weakl.load_model(shutil.copytree(folder, tmp_path / "run"))
+
+
+@pytest.fixture(scope="module")
+def early(tmp_path_factory, no_processes):
+    folder = tmp_path_factory.mktemp("early")
+    run(JOB, folder, days(0, 130))
+    return folder
+
+
+@pytest.fixture(scope="module")
+def ahead(tmp_path_factory, no_processes):
+    folder = tmp_path_factory.mktemp("ahead")
+    run(job(data={"ahead": "3d"}), folder, long(days(0, 140), site("flat", last=140).assign(load=3.0)))
+    return folder
+
+
+def test_mornings_repeat_the_backtest_even_for_a_site_that_borrows(early, tmp_path):
+    expected = in_order(run(JOB, tmp_path / "whole", days(0, DAYS)).forecasts.query("time >= '2021-05-30'"))
+    fleet = copy_of(early, tmp_path)
+    assert fleet.update(days(130, 149))["changed"].tolist() == [38] * 3
+    found = fleet.forecast(days(149, 150).assign(load=np.nan))
+    columns = ["site", "time", "forecast", "q05", "q95", "quality"]
+    pd.testing.assert_frame_equal(found[columns], expected[columns], rtol=1e-8)
+    alone = fleet.site("south").forecast(site("south", first=149).drop(columns="load"))
+    np.testing.assert_array_equal(alone["forecast"], of_site(found, "south")["forecast"])
+
+
+def test_chosen_sites_alone_are_served(early, tmp_path):
+    fleet = copy_of(early, tmp_path)
+    assert fleet.update(days(130, 131), sites="south")["site"].tolist() == ["south"]
+    assert fleet.site("north").last_actual < fleet.site("south").last_actual
+    assert set(fleet.forecast(days(131, 132).drop(columns="load"), sites=["north"])["site"]) == {"north"}
+    with pytest.raises(weakl.InputError, match="Did you mean `south`"):
+        fleet.forecast(days(131, 132), sites="suoth")
+
+
+def test_a_new_site_is_named_started_and_in_time_fitted(early, tmp_path):
+    fleet = copy_of(early, tmp_path)
+    with pytest.warns(weakl.WeaklWarning, match="1 new site.* started: new"):
+        fleet.update(site("new", 0.3, 130, 131))
+    first = fleet.forecast(site("new", 0.3, 131, 132).drop(columns="load"), sites="new")
+    np.testing.assert_array_equal(first["forecast"], site("new", 0.3, 130, 131)["load"])
+    with pytest.warns(weakl.WeaklWarning, match="now have a fitted model: new"):
+        fleet.update(site("new", 0.3, 131, 160))
+    fleet.update(site("new", 0.3, 160, 170))
+    coming = site("new", 0.3, 170, 171)
+    later = weakl.load_model(tmp_path / "run").forecast(coming.drop(columns="load"), sites="new")
+    assert set(later["quality"]) == {"ok"}
+    np.testing.assert_allclose(later["forecast"], coming["load"], rtol=0.06)
+    assert "new" in run(JOB, tmp_path / "run", days(0, 130)).model.sites
+
+
+def test_running_again_keeps_updates_or_sets_them_aside(early, tmp_path):
+    fleet = copy_of(early, tmp_path)
+    fleet.update(days(130, 135))
+    data = days(0, 130)
+    data.loc[data["site"] == "young", "load"] *= 1.1
+    again = run(JOB, tmp_path / "run", data)
+    assert fleet.site("north").last_actual > fleet.site("young").last_actual
+    assert any("young had later actuals" in text for text in again.summary["warnings"])
+    (kept,) = (tmp_path / "run" / "earlier" / "sites").glob("*/*")
+    assert weakl.load_model(kept).last_actual == fleet.site("north").last_actual
+
+
+def test_one_sites_trouble_spares_the_others(early, tmp_path):
+    fleet = copy_of(early, tmp_path)
+    next((tmp_path / "run" / "model" / "sites" / file_name("north")).glob("*.npz")).write_bytes(b"x")
+    coming = days(130, 131).drop(columns="load")
+    with pytest.warns(weakl.WeaklWarning, match="1 of 3 sites could not be forecast. north: .* damaged"):
+        found = fleet.forecast(coming[coming["site"] != "young"])
+    assert of_site(found, "young")["time"].tolist() == of_site(found, "south")["time"].tolist()
+    assert "filled temperature" in of_site(found, "young")["quality"][0]
+    with pytest.raises(weakl.InputError, match="damaged"):
+        fleet.forecast(coming, strict=True)
+    with pytest.raises(weakl.RunError, match="2 of 3 sites could not be updated"):
+        fleet.update(long(days(130, 131), site("south", 9, 130, 131)))
+    assert fleet.site("young").last_actual == days(130, 131)["time"].max()
+
+
+def test_all_sites_issue_together_and_their_totals_add_up(ahead, tmp_path):
+    fleet = copy_of(ahead, tmp_path)
+    fleet.update(days(140, 144).query("site != 'south'"))
+    weather = days(144, 147).drop(columns="load")
+    found, totals = fleet.forecast(weather), fleet.forecast_totals(weather)
+    assert set(found["issued"]) == {pd.Timestamp("2021-05-25")} and len(found) == 4 * 6
+    assert "old actuals" in of_site(found, "south")["quality"][0]
+    np.testing.assert_allclose(totals["forecast"], found.groupby("time")["forecast"].sum())
+    assert (totals["q05"] < totals["q95"]).all() and set(totals["sites"]) == {4}
+
+
+def test_the_backtests_totals_go_by_issue(ahead):
+    done = weakl.load_run(ahead)
+    expected = done.forecasts.groupby(["issued", "time"])["forecast"].sum()
+    pd.testing.assert_series_equal(done.totals.set_index(["issued", "time"])["forecast"].sort_index(), expected)

@@ -1,0 +1,74 @@
+"""Fleets in real processes: crashes, a killed driver, the commands, Dask and S3."""
+
+import subprocess
+import sys
+
+import pandas as pd
+import psutil
+import pytest
+
+import weakl
+from tests.conftest import ROOT
+from tests.fleet import fleets
+from tests.fleet.fleets import JOB, in_order, long, run, site
+from tests.runtime.test_object_store import uri  # noqa: F401
+from tests.support import cli, wait_for
+from tests.test_docs import command_lines
+from weakl.runs.fleet import run as fleet_run
+from weakl.storage.location import Location
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
+
+# It has no `__main__` guard.
+SCRIPT = """
+import sys
+from tests.fleet import fleets
+from weakl.runs.fleet import run
+run.run_site = fleets.hanging_on_one
+fleets.run(fleets.JOB, sys.argv[1], fleets.long(fleets.site("a"), fleets.site("slow", first=1)))
+"""
+
+
+def test_a_site_that_kills_its_process_stops_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(fleet_run, "run_site", fleets.killing_one)
+    sites = run(JOB, tmp_path, long(site("a"), site("cursed", first=1))).sites.set_index("site")
+    assert sites["status"].to_dict() == {"a": "ok", "cursed": "failed"}
+    assert "crashed" in sites["reason"]["cursed"] and sites["model"]["cursed"] == "fallback"
+
+
+def test_workers_die_with_the_driver_and_only_their_sites_are_redone(tmp_path):
+    (tmp_path / "script.py").write_text(f"import sys; sys.path.insert(0, {str(ROOT)!r})" + SCRIPT)
+    out = tmp_path / "run"
+    with subprocess.Popen([sys.executable, tmp_path / "script.py", out]) as driver:
+        try:
+            worker = psutil.Process(int(wait_for(lambda: (out / "pid").exists() and (out / "pid").read_text())))
+        finally:
+            driver.kill()
+    wait_for(lambda: not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE)
+    status = weakl.load_run(out).status()
+    assert (status["state"], status["sites"]["total"]) == ("dead", 2)
+    assert run(JOB, out, long(site("a"), site("slow", first=1))).summary["fleet"]["reused"] == 1
+
+
+def test_the_manual_leads_from_a_long_file_to_a_morning(tmp_path):
+    def days(first, last):
+        return long(site("north", 1, first, last), site("=south", 2, first, last))
+
+    days(0, 100).to_csv(tmp_path / "load.csv", index=False)
+    days(100, 101).to_csv(tmp_path / "yesterday.csv", index=False)
+    days(101, 108).assign(load=None).to_csv(tmp_path / "weather.csv", index=False)
+    (tmp_path / "sites.csv").write_text("site,district\nnorth,a\n=south,b\n")
+    for arguments in command_lines(ROOT / "docs" / "fleets.md"):
+        cli(*arguments, *["--workers", 2] * (arguments[0] == "forecast"), cwd=tmp_path)
+    week, totals = pd.read_csv(tmp_path / "week.csv"), pd.read_csv(tmp_path / "totals.csv")
+    assert week["site"].value_counts().to_dict() == {"'=south": 14, "north": 14}
+    assert totals["forecast"].sum() == pytest.approx(days(101, 108)["load"].sum(), rel=0.05)
+
+
+def test_data_and_results_on_s3_under_dask(tmp_path, uri):  # noqa: F811
+    data = long(site("a"), site("b", 2))
+    for name, rows in data.groupby("site"):
+        Location.of(uri(f"fleet/site={name}/0.parquet")).write(rows.drop(columns="site").to_parquet(index=False))
+    found = run(JOB, uri("fleet-run"), uri("fleet"), engine="dask")
+    pd.testing.assert_frame_equal(in_order(found.forecasts), in_order(run(JOB, tmp_path, data).forecasts))
+    assert found.model.update(site("a", 1, 150, 151))["changed"].tolist() == [2]
