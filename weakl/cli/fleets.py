@@ -21,7 +21,8 @@ def print_fleet_summary(summary: Mapping[str, Any], folder: str) -> None:
             print_table(rows)
     print_lines(
         [
-            "Skill is the gain over persistence. Each site's errors and status are in sites.parquet.",
+            *tables.remarks(summary),
+            "Each site's errors and status are in sites.parquet.",
             f"Report: {folder}/report.html",
         ]
     )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from weakl.errors import listing
 from weakl.report.chart import PALETTE, Chart, figure, numbers
 from weakl.report.tables import Rows, number
 from weakl.storage import run_folder
@@ -51,6 +52,13 @@ def worst_first(sites: pd.DataFrame) -> pd.DataFrame:
 
 def status_line(statuses: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} {status}" for status, count in statuses.items())
+
+
+def remarks(summary: Mapping[str, Any]) -> list[str]:
+    lines = ["Skill is the gain over persistence. Errors leave out suspect readings."]
+    if observed := listing(summary["fleet"].get("weather_ahead", ()), 4):
+        lines.append(f"The backtest read {observed} as observed, not as forecast, so real errors will be higher.")
+    return lines
 
 
 def spread_rows(summary: Mapping[str, Any]) -> Rows:

@@ -26,6 +26,7 @@ class Record:
     model: str = "none"
     errors: dict[str, float | None] = field(default_factory=dict)
     stages: dict[str, dict[str, Any]] = field(default_factory=dict)
+    weather_ahead: list[str] = field(default_factory=list)
     counts: dict[str, int] = field(default_factory=dict)
     readings: int = 0
     first: str | None = None

@@ -188,6 +188,7 @@ class _Task:
                 for name in self._shared.form.columns
                 if "test" in summary.get(name, ())
             },
+            weather_ahead=list(summary["weather_ahead"]),
             donors={name: self._shared.donor_keys[name] for name in choice.donors},
         )
 

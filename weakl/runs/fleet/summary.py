@@ -68,6 +68,7 @@ def describe_fleet(records: Sequence[Record], max_failed: float) -> dict[str, An
             "statuses": {status: statuses[status] for status in standing.STATUSES if statuses[status]},
             "failures": sum(statuses[status] for status in standing.FAILURES),
             "max_failed": max_failed,
+            "weather_ahead": sorted({name for record in records for name in record.weather_ahead}),
             "spread": {
                 name: {key: finite_or_none(errors[name].quantile(level)) for key, level in SPREAD.items()}
                 for name in ("mape", "skill", "coverage")
