@@ -200,19 +200,30 @@ def borrowing(bench):
     errors = pd.concat(rows)
     groups = {**dict(list(errors.groupby("season"))), "both": errors}
     table(
-        ["Four weeks of history, then four of test", "Zones", "Borrowing", "Alone", "Last week", "Gain", "Zones won"],
+        [
+            "Four weeks of history, then four of test",
+            "Zones",
+            "Borrowing",
+            "Alone",
+            "Last week",
+            "Gain",
+            "Median",
+            "Won",
+        ],
         *(
             [
                 season,
                 len(found),
                 *(f"{found[name].mean():.2f}" for name in ("borrowing", "alone", "last week")),
                 f"{1 - found['borrowing'].mean() / found['alone'].mean():.1%}",
+                f"{(1 - found['borrowing'] / found['alone']).median():.1%}",
                 (found["borrowing"] < found["alone"]).sum(),
             ]
             for season, found in groups.items()
         ),
     )
-    print("Errors are MAE in percent of a zone's mean load. Gain and wins are of borrowing over fitting alone.\n")
+    print("Errors are MAE in percent of a zone's mean load. The gain of their mean, the median zone's")
+    print("gain and the zones won are of borrowing over fitting alone.\n")
 
 
 def scale(bench, small=100, large=1000, model="light"):

@@ -166,3 +166,9 @@ def test_the_table_of_sites_sets_clocks_and_stations(tmp_path):
     (tmp_path / "sites.csv").write_text("site,kind\na,x\na,y\n")
     with pytest.raises(InputError, match="line 3: the site `a` is listed twice"):
         read_site_table(FleetSection(sites=str(tmp_path / "sites.csv")))
+
+
+def test_a_guessed_encoding_of_the_table_of_sites_is_named(tmp_path):
+    (tmp_path / "sites.csv").write_bytes("site,district\na,Côte Est\n".encode("cp1252"))
+    with pytest.warns(WeaklWarning, match="read as cp1252: .Côte Est"):
+        read_site_table(FleetSection(sites=str(tmp_path / "sites.csv")))

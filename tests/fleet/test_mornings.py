@@ -115,3 +115,20 @@ def test_the_backtests_totals_go_by_issue(ahead):
     done = weakl.load_run(ahead)
     expected = done.forecasts.groupby(["issued", "time"])["forecast"].sum()
     pd.testing.assert_series_equal(done.totals.set_index(["issued", "time"])["forecast"].sort_index(), expected)
+
+
+def test_issued_weather_serves_a_fleet_and_a_site_that_is_fitted_later(tmp_path):
+    def weather(first, last):
+        issues = (site("any", 1, day, day + 3) for day in range(first, last))
+        pd.concat(rows[["time", "temperature"]].assign(issued=rows["time"].min()) for rows in issues).to_parquet(file)
+        return file
+
+    file = tmp_path / "weather.parquet"
+    loads = long(site("old", last=180), site("new", 0.2, 145, 180)).drop(columns="temperature")
+    is_early = loads["time"] < "2021-05-31"
+    issued = job(data={"ahead": "2d", "join": {"path": str(weather(0, 150)), "issued": "issued"}})
+    fleet = run(issued, tmp_path / "run", loads[is_early]).model
+    fleet.update(loads[~is_early], join=weather(150, 181))
+    found = fleet.forecast()
+    assert set(found["quality"]) == {"ok"}
+    np.testing.assert_allclose(of_site(found, "new")["forecast"], site("new", 0.2, 180, 182)["load"], rtol=0.08)

@@ -9,7 +9,9 @@ import pandas as pd
 import pytest
 
 import weakl
+from tests.conftest import ROOT
 from tests.fleet.fleets import JOB, in_order, job, long, of_site, run, site
+from weakl.data.fleet.spool import Spool
 from weakl.job.file import JobFile
 from weakl.report import fleet as fleet_report
 from weakl.report.page import write_report
@@ -180,3 +182,11 @@ def test_the_report_is_small_at_any_size(folder, tmp_path):
     sites = pd.read_parquet(out / "sites.parquet").sample(30_000, replace=True, random_state=0)
     sites.assign(reason="<" * 500).to_parquet(out / "sites.parquet")
     assert fleet_report.MOST_TABLE_BYTES < write_report(Location.of(out)).size() < 10**7
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["gefcom2012", "eia930"])
+def test_the_shipped_fleets_find_their_sites(real_data, tmp_path, name):
+    settings = [f"fleet.sites='{real_data / 'eia930_sites.csv'}'"] if name == "eia930" else []
+    plan = plan_job(JobFile.open(ROOT / "jobs" / f"{name}.toml", settings, [str(real_data / f"{name}.parquet")]))[0]
+    assert len(plan.split(Spool(Location.of(tmp_path))).names) == {"gefcom2012": 20, "eia930": 36}[name]

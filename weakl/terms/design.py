@@ -71,6 +71,10 @@ class Design:
         return {"terms": self.terms, "states": self.states}
 
     def penalties(self) -> np.ndarray:
+        return self._penalties.copy()
+
+    @functools.cached_property
+    def _penalties(self) -> np.ndarray:
         by_term = (term.penalties(state) for term, state in zip(self.terms, self.states, strict=True))
         return np.concatenate([[0.0], *by_term])
 

@@ -12,10 +12,11 @@ from weakl.data.reading.cells import read_cells
 from weakl.data.reading.files import find_files
 from weakl.data.reading.header import folded
 from weakl.data.reading.source import Format
-from weakl.errors import InputError, suggest
+from weakl.errors import InputError, suggest, warn
 
 DATA_KEYS = ("timezone", "country", "region")
 STATIONS = "stations"
+_OTHER_SPELLINGS = {folded(name): "timezone" for name in ("time zone", "time_zone", "tz")}
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ def read_site_table(fleet: FleetSection) -> SiteTable:
     if others:
         raise InputError(f"fleet.sites: {fleet.sites} matches {1 + len(others)} files. Name one.")
     cells = read_cells(file, Format(wide=False), None, [fleet.site_column, *DATA_KEYS, STATIONS, *fleet.totals])
-    spelling = {folded(name): name for name in (*DATA_KEYS, STATIONS, *fleet.totals)} | {"time zone": "timezone"}
+    spelling = {folded(name): name for name in (*DATA_KEYS, STATIONS, *fleet.totals)} | _OTHER_SPELLINGS
     frame = cells.frame.rename(columns=lambda name: spelling.get(folded(name), name))
     keys = [name for wanted in (fleet.site_column, SITE) for name in frame if folded(name) == folded(wanted)]
     if not keys:
@@ -61,6 +62,9 @@ def read_site_table(fleet: FleetSection) -> SiteTable:
         facts = _facts({name: text for name, text in texts.items() if text})
         if rows.setdefault(site, facts) != facts:
             raise InputError(f"{cells.place(line)}: the site `{site}` is listed twice. Keep one row for it.")
+    words = (text for site, facts in rows.items() for text in (site, *facts.labels.values()))
+    if cells.guessed_encoding and (word := next((text for text in words if not text.isascii()), None)):
+        warn(f'{file} was read as {cells.guessed_encoding}: "{word}". If that is wrong, save it as UTF-8.')
     return SiteTable(columns, rows)
 
 

@@ -206,5 +206,6 @@ def _conflict(rows: Rows, conflicts: pd.Series, time: str, name: str, source: So
     issued = "If rows are forecasts made at several times, name the column of those in `issued`. " if is_joined else ""
     return InputError(
         f"{problem} {issued}"
-        'If rows are sites, name their column in `split_by`. To merge them, set `duplicates`, such as "last".'
+        "If rows are sites, name their column in `split_by` or `fleet.site`. "
+        'To merge them, set `duplicates`, such as "last".'
     )

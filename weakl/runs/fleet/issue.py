@@ -48,7 +48,7 @@ class Issuer:
     def issue(self, crew: Crew, errands: Sequence[Errand]) -> Issue:
         """A site whose meter is late, or that the data leaves out, is then forecast for the same rows as the others."""
         task = functools.partial(forecast_site, wishes=self._wishes)
-        for answer in crew(task, errands):
+        for answer in crew(task, self._asking(errands)):
             self._take(answer)
         lead = self._lead() if errands[0].at is None else None
         if lead is not None:
@@ -64,6 +64,16 @@ class Issuer:
         return Issue(
             self._stacked(made, "forecasts"), self._stacked(made, "days"), self._totals(moments, made), answers
         )
+
+    def _asking(self, errands: Sequence[Errand]) -> Sequence[Errand]:
+        """Where the data's empty rows say what to forecast, a site without rows waits to see those of the others."""
+        absent = [errand for errand in errands if not errand.share.sources[0]]
+        has_leads = SiteJob(self._index.content).parse().layout().availability.has_leads
+        if has_leads or errands[0].at is not None or len(absent) == len(errands):
+            return errands
+        for errand in absent:
+            self._take(Answer(errand.site, problem="the data has no rows of it.", is_refusal=True))
+        return [errand for errand in errands if errand.share.sources[0]]
 
     def _take(self, answer: Answer) -> None:
         track, wanted = answer.track, answer.wanted

@@ -41,13 +41,13 @@ def promoted(
     fallback.tried = newest
     site = _from_kept_rows(fallback, job, readings.wall[-1], workspace)
     refusal = "its readings end before the job's test period"
-    for choice in site.choices(donors()):
-        try:
-            with collected_warnings(Observer()):  # They would speak of a backtest that nobody asked for.
+    with collected_warnings(Observer()):  # They would speak of a backtest that nobody asked for.
+        for choice in site.choices(donors()):
+            try:
                 model = _model_of(choice)
-        except InputError as error:
-            refusal = str(error)
-        else:
+            except InputError as error:
+                refusal = str(error)
+                continue
             return model.reading_as(Reading(fallback.reading.source, fallback.reading.habits, model.reading.request))
     warn(f"It keeps its fallback for another week: {refusal}")
     return None

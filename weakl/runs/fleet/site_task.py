@@ -224,7 +224,8 @@ class _Task:
         files, tables = self._files, results.tables if results else {}
         self._note(**facts)
         before = Record.read(files)
-        files.record.delete()
+        if before and before.key != self._record.key:  # A second try of the same task must not undo the first.
+            files.record.delete()
         written = self._shared.form.of_site(self.order.name, tables)
         for name in fleet_folder.TABLES:
             if name in written:

@@ -5,27 +5,43 @@ from __future__ import annotations
 import dataclasses
 import posixpath
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, cast
 
 from pyarrow import fs
 
 from weakl.runs.progress import Observer
-from weakl.runs.session import Session
+from weakl.runs.session import PlannedSearch, Session, Winners
 from weakl.runtime.engine import Event
-from weakl.runtime.scheduler import Scheduler
+from weakl.runtime.scheduler import Scheduler, SlotPool
+from weakl.search.box import Config
+from weakl.search.strategies import SearchSettings
 from weakl.search.worker import Cache, Call, Hardware, Outcome, SlotKey, Workspace
 from weakl.storage.location import Location
 from weakl.storage.run_folder import RunFolder
 
 
 def solo_session(workspace: Workspace) -> Session:
-    session = Session(cast(RunFolder, _NoFolder()), Observer(), "")
+    session = _SoloSession(cast(RunFolder, _NoFolder()), Observer(), "")
     scheduler = Scheduler(_AtOnce(workspace), wait=1.0, placement="slot")
     session.attach(scheduler)
     scheduler.wait_for_workers()
     return session
+
+
+class _SoloSession(Session):
+    def search(
+        self,
+        planned: PlannedSearch,
+        pool: SlotPool,
+        settings: SearchSettings,
+        standard_error: Callable[[Config], float] | None = None,
+    ) -> Winners:
+        """One configuration wins whatever it scores, and nobody will read a site's scores."""
+        if planned.grid.size > 1 or settings.winner == "per_slot":
+            return super().search(planned, pool, settings, standard_error)
+        return Winners({None: planned.grid.config(0)}, {"strategy": planned.strategy, "configs": 1, "scored": 0})
 
 
 class _AtOnce:
