@@ -11,6 +11,7 @@ from weakl.data.slot_rows import split_rows
 from weakl.models.additive.fit import AdditiveFit
 from weakl.models.additive.transfer import Prior
 from weakl.runs.fleet.donors import Donors, load_shape
+from weakl.runs.fleet.site_job import SiteJob
 from weakl.terms import as_terms
 
 pytestmark = pytest.mark.usefixtures("no_processes")
@@ -57,3 +58,14 @@ def test_the_nearest_donors_have_the_same_shape_at_any_size():
     donors = Donors(None, ["night", "day", "other step"], ["1h", "1h", "30min"], shapes)
     in_summer = load_shape(wall + pd.Timedelta(days=150), 0.1 * day)
     assert donors.nearest(in_summer, "1h") == ["day", "night"]
+
+
+def test_a_site_fitted_alone_does_without_what_needs_a_year():
+    features = {"year": {"kind": "time_of_year"}, "holiday": {"kind": "holiday", "share": True}}
+    terms = {"season": {"kind": "fourier", "column": "year"}, "trend": {"kind": "linear", "column": "time"}}
+    drifts = {"terms": {"level": {}, "season": {}, "both": {"terms": ["season", "weekday"]}}}
+    whole = job(features=features, terms=terms | {"holiday": {"kind": "linear"}}, online=drifts)
+    short = SiteJob(whole).without_yearly_terms().parse()
+    assert list(short.terms) == ["yesterday", "weekday", "temperature", "holiday"]
+    assert short.features["holiday"] == {"kind": "holiday"}
+    assert short.online.terms == {"level": {}, "both": {"terms": ["weekday"]}}

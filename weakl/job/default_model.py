@@ -80,7 +80,8 @@ class DefaultModel:
 
     def _calendar(self) -> None:
         flag = {"column": self.holiday_flag} if self.holiday_flag else {}
-        holiday = {"kind": "holiday", "share": True}
+        # A few weeks may hold only a small region's holiday, whose effect a national one would multiply many times.
+        holiday = {"kind": "holiday", "share": self.days >= YEAR_DAYS}
         holidays = {
             "public_holiday": {**holiday, **flag},
             "holiday_yesterday": {**holiday, "offset": -1, **flag},

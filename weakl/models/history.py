@@ -34,6 +34,8 @@ def merged(old: pd.DataFrame, new: pd.DataFrame, keys: Sequence[str]) -> tuple[p
             f"{new[time][new.duplicated(list(keys))].iloc[0]} appears twice. Keep one row per time and site."
         )
     both = pd.concat([old, new], ignore_index=True)
+    if both[time].is_monotonic_increasing and both[time].is_unique:  # As on most mornings.
+        return both[list(old.columns)], np.arange(len(old)), np.arange(len(old), len(both))
     groups = both.groupby(list(keys), sort=True, dropna=False)
     rows = groups.ngroup().to_numpy()
     return groups.last().copy().reset_index()[list(old.columns)], rows[: len(old)], rows[len(old) :]

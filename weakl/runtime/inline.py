@@ -5,13 +5,25 @@ import queue
 import threading
 import time
 from collections.abc import Iterator, Sequence
+from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
 from weakl.runtime.engine import Compute, Event, failed_start, local_cores, local_gpus
 from weakl.search.worker import Call, Hardware, Worker
 
+T = TypeVar("T")
 Inbox = queue.SimpleQueue[list[Call]]
+
+
+def drained(waiting: queue.SimpleQueue[T], timeout: float) -> list[T]:
+    """All that it holds, after up to `timeout` seconds for the first."""
+    found = []
+    with contextlib.suppress(queue.Empty):
+        found.append(waiting.get(timeout=timeout))
+        while True:
+            found.append(waiting.get_nowait())
+    return found
 
 
 class InlineEngine:
@@ -31,11 +43,7 @@ class InlineEngine:
         self._inboxes[worker].put(calls)
 
     def events(self, timeout: float) -> list[Event]:
-        found = []
-        with contextlib.suppress(queue.Empty):
-            found.append(self._events.get(timeout=timeout))
-            while True:
-                found.append(self._events.get_nowait())
+        found = drained(self._events, timeout)
         return [event for inbox, event in found if inbox is self._inboxes[event.worker]]
 
     def replace(self, worker: int) -> None:

@@ -17,6 +17,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from weakl.runtime.engine import Compute, Event, local_cores, local_gpus
+from weakl.runtime.inline import drained
 from weakl.search.worker import Call, Hardware
 
 _ONE_THREAD = dict.fromkeys(
@@ -84,11 +85,7 @@ class ProcessEngine:
         self._children[worker].send(calls)
 
     def events(self, timeout: float) -> list[Event]:
-        found = []
-        with contextlib.suppress(queue.Empty):
-            found.append(self._events.get(timeout=timeout))
-            while True:
-                found.append(self._events.get_nowait())
+        found = drained(self._events, timeout)
         return [_event(child.number, kind, what) for child, kind, what in found if child in self._children]
 
     def replace(self, worker: int) -> None:

@@ -84,10 +84,13 @@ class SiteJob:
         return dataclasses.replace(self, content=content)
 
     def without_yearly_terms(self) -> SiteJob:
-        """Less than a year shows neither the seasons nor a trend."""
+        """Less than a year shows no seasons and no trend, nor what a region's holiday says of a national one."""
         features = self.content.get("features", {})
         yearly = [name for name, table in features.items() if table["kind"] in YEARLY_FEATURES]
-        return SiteJob(self._without([*yearly, self.parse().data.time_name]), self.lacking)
+        content = self._without([*yearly, self.parse().data.time_name])
+        for table in content["features"].values():
+            table.pop("share", None)
+        return SiteJob(content, self.lacking)
 
     def without_columns(self, columns: Collection[str]) -> SiteJob:
         """A mean of stations goes on with those that are left."""
