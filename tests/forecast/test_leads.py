@@ -97,6 +97,13 @@ def test_leads_beyond_the_weather_are_marked_and_wider(backtest):
     )
 
 
+def test_the_report_draws_any_past_issue(backtest):
+    found, page = weakl.load_run(backtest), (backtest / "report.html").read_text()
+    assert all(f'value="{issued:%Y-%m-%d %H:%M}"' in page for issued in found.forecasts["issued"].unique())
+    maes = [lead["forecast"]["mae"] for lead in found.summary["by_lead"]]
+    assert list(found.figures()["error_by_lead"].data[1].y) == maes
+
+
 def test_a_days_quantiles_come_from_paths(backtest):
     table, days = weakl.load_run(backtest).forecasts, pd.read_parquet(backtest / "days.parquet")
     by_day = table.groupby(["issued", table["time"].dt.date])

@@ -143,3 +143,18 @@ def test_strict_stops_and_writes_nothing(folder, tmp_path):
     assert "filled load (4)" in cli(*arguments, "--strict", status=2).stderr and not (tmp_path / "out.csv").exists()
     cli(*arguments)
     assert pd.read_csv(tmp_path / "out.csv")["quality"].str.contains("filled load").all()
+
+
+def test_a_run_lists_its_suspect_readings_and_scores_with_and_without_them(tmp_path):
+    data = pd.concat([DATA, DATA[:1].assign(time=pd.Timestamp("2099-01-01"))], ignore_index=True)
+    data.loc[[100, 1000], "load"] = [1.2e6, 3000]
+    data.loc[500, "temperature"] = -999
+    found = run(kit.full_job(), tmp_path, data)
+    suspects = pd.read_parquet(tmp_path / "suspect.parquet")
+    assert list(suspects) == ["time", "column", "value", "reason"]
+    assert suspects["time"].tolist() == data["time"].iloc[[100, 1000, 500, -1]].tolist()
+    assert suspects["value"][:3].tolist() == [1.2e6, 3000, -999] and suspects["reason"].iloc[-1] == "stray stamp"
+    errors, section = (found.forecasts["forecast"] - found.forecasts["actual"]).abs(), found.summary["forecast"]
+    assert section["test"]["mae"] == pytest.approx(errors[found.forecasts["actual"] != 3000].mean())
+    assert section["with_suspect"]["test"]["mae"] == pytest.approx(errors.mean())
+    assert "suspect reading" in [trace.name for trace in found.figures()["forecast"].data]

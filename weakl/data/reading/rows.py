@@ -36,6 +36,8 @@ class Rows:
     habits: Habits
     notes: list[str]
     conclusions: list[str]
+    strays: pd.DataFrame | None = None
+    """The rows left out for lying years from the rest."""
 
     def place(self, row: tuple[int, int]) -> str:
         return self.files[row[0]].place(row[1])
@@ -129,6 +131,7 @@ def _without_strays(rows: Rows, time: str) -> pd.DataFrame:
         f"{rows.place(rows.frame.index[far.argmax()])}: {rows.frame[time].iloc[far.argmax()]} lies more than a year "
         f"from all other rows, and was left out ({far.sum():,} such rows). Correct its date."
     )
+    rows.strays = rows.frame[far]
     return rows.frame[~far]
 
 

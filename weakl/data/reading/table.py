@@ -30,6 +30,7 @@ class Table:
     vintages: list[pd.DataFrame] = field(default_factory=list)
     conclusions: list[str] = field(default_factory=list)
     chosen_keys: dict[str, str] = field(default_factory=dict)
+    strays: pd.DataFrame | None = None
 
 
 class MissingColumnError(InputError):
@@ -104,7 +105,7 @@ def read_table(
         frame = frame.assign(**{name: np.nan for name in vintage if name not in frame and name != AVAILABLE})
     notes = [*rows.notes, *(note for _, other in joined for note in other.notes)]
     conclusions = [*rows.conclusions, *(text for _, other in joined for text in other.conclusions)]
-    return Table(frame, found_step, rows.time_columns, notes, habits, vintages, conclusions, chosen)
+    return Table(frame, found_step, rows.time_columns, notes, habits, vintages, conclusions, chosen, rows.strays)
 
 
 def _request_of(source: JoinedSource, request: Request) -> Request:

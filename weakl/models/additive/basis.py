@@ -75,7 +75,11 @@ class Basis:
         """[Φ y]ᵀW[Φ y]. Memory does not grow with the rows."""
         gram = np.zeros((self.design.width + 1,) * 2)
         for chunk, piece in self.pieces(rows):
-            gram += gram_of(np.column_stack([piece, target[chunk]]), weights[chunk])
+            # Weighted as it is copied, which saves a pass over the rows.
+            roots, weighted = np.sqrt(weights[chunk]), np.empty((len(piece), len(gram)))
+            np.multiply(piece, roots[:, None], out=weighted[:, :-1])
+            weighted[:, -1] = roots * target[chunk]
+            gram += gram_of(weighted, np.ones(len(piece)))
         return gram
 
 

@@ -34,6 +34,8 @@ def prepare(job: Job, read: Inputs, model_inputs: Iterable[str], cyclic: Collect
     rows = history.plain(read.table.frame, time, list(read.table.frame))
     is_stray = stray_stamps(clock.ticks(layout.times(rows))) & (job.screening is not None)
     strays = stray_readings(rows[is_stray], time, read.request.sites, layout.target)
+    if job.screening and read.table.strays is not None:  # The reader has left out the farthest already.
+        strays = pd.concat([strays, stray_readings(read.table.strays, time, read.request.sites, layout.target)])
     rows = rows[~is_stray].reset_index(drop=True)
 
     forecasts = job.data.forecasts
