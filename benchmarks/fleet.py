@@ -226,7 +226,7 @@ def borrowing(bench):
     print("gain and the zones won are of borrowing over fitting alone.\n")
 
 
-def scale(bench, small=100, large=1000, model="light"):
+def scale(bench, small, large, model, one_worker):
     """Sites DERIVED from the real zones: each is a random mixture of two, with noise, for two years."""
     job = bench.scratch / "derived.toml"
     files = {count: write_derived(bench, count) for count in (small, large)}
@@ -235,7 +235,8 @@ def scale(bench, small=100, large=1000, model="light"):
     else:
         weakl_command("init", files[small]["history"], "--country", "US", "--out", job)
     two = {n: timed_run(bench, f"two-{n}", job, "--data", files[n]["history"], "--workers", 2) for n in files}
-    one = timed_run(bench, "one", job, "--data", files[small]["history"], "--workers", 1)
+    compared = small if one_worker == "small" else large
+    one = timed_run(bench, "one", job, "--data", files[compared]["history"], "--workers", 1)
     folder, morning = two[large].folder, files[large]
     updating = weakl_command("update", folder, "--data", morning["yesterday"])
     forecasting = weakl_command("forecast", folder, "--data", morning["today"], "--out", bench.scratch / "out.parquet")
@@ -248,7 +249,7 @@ def scale(bench, small=100, large=1000, model="light"):
             for count, run in two.items()
         ),
         [f"Time per site, {large:,} over {small:,}", f"{each[large] / each[small]:.2f}"],
-        [f"Two workers over one, {small:,} sites", f"{one.seconds / two[small].seconds:.2f}"],
+        [f"Two workers over one, {compared:,} sites", f"{one.seconds / two[compared].seconds:.2f}"],
         ["Peak of the driver, and of a worker (GB)", f"{gigabytes(two[large].driver)}, {gigabytes(two[large].worker)}"],
         ["`update` and `forecast`", f"{updating:.1f} s and {forecasting:.1f} s"],
         ["The morning over the run", f"{(updating + forecasting) / two[large].seconds:.2f}"],
@@ -296,8 +297,9 @@ if __name__ == "__main__":
     parser.add_argument(
         "--model", choices=["light", "default"], default="light", help="for scale: six terms, or init's"
     )
+    parser.add_argument("--one-worker", choices=["small", "large"], default="large", help="the fleet also run on one")
     options = parser.parse_args()
-    sizes = (options.small, options.large, options.model) if options.part == "scale" else ()
+    sizes = (options.small, options.large, options.model, options.one_worker) if options.part == "scale" else ()
     warnings.simplefilter("ignore", weakl.WeaklWarning)
     with tempfile.TemporaryDirectory() as scratch:
         parts[options.part](Bench(options.data.absolute(), Path(scratch), "cpu"), *sizes)
