@@ -46,13 +46,13 @@ class FleetRun:
 
     def results(self) -> dict[str, Any]:
         plan, session = self.plan, self.session
-        (self.folder / run_folder.SUMMARY).delete()
         spooled = self.folder / fleet_folder.SPOOL
         for left in spooled.names():
             (spooled / left).delete()
         with contextlib.closing(Spool(spooled)) as spool:
             with session.doing("splitting the data"):
                 split = plan.split(spool)
+            (self.folder / run_folder.SUMMARY).delete()  # It marks a finished run.
             with session.doing("sites"):
                 self._run_sites(split)
         records = with_the_dead_marked([self.records[name] for name in split.names])
