@@ -13,7 +13,7 @@ if "temp_2h" in inputs:
     inputs["warmer"] = inputs["temp_2h"] - inputs["temp_yesterday"]
     inputs["warmer_slow"] = inputs["temp_8h"] - inputs["temp_slow_yesterday"]
 FIXED = {
-    "learning_rate": 0.05,
+    "learning_rate": 0.08,
     "feature_fraction": 0.7,
     "bagging_fraction": 0.8,
     "bagging_freq": 1,
@@ -31,7 +31,7 @@ trials = []
 for change, (leaves, least) in itertools.product((0, 1), [(15, 20), (63, 100)]):
     settings = FIXED | {"num_leaves": leaves, "min_data_in_leaf": least}
     train, validation = (dataset(table["part"] == part, change) for part in ("train", "validation"))
-    model = lightgbm.train(settings, train, 2500, [validation], callbacks=[lightgbm.early_stopping(100, verbose=False)])
+    model = lightgbm.train(settings, train, 1500, [validation], callbacks=[lightgbm.early_stopping(60, verbose=False)])
     trials.append((model.best_score["valid_0"]["l2"], model.best_iteration, change, settings))
 _, trees, change, settings = min(trials, key=lambda trial: trial[0])
 

@@ -158,3 +158,40 @@ def test_a_run_lists_its_suspect_readings_and_scores_with_and_without_them(tmp_p
     assert section["test"]["mae"] == pytest.approx(errors[found.forecasts["actual"] != 3000].mean())
     assert section["with_suspect"]["test"]["mae"] == pytest.approx(errors.mean())
     assert "suspect reading" in [trace.name for trace in found.figures()["forecast"].data]
+
+
+@pytest.mark.parametrize("rule", [{}, {"ahead": "7d"}])
+def test_a_lasting_change_of_level_is_learnt_within_days(rule, tmp_path):
+    data = kit.data(500)[:1100]
+    data.loc[data["time"] >= "2021-08-20", "load"] *= 0.7
+    table = run(kit.full_job(data=rule, refit={"every": "60d"}, kalman=None), tmp_path, data).forecasts
+    issued = table.get("issued", table["time"])
+    second_week = table[issued.between("2021-08-25", "2021-09-01")]
+    assert abs((second_week["forecast"] / second_week["actual"]).mean() - 1) < 0.05
+
+
+def test_a_row_without_weather_after_an_outage_is_forecast_as_in_the_backtest(tmp_path):
+    data = DATA[:1000].copy()
+    data.loc[day(0).index[1:3], "load"] = np.nan
+    data.loc[day(5).index, "temperature"] = np.nan
+    found = run(
+        kit.full_job(features={"mean_load": {"kind": "rolling", "column": "load", "window": "1w"}}), tmp_path, data
+    )
+    again = found.model.forecast(at=day(5)["time"].iloc[0]).set_index("time")
+    np.testing.assert_allclose(
+        again[kit.OUTPUTS], found.forecasts.set_index("time").loc[again.index, kit.OUTPUTS], rtol=1e-8
+    )
+
+
+def test_a_young_model_has_quantiles_at_every_lead_and_outlives_a_mistyped_date(tmp_path):
+    periods = {
+        "train": ["2021-01-03", "2021-02-01"],
+        "validation": ["2021-02-01", "2021-02-08"],
+        "test": ["2021-02-08", "2021-02-15"],
+    }
+    model = run(kit.full_job(data={"ahead": "14d"}, periods=periods), tmp_path, DATA[:180]).model
+    with pytest.warns(WeaklWarning, match="begin at 2021-05-15 .* Check their dates"):
+        model.update(DATA[180:181].assign(time=pd.Timestamp("2021-05-15")))
+    found = model.forecast(DATA[180:236].drop(columns="load"))
+    assert found["issued"].unique().tolist() == [pd.Timestamp("2021-02-15")] and len(found) == 56
+    assert (found["q05"] < found["q95"]).all()

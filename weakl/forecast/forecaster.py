@@ -25,6 +25,8 @@ from weakl.forecast.replay import Replay
 from weakl.forecast.timeline import Timeline
 from weakl.storage.model_file import Place, StoredModel, write_model
 
+LONG_GAP = 31 * clock.DAY
+
 
 class Forecaster:
     """The model of a load run, for every morning. Get one from `weakl.load_model` or `Run.model`.
@@ -128,6 +130,7 @@ class Forecaster:
         timeline = Timeline(arrival.rows, recipe.preparation, arrival.vintages)
         replay = self._past.reopened(recipe, timeline, changed=arrival.first_change, wanted=clock.FOREVER)
         self._warn_of_arrival(timeline, arrival)
+        self._warn_of_gaps(new, arrival)
         self._past = self._past.taking_in(replay, arrival.rows, arrival.vintages, arrival.first_change)
         self._recipe = recipe
         return arrival.count
@@ -144,6 +147,8 @@ class Forecaster:
         """A replay that nothing is kept of, and which of its rows were asked for."""
         recipe = self._recipe
         new, vintages = self._reading.new_rows(data, join, self._past.rows, recipe.preparation.layout)
+        if recipe.preparation.layout.availability.has_leads:
+            new = without_strays(new, self._past.rows, recipe.preparation)
         arrival = taken_in(self._past, new, vintages, recipe.preparation)
         order = issuing.order(recipe, arrival, new, at)
         timeline = Timeline(order.rows, recipe.preparation, arrival.vintages)
@@ -160,10 +165,19 @@ class Forecaster:
         known = self._past.rows.columns
         if new.shape[1] == 1 + len(self._recipe.preparation.sites) and not vintages:
             raise InputError(f"the data has none of the model's columns: {listing(known[1:])}. Check its header.")
+
+    def _warn_of_gaps(self, new: pd.DataFrame, arrival: Arrival) -> None:
+        layout = self._recipe.preparation.layout
+        rows = arrival.rows.iloc[arrival.changed].dropna(subset=layout.target)
         issued = [] if self._past.vintages is None else self._past.vintages.columns
-        absent = [name for name in known if name not in new and name not in issued]
-        if absent and len(new):
-            warn(f"The data has no {listing(f'`{name}`' for name in absent)}. No fit reads a row that lacks a column.")
+        absent = [f"`{name}`" for name in rows if name not in new and name not in issued and rows[name].isna().any()]
+        if absent:
+            warn(f"The data has no {listing(absent)}. No fit reads a row until it has all its columns.")
+        gap = rows[layout.time].min() - self.last_actual if len(rows) else pd.Timedelta(0)
+        if gap > LONG_GAP + clock.duration(str(layout.step)):
+            warn(
+                f"The new actuals begin at {rows[layout.time].min()}, {gap.days} days after the model's. Check their dates."
+            )
 
     def _warn_of_arrival(self, timeline: Timeline, arrival: Arrival) -> None:
         recipe, changed = self._recipe, timeline.given[arrival.changed]

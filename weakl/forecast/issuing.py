@@ -12,6 +12,7 @@ from weakl.errors import InputError, listing
 from weakl.forecast.arrivals import Arrival
 from weakl.forecast.recipe import Recipe
 from weakl.forecast.replay import Replay
+from weakl.forecast.timeline import Timeline
 
 
 @dataclass(frozen=True)
@@ -32,17 +33,24 @@ class Order:
         if self.listed is None:
             has_leads = timeline.layout.availability.has_leads
             rows = asked.issued == self.at if has_leads else replay.ticks >= self.start
+            # On a fixed clock, coarse rows meet new local times after a clock change.
+            if timeline.zone and timeline.step > length("1h"):
+                _refuse_unknown_slots(timeline, np.flatnonzero(timeline.ticks >= self.start), slots)
             if not rows.any():
                 raise InputError("this issue has no row to forecast. Give another time, or lengthen the job's `ahead`.")
             return rows
         times = timeline.given[self.listed]
-        labels = np.array([*timeline.slots, "(none)"])[timeline.slot_numbers[times]]
-        if unknown := sorted(set(labels).difference(slots)):
-            raise InputError(
-                f"the model has no slot {listing(unknown)}; it has {listing(slots, 4)}. "
-                "Give rows of those, or fit it again."
-            )
+        _refuse_unknown_slots(timeline, times, slots)
         return np.isin(asked.rows, times)
+
+
+def _refuse_unknown_slots(timeline: Timeline, rows: np.ndarray, slots: list[str]) -> None:
+    labels = np.array([*timeline.slots, "(none)"])[timeline.slot_numbers[rows]]
+    if unknown := sorted(set(labels).difference(slots)):
+        raise InputError(
+            f"the model has no slot {listing(unknown)}; it has {listing(slots, 4)}. Give rows of those, or fit it "
+            "again. If a clock change has moved the rows, set the job's `timezone` to that of their stamps."
+        )
 
 
 def last_actual(rows: pd.DataFrame, layout: Layout) -> pd.Timestamp:
@@ -89,13 +97,16 @@ def order(recipe: Recipe, arrival: Arrival, new: pd.DataFrame, at: object) -> Or
 
 
 def _newest_moment(arrival: Arrival, layout: Layout) -> int:
-    """When the newest actual or vintage became known."""
-    last = last_actual(arrival.rows, layout)
+    """When the newest actual or vintage became known. One mistyped stamp must not move every later issue."""
+    times = arrival.rows[layout.time][arrival.rows[layout.target].notna()].drop_duplicates()
+    has_neighbour = times.diff() <= max(7 * clock.DAY, 2 * clock.duration(str(layout.step)))
+    last = times[has_neighbour].max() if has_neighbour.any() else times.max()
     ended = clock.steps_after(last, str(layout.step), last + 2 * clock.duration(str(layout.step)))[:1]
     moment = int(clock.ticks(ended)[0]) + length(layout.delay)
     if arrival.vintages is None:
         return moment
-    return int(clock.ticks(pd.DatetimeIndex(arrival.vintages.iloc[:, 1])).max(initial=moment))
+    ticks, available = (clock.ticks(pd.DatetimeIndex(arrival.vintages.iloc[:, key])) for key in (0, 1))
+    return int(available[available <= ticks].max(initial=moment))
 
 
 def moment_of(at: object, zone: object) -> int:

@@ -11,6 +11,7 @@ from weakl.forecast.bases import EFFECTS
 from weakl.forecast.recipe import ADAPTED, BASE, FORECAST, LEAD_FREE, LEAD_FREE_BASE, MAIN, REFITTED
 from weakl.forecast.replay import Replay
 from weakl.forecast.steps.blend import member
+from weakl.forecast.steps.intervals import rough_quantiles
 from weakl.forecast.steps.lead_free import LEAD_FREE_EFFECTS
 from weakl.forecast.steps.quality import QUALITY
 from weakl.forecast.timeline import pick
@@ -40,7 +41,12 @@ def forecasts(replay: Replay, rows: np.ndarray) -> dict[str, np.ndarray]:
 
 def quantiles(replay: Replay, rows: np.ndarray) -> dict[str, np.ndarray]:
     intervals = replay.recipe.tables.intervals
-    return {name: limited(replay, replay.column(name)[rows]) for name in (intervals.names if intervals else ())}
+    if intervals is None:
+        return {}
+    found = np.column_stack([replay.column(name)[rows] for name in intervals.names])
+    if np.isnan(found).any():
+        found = np.where(np.isnan(found), rough_quantiles(replay, intervals.quantiles)[rows], found)
+    return dict(zip(intervals.names, limited(replay, found).T, strict=True))
 
 
 def slot_labels(replay: Replay, rows: np.ndarray) -> np.ndarray:

@@ -11,9 +11,7 @@ from weakl.forecast.replay import Replay
 def run_additive(replay: Replay) -> None:
     """A missing lag is filled with the model's own forecast of that row."""
     chosen = np.flatnonzero(replay.open & replay.asked.last)
-    target = replay.timeline.layout.target
-    lags = [name for name in replay.recipe.inputs(MAIN) if target in replay.inputs.roots(name)]
-    lacking = chosen[~replay.inputs.complete(lags)[replay.asked.rows[chosen]]]
+    lacking = chosen[~replay.inputs.complete(replay.recipe.inputs(MAIN))[replay.asked.rows[chosen]]]
     if LEAD_FREE in replay.recipe.forms:
         _forecast(replay, chosen, _standing_in(replay, LEAD_FREE) if len(lacking) else replay.inputs.filled)
         return

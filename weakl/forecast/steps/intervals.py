@@ -7,6 +7,7 @@ calm and stormy spells.
 
 import functools
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
@@ -111,6 +112,12 @@ def _recent_means(timeline: Timeline, values: np.ndarray) -> np.ndarray:
     for rows in timeline.series:
         means[rows] = faded_means(values[rows, None], half_life)[:, 0]
     return means
+
+
+def rough_quantiles(replay: Replay, levels: tuple[float, ...]) -> np.ndarray:
+    """Until a stream has errors of its own: normal quantiles, as wide as last week's load has been off."""
+    deviations = np.sqrt(np.pi / 2) * _naive_errors(replay)
+    return replay.column(FORECAST)[:, None] + np.outer(deviations, [NormalDist().inv_cdf(level) for level in levels])
 
 
 def _naive_errors(replay: Replay) -> np.ndarray:

@@ -20,6 +20,10 @@ MEAN_WINDOWS = ("28d", "7d", "24h", "3h")
 SLOT_HALF_LIVES_DAYS = (2, 7, 30)
 FADING_HOURS = (6, 24)
 PENALTY_DAYS = 2.0
+SHIFT_DEVIATIONS = (5.0, 8.0)
+"""Between so many times their usual size, the last days' residuals come to count as a change of level."""
+FOLLOWED_SHARES = (0.4, 0.7)
+"""A regression that follows less of such a change than this has never met one, and gives way."""
 LEAD_FREE_EFFECTS = "lead_free_effects"
 
 
@@ -76,14 +80,26 @@ def lead_corrections(timeline: Timeline, residuals: np.ndarray, asked: ForecastR
         matrix, ticks = summaries.matrix(examples), timeline.ticks[examples.rows]
         chosen = np.flatnonzero(asked_groups == group)
         wanted = summaries.matrix(asked[chosen])
+        shifts, past_shifts = summaries.shifts(asked[chosen]), summaries.shifts(examples)
         for start in np.unique(starts[chosen]).tolist():
             known = (ticks < start - unknown) & (examples.opens >= start - WINDOW)
             coefficients = _robust_ridge(
                 matrix[known], residuals[examples.rows[known]], PENALTY_DAYS * max(1, DAY / timeline.step)
             )
             current = starts[chosen] == start
-            corrections[chosen[current]] = wanted[current] @ coefficients
+            learnt = wanted[current] @ coefficients
+            corrections[chosen[current]] = _following_shifts(learnt, shifts[current], past_shifts[known])
     return corrections
+
+
+def _following_shifts(corrections: np.ndarray, shifts: np.ndarray, past_shifts: np.ndarray) -> np.ndarray:
+    """A calm history teaches the regression that residuals do not last. A change must not wait for its refit."""
+    usual = np.quantile(np.abs(past_shifts), 0.8) if len(past_shifts) else 0
+    if not usual > 0:
+        return corrections
+    is_change = np.interp(np.abs(shifts) / usual, SHIFT_DEVIATIONS, [0, 1])
+    is_missed = np.interp(corrections / np.where(shifts != 0, shifts, np.inf), FOLLOWED_SHARES, [1, 0])
+    return corrections + is_change * is_missed * (shifts - corrections)
 
 
 def _groups(timeline: Timeline, rows: ForecastRows) -> np.ndarray:
@@ -140,6 +156,15 @@ class _Summaries:
             for number, half_life in enumerate(SLOT_HALF_LIVES_DAYS):
                 by_slot[rows, number] = faded_means(table, half_life)[calendar.days, calendar.phases]
         return _Summaries(timeline, residuals, recent, by_slot)
+
+    def shifts(self, asked: ForecastRows) -> np.ndarray:
+        """The mean residual of the last known day, or less if the day before it was not much like it."""
+        newest = self.timeline.newest_known(asked.rows, asked.known_until)
+        daily = self.recent[:, MEAN_WINDOWS.index("24h")]
+        last, before = (np.nan_to_num(pick(daily, rows)) for rows in (newest, self.timeline.earlier(1)[newest]))
+        return np.where(
+            (last * before > 0) & (newest >= 0), np.sign(last) * np.minimum(np.abs(last), 2 * np.abs(before)), 0
+        )
 
     def matrix(self, asked: ForecastRows) -> np.ndarray:
         timeline = self.timeline

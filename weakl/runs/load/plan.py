@@ -18,6 +18,7 @@ from weakl.forecast.inputs import Inputs
 from weakl.forecast.notices import warn_of_readings
 from weakl.forecast.recipe import LEAD_FREE, MAIN
 from weakl.forecast.refits import Form, Periods, Weighting
+from weakl.forecast.rows import forecast_rows
 from weakl.job import options
 from weakl.job.schema import Job, Refits
 from weakl.limits import MOST_SLOTS
@@ -141,6 +142,8 @@ class LoadPlan(Plan):
         }
         counts = {name: sum(counts) for name, counts in by_slot.items()}
         refuse_empty_periods(counts, self.job, timeline.times)
+        if layout.availability.has_leads and not (forecast_rows(timeline, self.periods.test_start).last).any():
+            raise InputError("data.ahead: no issue of the test period covers a row. Lengthen it, or move `issue_time`.")
         for form_slots in self.slots.values():
             fitted = {rows.label: self.periods.fitting(False).chosen(rows).sum() for rows in form_slots}
             if short := [f"{label} ({count})" for label, count in fitted.items() if count < FEWEST_TRAIN_ROWS]:
