@@ -175,9 +175,7 @@ class Forecaster:
             warn(f"The data has no {listing(absent)}. No fit reads a row until it has all its columns.")
         gap = rows[layout.time].min() - self.last_actual if len(rows) else pd.Timedelta(0)
         if gap > LONG_GAP + clock.duration(str(layout.step)):
-            warn(
-                f"The new actuals begin at {rows[layout.time].min()}, {gap.days} days after the model's. Check their dates."
-            )
+            warn(f"The new actuals begin at {rows[layout.time].min()}, {gap.days} days on. Check their dates.")
 
     def _warn_of_arrival(self, timeline: Timeline, arrival: Arrival) -> None:
         recipe, changed = self._recipe, timeline.given[arrival.changed]
