@@ -58,6 +58,7 @@ def test_an_older_forecaster_gets_stand_ins_and_keeps_its_numbers_when_stored_ag
 
 
 @pytest.mark.parametrize("name", ["load", "hierarchy"])
+@pytest.mark.slow
 def test_runs_open_and_resume_without_scoring_again(stored, name):
     folder = stored / "runs" / name
     found = weakl.load_run(folder)

@@ -44,6 +44,7 @@ def quoted(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.slow
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -53,6 +54,7 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("number", range(len(blocks(DOCS / "job-file.md", "toml"))))
+@pytest.mark.slow
 def test_the_job_examples_run(number, tmp_path, monkeypatch):
     """An example changes the first job: it adds to its terms and features, and replaces its other tables."""
     job, example = (tomllib.loads(blocks(DOCS / "job-file.md", "toml")[own]) for own in (0, number))
@@ -67,6 +69,7 @@ def test_the_job_examples_run(number, tmp_path, monkeypatch):
     assert weakl.run(job, "run").forecasts.notna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_the_way_from_own_files_to_a_daily_forecast(tmp_path):
     data = weakl.simulated_load(days=72, step="6h")
     data[:-8][["time", "load"]].to_csv(tmp_path / "load.csv", index=False)
@@ -82,7 +85,7 @@ def test_the_way_from_own_files_to_a_daily_forecast(tmp_path):
 
 @pytest.mark.slow
 def test_the_way_to_a_weeks_forecast(tmp_path):
-    data = weakl.simulated_load(days=108, step="6h")
+    data = weakl.simulated_load(days=200, step="6h")[:432]  # Before its first break.
     data[:400].to_csv(tmp_path / "load.csv", index=False)
     data[400:404].to_csv(tmp_path / "yesterday.csv", index=False)
     archive = vintages(data, "2021-03-01", days_ahead=8)
@@ -127,6 +130,7 @@ def test_links_lead_somewhere(page):
     assert page == PAGES[0] or f"(docs/{page.name})" in PAGES[0].read_text()
 
 
+@pytest.mark.slow
 def test_weakl_leads_in_the_toy_hierarchy():
     table = runpy.run_path(str(DOCS / "examples" / "toy_hierarchy.py"))["experiment"](30, sigmas=(0.05, 0.4))
     assert (table.idxmin(axis=1) == "WeaKL").all()

@@ -4,6 +4,8 @@ import pty
 import subprocess
 import sys
 
+import pytest
+
 import weakl
 from tests.runtime.faults import SLOW_JOB
 from tests.support import cli, command, small_data, summary_of, write_job
@@ -41,6 +43,7 @@ def test_results_go_to_standard_output_and_the_rest_to_standard_error(tmp_path):
     assert {"configs", "evaluated", "failed", "search_seconds", "best", "validation", "test"} <= set(section)
 
 
+@pytest.mark.slow
 def test_bad_input_exits_2_with_one_line(tmp_path):
     job = write_job(tmp_path)
     for arguments in (
@@ -58,6 +61,7 @@ def test_bad_input_exits_2_with_one_line(tmp_path):
         assert done.stderr.startswith("Error: ") and done.stderr.count("\n") == 1 and not done.stdout
 
 
+@pytest.mark.slow
 def test_check_shows_the_data_its_gaps_and_the_cost(tmp_path):
     job = write_job(tmp_path, data=small_data().drop(index=range(100, 107)))
     found = json.loads(cli("check", job, "--json").stdout)

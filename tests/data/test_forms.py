@@ -82,6 +82,7 @@ def read(path, **keys):
 
 
 @pytest.mark.parametrize("seed", range(80))
+@pytest.mark.slow
 def test_any_form_gives_the_table_or_names_the_key(tmp_path, seed):
     table, zone, content, unsaid = written(random.Random(seed))
     path = forms.saved(tmp_path, content)

@@ -35,6 +35,7 @@ def test_a_prior_is_the_obvious_least_squares(pull):
     np.testing.assert_allclose(found.coefficients, expected, rtol=1e-7, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_borrowing_helps_and_reads_nothing_of_the_others_future(tmp_path):
     """The others have seen a spring before, and the young site has not."""
     series = weakl.simulated_load(700, "12h").query("time < '2022-05-31'")

@@ -88,12 +88,14 @@ def assert_all_sites(source, found):
 
 
 @pytest.mark.parametrize("write", FORMS)
+@pytest.mark.slow
 def test_each_form_gives_each_site_its_rows(tmp_path, small_blocks, write):
     path, keys = write(tmp_path)
     assert_all_sites(*sites_of(tmp_path, str(tmp_path / path), keys))
 
 
 @pytest.mark.parametrize("write", FORMS)
+@pytest.mark.slow
 def test_init_writes_a_fleet_that_can_be_shipped(tmp_path, write):
     path, keys = write(tmp_path)
     settings = [f"fleet.{key}={str(value).replace('True', 'true')}" for key, value in keys.items() if key != "site"]

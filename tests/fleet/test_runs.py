@@ -67,6 +67,7 @@ def labelled(folder):
     return job(fleet={"sites": str(folder / "sites.csv"), "totals": ["district"]})
 
 
+@pytest.mark.slow
 def test_every_site_is_listed_with_its_status_and_reason(folder):
     sites = pd.read_parquet(folder / "run" / "sites.parquet").set_index("site")
     assert sites["status"].to_dict() == STATUSES
@@ -109,6 +110,7 @@ def test_totals_add_up_and_have_their_own_intervals(folder):
     assert not np.allclose(whole["q95"], rows.groupby("time")["q95"].sum())
 
 
+@pytest.mark.slow
 def test_running_again_redoes_only_what_is_new_or_changed(folder, tmp_path):
     out = shutil.copytree(folder / "run", tmp_path / "run")
     before = {path: path.stat().st_mtime_ns for path in out.glob("forecasts.parquet/*")}
@@ -123,6 +125,7 @@ def test_running_again_redoes_only_what_is_new_or_changed(folder, tmp_path):
         run(job(terms={"temperature": {"kind": "linear"}}), out, data)
 
 
+@pytest.mark.slow
 def test_too_many_failures_fail_the_run_after_all_is_stored(tmp_path):
     data = long(site("north"), site("blank").assign(load=np.nan))
     run(JOB, tmp_path, data)
@@ -131,6 +134,7 @@ def test_too_many_failures_fail_the_run_after_all_is_stored(tmp_path):
     assert weakl.load_run(tmp_path).summary["fleet"]["reused"] == 2
 
 
+@pytest.mark.slow
 def test_what_every_site_refuses_is_bad_input(tmp_path):
     with pytest.raises(weakl.InputError, match="no column `temperature`"):
         run(JOB, tmp_path, long(site("a"), site("b")).drop(columns="temperature"))

@@ -43,6 +43,7 @@ def issue_times(table, rule):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_changing_all_that_an_issue_does_not_know_leaves_it_as_it_was(seed, tmp_path):
     random = np.random.default_rng(seed)
     rule, has_vintages = RULES[seed % len(RULES)], seed >= len(RULES)

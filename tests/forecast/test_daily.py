@@ -63,6 +63,7 @@ def known_for(rule, time):
     return wall <= (eve if rule == "horizon" else eve.normalize() + pd.Timedelta(hours=7))
 
 
+@pytest.mark.slow
 def test_thirty_days_across_a_clock_change_equal_the_backtest(runs, tmp_path):
     rule, backtest, folder = runs
     shutil.copytree(folder, model := tmp_path / "model")
@@ -168,6 +169,7 @@ def test_running_the_job_again_keeps_what_updates_taught_the_model(tmp_path):
         ("6h", "half", 2),
     ],
 )
+@pytest.mark.slow
 def test_steps_and_sites(tmp_path, step, split_by, slots):
     data = small_data(step).assign(half=lambda own: own["time"].dt.hour // 12)
     if "site" in split_by:

@@ -60,6 +60,7 @@ def test_a_past_issue_is_the_backtests(backtest, at):
     pd.testing.assert_frame_equal(found, days[found.columns], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_mornings_with_only_what_has_been_published_equal_the_backtest(backtest, tmp_path):
     def published(at, since):
         rows = DATA[(DATA["time"] + pd.Timedelta(hours=5) <= at) & (DATA["time"] > since - pd.Timedelta(hours=9))]
@@ -137,6 +138,7 @@ FEATURES = [
 
 
 @pytest.mark.parametrize("feature", FEATURES, ids=repr)
+@pytest.mark.slow
 def test_features_continue_from_observations_into_the_vintage(feature, tmp_path):
     """The archive holds one vintage, so there is no bias to learn. Earlier issues read what was observed."""
     issued = pd.Timestamp("2021-09-01")
@@ -153,6 +155,7 @@ def test_features_continue_from_observations_into_the_vintage(feature, tmp_path)
     assert found.summary["weather_ahead"] == {"temperature": pytest.approx(100 * len(earlier) / len(found.forecasts))}
 
 
+@pytest.mark.slow
 def test_the_bias_of_the_weather_is_learnt_by_lead(tmp_path):
     def archive(frame):
         exact = kit.vintages(frame, "2021-01-01").merge(

@@ -28,6 +28,7 @@ def folder(tmp_path_factory):
 
 
 @pytest.mark.parametrize("tables", [{}, PLAIN], ids=["every step", "plain"])
+@pytest.mark.slow
 def test_sixty_faulty_mornings_equal_the_backtest(tables, tmp_path):
     job, faulty = kit.full_job(**tables), DATA.copy()
     faulty.loc[[day(3).index[2], day(31).index[0]], "load"] = [30_000, 0]
@@ -73,6 +74,7 @@ def test_a_spike_is_named_and_counts_as_missing_until_it_is_revised_or_trusted(f
 
 
 @pytest.mark.parametrize("tables", [{"kalman": None}, PLAIN], ids=["lead-free", "plain"])
+@pytest.mark.slow
 def test_a_missing_lag_is_the_models_own_forecast_of_that_row(tables, tmp_path):
     model = run(kit.full_job(**tables), tmp_path, PAST).model
     coming = pd.concat([day(0), day(1)]).drop(columns="load")

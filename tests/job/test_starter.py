@@ -36,6 +36,7 @@ def test_awkward_names_sites_and_daily_rows(tmp_path):
 @pytest.mark.parametrize(
     "setting", ["data.issue_time='08:00'", "data.horizon='3d'", "data.horizon='1h'", "data.horizon='10d'"]
 )
+@pytest.mark.slow
 def test_the_model_fits_any_rule_of_availability(tmp_path, setting):
     _, plan = init(tmp_path, weakl.simulated_load(200, "1h").drop(columns="temperature"), setting)
     assert plan.data["period_rows"]["test"] == 40 * 24

@@ -33,6 +33,7 @@ def losses(backend, problem, budget=2**28):
 @pytest.mark.parametrize("loss", LOSSES)
 @settings(max_examples=40)
 @given(st.integers(0, 10**6), level_sizes, st.sampled_from([1, 1, 2, 3, 9]), st.integers(1, 11), st.booleans())
+@pytest.mark.slow
 def test_every_leaf_equals_least_squares(backend, loss, seed, sizes, systems, rows, tight):
     problem = random_problem(seed, sizes, systems, rows, loss)
     np.testing.assert_allclose(losses(backend, problem, 60_000 if tight else 2**28), problem.slow_losses(), rtol=1e-8)
@@ -109,6 +110,7 @@ def test_gram_is_the_weighted_sum_of_outer_products(backend, seed, rows, width):
 @both_backends
 @settings(max_examples=15)
 @given(st.integers(0, 10**6), st.sampled_from([1, 2, 7, 150]))
+@pytest.mark.slow
 def test_evidence_equals_the_plain_inverse(backend, seed, width):
     blocks = random_problem(seed, [(1, width)], 1, 1, "gram").blocks
     penalties = 10 ** np.random.default_rng(seed).uniform(-3, 1, width)
@@ -189,6 +191,7 @@ def meta_calls(problem: Problem):
 
 
 @pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.slow
 def test_torch_stays_on_the_device_and_its_calls_do_not_grow_with_the_grid(loss):
     few, many = (meta_calls(random_problem(4, [(1, 3)] + [(options, 6)] * 3, 2, 4, loss)) for options in (5, 30))
     assert len(few) == len(many)

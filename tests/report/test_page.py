@@ -63,6 +63,7 @@ def drawn(chart):
 
 
 @pytest.mark.parametrize("width", [1280, 390])
+@pytest.mark.slow
 def test_the_page_works_offline_and_fits_the_screen(browser, finished, width):
     page, faults = opened(browser, finished, width)
     assert page.locator("h2").all_inner_texts() == [
@@ -90,6 +91,7 @@ def test_names_and_labels_stay_text(browser, finished):
     assert (page.locator("img, b").count(), page.evaluate("window.broken"), faults) == (0, None, [])
 
 
+@pytest.mark.slow
 def test_a_hierarchy_and_an_unfinished_run(browser, tmp_path):
     run(HIERARCHY, tmp_path, wide(rows=60))
     page, faults = opened(browser, tmp_path)

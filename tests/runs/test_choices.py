@@ -99,6 +99,7 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.slow
 def test_no_stored_score_outlives_what_it_depends_on(change, tmp_path):
     changed, data = CHANGES[change]
     run(job(online=INTRADAY), tmp_path / "again", DATA)
@@ -163,6 +164,7 @@ def slow_criterion(rows, exponents, gamma):
 
 
 @pytest.mark.parametrize("gamma", [1, 2])
+@pytest.mark.slow
 def test_evidence_finds_the_direct_maximum_and_resumes(gamma, tmp_path):
     data = small_data("12h").assign(day=lambda rows: rows["time"].dt.day_of_week)
     terms = {"temperature": {"kind": "fourier", "modes": 3}, "day": {"kind": "linear"}}

@@ -28,6 +28,7 @@ HIERARCHY = {
 
 
 @pytest.mark.parametrize("backend", ["kernel", "torch"])
+@pytest.mark.slow
 def test_a_hierarchys_scores_and_test_errors_equal_separate_fits(tmp_path, backend):
     frame = wide(rows=60)
     found, actual = run(HIERARCHY, tmp_path, frame, backend=backend), frame[SERIES].to_numpy() @ S.T

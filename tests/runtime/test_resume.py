@@ -52,6 +52,7 @@ def test_the_number_of_workers_changes_nothing(tmp_path, undisturbed, workers):
 
 
 @pytest.mark.parametrize("winner", ["shared", "per_slot"])
+@pytest.mark.slow
 def test_widening_scores_only_what_is_new_and_narrowing_nothing(tmp_path, winner):
     def job(**settings):
         return temperature(**settings) | {"search": {"winner": winner}}
@@ -109,6 +110,7 @@ def test_a_large_grid_keeps_its_best_and_narrowing_it_rescores_the_boxes_cut(tmp
         (temperature(extrapolate="linear"), None, "terms.temperature"),
     ],
 )
+@pytest.mark.slow
 def test_a_change_is_named_and_nothing_is_mixed_or_overwritten_unasked(tmp_path, job, change, named):
     data, before = change(small_data()) if change else None, run(SMALL_JOB, tmp_path / "run").summary
     with pytest.raises(InputError, match=f"change to .*{named}.*--overwrite"):
@@ -143,6 +145,7 @@ def test_truncated_and_corrupted_parts_are_detected_and_recomputed(tmp_path, und
 
 
 @pytest.mark.parametrize("writes", range(1, 26, 3))
+@pytest.mark.slow
 def test_a_disk_that_fills_at_any_write_gives_a_clear_error_and_resumes(
     tmp_path, undisturbed, small_boxes, monkeypatch, writes
 ):

@@ -49,6 +49,7 @@ def losses(metric, rows, forecast):
 
 @pytest.mark.parametrize("backend", ["kernel", "torch"])
 @pytest.mark.parametrize("metric", ["mse", "mae", "mape"])
+@pytest.mark.slow
 def test_every_additive_and_online_score_equals_a_separate_fit(tmp_path, backend, metric):
     smoothed = {"kind": "fourier", "modes": 2, "smoothness": [1, 2], "penalty": [1e-3, "off"]}
     job = small_job(
@@ -153,6 +154,7 @@ def test_rolling_folds_and_the_one_standard_error_rule(tmp_path):
 
 
 @pytest.mark.parametrize("strategy", ["descent", "gradient"])
+@pytest.mark.slow
 def test_a_strategy_matches_the_grid_and_resumes_along_the_same_path(tmp_path, strategy):
     job = small_job(terms=CONTINUOUS)
     grid, found = (run(job | {"search": {"strategy": own}}, tmp_path / own, DATA) for own in ("grid", strategy))

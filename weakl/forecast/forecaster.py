@@ -36,6 +36,7 @@ class Forecaster:
 
     Examples
     --------
+    >>> import weakl
     >>> data = weakl.simulated_load(days=100, step="6h")
     >>> periods = {"train": ["2021-01-01", "2021-03-01"], "validation": ["2021-03-01", "2021-03-20"],
     ...            "test": ["2021-03-20", "2021-04-01"]}

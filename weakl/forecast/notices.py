@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
+from weakl.data.features import downstream
 from weakl.data.screening import describe_suspects
 from weakl.errors import listing, warn
 from weakl.forecast.recipe import LEAD_FREE, MAIN
@@ -69,4 +70,6 @@ def warn_of_inputs(replay: Replay, chosen: np.ndarray, rows_are: str) -> None:
             pairs.append(
                 (fit, dataclasses.replace(timeline.rows_at(labels[slot], asked.rows[rows[places]]), columns=inputs))
             )
-    warn_of_new_inputs(pairs, timeline.layout.time, rows_are, timeline.preparation.rare_days)
+    # A record load that screening has let through is real, and leaves nothing to do.
+    past_load = downstream(replay.inputs.features, [timeline.layout.target]) if timeline.preparation.screening else ()
+    warn_of_new_inputs(pairs, timeline.layout.time, rows_are, [*timeline.preparation.rare_days, *past_load])

@@ -145,6 +145,7 @@ class AdditiveModel(Estimator):
 
     @property
     def penalties_(self) -> dict[str, float]:
+        """The penalty that each term was fitted with."""
         self._require_fitted()
         return {term.name: term.penalty for term in next(iter(self._fits_.values())).design.terms}
 

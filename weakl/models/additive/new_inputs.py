@@ -21,7 +21,7 @@ CLEARLY_BEYOND = 0.25
 """The distance beyond its range, in ranges, from which an input takes the blame for a wild forecast."""
 
 
-def warn_of_constant_inputs(fits: Mapping[str, AdditiveFit], calendar: Collection[str] = ()) -> None:
+def warn_of_constant_inputs(fits: Mapping[str, AdditiveFit], expected: Collection[str] = ()) -> None:
     """Name the inputs that never moved, or hardly. Zeros are normal at some times of day, and for a rare flag."""
     constant: dict[str, dict[str, float]] = {}
     narrow: dict[str, dict[str, float]] = {}
@@ -40,7 +40,7 @@ def warn_of_constant_inputs(fits: Mapping[str, AdditiveFit], calendar: Collectio
         return "" if len(slots) == len(fits) else f" of slot {listing(slots, 4)}"
 
     for name, slots in constant.items():
-        if name not in calendar and (any(slots.values()) or (len(slots) == len(fits) and name in not_flags)):
+        if name not in expected and (any(slots.values()) or (len(slots) == len(fits) and name in not_flags)):
             warn(f"`{name}` is constant on the fitted rows{where(slots)}, so it has no effect. Check the column.")
     for name, slots in narrow.items():
         warn(
@@ -50,11 +50,11 @@ def warn_of_constant_inputs(fits: Mapping[str, AdditiveFit], calendar: Collectio
 
 
 def warn_of_new_inputs(
-    pairs: Iterable[tuple[AdditiveFit, SlotRows]], time: str | None, rows_are: str, calendar: Collection[str] = ()
+    pairs: Iterable[tuple[AdditiveFit, SlotRows]], time: str | None, rows_are: str, expected: Collection[str] = ()
 ) -> None:
     """Name the inputs that are far from the fitted ones or make a forecast wild, and the levels that are new.
 
-    The inputs of the `calendar` are left out: the first holiday of its kind leaves the user nothing to do.
+    Inputs of which new values are `expected` are left out: the first holiday of its kind leaves the user nothing to do.
     """
     pairs = [(fit, rows) for fit, rows in pairs if len(rows)]
     coverages = [Coverage(fit.design) for fit, _ in pairs]
@@ -65,8 +65,8 @@ def warn_of_new_inputs(
         named = coverage.far_rows(rows.columns, widths, time)
         for name, blamed in _blamed_inputs(fit, coverage, rows.columns):
             named[name] = blamed | named.get(name, False)
-        outside.update({name: int(mask.sum()) for name, mask in named.items() if name not in calendar})
-        quiet = {term.name for term in fit.design.terms if set(term.inputs).intersection(calendar)}
+        outside.update({name: int(mask.sum()) for name, mask in named.items() if name not in expected})
+        quiet = {term.name for term in fit.design.terms if set(term.inputs).intersection(expected)}
         for name, levels in coverage.unseen_levels(rows.columns).items():
             if name not in quiet:
                 unseen.setdefault(name, Counter()).update(levels)
