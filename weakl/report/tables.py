@@ -90,7 +90,16 @@ def error_rows(summary: Mapping[str, Any], with_members: bool = False) -> Rows:
         tuned = summary.get("forecast", summary.get("intraday", own)) if name in ("online", "combination") else own
         errors = [_with_error(own["test"][metric], own["uncertainty"][metric]) for metric in ("rmse", "mae", "mape")]
         validation = number(tuned["validation"]["rmse"], 5) if "validation" in tuned else ""
-        rows.append([name, *errors, _skill(own.get("skill", {}).get("mae")), validation])
+        # Forms that read past load serve only the rows up to the next issue.
+        is_partial = "by_lead" in summary and name in ("adapted", "kalman")
+        rows.append(
+            [
+                f"{name}, shortest leads" if is_partial else name,
+                *errors,
+                _skill(own.get("skill", {}).get("mae")),
+                validation,
+            ]
+        )
     return rows
 
 

@@ -6,33 +6,50 @@ import numpy as np
 import pandas as pd
 
 from weakl.data import clock
+from weakl.models.additive.evidence import MOST_ROUNDS
 from weakl.runs.fleet.check import describe_fleet_plan
 from weakl.runs.fleet.plan import FleetPlan
 from weakl.runs.load.plan import LoadPlan
 from weakl.runs.plan import Plan
+from weakl.runs.session import PlannedSearch
+from weakl.runtime.engine import local_cores
+from weakl.search.evidence import EVIDENCE
 from weakl.search.stage import TreeStage
 
 WORKER_BYTES = 300 * 2**20
 """Python and its libraries."""
+SECONDS_PER_CELL = 2e-7
+"""For evidence and the refits after it, by entry of Φ."""
 LONGEST_GAPS = 5
 
 
 def describe_plan(plan: Plan) -> dict[str, Any]:
     if isinstance(plan, FleetPlan):
         return describe_fleet_plan(plan, describe_plan)
-    searches = {
-        name: {"configs": own.grid.size, "strategy": own.strategy, "core_seconds": own.core_seconds}
-        for name, own in plan.searches.items()
-    }
+    searches = {name: _search(plan, planned) for name, planned in plan.searches.items()}
     described = {
         "data": plan.data,
         "searches": searches,
-        "bytes": WORKER_BYTES + 3 * plan.data_bytes + _block_bytes(plan),
+        "bytes": WORKER_BYTES + 3 * plan.data_bytes + _block_bytes(plan) + _basis_bytes(plan),
     }
     if isinstance(plan, LoadPlan):
         table = plan.read.table
         described |= {"time_columns": table.time_columns, "columns": _columns(table.frame), "gaps": _gaps(plan)}
     return described
+
+
+def _search(plan: Plan, planned: PlannedSearch) -> dict[str, Any]:
+    if planned.strategy != EVIDENCE:
+        return {"configs": planned.grid.size, "strategy": planned.strategy, "core_seconds": planned.core_seconds}
+    seconds = SECONDS_PER_CELL * plan.data["rows"] * plan.data["columns"]
+    return {"configs": MOST_ROUNDS + 1, "strategy": EVIDENCE, "core_seconds": seconds}
+
+
+def _basis_bytes(plan: Plan) -> int:
+    """Each form keeps about two bases, as far as the workers' caches hold them."""
+    if not isinstance(plan, LoadPlan):
+        return 0
+    return min(16 * len(plan.slots) * plan.data["rows"] * plan.data.get("columns", 0), local_cores() * 2**30 * 2 // 3)
 
 
 def _block_bytes(plan: Plan) -> int:

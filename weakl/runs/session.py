@@ -39,8 +39,6 @@ class PlannedSearch:
         if self.strategy == "grid":
             return grid_seconds(self.stage, self.grid, self.slots)
         one = self.stage.seconds(self.grid.around(self.grid.config(0))) * self.slots
-        if self.strategy == "evidence":
-            return 100 * one
         return len(self.grid.varying) * (0.5 + 10 * one) + ("gradient" in self.strategy) * 200 * one
 
 

@@ -85,7 +85,7 @@ class StoredRun:
             stages[name] = {
                 "strategy": search.strategy,
                 "metric": search.metric,
-                "configs": grid.size,
+                "configs": tally.scored if search.strategy == "evidence" else grid.size,
                 "scored": tally.scored,
                 "failed": tally.failed,
                 "crashes": live.get("crashes", []),
