@@ -172,7 +172,8 @@ def remarks(summary: Mapping[str, Any]) -> list[str]:
     if observed := summary.get("weather_ahead"):
         names = [name if share == 100 else f"{name} ({share:.0f} % of rows)" for name, share in observed.items()]
         lines.append(
-            f"The backtest read {listing(names, 4)} as observed, not as forecast, so real errors will be higher."
+            f"The backtest read {listing(names, 4)} for the very times that it forecast. If that is observed weather, "
+            "errors with weather forecasts will be higher."
         )
     lines += [
         f"Each slot has its own {name} winner; the one shown is the best shared one."
