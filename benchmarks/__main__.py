@@ -16,6 +16,7 @@ SUITES = (
     "modes",
     "basis",
     "comparison",
+    "evidence",
     "growth",
     "cluster",
     "driver",

@@ -1,9 +1,5 @@
 """Time to a tuned French model, and its validation error, beside other tools."""
 
-import shutil
-
-import pandas as pd
-
 from benchmarks.harness import table
 
 WIDE = {"from": 1e-8, "to": 1e2, "count": 11}
@@ -26,7 +22,7 @@ def twenty_terms(bench):
 
 def main(bench):
     rows = []
-    strategies = ("grid", "gradient", "descent", "evidence")
+    strategies = ("grid", "gradient", "descent")
     runs = bench.fastest(*((bench.france_job(), "--set", f"search.strategy={strategy}") for strategy in strategies))
     for strategy, own in zip(strategies, runs, strict=True):
         rows.append(
@@ -39,12 +35,7 @@ def main(bench):
         )
     authors = bench.peer("authors.py", ["weakl", "plotting"], bench.france)
     rows.append(["`weakl` 0.0.6, grid (time extrapolated)", 161_051, 161_051 / authors["additive"], None])
-    results = {"tam-ml 1.5.0, REML": bench.peer("tam_reml.py", ["tam", "plotting"], bench.france)}
-    if shutil.which("Rscript"):
-        pd.read_parquet(bench.france).to_csv(bench.scratch / "france.csv", index=False)
-        results["mgcv, `bam(discrete = TRUE)`"] = bench.peer("mgcv_france.R", [], bench.scratch / "france.csv")
-    else:
-        print("mgcv is left out: Rscript is not on the PATH (Debian: r-cran-mgcv).\n")
+    results = {}
     results["Optuna TPE, cached Gram"] = bench.peer("tuners.py", ["optuna"], "optuna", bench.france)
     results["Ray Tune, random, cached Gram"] = bench.peer("tuners.py", ["tune"], "tune", bench.france)
     rows += [[name, own.get("trials"), own["seconds"], own["rmse"]] for name, own in results.items()]
