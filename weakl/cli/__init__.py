@@ -6,10 +6,12 @@ import sys
 from typing import NoReturn
 
 from weakl.errors import InputError, RunError
+from weakl.memory import tune_own_process
 
 
 def main() -> None:
     """Exits with 0 when done, 2 on bad input, and 1 on anything else."""
+    tune_own_process()
     from weakl.cli.commands import app
 
     if isinstance(sys.stdout, io.TextIOWrapper):  # A cron job's locale may not know ± or a column's accents.

@@ -4,10 +4,8 @@ Nothing between placing the penalties and fetching the losses reads a value on t
 travels on as NaN.
 """
 
-import ctypes
 import dataclasses
 import math
-import platform
 import re
 from collections.abc import Sequence
 
@@ -18,6 +16,7 @@ from torch import Tensor
 
 from weakl.linalg.blocks import Blocks, Level, Tree
 from weakl.linalg.posterior import Posterior
+from weakl.memory import keep_freed_memory
 
 CPU_BATCH_BYTES = 128 * 2**20
 """On a CPU, larger batches only leave the cache."""
@@ -41,7 +40,7 @@ class TorchBackend:
         self.operations: set[str] = set()
         if self.device.type == "cpu":
             self.batch_bytes = min(batch_bytes, CPU_BATCH_BYTES)
-            _keep_freed_memory()
+            keep_freed_memory()
 
     def place(self, array: np.ndarray) -> Tensor:
         return torch.tensor(array, device=self.device)
@@ -142,14 +141,6 @@ def _loss_and_gradient(blocks: Blocks, used: Tensor, penalties: Tensor) -> Tenso
         loss, slope = product.abs().sum(), blocks.validation.mT @ product.sign()
     pull = (theta * torch.cholesky_solve(slope[:, used], lower))[:, :, 0]
     return torch.cat([loss[None], -penalties * (blocks.scale @ pull)])
-
-
-def _keep_freed_memory() -> None:
-    """glibc hands each large temporary back to the system, and faulting it in again takes a fifth of the time."""
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
-        for option, size in ((trim_threshold, 2**29), (top_pad, 2**26), (mmap_threshold, 2**25)):
-            ctypes.CDLL(None).mallopt(option, size)
 
 
 def _losses(nodes: Blocks, penalties: list[Tensor], budget: int) -> Tensor:

@@ -24,6 +24,7 @@ def serve() -> None:
         except BrokenPipeError:
             os._exit(0)
 
+    from weakl.memory import keep_freed_memory
     from weakl.runtime.engine import failed_start
     from weakl.search.worker import Worker
 
@@ -33,6 +34,7 @@ def serve() -> None:
         answer("lost", failed_start(error))
         return
     gc.freeze()  # No collection need walk the libraries again.
+    keep_freed_memory()
     answer("ready", worker.describe() | {"pid": os.getpid()})
     while True:
         answer("done", worker.run(pickle.loads(inbox.get())))

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -25,11 +26,13 @@ MEMORY_AXES = tuple(axis_name("online", setting) for setting in ("window", "peri
 INTRADAY = "intraday"
 
 
-def tools_of(workspace: Workspace) -> Tools:
-    """What is cached here goes by its content, so tasks of any pool share it."""
+def tools_of(workspace: Workspace, keeps: bool = True) -> Tools:
+    """What is cached here goes by its content, so tasks of any pool share it. A last task `keeps` nothing new."""
 
-    def cached(key: object, build: object) -> object:
-        (item,) = workspace.cache.stream(key, lambda: [build()])  # type: ignore[operator]
+    def cached(key: Hashable, build: Callable[[], Any]) -> Any:
+        if not keeps and key not in workspace.cache:
+            return build()
+        (item,) = workspace.cache.stream(key, lambda: [build()])
         return item
 
     return Tools(cached, workspace.backend.gram)

@@ -124,6 +124,9 @@ class Cache:
             self._entries[key] = items, size
             self.nbytes += size
 
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._entries
+
     def clear(self) -> None:
         self._entries.clear()
         self.nbytes = 0

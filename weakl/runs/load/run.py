@@ -219,7 +219,7 @@ def _warn_of_lost_updates(replaced: Location, model: Forecaster) -> None:
 
 
 def _run_task(workspace: Workspace, task: Task) -> Any:
-    return task(workspace.data, tools_of(workspace))
+    return task(workspace.data, tools_of(workspace, keeps=False))
 
 
 def _validation_forecasts(
