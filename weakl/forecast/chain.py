@@ -16,8 +16,6 @@ STEPS: tuple[Step, ...] = (mark_quality, run_lead_free, run_additive, correct_in
 
 
 def run_chain(replay: Replay, steps: Sequence[Step] = STEPS) -> Replay:
-    for values in replay.memory.record.values() if steps[0] is STEPS[0] else ():
-        values[replay.open] = float("nan")
     for step in steps:
         step(replay)
     return replay

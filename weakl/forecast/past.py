@@ -78,12 +78,13 @@ class Past:
         ticks = timeline.ticks[asked.rows]
         new = int(ticks[(places < 0) & (ticks >= recipe.reopens_from)].min(initial=clock.FOREVER))
         rows = pd.Index(self.trace_keys).get_indexer(trace_keys(timeline)) if self.memory.traces else places
+        since = max(recipe.reopens_from, min(changed, wanted, new))
+        remembered = np.where(ticks < since, places, -1)
         memory = Memory(
             fits=self._fits_before(changed if recipe.is_refitted else clock.FOREVER),
-            record={name: pick(values, places) for name, values in self.memory.record.items()},
+            record={name: pick(values, remembered) for name, values in self.memory.record.items()},
             traces={name: pick(values, rows) for name, values in self.memory.traces.items()},
         )
-        since = max(recipe.reopens_from, min(changed, wanted, new))
         return Replay(recipe=recipe, timeline=timeline, asked=asked, since=since, memory=memory)
 
     def _fits_before(self, changed: int) -> Fits:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -22,12 +21,11 @@ from weakl.data.filling import Calendar, filled_labels, filled_measurements
 from weakl.data.layout import Layout, Span, within
 from weakl.data.screening import Readings, Screening
 from weakl.data.slot_rows import Issues, SlotRows
+from weakl.data.unbroken import unbroken
 from weakl.data.vintages import Vintages
 from weakl.errors import InputError
 
-LONGEST_FILLED_DAYS = 400
 MOST_LABELS = 12
-WEEK_TICKS = 7 * clock.TICKS_PER_DAY
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,7 +84,7 @@ class Timeline:
     def __init__(self, rows: pd.DataFrame, preparation: Preparation, vintages: pd.DataFrame | None = None) -> None:
         self.preparation, self.vintages = preparation, vintages
         layout = self.layout = preparation.layout
-        frame, self.given, self.series = _unbroken(rows, preparation)
+        frame, self.given, self.series = unbroken(rows, layout, preparation.sites)
         self.times = layout.times(frame)
         self.zone = self.times.tz
         self.ticks = clock.ticks(self.times)
@@ -308,47 +306,3 @@ class Timeline:
 def pick(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The values at some positions, and NaN at -1."""
     return np.where(rows >= 0, values[rows], np.nan)
-
-
-def _unbroken(rows: pd.DataFrame, preparation: Preparation) -> tuple[pd.DataFrame, np.ndarray, list[np.ndarray]]:
-    """The rows, which are in time order, with empty ones in their gaps; where they went; and each site's positions."""
-    layout = dataclasses.replace(preparation.layout, split_by=preparation.sites)
-    rows = rows.reset_index(drop=True)
-    series, times = layout.series(rows), layout.times(rows)
-    added = []
-    for positions in series:
-        if len(absent := _absent(times[positions], layout.step or "1d")):
-            site = {name: rows[name].iloc[positions[0]] for name in preparation.sites if len(series) > 1}
-            added.append(pd.DataFrame({str(layout.time): absent, **site}))
-    if not added:
-        return rows, np.arange(len(rows)), series
-    keys = [str(layout.time), *(preparation.sites if len(series) > 1 else ())]
-    frame = pd.concat([rows, *added], ignore_index=True).sort_values(keys, kind="stable")
-    given = np.argsort(frame.index.to_numpy())[: len(rows)]
-    frame = frame.reset_index(drop=True)
-    return frame, given, layout.series(frame)
-
-
-def _absent(times: pd.DatetimeIndex, step: str) -> pd.DatetimeIndex:
-    """The steps that a series lacks, but not those that it never has, such as a shop's nights or Sundays."""
-    span, ticks = length(step), clock.ticks(times)
-    wall = clock.ticks(clock.wall_clock(times))
-    by_wall = span >= clock.TICKS_PER_DAY or (span > length("1h") and len(np.unique(wall % span)) == 1)
-    stamps = wall if by_wall else ticks
-    gaps = np.flatnonzero(np.diff(stamps) > 1.5 * span)
-    if span > WEEK_TICKS or not len(gaps):
-        return times[:0]
-    most = LONGEST_FILLED_DAYS * clock.TICKS_PER_DAY // span
-    counts = np.minimum(np.round(np.diff(stamps)[gaps] / span).astype(int) - 1, most)
-    back = np.concatenate([np.arange(count, 0, -1) for count in counts])
-    lacking = np.repeat(stamps[gaps + 1], counts) - back * span
-    absent = (
-        clock.from_wall_clock(clock.from_ticks(lacking, None), times.tz)
-        if by_wall
-        else clock.from_ticks(lacking, times.tz)
-    )
-    cycle = WEEK_TICKS if len(np.unique(wall // clock.TICKS_PER_DAY)) > 21 else clock.TICKS_PER_DAY
-    usual = np.isin(clock.ticks(clock.wall_clock(absent)) % cycle, wall % cycle)
-    if not by_wall:  # Coarse rows on a UTC clock meet new local times at their first clock change.
-        usual |= np.isin(lacking % cycle, ticks % cycle) & (span > length("1h"))
-    return absent[usual]
