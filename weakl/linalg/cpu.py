@@ -11,7 +11,7 @@ from scipy.linalg import solve_triangular
 from weakl import compiled
 from weakl.linalg import simd, solve
 from weakl.linalg.blocks import Blocks, Level, Tree, step_costs, tree_cost
-from weakl.linalg.gram import chunked_gram
+from weakl.linalg.gram import weighted_gram
 from weakl.linalg.posterior import Posterior, posterior
 from weakl.linalg.simd import ENTRY_BYTES, LANES, TILE
 
@@ -54,7 +54,7 @@ class CpuBackend:
 
     def gram(self, matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
         self.operations.add("gram")
-        return chunked_gram(matrix.__getitem__, weights, matrix.shape[1])
+        return weighted_gram(matrix, weights)
 
     def evidence(self, blocks: Blocks, penalties: np.ndarray) -> Posterior:
         self.operations.add("evidence")
