@@ -22,9 +22,9 @@ from pyarrow import parquet
 
 import weakl
 from benchmarks.harness import ROOT, Bench, peak_bytes, table, weakl_command
-from weakl.forecast.inputs import Inputs
-from weakl.forecast.recipe import MAIN
-from weakl.forecast.timeline import Timeline
+from weakl.chain.inputs import Inputs
+from weakl.chain.spec import MAIN
+from weakl.chain.timeline import Timeline
 
 LIGHT_JOB = """
 fleet = { site = "site" }
@@ -155,14 +155,14 @@ def feature_table(folder):
     fleet, frames = weakl.load_model(folder), []
     for name in fleet.sites:
         model = fleet.site(name)
-        recipe, timeline = model.recipe, Timeline(model.rows, model.recipe.preparation)
-        inputs, ticks, periods = Inputs(timeline), timeline.ticks, recipe.periods
+        spec, timeline = model.spec, Timeline(model.rows, model.spec.preparation)
+        inputs, ticks, periods = Inputs(timeline), timeline.ticks, spec.periods
         scale = np.nanmean(timeline.target[ticks < periods.train[1]])
         columns = {
             column: inputs.filled[column] / (scale if "load" in inputs.roots(column) else 1)
-            for column in recipe.inputs(MAIN)
+            for column in spec.inputs(MAIN)
         }
-        starts = [fitting.start for fitting in periods.schedule(recipe.tables.refit, int(ticks[-1]))]
+        starts = [fitting.start for fitting in periods.schedule(spec.tables.refit, int(ticks[-1]))]
         frame = pd.DataFrame(columns).assign(
             site=name,
             time=timeline.times,

@@ -11,8 +11,8 @@ import weakl
 from weakl import terms
 from weakl.cli.commands import app
 from weakl.data import features
+from weakl.estimators.general import CONSTRAINTS
 from weakl.job.schema import Job
-from weakl.models.general.estimator import CONSTRAINTS
 
 
 def arguments(function):

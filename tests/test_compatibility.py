@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import weakl
+from tests.chain.kit import OUTPUTS
 from tests.conftest import ROOT
-from tests.forecast.kit import OUTPUTS
 from tests.support import cli, run
 from weakl.storage import model_file, run_folder
 

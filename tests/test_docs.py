@@ -12,14 +12,14 @@ import pytest
 import typer
 
 import weakl
+from tests.chain.kit import vintages
 from tests.conftest import ROOT
-from tests.forecast.kit import vintages
 from tests.support import cli, small_data
 from weakl import terms
 from weakl.cli.commands import app
 from weakl.data import features
+from weakl.estimators.general import CONSTRAINTS
 from weakl.job.schema import Job
-from weakl.models.general.estimator import CONSTRAINTS
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]

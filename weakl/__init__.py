@@ -20,18 +20,18 @@ if TYPE_CHECKING:
     )
     from weakl.data.features.past import Difference, Lag, Rolling, Smooth
     from weakl.data.features.stations import Stations
+    from weakl.estimators.additive import AdditiveModel
+    from weakl.estimators.general import GeneralModel
+    from weakl.estimators.hierarchy import HierarchicalModel
+    from weakl.estimators.online import CombinationModel, OnlineModel
     from weakl.evaluation.bootstrap import bootstrap_errors, skill_score
-    from weakl.forecast.estimators import CombinationModel, OnlineModel
-    from weakl.forecast.forecaster import Forecaster
-    from weakl.forecast.opening import load_model
-    from weakl.models.additive.estimator import AdditiveModel
     from weakl.models.general.constraints import LinearConstraint, Transfer
     from weakl.models.general.differential import Differential
-    from weakl.models.general.estimator import GeneralModel
-    from weakl.models.hierarchy.estimator import HierarchicalModel
     from weakl.models.hierarchy.structure import Hierarchy
     from weakl.models.online.drift import Drift
     from weakl.runs.fleet.model import Fleet
+    from weakl.service.forecaster import Forecaster
+    from weakl.service.loading import load_model
     from weakl.terms import Categorical, Fourier, Linear
 
 # Imported on first use, so that the command line starts without NumPy or pandas.
@@ -40,17 +40,17 @@ _HOMES = {
     "data.features.past": "Difference Lag Rolling Smooth",
     "data.features.stations": "Stations",
     "evaluation.bootstrap": "bootstrap_errors skill_score",
-    "models.additive.estimator": "AdditiveModel",
+    "estimators.additive": "AdditiveModel",
     "models.general.constraints": "LinearConstraint Transfer",
     "models.general.differential": "Differential",
     "models.online.drift": "Drift",
-    "models.general.estimator": "GeneralModel",
-    "models.hierarchy.estimator": "HierarchicalModel",
+    "estimators.general": "GeneralModel",
+    "estimators.hierarchy": "HierarchicalModel",
     "models.hierarchy.structure": "Hierarchy",
-    "forecast.estimators": "CombinationModel OnlineModel",
+    "estimators.online": "CombinationModel OnlineModel",
     "api": "Run add_features load_run read_table run simulated_load",
-    "forecast.opening": "load_model",
-    "forecast.forecaster": "Forecaster",
+    "service.loading": "load_model",
+    "service.forecaster": "Forecaster",
     "runs.fleet.model": "Fleet",
     "terms": "Categorical Fourier Linear",
 }

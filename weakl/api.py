@@ -17,7 +17,6 @@ from weakl.data.reading import table
 from weakl.data.reading.rows import Request
 from weakl.data.reading.source import MainSource
 from weakl.errors import InputError, warn
-from weakl.forecast.opening import RunModel, load_model
 from weakl.job.file import JobFile
 from weakl.limits import MOST_CONFIGS
 from weakl.report.page import notebook_figures
@@ -25,6 +24,7 @@ from weakl.runs.progress import Observer
 from weakl.runs.run import run_job
 from weakl.runtime.engine import Compute
 from weakl.runtime.stored_run import StoredRun
+from weakl.service.loading import RunModel, load_model
 from weakl.settings import parse
 from weakl.storage.location import Location, PathLike, as_paths
 

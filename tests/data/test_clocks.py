@@ -14,7 +14,7 @@ from weakl.data.reading import table as tables
 from weakl.data.reading.rows import Request
 from weakl.data.reading.source import MainSource
 from weakl.data.reading.statements import side_in_header
-from weakl.forecast.new_rows import belonging
+from weakl.service.new_rows import belonging
 
 pytestmark = pytest.mark.filterwarnings("error::weakl.WeaklWarning")
 
@@ -114,7 +114,9 @@ def test_a_model_reads_new_rows_as_it_was_trained_to(tmp_path):
     source = MainSource(path=str(path), time=name, timezone="Europe/Paris")
     request = Request(["load"], "load")
     trained = tables.read_table(source, request)
-    assert list(tables.read_table(source, request, None, trained.habits, "1h").frame[name]) == list(frame["time"])
+    assert list(tables.read_table(source, request, None, trained.detected_format, "1h").frame[name]) == list(
+        frame["time"]
+    )
     from_before_headers_counted = tables.read_table(source, request, None, [{"date_order": "ymd"}], "1h")
     assert list(from_before_headers_counted.frame[name]) == list(frame["time"] + 2 * HOUR)
 
@@ -125,9 +127,9 @@ def test_a_model_remembers_a_preamble_that_new_files_lack(tmp_path):
     source = MainSource(
         path=str(saved(tmp_path, as_text(rows, [["Times are UTC, hour ending"]]))), timezone="Europe/Paris"
     )
-    habits = tables.read_table(source, Request(["load"], "load")).habits
+    detected_format = tables.read_table(source, Request(["load"], "load")).detected_format
     saved(tmp_path, rows[-1:])
-    assert list(tables.read_table(source, Request(["load"], "load"), None, habits, "1h").frame["time"]) == [
+    assert list(tables.read_table(source, Request(["load"], "load"), None, detected_format, "1h").frame["time"]) == [
         frame["time"].max()
     ]
 

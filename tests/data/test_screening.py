@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import weakl
 from weakl.data import clock
-from weakl.data.filling import Calendar, filled_labels, filled_measurements
-from weakl.data.screening import REASONS, Readings, stray_stamps, verdicts
+from weakl.data.quality.filling import Calendar, filled_labels, filled_measurements
+from weakl.data.quality.screening import REASONS, Readings, stray_stamps, verdicts
 
 DATA = weakl.simulated_load(200, "1h")
 TICKS = clock.ticks(pd.DatetimeIndex(DATA["time"]))

@@ -30,7 +30,7 @@ def read(folder, weather, main=MAIN, model=None, data=None, **keys):
     weather.to_csv(folder / "weather.csv", index=False)
     join = {"path": str(folder / "weather.csv"), "issued": "run", **keys}
     source = parse(MainSource, {"time": "time", "timezone": ZONE, "join": join, **(data or {})})
-    return read_table(source, REQUEST, main, model and model.habits, model and model.step)
+    return read_table(source, REQUEST, main, model and model.detected_format, model and model.step)
 
 
 @pytest.mark.parametrize("leads", [range(25), range(0, 25, 3), [*range(12), *range(12, 25, 3)]])

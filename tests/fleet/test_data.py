@@ -9,12 +9,12 @@ import pytest
 
 from tests.fleet.fleets import long, site
 from weakl import InputError, WeaklWarning
-from weakl.data.fleet import blocks, spool
-from weakl.data.fleet.settings import FleetSection
-from weakl.data.fleet.site_table import SiteFacts, read_site_table
-from weakl.data.fleet.splitting import Splitter
 from weakl.data.reading.rows import Request
 from weakl.data.reading.table import read_table
+from weakl.fleet import blocks, spool
+from weakl.fleet.settings import FleetSection
+from weakl.fleet.site_table import SiteFacts, read_site_table
+from weakl.fleet.splitting import Splitter
 from weakl.job.file import JobFile
 from weakl.job.schema import Data
 from weakl.job.starter import write_starter_job

@@ -11,7 +11,7 @@ import pytest
 import weakl
 from tests.conftest import ROOT
 from tests.fleet.fleets import JOB, in_order, job, long, of_site, run, site
-from weakl.data.fleet.spool import Spool
+from weakl.fleet.spool import Spool
 from weakl.job.file import JobFile
 from weakl.report import fleet as fleet_report
 from weakl.report.page import write_report

@@ -97,6 +97,6 @@ def test_a_device_that_computes_wrongly_takes_no_task(faulty_gpu, on_cores, tmp_
     ],
 )
 def test_who_works_where(asked, cores, gpus, on_gpus, on_cpus):
-    assert [hardware.device for hardware in Compute(**asked).crew(cores, gpus)] == ["cuda"] * on_gpus + [
+    assert [hardware.device for hardware in Compute(**asked).devices(cores, gpus)] == ["cuda"] * on_gpus + [
         "cpu"
     ] * on_cpus

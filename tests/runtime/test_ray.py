@@ -129,7 +129,7 @@ def test_an_actor_is_killed_and_then_its_node_and_another_joins(cluster, slow, t
 def test_a_configuration_that_always_kills_its_actor_is_isolated_and_tried_again_later(cluster, small, tmp_path):
     script = f"""
 import dataclasses, os, weakl
-from weakl.runs.load import plan as load_plan
+from weakl.runs.series import plan as load_plan
 
 @dataclasses.dataclass(frozen=True)
 class Poisoned(load_plan.AdditiveStage):

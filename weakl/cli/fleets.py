@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from weakl.cli.printing import print_lines, print_table
-from weakl.forecast.daily import write_table
 from weakl.report import fleet as tables
 from weakl.report.tables import duration, number
+from weakl.service.files import write_table
 from weakl.storage.location import Location
 
 MOST_TOTALS, MOST_SITES = 12, 20

@@ -28,8 +28,8 @@ def forecast(
 ) -> None:
     """Forecast the rows whose target is still empty or, for a model with `ahead`, the next issue."""
     from weakl.cli.display import Terminal
-    from weakl.forecast import daily
-    from weakl.forecast.opening import load_forecaster
+    from weakl.service import files as daily
+    from weakl.service.loading import load_forecaster
 
     file = daily.output_file(out, "--out", [*(data or []), *(join or [])])
     days_file = days and daily.output_file(days, "--days", [*(data or []), *(join or []), out])
@@ -72,7 +72,7 @@ def update(
 ) -> None:
     """Take new, late or revised actuals and weather into a model."""
     from weakl.cli.display import Terminal
-    from weakl.forecast.daily import update_model
+    from weakl.service.files import update_model
 
     if not data and not join:
         raise InputError("give the new rows with --data, or new weather with --join.")

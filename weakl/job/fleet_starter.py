@@ -6,16 +6,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from weakl.data.fleet.blocks import cell_blocks
-from weakl.data.fleet.settings import SITE, FleetSection
-from weakl.data.fleet.site_table import DATA_KEYS, STATIONS, SiteTable, read_site_table
-from weakl.data.fleet.splitting import Split, Splitter, data_files, site_of_file
-from weakl.data.fleet.spool import Spool
 from weakl.data.reading.excerpts import Excerpt
 from weakl.data.reading.opening import open_first_file
 from weakl.data.reading.rows import Request
 from weakl.data.reading.table import read_table
 from weakl.errors import InputError, listing
+from weakl.fleet.blocks import cell_blocks
+from weakl.fleet.settings import SITE, FleetSection
+from weakl.fleet.site_table import DATA_KEYS, STATIONS, SiteTable, read_site_table
+from weakl.fleet.splitting import Split, Splitter, data_files, site_of_file
+from weakl.fleet.spool import Spool
 from weakl.job.guessing import site_column
 from weakl.job.schema import Data
 from weakl.settings import parse

@@ -6,12 +6,12 @@ from typing import Annotated, Any, Literal, Self
 import pandas as pd
 from pydantic import Field, model_validator
 
-from weakl.data.fleet.settings import FleetSection
+from weakl.chain.tables import ChainTables
 from weakl.data.layout import TIME_OF_DAY, Layout, Period
 from weakl.data.reading.source import Delay, Duration, MainSource
 from weakl.errors import InputError
 from weakl.evaluation.scorecard import Bootstrap
-from weakl.forecast.tables import ChainTables
+from weakl.fleet.settings import FleetSection
 from weakl.limits import MOST_LAGS
 from weakl.search.strategies import SearchSettings, Strategy
 from weakl.settings import Section, parse

@@ -9,8 +9,8 @@ from weakl.data import clock
 from weakl.models.additive.evidence import MOST_ROUNDS
 from weakl.runs.fleet.check import describe_fleet_plan
 from weakl.runs.fleet.plan import FleetPlan
-from weakl.runs.load.plan import LoadPlan
 from weakl.runs.plan import Plan
+from weakl.runs.series.plan import LoadPlan
 from weakl.runs.session import PlannedSearch
 from weakl.runtime.engine import local_cores
 from weakl.search.evidence import EVIDENCE

@@ -50,8 +50,8 @@ def plan_job(file: JobFile, given: pd.DataFrame | None = None, most_configs: int
             from weakl.runs.fleet.run import FleetRun
 
             return FleetPlan(job, given, most_configs), lambda plan, session: FleetRun(plan, session).results()
-        from weakl.runs.load.plan import LoadPlan
-        from weakl.runs.load.run import LoadRun
+        from weakl.runs.series.plan import LoadPlan
+        from weakl.runs.series.run import LoadRun
 
         return LoadPlan(job, given, most_configs), lambda plan, session: LoadRun(plan, session).results()
     except InputError as error:
@@ -103,12 +103,12 @@ def _workers(compute: Compute, session: Session, in_processes: bool) -> Iterator
             session.attach(scheduler)
             scheduler.wait_for_workers()
         ready = Counter((state.detail["device"], state.detail["backend"]) for state in scheduler.workers if state.ready)
-        crews = [
+        devices = [
             f"{count} {engine.name} worker(s) on {device}, {backend} backend"
             for (device, backend), count in ready.items()
         ]
         awaited = len(scheduler.workers) - ready.total()
-        session.observer.note("; ".join([*crews, f"{awaited} not ready yet"] if awaited else crews))
+        session.observer.note("; ".join([*devices, f"{awaited} not ready yet"] if awaited else devices))
         yield scheduler
 
 

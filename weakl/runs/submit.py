@@ -6,9 +6,9 @@ from pathlib import Path
 
 import tomli_w
 
-from weakl.data.fleet.splitting import data_files
 from weakl.data.reading.files import find_files
 from weakl.errors import InputError
+from weakl.fleet.splitting import data_files
 from weakl.job.file import JobFile, path_entries
 from weakl.runtime.package import PACKAGE, package_files
 from weakl.runtime.submission import UPLOAD_LIMIT_BYTES

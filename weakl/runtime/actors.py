@@ -76,11 +76,11 @@ class RayEngine:
         with self._ray_errors():
             resources = ray.cluster_resources()
         # An actor sees its own GPU alone.
-        crew = compute.crew(resources.get("CPU", 0), resources.get("GPU", 0))
-        self._crew = [dataclasses.replace(hardware, gpu=0) for hardware in crew]
+        devices = compute.devices(resources.get("CPU", 0), resources.get("GPU", 0))
+        self._devices = [dataclasses.replace(hardware, gpu=0) for hardware in devices]
         self._reserved_gpus = 0 if compute.may_use_gpus else compute.gpus_per_worker or 0
-        self.hardware = self._crew[0]
-        self.size = len(crew)
+        self.hardware = self._devices[0]
+        self.size = len(devices)
         self._actor_class = ray.remote(max_restarts=0)(WeaklWorker)
         self._actors: dict[int, Any] = {}
         self._pending: dict[int, deque[Any]] = {}
@@ -132,7 +132,7 @@ class RayEngine:
             ray.kill(self._actors[worker])
 
     def _launch(self, worker: int, strategy: str) -> None:
-        hardware = self._crew[worker]
+        hardware = self._devices[worker]
         gpus = hardware.gpu_share if hardware.device == "cuda" else self._reserved_gpus
         options = self._actor_class.options(num_cpus=0 if gpus else 1, num_gpus=gpus, scheduling_strategy=strategy)
         self._actors[worker] = options.remote()

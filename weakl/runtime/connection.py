@@ -32,10 +32,10 @@ def open_engine(compute: Compute, in_processes: bool = False) -> Iterator[Engine
         with process_engine(compute) if in_processes else inline_engine(compute) as inline:
             yield inline
     elif chosen == "dask":
-        with dask_client(compute) as (client, crew):
+        with dask_client(compute) as (client, devices):
             from weakl.runtime.dask_engine import DaskEngine
 
-            with contextlib.closing(DaskEngine(client, compute, crew)) as dask:
+            with contextlib.closing(DaskEngine(client, compute, devices)) as dask:
                 yield dask
     else:
         with ray_session(compute):

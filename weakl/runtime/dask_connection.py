@@ -29,9 +29,9 @@ def dask_client(compute: Compute) -> Iterator[tuple[Any, list[Hardware] | None]]
     elif (client := _users_client(compute)) is not None:
         yield client, None
     else:
-        crew = compute.crew(local_cores(), compute.local_gpus())
-        with local_dask(len(crew)) as client:
-            yield client, crew
+        devices = compute.devices(local_cores(), compute.local_gpus())
+        with local_dask(len(devices)) as client:
+            yield client, devices
 
 
 @contextlib.contextmanager

@@ -54,10 +54,10 @@ class DaskEngine:
 
     name = "dask"
 
-    def __init__(self, client: Any, compute: Compute, crew: Sequence[Hardware] | None = None) -> None:
+    def __init__(self, client: Any, compute: Compute, devices: Sequence[Hardware] | None = None) -> None:
         self._client = client
         self._compute = compute
-        self._crew = crew
+        self._devices = devices
         self._prefix = f"weakl-{secrets.token_hex(6)}"
         self._numbers = itertools.count()
         self._lives: dict[int, _Life] = {}
@@ -70,7 +70,7 @@ class DaskEngine:
         with contextlib.suppress(OSError):
             client.sync(self._count_seats, callback_timeout=CLOSE_SECONDS)
         client.loop.add_callback(self._keep_counting)
-        self._most = len(crew) if crew else compute.workers
+        self._most = len(devices) if devices else compute.workers
         self.size = self._most or max(1, len(self._seats))
         self._unseated = deque(range(self.size))
         self.hardware = self._hardware(0, self._seats[0] if self._seats else Seat("", 0, False))
@@ -129,7 +129,7 @@ class DaskEngine:
     def _seats_of(self, address: str, worker: dict[str, Any]) -> list[Seat]:
         compute = self._compute
         declared = bool(worker["resources"].get("GPU"))
-        if self._crew or not compute.may_use_gpus or not (declared or compute.device == "cuda"):
+        if self._devices or not compute.may_use_gpus or not (declared or compute.device == "cuda"):
             return [Seat(address, thread, False) for thread in range(worker["nthreads"])]
         on_gpu = min(worker["nthreads"], int(1 / (compute.gpus_per_worker or 1) + 1e-9))
         used = on_gpu if compute.device == "cuda" or compute.backend == "torch" else worker["nthreads"]
@@ -180,14 +180,14 @@ class DaskEngine:
         ]
 
     def _hardware(self, number: int, seat: Seat) -> Hardware:
-        if self._crew:
-            return self._crew[number]
+        if self._devices:
+            return self._devices[number]
         return self._compute.on_gpu() if seat.has_gpu or self._compute.device == "cuda" else self._compute.on_cpu()
 
     def _start(self, number: int, seat: Seat) -> None:
         replaces = next((life.name for life in self._lives.values() if life.seat == seat), "")
         life = self._lives[number] = _Life(number, f"{self._prefix}-{next(self._numbers)}", seat)
-        package = None if self._crew else self._share("package", zipped_package, seat)
+        package = None if self._devices else self._share("package", zipped_package, seat)
         arguments = (life.name, self._hardware(number, seat), source_digest(), replaces)
         self._call(life, cloudpickle.dumps((dask_worker.start, arguments)), package=package)
 

@@ -99,7 +99,7 @@ class Compute:
             return "ray"
         return "inline"
 
-    def crew(self, cores: float, gpus: float) -> list[Hardware]:
+    def devices(self, cores: float, gpus: float) -> list[Hardware]:
         """Each worker's hardware, given what there is to share. Those on GPUs come first."""
         share = self.gpus_per_worker or 1.0
         places = int(gpus / share + 1e-9)
@@ -113,8 +113,8 @@ class Compute:
         else:
             total = self.workers or max(places, int(cores))  # A core drives each worker on a GPU.
             on_gpus = min(places, total)
-        crew = [dataclasses.replace(self.on_gpu(), gpu=number % max(1, int(gpus))) for number in range(on_gpus)]
-        return crew + [self.on_cpu()] * (total - on_gpus)
+        devices = [dataclasses.replace(self.on_gpu(), gpu=number % max(1, int(gpus))) for number in range(on_gpus)]
+        return devices + [self.on_cpu()] * (total - on_gpus)
 
     def on_cpu(self) -> Hardware:
         return Hardware("cpu", "torch" if self.backend == "torch" else "kernel", self._memory_bytes)

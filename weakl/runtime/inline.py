@@ -29,10 +29,10 @@ def drained(waiting: queue.SimpleQueue[T], timeout: float) -> list[T]:
 class InlineEngine:
     name = "inline"
 
-    def __init__(self, crew: Sequence[Hardware]) -> None:
-        self.hardware = crew[0]
-        self.size = len(crew)
-        self._crew = crew
+    def __init__(self, devices: Sequence[Hardware]) -> None:
+        self.hardware = devices[0]
+        self.size = len(devices)
+        self._devices = devices
         self._events: queue.SimpleQueue[tuple[Inbox, Event]] = queue.SimpleQueue()
         self._inboxes: dict[int, Inbox] = {}
         self._threads: dict[int, threading.Thread] = {}
@@ -51,7 +51,7 @@ class InlineEngine:
         self._end(worker)
         inbox = self._inboxes[worker] = Inbox()
         try:
-            started = Worker(self._crew[worker])
+            started = Worker(self._devices[worker])
         except Exception as error:
             self._events.put((inbox, Event(worker, "lost", detail=failed_start(error))))
             return
@@ -84,7 +84,7 @@ class InlineEngine:
 
 @contextlib.contextmanager
 def inline_engine(compute: Compute) -> Iterator[InlineEngine]:
-    crew = compute.crew(local_cores(), local_gpus() if compute.may_use_gpus else 0)
+    devices = compute.devices(local_cores(), local_gpus() if compute.may_use_gpus else 0)
     # The limit must follow the workers' imports, which load the BLAS libraries.
-    with contextlib.closing(InlineEngine(crew)) as engine, threadpool_limits(1):
+    with contextlib.closing(InlineEngine(devices)) as engine, threadpool_limits(1):
         yield engine

@@ -74,12 +74,12 @@ class _Child:
 class ProcessEngine:
     name = "inline"
 
-    def __init__(self, crew: Sequence[Hardware]) -> None:
-        self.hardware = crew[0]
-        self.size = len(crew)
-        self._crew = crew
+    def __init__(self, devices: Sequence[Hardware]) -> None:
+        self.hardware = devices[0]
+        self.size = len(devices)
+        self._devices = devices
         self._events: Events = queue.SimpleQueue()
-        self._children = [_Child(number, hardware, self._events) for number, hardware in enumerate(crew)]
+        self._children = [_Child(number, hardware, self._events) for number, hardware in enumerate(devices)]
 
     def submit(self, worker: int, calls: list[Call]) -> None:
         self._children[worker].send(calls)
@@ -90,7 +90,7 @@ class ProcessEngine:
 
     def replace(self, worker: int) -> None:
         self._children[worker].end()
-        self._children[worker] = _Child(worker, self._crew[worker], self._events)
+        self._children[worker] = _Child(worker, self._devices[worker], self._events)
 
     def now(self) -> float:
         return time.monotonic()
@@ -106,6 +106,6 @@ def _event(worker: int, kind: Any, content: Any) -> Event:
 
 @contextlib.contextmanager
 def process_engine(compute: Compute, most_workers: int | None = None) -> Iterator[ProcessEngine]:
-    crew = compute.crew(local_cores(), local_gpus() if compute.may_use_gpus else 0)
-    with contextlib.closing(ProcessEngine(crew[:most_workers])) as engine:
+    devices = compute.devices(local_cores(), local_gpus() if compute.may_use_gpus else 0)
+    with contextlib.closing(ProcessEngine(devices[:most_workers])) as engine:
         yield engine

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from weakl.forecast.refits import Fitting
+from weakl.chain.refits import Fitting
 from weakl.linalg.posterior import Posterior
 from weakl.models.additive.evidence import PENALTY_FOR_OFF, Evidence, SlotSystem, effective_rows, maximise_evidence
 from weakl.search.box import Box, Config
@@ -33,7 +33,7 @@ class EvidenceStage(AdditiveStage):
     gamma: float
 
     def probe(self, workspace: Workspace, points: Sequence[Box]) -> Losses:
-        """In place of a gradient, each level's two sums: all that are allowed, then all that are paid."""
+        """In place of a gradient, each level's two sums: all degrees of freedom, then all penalty terms."""
         (point,) = points
         (systems,) = self._placed_systems(workspace, point.config(0))
         assert isinstance(systems, _SlotSystems)
@@ -42,7 +42,7 @@ class EvidenceStage(AdditiveStage):
         penalties = units * factors[owners]
         posterior = Posterior(*workspace.backend.evidence(systems.blocks, penalties))
         found = systems.slot.evidence(penalties, posterior, self.gamma)
-        return Losses(np.array([found.criterion]), systems.rows, np.concatenate([found.allowed, found.paid])[None])
+        return Losses(np.array([found.criterion]), systems.rows, np.concatenate([found.edf, found.penalty_term])[None])
 
     def _unit_box(self, point: Box) -> Box:
         penalties = {axes[0] for axes in self.space.level_axes}

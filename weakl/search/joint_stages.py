@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from weakl.data.columns import Columns
+from weakl.estimators.general import GeneralModel, GeneralSystem, features, outputs_of
 from weakl.evaluation.metrics import Metric, row_losses
-from weakl.models.general.estimator import GeneralModel, GeneralSystem, features, outputs_of
 from weakl.models.hierarchy.node_models import BASELINES, NodeFormula, NodeModels
 from weakl.models.hierarchy.panel import Panel
 from weakl.models.hierarchy.structure import Hierarchy

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from weakl.chain.refits import Fitting, Form, Refitter, Tools, Weighting, fresh_sums
 from weakl.data.slot_rows import SlotRows
-from weakl.forecast.refits import Fitting, Form, Refitter, Tools, Weighting, fresh_sums
 from weakl.linalg.blocks import Blocks, Loss
 from weakl.models.additive.basis import Sums
 from weakl.models.online.drift import Adaptation
@@ -81,7 +81,7 @@ class AdditiveStage(LoadStage):
 
     def _sums(self, workspace: Workspace, fitting: Fitting) -> Sums:
         sums = fresh_sums(Terms(self.space.members), workspace.data, fitting, self.weighting, tools_of(workspace))
-        return sums.screened() if self.weighting.robust else sums
+        return sums.prelim_robust() if self.weighting.robust else sums
 
     def _systems(self, workspace: Workspace, outer: Config) -> Iterator[Systems]:
         for fitting, scored in self._folds(workspace.data):

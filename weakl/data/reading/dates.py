@@ -7,7 +7,7 @@ import unicodedata
 import pandas as pd
 
 from weakl.data.reading.cells import Cells
-from weakl.data.reading.source import AmbiguityError, Habits
+from weakl.data.reading.source import AmbiguityError, DetectedFormat
 from weakl.errors import InputError
 
 _MONTH_PREFIXES = (
@@ -44,7 +44,7 @@ def date_parts(text: str) -> Parts | None:
     return parts[0], parts[1], parts[2]
 
 
-def parse_dates(cells: Cells, texts: pd.Series, order: str | None, habits: Habits) -> pd.DatetimeIndex:
+def parse_dates(cells: Cells, texts: pd.Series, order: str | None, detected_format: DetectedFormat) -> pd.DatetimeIndex:
     """The day of each text. One order of day, month and year must fit them all."""
     distinct = texts.drop_duplicates()
     parts = [date_parts(text) for text in distinct]
@@ -62,8 +62,8 @@ def parse_dates(cells: Cells, texts: pd.Series, order: str | None, habits: Habit
     if not order and "ymd" in complete and _span(complete["ymd"]) > min(map(_span, complete.values())):
         del complete["ymd"]  # Two-digit years: read year-first, successive days would lie years apart.
     if len(complete) == 1 and not order:
-        habits["date_order"] = next(iter(complete))
-    days = complete.get(habits.get("date_order", "")) or _only_reading(cells, distinct, complete)
+        detected_format["date_order"] = next(iter(complete))
+    days = complete.get(detected_format.get("date_order", "")) or _only_reading(cells, distinct, complete)
     return pd.DatetimeIndex(days).as_unit("us")[pd.Index(distinct).get_indexer(texts)]
 
 

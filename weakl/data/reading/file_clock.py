@@ -9,7 +9,7 @@ import pandas as pd
 from weakl.data import clock
 from weakl.data.reading import evidence
 from weakl.data.reading.cells import Cells
-from weakl.data.reading.source import FOR_MODEL, AmbiguityError, Habits, Source, obeys_files
+from weakl.data.reading.source import FOR_MODEL, AmbiguityError, DetectedFormat, Source, obeys_files
 from weakl.data.reading.stamps import Stamps
 from weakl.data.reading.statements import preamble_says_end, side_in_header, zone_in_header, zone_in_preamble
 from weakl.data.reading.zone_names import NamedZone, standard_zone
@@ -42,32 +42,32 @@ class FileClock:
     cells: Cells
     source: Source
     zone: str | None
-    habits: Habits
+    detected_format: DetectedFormat
     findings: Findings
     can_wait: bool = False
 
     @property
     def may_doubt(self) -> bool:
         """A model's new rows are too few to judge, and a DataFrame is its maker's business."""
-        return FOR_MODEL not in self.habits and self.cells.is_file
+        return FOR_MODEL not in self.detected_format and self.cells.is_file
 
     def side(self) -> str | None:
         """Whether a stamp is said to be its interval's "start" or "end"."""
-        if self.source.stamps or not obeys_files(self.habits):
+        if self.source.stamps or not obeys_files(self.detected_format):
             return self.source.stamps
         if self.cells.is_wide or self.cells.side:
             return self.cells.side
         said = side_in_header(self._headers(self.cells.stamp_columns))
         said = said or ("end" if preamble_says_end(self.cells.preamble) else None)
-        if said and FOR_MODEL not in self.habits:
-            self.habits["stamps"] = said
-        return said or (self.habits.get("stamps") if FOR_MODEL in self.habits else None)
+        if said and FOR_MODEL not in self.detected_format:
+            self.detected_format["stamps"] = said
+        return said or (self.detected_format.get("stamps") if FOR_MODEL in self.detected_format else None)
 
     def stated_zone(self, wall: pd.DatetimeIndex, load: np.ndarray | None) -> str | None:
         """The zone that a key or the file gives to stamps without an offset."""
         if self.source.file_timezone:
             return self.source.file_timezone
-        if not obeys_files(self.habits):
+        if not obeys_files(self.detected_format):
             utc = r"(?i)(?<![a-z])(utc|gmt)(?![a-z]|\s*[-+]\s*\d)"
             return "UTC" if re.search(utc, " ".join(self.source.time_columns)) else None
         named = zone_in_header(self._headers(self.cells.stamp_columns), self.zone)
@@ -77,9 +77,9 @@ class FileClock:
         elif named and named.likely != "UTC" and _are_dates(wall):
             named = None
         if named is None:
-            return self.habits.get("zone") if FOR_MODEL in self.habits else None
+            return self.detected_format.get("zone") if FOR_MODEL in self.detected_format else None
         zone = self._meaning(named, wall, load)
-        self.habits["zone"] = zone
+        self.detected_format["zone"] = zone
         self.findings.conclude(f"{self.cells.origin} says {named.label}, so its stamps are read in {zone}")
         return zone
 
@@ -139,15 +139,15 @@ class FileClock:
         key = f"zone of {named.label}"
         if not (named.civil and named.fixed):
             return named.likely
-        if key in self.habits and FOR_MODEL in self.habits:
-            return self.habits[key]
+        if key in self.detected_format and FOR_MODEL in self.detected_format:
+            return self.detected_format[key]
         shown = evidence.shows_clock_changes(wall, named.civil)
         if shown is not None:
             is_padded = not shown and load is not None and evidence.shape_moves(wall, load, named.civil) is False
-            self.habits[key] = named.civil if shown or is_padded else named.fixed
-        elif key not in self.habits and self.can_wait:
+            self.detected_format[key] = named.civil if shown or is_padded else named.fixed
+        elif key not in self.detected_format and self.can_wait:
             raise AmbiguityError(f"{self.cells.origin}: {named.label} may or may not follow daylight saving.")
-        return self.habits.setdefault(key, named.likely)
+        return self.detected_format.setdefault(key, named.likely)
 
 
 def _are_dates(wall: pd.DatetimeIndex) -> bool:

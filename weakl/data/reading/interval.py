@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from weakl.data import clock
-from weakl.data.reading.source import FOR_MODEL, Habits
+from weakl.data.reading.source import FOR_MODEL, DetectedFormat
 
 RECENT_ROWS = 500
 _FEWEST_IN_STRETCH = 12
@@ -21,17 +21,17 @@ class Stretch:
     step: pd.Timedelta
 
 
-def row_length(times: pd.DatetimeIndex, habits: Habits) -> pd.Timedelta | None:
-    """The usual gap between rows, which `habits` then remembers.
+def row_length(times: pd.DatetimeIndex, detected_format: DetectedFormat) -> pd.Timedelta | None:
+    """The usual gap between rows, which `detected_format` then remembers.
 
     A model's new rows may be scattered revisions, so only finer rows overrule what it knows.
     """
-    known = clock.duration(habits["interval"]) if "interval" in habits else None
+    known = clock.duration(detected_format["interval"]) if "interval" in detected_format else None
     if times.nunique() < (3 if known else 2):
         return known
     found = clock.usual_step(times)
-    length = min(found, known) if known and FOR_MODEL in habits else found
-    habits["interval"] = clock.duration_text(length)
+    length = min(found, known) if known and FOR_MODEL in detected_format else found
+    detected_format["interval"] = clock.duration_text(length)
     return length
 
 

@@ -15,15 +15,15 @@ from weakl.errors import InputError
 
 
 def main_grid(frame: pd.DataFrame, time: str, step: str, rows: Rows) -> Grid:
-    """The steps of the main data, which the joined source's habits keep for a morning without it."""
+    """The steps of the main data, which the joined source's detected format keeps for a morning without it."""
     zone = frame[time].dt.tz
-    if "anchor" in rows.habits and FOR_MODEL in rows.habits:
-        anchor = clock.from_ticks(np.array([int(rows.habits["anchor"])]), zone)[0]
-        return Grid(anchor, step, rows.habits["steps_follow"] == "local time")
+    if "anchor" in rows.detected_format and FOR_MODEL in rows.detected_format:
+        anchor = clock.from_ticks(np.array([int(rows.detected_format["anchor"])]), zone)[0]
+        return Grid(anchor, step, rows.detected_format["steps_follow"] == "local time")
     times = pd.DatetimeIndex(frame[time]) if len(frame) else _on_clock_of(frame, time, rows)[:1].normalize()
-    rows.habits["anchor"] = str(clock.ticks(times[:1])[0])
+    rows.detected_format["anchor"] = str(clock.ticks(times[:1])[0])
     grid = Grid.of(times, step)
-    rows.habits["steps_follow"] = "local time" if grid.is_local else "UTC"
+    rows.detected_format["steps_follow"] = "local time" if grid.is_local else "UTC"
     return grid
 
 
@@ -65,7 +65,7 @@ def extended(frame: pd.DataFrame, time: str, sites: list[str], step: str, joined
 
 
 def _length(times: pd.DatetimeIndex, rows: Rows) -> pd.Timedelta:
-    return row_length(times.unique()[-RECENT_ROWS:], rows.habits) or pd.Timedelta(1, "s")
+    return row_length(times.unique()[-RECENT_ROWS:], rows.detected_format) or pd.Timedelta(1, "s")
 
 
 def _on_clock_of(frame: pd.DataFrame, time: str, rows: Rows) -> pd.DatetimeIndex:
@@ -92,7 +92,7 @@ def with_joined(
     shared_sites = [name for name in sites if name in other]
     length, span = _length(pd.DatetimeIndex(other[time]), rows), clock.duration(step)
     if length < 0.9 * span:
-        other = resampled(other, time, shared_sites, step, {}, length if FOR_MODEL in rows.habits else None)
+        other = resampled(other, time, shared_sites, step, {}, length if FOR_MODEL in rows.detected_format else None)
         length = span
     pairs = [(frame, other)]
     if shared_sites:

@@ -10,7 +10,15 @@ from weakl.data.reading.file_clock import Findings
 from weakl.data.reading.files import find_files
 from weakl.data.reading.header import folded, squeezed
 from weakl.data.reading.request import Request
-from weakl.data.reading.source import FOR_MODEL, AmbiguityError, Habits, JoinedSource, NoRowsError, Source, obeys_files
+from weakl.data.reading.source import (
+    FOR_MODEL,
+    AmbiguityError,
+    DetectedFormat,
+    JoinedSource,
+    NoRowsError,
+    Source,
+    obeys_files,
+)
 from weakl.data.reading.stamps import drop_undated_edges, parse_stamps
 from weakl.data.reading.time_columns import guess_time_columns
 from weakl.data.reading.wide import runs_on_from_day_to_day, unpivot
@@ -19,7 +27,7 @@ from weakl.storage.location import Location
 
 
 def open_files(
-    source: Source, given: pd.DataFrame | None, request: Request, habits: Habits, findings: Findings
+    source: Source, given: pd.DataFrame | None, request: Request, detected_format: DetectedFormat, findings: Findings
 ) -> list[Cells]:
     """`given` stands in for the source's files."""
     named = [*source.time_columns, *source.issue_columns, *(request.columns or ())]
@@ -31,36 +39,38 @@ def open_files(
     else:
         locations = find_files(source.paths)
         files = [read_cells(location, source, wanted, named) for location in locations]
-        if len(files) > 1 or (FOR_MODEL in habits and obeys_files(habits)):
-            usual = _usual_names(files, habits)
+        if len(files) > 1 or (FOR_MODEL in detected_format and obeys_files(detected_format)):
+            usual = _usual_names(files, detected_format)
             files = [
                 _read_again(location, source, named) if wanted and usual - set(cells.frame) else cells
                 for location, cells in zip(locations, files, strict=True)
             ]
-    return _agreeing(files, source, request, habits, findings)
+    return _agreeing(files, source, request, detected_format, findings)
 
 
-def _agreeing(files: list[Cells], source: Source, request: Request, habits: Habits, findings: Findings) -> list[Cells]:
+def _agreeing(
+    files: list[Cells], source: Source, request: Request, detected_format: DetectedFormat, findings: Findings
+) -> list[Cells]:
     named = [*source.time_columns, *source.issue_columns, *(request.columns or ())]
     files = _with_rows(files)
     for cells in files:
         _respell(cells, named, folded)
-    usual = _usual_names(files, habits)
-    for cells in files if len(files) > 1 or FOR_MODEL in habits else ():
+    usual = _usual_names(files, detected_format)
+    for cells in files if len(files) > 1 or FOR_MODEL in detected_format else ():
         _respell(cells, [name for name in named if name in usual] or list(files[0].frame), squeezed)
         if request.columns is None:
             _respell(cells, list(files[0].frame), squeezed)
     time_columns = source.time_columns or _guessed_time(files[0], source)
     for cells in files:
         _find_time(cells, source, time_columns, cells.is_file and set(time_columns) <= usual, findings)
-        if FOR_MODEL in habits and cells.time_columns != time_columns:
+        if FOR_MODEL in detected_format and cells.time_columns != time_columns:
             warn(f"{findings.conclusions[-1]}. Check that it is stamped as the job's data was.")
-        name = _name_of_steps(cells, source, request, habits)
+        name = _name_of_steps(cells, source, request, detected_format)
         if name:
             findings.conclude(f"{cells.origin} has a row a day: its columns of steps are read as `{name}`")
             unpivot(cells, name)
-    if FOR_MODEL not in habits:
-        habits["columns"] = "\n".join(name for name in named if name in usual)
+    if FOR_MODEL not in detected_format:
+        detected_format["columns"] = "\n".join(name for name in named if name in usual)
     return files
 
 
@@ -75,9 +85,9 @@ def open_first_file(source: Source, target: str | None) -> Cells:
     return _agreeing([cells], source, Request(target=target), {}, Findings())[0]
 
 
-def _usual_names(files: list[Cells], habits: Habits) -> set[str]:
+def _usual_names(files: list[Cells], detected_format: DetectedFormat) -> set[str]:
     """The columns that some file of this source has, or had when a model was trained."""
-    trained = habits.get("columns", "").split("\n") if FOR_MODEL in habits else []
+    trained = detected_format.get("columns", "").split("\n") if FOR_MODEL in detected_format else []
     return {name for cells in files for name in cells.frame}.union(filter(None, trained))
 
 
@@ -130,13 +140,13 @@ def _find_time(cells: Cells, source: Source, names: tuple[str, ...], may_differ:
         cells.notes.append(note)
 
 
-def _name_of_steps(cells: Cells, source: Source, request: Request, habits: Habits) -> str | None:
+def _name_of_steps(cells: Cells, source: Source, request: Request, detected_format: DetectedFormat) -> str | None:
     """The column that a file's columns of steps become, unless they are to stay as they are."""
     if isinstance(source.wide, str) and cells.steps is None and cells.is_file and source.wide not in cells.frame:
         raise InputError(
             f"{cells.origin}: `wide` is set, but the header has no column for each step, such as 00:30…24:00 or h1…h24."
         )
-    if cells.steps is None or not obeys_files(habits):
+    if cells.steps is None or not obeys_files(detected_format):
         return None
     if isinstance(source.wide, str):
         return source.wide

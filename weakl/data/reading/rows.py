@@ -13,7 +13,15 @@ from weakl.data.reading.file_clock import FileClock, Findings
 from weakl.data.reading.interval import strays
 from weakl.data.reading.opening import open_files
 from weakl.data.reading.request import Request
-from weakl.data.reading.source import FOR_MODEL, OBEYS_FILES, AmbiguityError, Habits, JoinedSource, NoRowsError, Source
+from weakl.data.reading.source import (
+    FOR_MODEL,
+    OBEYS_FILES,
+    AmbiguityError,
+    DetectedFormat,
+    JoinedSource,
+    NoRowsError,
+    Source,
+)
 from weakl.data.reading.stamps import parse_stamps
 from weakl.data.reading.values import as_labels, holds_codes, parse_values
 from weakl.data.reading.zones import Content, issue_instants, to_instants
@@ -33,7 +41,7 @@ class Rows:
     frame: pd.DataFrame
     files: list[Cells]
     time_columns: tuple[str, ...]
-    habits: Habits
+    detected_format: DetectedFormat
     notes: list[str]
     conclusions: list[str]
     strays: pd.DataFrame | None = None
@@ -44,19 +52,24 @@ class Rows:
 
 
 def read_rows(
-    source: Source, given: pd.DataFrame | None, time: str, zone: str | None, request: Request, habits: Habits
+    source: Source,
+    given: pd.DataFrame | None,
+    time: str,
+    zone: str | None,
+    request: Request,
+    detected_format: DetectedFormat,
 ) -> Rows:
     """The requested columns that the source has, sorted by `time`. `given` stands in for the source's files."""
-    if FOR_MODEL not in habits:
-        habits[OBEYS_FILES] = "yes"
+    if FOR_MODEL not in detected_format:
+        detected_format[OBEYS_FILES] = "yes"
     findings = Findings()
     try:
-        files = open_files(source, given, request, habits, findings)
+        files = open_files(source, given, request, detected_format, findings)
         parsed: dict[int, pd.DataFrame] = {}
         for can_wait in (True, False) if len(files) > 1 else (False,):
             for number in sorted(set(range(len(files))) - parsed.keys()):
                 try:
-                    file = FileClock(files[number], source, zone, habits, findings, can_wait)
+                    file = FileClock(files[number], source, zone, detected_format, findings, can_wait)
                     parsed[number] = _parse(file, time, request)
                 except AmbiguityError:
                     if not can_wait:
@@ -68,7 +81,9 @@ def read_rows(
     if not frame[time].is_monotonic_increasing:
         frame = frame.sort_values(time, kind="stable")
     notes = [note for cells in files for note in (f"{cells.origin}: {cells.description}", *cells.notes)]
-    rows = Rows(frame, files, files[0].time_columns, habits, [*notes, *findings.conclusions], findings.conclusions)
+    rows = Rows(
+        frame, files, files[0].time_columns, detected_format, [*notes, *findings.conclusions], findings.conclusions
+    )
     for cells in files:
         cells.frame = cells.frame.iloc[:0]
     rows.frame = _without_strays(rows, time)
@@ -86,7 +101,7 @@ def any_filled(frame: pd.DataFrame, names: Iterable[str | None]) -> np.ndarray:
 
 def _parse(file: FileClock, time: str, request: Request) -> pd.DataFrame:
     cells, source = file.cells, file.source
-    stamps = parse_stamps(cells, cells.stamp_columns, source, file.habits, file.zone)
+    stamps = parse_stamps(cells, cells.stamp_columns, source, file.detected_format, file.zone)
     values = _values(file, time, request)
     sites = [name for name in request.sites if name in values]
     for site in sites:
@@ -95,7 +110,7 @@ def _parse(file: FileClock, time: str, request: Request) -> pd.DataFrame:
     filled = any_filled(values, [name for name in values if name not in sites])
     keys = [values[name].to_numpy() for name in sites]
     if source.issue_columns:
-        issues = parse_stamps(cells, source.issue_columns, source, file.habits, file.zone)
+        issues = parse_stamps(cells, source.issue_columns, source, file.detected_format, file.zone)
         keys.append(clock.ticks(issues.times))
     target = request.target or "load"
     load = values[target].to_numpy() if target in values and values[target].dtype == float else None
@@ -119,7 +134,7 @@ def _values(file: FileClock, time: str, request: Request) -> pd.DataFrame:
     names = [name for name in names if name != time and name not in file.source.issue_columns]
     named = {*request.labels, *request.sites}.intersection(names).difference(request.numeric)
     codes = [name for name in named if holds_codes(cells.frame[name])]
-    return parse_values(cells, names, file.source, file.habits, request.numeric, labels, request.sites, codes)
+    return parse_values(cells, names, file.source, file.detected_format, request.numeric, labels, request.sites, codes)
 
 
 def _without_strays(rows: Rows, time: str) -> pd.DataFrame:

@@ -132,16 +132,16 @@ class NoRowsError(InputError):
     """A source gives no rows at all."""
 
 
-Habits = dict[str, str]
+DetectedFormat = dict[str, str]
 """What files of a source have shown beyond doubt, by key. It settles a later file that is too short to tell."""
 READ_STEP = "weakl_step"
 """The attribute that marks a frame as already read, so that its stamps are not shifted a second time."""
 FOR_MODEL = "for_model"
-"""Marks habits that a model has kept."""
+"""Marks a detected format that a model has kept."""
 OBEYS_FILES = "obeys_files"
-"""Marks habits from a reading that obeyed the files' headers and preambles."""
+"""Marks a detected format from a reading that obeyed the files' headers and preambles."""
 
 
-def obeys_files(habits: Habits) -> bool:
+def obeys_files(detected_format: DetectedFormat) -> bool:
     """A model from before headers were obeyed was trained on stamps as they stand, and must go on reading them so."""
-    return FOR_MODEL not in habits or OBEYS_FILES in habits
+    return FOR_MODEL not in detected_format or OBEYS_FILES in detected_format

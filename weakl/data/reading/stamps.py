@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from weakl.data.reading.cells import Cells
 from weakl.data.reading.dates import month_number, parse_dates
 from weakl.data.reading.periods import period_lengths
-from weakl.data.reading.source import Habits, NoRowsError, Source, obeys_files
+from weakl.data.reading.source import DetectedFormat, NoRowsError, Source, obeys_files
 from weakl.data.reading.step_columns import REPEAT_MARK
 from weakl.data.reading.zone_names import offset_of_abbreviation
 from weakl.errors import InputError, listing
@@ -67,7 +67,7 @@ def drop_undated_edges(cells: Cells, names: tuple[str, ...]) -> str | None:
 
 
 def parse_stamps(
-    cells: Cells, names: tuple[str, ...], source: Source, habits: Habits, zone: str | None = None
+    cells: Cells, names: tuple[str, ...], source: Source, detected_format: DetectedFormat, zone: str | None = None
 ) -> Stamps:
     """`zone` is the job's, which settles abbreviations such as CST."""
     first = cells.frame[names[0]]
@@ -89,9 +89,9 @@ def parse_stamps(
         dates = split_stamps(text)["date"]
         second = _time_of_day(cells, rest)
         if second.str.fullmatch(PERIOD).mean() > 0.5:
-            return _numbered(cells, parse_dates(cells, dates, order, habits), second, habits)
+            return _numbered(cells, parse_dates(cells, dates, order, detected_format), second, detected_format)
         text = dates + " " + second.str.replace(rf"^({CLOCK})-(\d)", r"\1 - \2", regex=True)
-    return _written(cells, text, order, habits, zone)
+    return _written(cells, text, order, detected_format, zone)
 
 
 def _time_of_day(cells: Cells, names: tuple[str, ...]) -> pd.Series:
@@ -112,16 +112,18 @@ def as_clock_times(text: pd.Series) -> pd.Series:
     return text.str.replace(r"^(\d\d?)\.(00|15|30|45)$", r"\1:\2", regex=True)
 
 
-def _written(cells: Cells, text: pd.Series, order: str | None, habits: Habits, zone: str | None) -> Stamps:
+def _written(
+    cells: Cells, text: pd.Series, order: str | None, detected_format: DetectedFormat, zone: str | None
+) -> Stamps:
     """A date and a clock time in one text. Each distinct text is read once, since sites and vintages repeat them."""
     distinct = text.drop_duplicates()
     rows = pd.Index(distinct).get_indexer(text) if len(distinct) < len(text) else slice(None)
     unmarked = distinct.str.replace(r"(?i)([ T]0?\d)[ab](:\d\d)", r"\1\2", regex=True)  # 2A:00 and 2B:00.
     starts = unmarked.str.replace(_INTERVAL_END, r"\1", regex=True)
     parts = split_stamps(starts)
-    days = parse_dates(cells, parts["date"], order, habits)[rows]
+    days = parse_dates(cells, parts["date"], order, detected_format)[rows]
     seconds = _by_distinct(cells, parts["clock"], _clock_seconds, "a clock time")[rows]
-    if obeys_files(habits):
+    if obeys_files(detected_format):
         seconds = _with_closing_midnights(days, seconds)
     wall = days + pd.to_timedelta(seconds, unit="s")
     stamps = Stamps(wall, are_starts=bool((starts != unmarked).any()))
@@ -154,15 +156,15 @@ def _with_closing_midnights(days: pd.DatetimeIndex, seconds: np.ndarray) -> np.n
     return np.where(seconds == 0, 86_400, seconds) if closing.mean() > 0.9 else seconds
 
 
-def _numbered(cells: Cells, days: pd.DatetimeIndex, second: pd.Series, habits: Habits) -> Stamps:
+def _numbered(cells: Cells, days: pd.DatetimeIndex, second: pd.Series, detected_format: DetectedFormat) -> Stamps:
     """A date with an hour (0 to 23), or with a settlement period (from 1)."""
     numbers = _by_distinct(cells, second, _period_number, "a period number")
-    from_zero = numbers.min() == 0 or habits.get("periods_from") == "0"
+    from_zero = numbers.min() == 0 or detected_format.get("periods_from") == "0"
     # Some markets call the repeated hour 25, and leave it where it falls.
     is_repeat = (numbers == 25) & (np.roll(numbers, 1) <= 3) & (np.roll(numbers, -1) == np.roll(numbers, 1) + 1)
     numbers = np.where(is_repeat & (numbers.max() == 25), np.roll(numbers, 1), numbers)
-    lengths = period_lengths(cells, days, numbers + from_zero, habits)
-    habits["periods_from"] = "0" if from_zero else "1"
+    lengths = period_lengths(cells, days, numbers + from_zero, detected_format)
+    detected_format["periods_from"] = "0" if from_zero else "1"
     if from_zero:
         return Stamps(days + lengths * numbers, are_starts=True)
     return Stamps(days, lengths * (numbers - 1), lengths, are_starts=True)

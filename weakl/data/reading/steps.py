@@ -58,7 +58,7 @@ def on_one_step(
                 f"{clock.duration_text(found)}. Remove `step`, or give finer data."
             )
         strict = {request.target: source.resample} if request.target else {}
-        length = row_length(wall[filled].unique()[-RECENT_ROWS:], rows.habits)
+        length = row_length(wall[filled].unique()[-RECENT_ROWS:], rows.detected_format)
         coarse = resampled(frame, time, sites, source.step, strict, length if step else None)
         if step and has_target and filled.any() and coarse[request.target].isna().all():
             warn(f"{rows.files[0].origin} holds no whole step of {step}, so it gives no `{request.target}`.")

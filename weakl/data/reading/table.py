@@ -8,7 +8,7 @@ import pandas as pd
 
 from weakl.data.reading.joins import extended, frame_of_joined_times, joined_vintages, main_grid, with_joined
 from weakl.data.reading.rows import NoRowsError, Request, Rows, read_rows
-from weakl.data.reading.source import FOR_MODEL, READ_STEP, Habits, JoinedSource, MainSource
+from weakl.data.reading.source import FOR_MODEL, READ_STEP, DetectedFormat, JoinedSource, MainSource
 from weakl.data.reading.steps import keys_for_one_step, on_one_step
 from weakl.data.reading.vintages import AVAILABLE
 from weakl.errors import InputError, suggest
@@ -16,7 +16,7 @@ from weakl.errors import InputError, suggest
 
 @dataclass
 class Table:
-    """`habits` has one entry for the main source and one for each joined source.
+    """`detected_format` has one entry for the main source and one for each joined source.
 
     `vintages` has a frame for each source with `issued`: the time, `AVAILABLE`, its sites and its values.
     `conclusions` are those of the notes that rest on what a file says of itself.
@@ -26,7 +26,7 @@ class Table:
     step: str
     time_columns: tuple[str, ...]
     notes: list[str]
-    habits: list[Habits]
+    detected_format: list[DetectedFormat]
     vintages: list[pd.DataFrame] = field(default_factory=list)
     conclusions: list[str] = field(default_factory=list)
     chosen_keys: dict[str, str] = field(default_factory=dict)
@@ -43,39 +43,41 @@ def read_table(
     source: MainSource,
     request: Request,
     given: pd.DataFrame | None = None,
-    habits: list[Habits] | None = None,
+    detected_format: list[DetectedFormat] | None = None,
     step: str | None = None,
     *,
     choose_step: bool = False,
 ) -> Table:
-    """`step` and `habits` come from a model's earlier data. With them, rows are added as far as joined data runs.
+    """`step` and `detected_format` come from a model. With them, rows are added as far as joined data runs.
 
     A model's main data may then be absent or have no rows, if a joined source is given. With `choose_step`, data whose
     step changes is brought to one, and the table's `chosen_keys` say how.
     """
     time = source.time_name
-    habits = [{**known, FOR_MODEL: "yes"} for known in habits or []] or [{} for _ in range(1 + len(source.joined))]
+    detected_format = [{**known, FOR_MODEL: "yes"} for known in detected_format or []] or [
+        {} for _ in range(1 + len(source.joined))
+    ]
     frame = source.excerpt.files[0].frame if given is None and source.excerpt else given
     if frame is not None and READ_STEP in frame.attrs:
         name = time if time in frame else "time"
         source = source.model_copy(update={"time": time, "stamps": "start", "rename": source.rename | {time: name}})
-        habits[0]["interval"] = frame.attrs[READ_STEP]
+        detected_format[0]["interval"] = frame.attrs[READ_STEP]
     try:
-        rows = read_rows(source, given, time, source.timezone, request, habits[0])
+        rows = read_rows(source, given, time, source.timezone, request, detected_format[0])
     except NoRowsError:
         if not (step and source.joined):
             raise
         rows = None
     joined = [
         (other, read_rows(other, None, time, source.timezone, _request_of(other, request), known))
-        for other, known in zip(source.joined, habits[1:], strict=False)
+        for other, known in zip(source.joined, detected_format[1:], strict=False)
     ]
     plain = [(other, other_rows) for other, other_rows in joined if not other.issued]
     chosen = {}
     if rows is None:
         found_step = str(step)
         frame = frame_of_joined_times(joined, time, found_step, request)
-        rows = Rows(frame, [], source.time_columns, habits[0], [], [])
+        rows = Rows(frame, [], source.time_columns, detected_format[0], [], [])
         sites = [name for name in request.sites if name in frame]
     else:
         _require_columns(rows, [other for _, other in joined], request)
@@ -86,8 +88,8 @@ def read_table(
             source = source.model_copy(update=chosen)
         frame, found_step = on_one_step(rows, source, request, sites, step)
     if not step and sites and frame[time].is_unique and len(frame[sites].drop_duplicates()) > 1:
-        habits[0]["sites"] = "follow the time"
-    if step and plain and len(frame) and "sites" not in habits[0]:
+        detected_format[0]["sites"] = "follow the time"
+    if step and plain and len(frame) and "sites" not in detected_format[0]:
         frame = extended(frame, time, sites, step, [other for _, other in plain])
     for other, other_rows in plain if len(frame) else ():
         if not step:
@@ -105,7 +107,9 @@ def read_table(
         frame = frame.assign(**{name: np.nan for name in vintage if name not in frame and name != AVAILABLE})
     notes = [*rows.notes, *(note for _, other in joined for note in other.notes)]
     conclusions = [*rows.conclusions, *(text for _, other in joined for text in other.conclusions)]
-    return Table(frame, found_step, rows.time_columns, notes, habits, vintages, conclusions, chosen, rows.strays)
+    return Table(
+        frame, found_step, rows.time_columns, notes, detected_format, vintages, conclusions, chosen, rows.strays
+    )
 
 
 def _request_of(source: JoinedSource, request: Request) -> Request:

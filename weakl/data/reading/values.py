@@ -8,7 +8,7 @@ import pandas as pd
 
 from weakl.data.columns import label
 from weakl.data.reading.cells import Cells
-from weakl.data.reading.source import AmbiguityError, Format, Habits
+from weakl.data.reading.source import AmbiguityError, DetectedFormat, Format
 from weakl.errors import InputError, warn
 
 MISSING_MARKS = ("", "-", "--", "–", "—", "?", "nd", "n.d.", "n/a", "n/e", "na", "n.a.", "nan", "null", "none", "#n/a")
@@ -30,7 +30,7 @@ def parse_values(
     cells: Cells,
     names: Collection[str],
     form: Format,
-    habits: Habits,
+    detected_format: DetectedFormat,
     numeric: Collection[str],
     labels: Collection[str],
     sites: Collection[str] = (),
@@ -64,10 +64,10 @@ def parse_values(
                 spelt[name] = numbers, _possible_signs(cells, name, numbers, fits, form)
     shown = {signs[0] for _, signs in spelt.values() if len(signs) == 1}
     for name, (numbers, signs) in spelt.items():
-        sign = signs[0] if len(signs) == 1 else _settled_sign(cells, name, numbers, shown, habits)
+        sign = signs[0] if len(signs) == 1 else _settled_sign(cells, name, numbers, shown, detected_format)
         columns[name] = _numbers(numbers, sign).reindex(cells.frame.index)
     if len(shown) == 1:
-        habits["decimal"] = shown.pop()
+        detected_format["decimal"] = shown.pop()
     missing = [mark for mark in form.missing if not isinstance(mark, str)]
     for name, column in columns.items():
         if column.dtype == float:
@@ -134,7 +134,7 @@ def _not_a_number(cells: Cells, name: str, line: int) -> InputError:
     )
 
 
-def _settled_sign(cells: Cells, name: str, numbers: pd.Series, shown: set[str], habits: Habits) -> str:
+def _settled_sign(cells: Cells, name: str, numbers: pd.Series, shown: set[str], detected_format: DetectedFormat) -> str:
     """The decimal sign of a column that reads both ways, such as 1,234, from the rest of the file."""
     doubtful = numbers.str.contains("[.,]") & ~numbers.str.fullmatch(_FROM_WORKBOOK)
     if not doubtful.any():
@@ -146,8 +146,8 @@ def _settled_sign(cells: Cells, name: str, numbers: pd.Series, shown: set[str], 
     if len(shown) == 1:
         return next(iter(shown))
     line = doubtful.idxmax()
-    if "decimal" in habits:
-        return habits["decimal"]
+    if "decimal" in detected_format:
+        return detected_format["decimal"]
     if cells.delimiter == "," and "." in numbers[line]:
         return "."
     raise AmbiguityError(

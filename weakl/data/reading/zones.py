@@ -72,14 +72,14 @@ def _shift(file: FileClock, stamps: Stamps, filled: np.ndarray) -> Shift | None:
     """How long before its stamp each row starts."""
     times = stamps.times
     measured = times[filled] if filled.sum() > 1 else times
-    length = row_length(measured, file.habits)
+    length = row_length(measured, file.detected_format)
     if length is None:
         raise AmbiguityError(f"{file.cells.origin} has one stamp, which gives no interval. Give more rows.")
     if not file.source.stamps:
         if length >= clock.DAY:  # "Week ending" names the last day, and not the instant after it.
             return None
         file.findings.conclude(f"{file.cells.origin} stamps the end of each interval, so rows start a step earlier")
-    return lengths_before(times, measured, length) if obeys_files(file.habits) else length
+    return lengths_before(times, measured, length) if obeys_files(file.detected_format) else length
 
 
 def _periods(file: FileClock, stamps: Stamps, content: Content, zone: str | None) -> pd.DatetimeIndex:
@@ -87,7 +87,7 @@ def _periods(file: FileClock, stamps: Stamps, content: Content, zone: str | None
     assert elapsed is not None and lengths is not None
     times = clock.from_wall_clock(days, zone) + elapsed
     beyond = np.asarray(times >= clock.from_wall_clock(days + clock.DAY, zone))
-    by_clock = counted_by_clock(days, elapsed + lengths, content.filled, zone, file.habits)
+    by_clock = counted_by_clock(days, elapsed + lengths, content.filled, zone, file.detected_format)
     if zone and by_clock.any():
         ends = (days + elapsed + lengths).where(by_clock)
         times = times.where(~by_clock, _localised(file, ends, lengths, content, zone))

@@ -20,7 +20,7 @@ HUBER_LIMIT = 2.0
 """In robust standard deviations. A larger residual pulls on the fit no harder than one of this size."""
 MAD_TO_DEVIATION = 1.4826
 MOST_HUBER_ROUNDS = 10
-SCREENING_PENALTY = 1e-4
+PRELIM_PENALTY = 1e-4
 LARGEST_COLUMN = 16.0
 MOST_LEVERAGE = 0.95
 
@@ -139,9 +139,9 @@ class Sums:
             sums = dataclasses.replace(self, weights=weights, gram=gram, huber_limit=limit)
         return sums
 
-    def screened(self) -> Sums:
+    def prelim_robust(self) -> Sums:
         """For a search, which weighs its outliers once: by a fit with a light penalty on every column."""
-        return self.robust(SCREENING_PENALTY * (np.arange(self.basis.design.width) > 0))
+        return self.robust(PRELIM_PENALTY * (np.arange(self.basis.design.width) > 0))
 
     def balancing(self) -> np.ndarray:
         """A factor for each column of [Φ y]. Raw ones in large units would make all others look collinear.

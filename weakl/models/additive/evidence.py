@@ -32,11 +32,11 @@ SPEED_UP, MOST_SPEED = 1.5, 4.0
 
 @dataclass(frozen=True)
 class Evidence:
-    """The criterion and, by owner of a penalty, γ·e as `allowed` and q as `paid`. Slots' values add up."""
+    """The criterion and, by owner of a penalty, γ·e as `edf` and q as `penalty_term`. Slots' values add up."""
 
     criterion: float
-    allowed: np.ndarray
-    paid: np.ndarray
+    edf: np.ndarray
+    penalty_term: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -60,11 +60,11 @@ class SlotSystem:
         variance = max(total - posterior.coefficients @ self.moments[:-1], 1e-12 * total) / self.scale
         complexity = posterior.log_determinant - np.log(added[penalised]).sum() - np.log(self.scale)
         used = np.maximum(1 - added * posterior.inverse_diagonal, 0) * penalised
-        paid = (self.rows - 1) * penalties * posterior.coefficients**2 / variance
+        penalty_term = (self.rows - 1) * penalties * posterior.coefficients**2 / variance
         return Evidence(
             criterion=(self.rows - 1) * np.log(variance) + gamma * complexity,
-            allowed=gamma * np.bincount(self.owners, used, count),
-            paid=np.bincount(self.owners, paid, count),
+            edf=gamma * np.bincount(self.owners, used, count),
+            penalty_term=np.bincount(self.owners, penalty_term, count),
         )
 
 
@@ -81,7 +81,7 @@ def maximise_evidence(evaluate: Callable[[np.ndarray], Evidence], bounds: np.nda
         if not np.isfinite(found.criterion):
             break
         # A term that uses nothing and pays nothing stays where it is.
-        step = np.log((found.allowed + 1e-12) / (found.paid + 1e-12))
+        step = np.log((found.edf + 1e-12) / (found.penalty_term + 1e-12))
         # The plain update creeps. A penalty that keeps its direction takes longer strides.
         speeds = np.where(step * direction > 0, np.minimum(SPEED_UP * speeds, MOST_SPEED), 1)
         moved = best * np.exp(np.clip(speeds * step, -LONGEST_STEP, LONGEST_STEP))
@@ -107,7 +107,7 @@ def tuned_terms(terms: Terms, slots: Sequence[SlotRows], robust: bool) -> Terms:
     for rows in slots:
         fitted = fittable_rows(rows, rows.fittable)
         sums = Sums.of(Basis.learn(units, rows.columns, fitted), rows, fitted)
-        sums = sums.screened() if robust else sums
+        sums = sums.prelim_robust() if robust else sums
         design, factors = sums.basis.design, sums.balancing()
         owners = np.repeat(np.arange(-1, len(terms)), [1, *(span.stop - span.start for span in design.spans.values())])
         gram = sums.gram * np.outer(factors, factors)
@@ -122,8 +122,8 @@ def tuned_terms(terms: Terms, slots: Sequence[SlotRows], robust: bool) -> Terms:
             found.append(system.evidence(penalties, posterior(gram, system.scale, penalties), gamma=1.0))
         return Evidence(
             criterion=sum(slot.criterion for slot in found) / count,
-            allowed=np.sum([slot.allowed for slot in found], axis=0) / count,
-            paid=np.sum([slot.paid for slot in found], axis=0) / count,
+            edf=np.sum([slot.edf for slot in found], axis=0) / count,
+            penalty_term=np.sum([slot.penalty_term for slot in found], axis=0) / count,
         )
 
     bounds = [(PENALTY_FOR_OFF,) * 2 if term.penalty == OFF else WIDEST_RANGE for term in terms]

@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from weakl.chain.inputs import Inputs
+from weakl.chain.refits import DrawnForm, Weighting
+from weakl.chain.spec import ModelSpec
+from weakl.chain.tables import ChainTables
+from weakl.chain.timeline import Timeline
 from weakl.data import clock
 from weakl.data.slot_rows import SlotRows
 from weakl.errors import InputError
-from weakl.forecast.inputs import Inputs
-from weakl.forecast.recipe import Recipe
-from weakl.forecast.refits import DrawnForm, Weighting
-from weakl.forecast.tables import ChainTables
-from weakl.forecast.timeline import Timeline
 from weakl.models.additive.basis import Basis, Sums
 from weakl.models.additive.fit import AdditiveFit, fittable_rows
 from weakl.models.additive.transfer import Prior
 from weakl.runs.fleet.fitting import SiteRun
 from weakl.runs.fleet.site_model import SiteForecaster
-from weakl.runs.load.plan import LoadPlan
+from weakl.runs.series.plan import LoadPlan
 from weakl.runs.session import Session
 from weakl.terms import Terms
 
@@ -37,8 +37,8 @@ class BorrowingRun(SiteRun):
         super().__init__(plan, session)
         self._donors = donors
 
-    def _searched_recipe(self) -> Recipe:
-        plan, nearest = self.plan, self._donors[0].recipe
+    def _searched_spec(self) -> ModelSpec:
+        plan, nearest = self.plan, self._donors[0].spec
         donated = [inputs for donor in self._donors if (inputs := self._scaled_inputs(donor))]
         if not donated:
             raise InputError("no similar site has rows from before its validation period.")
@@ -54,7 +54,7 @@ class BorrowingRun(SiteRun):
             pull = PULLS[int(np.argmin(errors))]
             forms[name] = DrawnForm({None: terms}, priors={label: Prior(fit, pull) for label, fit in fits.items()})
             self.summary.setdefault("borrowing", {})[name] = pull
-        return Recipe(
+        return ModelSpec(
             preparation=plan.timeline.preparation,
             periods=plan.periods,
             forms=forms,
@@ -64,7 +64,7 @@ class BorrowingRun(SiteRun):
 
     def _scaled_inputs(self, donor: SiteForecaster) -> Inputs | None:
         """The donor's rows, as if its load had this site's size over the last weeks that both have."""
-        ours, preparation = self.plan.timeline, donor.recipe.preparation
+        ours, preparation = self.plan.timeline, donor.spec.preparation
         target = preparation.layout.target
         start, end = self.plan.periods.train
         known_until = ours.known_until[ours.ticks >= end].min()

@@ -6,15 +6,15 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-from weakl.data.fleet.spool import Spool
 from weakl.errors import InputError
+from weakl.fleet.spool import Spool
 from weakl.runs.fleet import standing
 from weakl.runs.fleet.crew import morning_crew
 from weakl.runs.fleet.modelling import Site
 from weakl.runs.fleet.morning_tasks import Answer, Errand
 from weakl.runs.fleet.plan import FleetPlan
-from weakl.runs.load.plan import LoadPlan
 from weakl.runs.plan import Plan
+from weakl.runs.series.plan import LoadPlan
 from weakl.search.worker import Workspace
 from weakl.storage.location import Location
 

@@ -7,15 +7,15 @@ from typing import Any
 
 import pandas as pd
 
+from weakl.chain.days import day_table
+from weakl.chain.outputs import limited
+from weakl.chain.spec import FORECAST
 from weakl.data import clock
-from weakl.forecast.days import day_table
-from weakl.forecast.fleet.fallback import RECALLED_DAYS
-from weakl.forecast.fleet.tracks import Track
-from weakl.forecast.forecaster import Forecaster
-from weakl.forecast.outputs import limited
-from weakl.forecast.recipe import FORECAST
-from weakl.runs.load.run import LoadRun
-from weakl.runs.load.scoring import Backtest
+from weakl.runs.series.run import LoadRun
+from weakl.runs.series.scoring import Backtest
+from weakl.service.forecaster import Forecaster
+from weakl.service.sums.fallback import RECALLED_DAYS
+from weakl.service.sums.tracks import Track
 from weakl.storage import run_folder
 
 
@@ -31,11 +31,11 @@ class SiteResults:
 
 class SiteRun(LoadRun):
     def model(self) -> Forecaster:
-        return self._forecaster(self._replay(self._searched_recipe()))
+        return self._forecaster(self._replay(self._searched_spec()))
 
     def site_results(self) -> SiteResults:
         plan = self.plan
-        replay = self._replay(self._searched_recipe())
+        replay = self._replay(self._searched_spec())
         backtest = Backtest(plan, replay)
         for name, section in backtest.sections().items():
             self.summary[name] = section | self.summary[name] if name in self.summary else section

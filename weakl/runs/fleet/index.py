@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from weakl.data.fleet.settings import FleetSection
-from weakl.data.fleet.site_table import SiteFacts
 from weakl.errors import InputError
+from weakl.fleet.settings import FleetSection
+from weakl.fleet.site_table import SiteFacts
 from weakl.runs.fleet.donors import Donors
 from weakl.runs.fleet.modelling import Usual
 from weakl.runs.fleet.site_job import Content

@@ -11,15 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from weakl.data.fleet.settings import SITE
-from weakl.data.fleet.site_table import SiteFacts
-from weakl.forecast.fleet.totals import Group, Sum, groups_of
+from weakl.fleet.settings import SITE
+from weakl.fleet.site_table import SiteFacts
 from weakl.runs.fleet.crew import Crew
 from weakl.runs.fleet.index import Index
 from weakl.runs.fleet.morning_tasks import Answer, Errand, Wishes, for_the_same_issue, forecast_site
 from weakl.runs.fleet.site_job import SiteJob
 from weakl.runs.fleet.tables import TableForm
 from weakl.runs.fleet.totals import totals_form
+from weakl.service.sums.totals import Group, Sum, groups_of
 
 FRESHEST_SHARE = 0.1
 """The fleet issues as of the newest data that this share of its sites has, so one wrong stamp does not move it."""

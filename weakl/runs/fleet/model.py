@@ -11,20 +11,20 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from weakl.data.columns import as_names
-from weakl.data.fleet.site_table import SiteFacts
-from weakl.data.fleet.splitting import Splitter, site_name
-from weakl.data.fleet.spool import Spool
 from weakl.data.frames import as_frame, is_frame
 from weakl.errors import InputError, RunError, listing, suggest, warn
-from weakl.forecast.fleet.fallback import Fallback
-from weakl.forecast.forecaster import Forecaster
-from weakl.forecast.new_rows import NewData, Paths
+from weakl.fleet.site_table import SiteFacts
+from weakl.fleet.splitting import Splitter, site_name
+from weakl.fleet.spool import Spool
 from weakl.runs.fleet.crew import morning_crew
 from weakl.runs.fleet.index import Index
 from weakl.runs.fleet.issue import Issue, Issuer
 from weakl.runs.fleet.morning_tasks import FITTED, STARTED, Answer, Errand, Wishes, update_site
 from weakl.runs.fleet.site_job import SiteJob
 from weakl.runs.fleet.site_model import open_site
+from weakl.service.forecaster import Forecaster
+from weakl.service.new_rows import NewData, Paths
+from weakl.service.sums.fallback import Fallback
 from weakl.storage.fleet_folder import site_model
 from weakl.storage.location import Location, as_paths
 from weakl.storage.model_file import Place, model_folder, sole_writer

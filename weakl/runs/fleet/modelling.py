@@ -11,19 +11,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from weakl.data import vintages
+from weakl.data import kept_rows, vintages
 from weakl.data.availability import length
-from weakl.data.fleet.shares import SiteRows
 from weakl.data.layout import TIME_OF_DAY
 from weakl.data.reading.header import folded
 from weakl.data.reading.rows import NoRowsError, Request
-from weakl.data.reading.source import Habits
+from weakl.data.reading.source import DetectedFormat
 from weakl.data.reading.table import Table, read_table
 from weakl.data.reading.values import MISSING_MARKS
 from weakl.errors import InputError, listing
-from weakl.forecast.fleet.fallback import Fallback
-from weakl.forecast.new_rows import Reading
-from weakl.models import history
+from weakl.fleet.shares import SiteRows
 from weakl.runs.fleet import standing
 from weakl.runs.fleet.borrowing import BorrowingRun
 from weakl.runs.fleet.donors import Donors, load_shape
@@ -32,8 +29,10 @@ from weakl.runs.fleet.site_job import SiteJob
 from weakl.runs.fleet.site_model import SiteForecaster, open_site
 from weakl.runs.fleet.solo import solo_session
 from weakl.runs.fleet.standing import OwnPeriods, Readings
-from weakl.runs.load.plan import LoadPlan
+from weakl.runs.series.plan import LoadPlan
 from weakl.search.worker import Workspace
+from weakl.service.new_rows import Reading
+from weakl.service.sums.fallback import Fallback
 from weakl.storage.fleet_folder import site_model
 
 YOUNG_REFITS = "7d"
@@ -46,7 +45,7 @@ class Usual:
     """How the fleet's files are read. It settles the rows of a site that are too few to tell."""
 
     step: str
-    habits: list[Habits]
+    habits: list[DetectedFormat]
 
 
 @dataclass(frozen=True)
@@ -122,14 +121,16 @@ class Site:
             table = self._table(request, with_joined=True)
         except InputError:  # The fallback itself needs the load alone.
             table = self._table(Request([target], target, numeric=[target]), with_joined=False)
-            table.habits += [{} for _ in job.data.joined]
-        rows = history.plain(table.frame, time, list(table.frame))
+            table.detected_format += [{} for _ in job.data.joined]
+        rows = kept_rows.plain(table.frame, time, list(table.frame))
         rows = rows[: rows[target].last_valid_index() + 1] if self.usual else rows
         zone = job.data.timezone or getattr(rows[time].dt.tz, "key", None)
         split_by = TIME_OF_DAY if job.layout().by_time_of_day else "none"
         numbers = [name for name in rows.columns[1:] if rows[name].dtype == float]
         return Fallback(
-            reading=Reading.of(job.data, table.habits, Request(None, target, numeric=numbers), list(rows.columns[1:])),
+            reading=Reading.of(
+                job.data, table.detected_format, Request(None, target, numeric=numbers), list(rows.columns[1:])
+            ),
             layout=dataclasses.replace(
                 job.layout(), step=table.step, timezone=zone, split_by=split_by, weight=None, observed=()
             ),
@@ -144,9 +145,9 @@ class Site:
         count = sum(len(cells.frame) for cells in self.rows.main.files) if self.rows.main else 0
         if self.usual is None or count * length(self.usual.step) > length(TELLING_SPAN):
             return read_table(data, request)
-        habits = [*self.usual.habits, *({} for _ in data.joined)][: 1 + len(data.joined)]
+        detected_format = [*self.usual.habits, *({} for _ in data.joined)][: 1 + len(data.joined)]
         try:
-            return read_table(data, request, None, habits, self.usual.step)
+            return read_table(data, request, None, detected_format, self.usual.step)
         except InputError:
             return read_table(data, request)
 

@@ -10,12 +10,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from weakl.data.fleet.shares import Share, SiteRows
-from weakl.data.fleet.site_table import SiteFacts
 from weakl.data.reading.source import READ_STEP
 from weakl.errors import InputError, warn
-from weakl.forecast.fleet.fallback import Fallback
-from weakl.forecast.fleet.tracks import Track
+from weakl.fleet.shares import Share, SiteRows
+from weakl.fleet.site_table import SiteFacts
 from weakl.limits import MOST_CONFIGS
 from weakl.runs.fleet.index import Index
 from weakl.runs.fleet.modelling import Site, Usual
@@ -24,6 +22,8 @@ from weakl.runs.fleet.site_job import Content, SiteJob
 from weakl.runs.fleet.site_model import SiteModel, open_site
 from weakl.runs.progress import Observer, collected_warnings
 from weakl.search.worker import Workspace, describe_fault
+from weakl.service.sums.fallback import Fallback
+from weakl.service.sums.tracks import Track
 from weakl.storage.fleet_folder import site_model
 from weakl.storage.location import Location
 from weakl.storage.model_file import MANIFEST, sole_writer

@@ -6,17 +6,17 @@ from typing import Any
 import pandas as pd
 
 from weakl.data.features import refuse_late_inputs
-from weakl.data.fleet.site_table import read_site_table
-from weakl.data.fleet.splitting import Split, Splitter, data_files
-from weakl.data.fleet.spool import Spool
 from weakl.errors import InputError, listing, warn
+from weakl.fleet.site_table import read_site_table
+from weakl.fleet.splitting import Split, Splitter, data_files
+from weakl.fleet.spool import Spool
 from weakl.job.schema import Job
 from weakl.runs.fleet.site_job import SiteJob, fleet_section, shared_content
 from weakl.runs.fleet.summary import refuse_too_many_failures
 from weakl.runs.fleet.tables import TableForm
 from weakl.runs.inputs import job_features, term_uses
-from weakl.runs.load.spaces import online_space, term_space
 from weakl.runs.plan import Plan
+from weakl.runs.series.spaces import online_space, term_space
 
 
 class FleetPlan(Plan):

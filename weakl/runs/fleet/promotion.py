@@ -7,14 +7,12 @@ from collections.abc import Callable
 import pandas as pd
 
 from weakl.data import clock
-from weakl.data.fleet.shares import SiteRows
 from weakl.data.reading.cells import frame_cells
 from weakl.data.reading.excerpts import Excerpt
 from weakl.data.reading.source import Format, MainSource
 from weakl.data.reading.vintages import AVAILABLE
 from weakl.errors import InputError, warn
-from weakl.forecast.fleet.fallback import Fallback
-from weakl.forecast.new_rows import Reading
+from weakl.fleet.shares import SiteRows
 from weakl.limits import MOST_CONFIGS
 from weakl.runs.fleet.donors import Donors
 from weakl.runs.fleet.modelling import Choice, Site
@@ -23,6 +21,8 @@ from weakl.runs.fleet.site_model import SiteForecaster
 from weakl.runs.fleet.standing import DEAD_AFTER, FEWEST_DAYS, Readings
 from weakl.runs.progress import Observer, collected_warnings
 from weakl.search.worker import Workspace
+from weakl.service.new_rows import Reading
+from weakl.service.sums.fallback import Fallback
 
 PATIENCE = 7 * clock.TICKS_PER_DAY
 """So long after a failed attempt, the next is made."""
@@ -48,7 +48,9 @@ def promoted(
             except InputError as error:
                 refusal = str(error)
                 continue
-            return model.reading_as(Reading(fallback.reading.source, fallback.reading.habits, model.reading.request))
+            return model.reading_as(
+                Reading(fallback.reading.source, fallback.reading.detected_format, model.reading.request)
+            )
     warn(f"It keeps its fallback for another week: {refusal}")
     return None
 

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakl.data.fleet.splitting import Split
-from weakl.data.fleet.spool import Spool
 from weakl.errors import InputError, listing, warn
+from weakl.fleet.splitting import Split
+from weakl.fleet.spool import Spool
 from weakl.runs.fleet import standing
 from weakl.runs.fleet.donors import SHAPE, Donors
 from weakl.runs.fleet.index import Index

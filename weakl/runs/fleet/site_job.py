@@ -10,14 +10,14 @@ from typing import Any
 
 from weakl.data.columns import as_names
 from weakl.data.features import upstream
-from weakl.data.fleet.settings import FleetSection
-from weakl.data.fleet.shares import SiteRows
-from weakl.data.fleet.site_table import SiteFacts
 from weakl.data.layout import TIME_OF_DAY, site_columns
 from weakl.errors import InputError, suggest
+from weakl.fleet.settings import FleetSection
+from weakl.fleet.shares import SiteRows
+from weakl.fleet.site_table import SiteFacts
 from weakl.job.schema import Job
 from weakl.runs.inputs import build_term, job_features
-from weakl.runs.load.spaces import term_space
+from weakl.runs.series.spaces import term_space
 from weakl.settings import parse
 
 Content = dict[str, Any]

@@ -5,17 +5,17 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from weakl.chain.days import day_table
+from weakl.chain.outputs import limited
+from weakl.chain.replay import Replay
+from weakl.chain.spec import FORECAST, ModelSpec
 from weakl.data import clock
 from weakl.data.layout import Layout
 from weakl.errors import InputError
-from weakl.forecast.days import day_table
-from weakl.forecast.fleet.fallback import RECALLED_DAYS, Fallback
-from weakl.forecast.fleet.tracks import Track
-from weakl.forecast.forecaster import Forecaster
-from weakl.forecast.new_rows import NewData, Paths, Reading
-from weakl.forecast.outputs import limited
-from weakl.forecast.recipe import FORECAST, Recipe
-from weakl.forecast.replay import Replay
+from weakl.service.forecaster import Forecaster
+from weakl.service.new_rows import NewData, Paths, Reading
+from weakl.service.sums.fallback import RECALLED_DAYS, Fallback
+from weakl.service.sums.tracks import Track
 from weakl.storage.location import Location
 from weakl.storage.model_file import read_model
 
@@ -28,8 +28,8 @@ class SiteForecaster(Forecaster):
         return self._reading
 
     @property
-    def recipe(self) -> Recipe:
-        return self._recipe
+    def spec(self) -> ModelSpec:
+        return self._spec
 
     @property
     def rows(self) -> pd.DataFrame:
@@ -41,14 +41,14 @@ class SiteForecaster(Forecaster):
 
     @property
     def layout(self) -> Layout:
-        return self._recipe.preparation.layout
+        return self._spec.preparation.layout
 
     @staticmethod
     def of(model: Forecaster) -> SiteForecaster:
-        return SiteForecaster(model._reading, model._recipe, model._past)
+        return SiteForecaster(model._reading, model._spec, model._past)
 
     def reading_as(self, reading: Reading) -> SiteForecaster:
-        return SiteForecaster(reading, self._recipe, self._past)
+        return SiteForecaster(reading, self._spec, self._past)
 
     def last_days(self) -> pd.DataFrame:
         """As `forecast_days`, for the last call of `forecast`."""

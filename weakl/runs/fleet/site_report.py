@@ -7,21 +7,21 @@ from typing import Any, cast
 
 import pandas as pd
 
-from weakl.data.fleet.splitting import site_name
+from weakl.chain.replay import Replay
+from weakl.chain.rows import forecast_rows
+from weakl.chain.sequence import run_chain
+from weakl.chain.spec import MAIN
+from weakl.chain.timeline import Timeline
 from weakl.errors import InputError, suggest
-from weakl.forecast.chain import run_chain
-from weakl.forecast.recipe import MAIN
-from weakl.forecast.replay import Replay
-from weakl.forecast.rows import forecast_rows
-from weakl.forecast.timeline import Timeline
+from weakl.fleet.splitting import site_name
 from weakl.report.page import write_report
 from weakl.runs.fleet.index import Index
 from weakl.runs.fleet.site_job import SiteJob
 from weakl.runs.fleet.site_model import SiteForecaster, open_site
-from weakl.runs.load.effects import describe_learnt
-from weakl.runs.load.plan import LoadPlan
 from weakl.runs.periods import period_spans
 from weakl.runs.progress import Observer, collected_warnings
+from weakl.runs.series.effects import describe_learnt
+from weakl.runs.series.plan import LoadPlan
 from weakl.storage import run_folder
 from weakl.storage.fleet_folder import SiteFiles, file_name
 from weakl.storage.location import Location
@@ -68,14 +68,14 @@ def write_site_report(folder: Location, site: str) -> Location:
 
 
 def _learnt(model: SiteForecaster, job: SiteJob) -> dict[str, Any]:
-    recipe = model.recipe
-    timeline = Timeline(model.rows, recipe.preparation, model.vintages)
-    start = recipe.periods.validation[0]
+    spec = model.spec
+    timeline = Timeline(model.rows, spec.preparation, model.vintages)
+    start = spec.periods.validation[0]
     with collected_warnings(Observer()):
-        replay = run_chain(Replay(recipe=recipe, timeline=timeline, asked=forecast_rows(timeline, start), since=start))
+        replay = run_chain(Replay(spec=spec, timeline=timeline, asked=forecast_rows(timeline, start), since=start))
     plan = types.SimpleNamespace(
-        periods=recipe.periods,
-        slots={MAIN: replay.inputs.slot_rows(recipe.inputs(MAIN))},
+        periods=spec.periods,
+        slots={MAIN: replay.inputs.slot_rows(spec.inputs(MAIN))},
         layout=timeline.layout,
         spans=period_spans(job.parse(), timeline.zone),
     )

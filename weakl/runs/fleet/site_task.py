@@ -12,14 +12,13 @@ from typing import Any
 
 import pandas as pd
 
+from weakl.chain.steps.quality import OK, QUALITY
 from weakl.data import clock
-from weakl.data.fleet.shares import Share, SiteRows
-from weakl.data.fleet.site_table import SiteFacts
 from weakl.errors import InputError, RunError, warn
 from weakl.evaluation.intervals import interval_scores
 from weakl.evaluation.metrics import errors_of, finite_or_none
-from weakl.forecast.opening import load_model
-from weakl.forecast.steps.quality import OK, QUALITY
+from weakl.fleet.shares import Share, SiteRows
+from weakl.fleet.site_table import SiteFacts
 from weakl.job.schema import Job
 from weakl.runs.fleet import standing
 from weakl.runs.fleet.donors import Donors
@@ -31,6 +30,7 @@ from weakl.runs.fleet.tables import TableForm
 from weakl.runs.periods import period_spans
 from weakl.runs.progress import Observer, collected_warnings
 from weakl.search.worker import Workspace, describe_fault
+from weakl.service.loading import load_model
 from weakl.settings import parse
 from weakl.storage import fleet_folder, run_folder
 from weakl.storage.fleet_folder import SiteFiles
@@ -167,7 +167,7 @@ class _Task:
     def _fitted(self, site: Site, choice: Choice, results: SiteResults) -> Record:
         plan, summary = choice.run.plan, results.summary
         test_start = plan.job.periods.test[0]
-        self._note(test_start=test_start, step=plan.layout.step, habits=plan.read.table.habits)
+        self._note(test_start=test_start, step=plan.layout.step, habits=plan.read.table.detected_format)
         if choice.status == standing.OK:
             shape = site.shape(site.job.parse().periods.test[0]).astype(float).round(3)
             # A site whose test starts later was tuned on rows that are the future to a borrower.

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakl.data.fleet.site_table import SiteTable
 from weakl.errors import RunError, listing, warn
 from weakl.evaluation.metrics import finite_or_none
+from weakl.fleet.site_table import SiteTable
 from weakl.job.schema import Job
 from weakl.runs.fleet import standing
 from weakl.runs.fleet.modelling import Usual

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from weakl.data.fleet.settings import SITE
+from weakl.fleet.settings import SITE
 from weakl.job.schema import Job
 from weakl.storage import run_folder
 

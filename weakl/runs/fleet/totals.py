@@ -9,8 +9,6 @@ import pandas as pd
 from weakl.errors import RunError
 from weakl.evaluation.intervals import interval_scores
 from weakl.evaluation.metrics import errors_of
-from weakl.forecast.fleet.totals import Group, Sum, TotalsForm, groups_of
-from weakl.forecast.fleet.tracks import Track
 from weakl.job.schema import Job
 from weakl.runs.fleet.plan import FleetPlan
 from weakl.runs.fleet.record import Record
@@ -18,6 +16,8 @@ from weakl.runs.periods import period_spans
 from weakl.runs.session import Session
 from weakl.search.search import Crash
 from weakl.search.worker import Workspace
+from weakl.service.sums.totals import Group, Sum, TotalsForm, groups_of
+from weakl.service.sums.tracks import Track
 from weakl.storage import run_folder
 from weakl.storage.fleet_folder import SiteFiles, file_name
 from weakl.storage.location import Location

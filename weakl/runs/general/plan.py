@@ -9,10 +9,10 @@ from weakl.data import clock
 from weakl.data.columns import Columns, complete_rows, take, to_columns
 from weakl.data.features import refuse_late_inputs
 from weakl.errors import InputError, warn
+from weakl.estimators.general import CONSTRAINTS, GeneralSystem
 from weakl.job import options
 from weakl.job.schema import General, Job
 from weakl.models.general.constraints import Constraint
-from weakl.models.general.estimator import CONSTRAINTS, GeneralSystem
 from weakl.runs.inputs import Inputs, job_features, member_facts, read_inputs, term_uses
 from weakl.runs.periods import period_spans, refuse_zeros_under_mape, split_periods
 from weakl.runs.plan import Plan, describe_rows, guessed_kinds, settled

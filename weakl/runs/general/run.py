@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from weakl.estimators.general import GeneralModel
 from weakl.evaluation.metrics import errors_of
 from weakl.evaluation.scorecard import PERSISTENCE
-from weakl.models.general.estimator import GeneralModel
 from weakl.runs.general.plan import NAME, GeneralPlan
 from weakl.runs.results import Results, persistence
 from weakl.runs.session import Session

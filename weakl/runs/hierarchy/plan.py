@@ -7,9 +7,9 @@ import pandas as pd
 
 from weakl.data import clock
 from weakl.errors import InputError, listing, suggest
+from weakl.estimators.hierarchy import HierarchicalModel, fitted_rows
 from weakl.job import options
 from weakl.job.schema import Job, Method
-from weakl.models.hierarchy.estimator import HierarchicalModel, fitted_rows
 from weakl.models.hierarchy.node_models import BOTTOM_ONLY, METHODS
 from weakl.models.hierarchy.panel import lag_of
 from weakl.runs.hierarchy.reading import read_hierarchy, read_series

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from weakl.estimators.hierarchy import HierarchicalModel
 from weakl.evaluation.scorecard import PERSISTENCE, scorecard_by_level
-from weakl.models.hierarchy.estimator import HierarchicalModel
 from weakl.models.hierarchy.node_models import BASELINES
 from weakl.models.hierarchy.structure import ALL_LEVELS
 from weakl.runs.hierarchy.plan import HierarchyPlan

@@ -1,0 +1,71 @@
+"""The chain's second step: the features, for the rows that are learnt from and for those that are forecast."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from weakl.chain.timeline import Timeline
+from weakl.data import features
+from weakl.data.columns import Columns, complete_rows, is_missing, take
+from weakl.data.features.calendar import Holiday
+from weakl.data.slot_rows import SlotRows
+
+
+class Inputs:
+    """The features of a timeline from the position `first` on. All positions, in and out, are those of the timeline."""
+
+    def __init__(self, timeline: Timeline, first: int = 0) -> None:
+        self.timeline, self.first = timeline, first
+        self.features = timeline.preparation.derived
+        self.sites = timeline.sites_from(first)
+        self.sound = features.derive_columns(take(timeline.sound, slice(first, None)), self.features, self.sites)
+
+    def roots(self, name: str) -> list[str]:
+        """The columns whose gaps leave a gap in an input. A missing holiday flag only marks no holiday."""
+        feature = self.features.get(name)
+        if feature is None:
+            return [name]
+        reads = () if isinstance(feature, Holiday) else feature.inputs
+        return list(dict.fromkeys(root for column in reads for root in self.roots(column)))
+
+    def complete(self, names: Iterable[str]) -> np.ndarray:
+        """Which rows of the timeline have all these inputs, with nothing substituted."""
+        found = complete_rows({name: self.sound[name] for name in names}, len(self.timeline) - self.first)
+        return np.concatenate([np.zeros(self.first, bool), found])
+
+    @functools.cached_property
+    def filled(self) -> Columns:
+        """The features once every gap has its stand-in."""
+        read = {root for name in self.features for root in self.roots(name)}
+        pooled = {column for stations in self.timeline.preparation.pooled.values() for column in stations.inputs}
+        flags = {column for feature in self.features.values() for column in feature.inputs} - read
+        unfilled = {*self.timeline.preparation.forecasts.values(), *pooled} - read
+        gapped = [name for name in self.timeline.sound if name not in unfilled and is_missing(self.sound[name]).any()]
+        stand_ins = {name: self.timeline.filled(name) for name in gapped}
+        columns = self.replacing(self.sound, {name: values for name, values in stand_ins.items() if name not in flags})
+        return {**columns, **{name: stand_ins[name][self.first :] for name in flags.intersection(gapped)}}
+
+    @property
+    def steady(self) -> Columns:
+        """The values for complete rows. With screening, a mean over a gap includes stand-ins, and so stays level."""
+        return self.filled if self.timeline.preparation.screening else self.sound
+
+    def replacing(self, columns: Columns, changes: Mapping[str, np.ndarray]) -> Columns:
+        """The columns with some replaced, and with the features that read those derived again."""
+        changed = {**columns, **take(changes, slice(self.first, None))}
+        return features.derive_columns(changed, features.downstream(self.features, changes), self.sites)
+
+    def at(self, columns: Columns, names: Iterable[str], rows: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: columns[name][rows - self.first] for name in names}
+
+    def slot_rows(self, names: Sequence[str], since: int | None = None) -> list[SlotRows]:
+        """By slot, the complete rows: all of them, or those from a tick on."""
+        chosen = self.complete(names)
+        if since is not None:
+            chosen &= self.timeline.ticks >= since
+        slots = (self.timeline.slot_rows(label, chosen) for label in self.timeline.slots)
+        return [dataclasses.replace(rows, columns=self.at(self.steady, names, rows.positions)) for rows in slots]

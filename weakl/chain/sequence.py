@@ -1,0 +1,21 @@
+"""The one chain from rows to quantiles, which the backtest, the daily model and the estimators all run."""
+
+from collections.abc import Callable, Sequence
+
+from weakl.chain.replay import Replay
+from weakl.chain.steps.additive import run_additive
+from weakl.chain.steps.blend import blend
+from weakl.chain.steps.intervals import add_quantiles
+from weakl.chain.steps.intraday import correct_intraday
+from weakl.chain.steps.lead_free import run_lead_free
+from weakl.chain.steps.quality import mark_quality
+
+Step = Callable[[Replay], None]
+
+STEPS: tuple[Step, ...] = (mark_quality, run_lead_free, run_additive, correct_intraday, blend, add_quantiles)
+
+
+def run_chain(replay: Replay, steps: Sequence[Step] = STEPS) -> Replay:
+    for step in steps:
+        step(replay)
+    return replay

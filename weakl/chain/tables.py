@@ -1,0 +1,82 @@
+"""The tables of a job that set the chain's steps. A model stores them as they are."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from weakl.data import clock
+from weakl.data.quality.screening import Screening
+from weakl.data.reading.source import Duration
+from weakl.errors import InputError
+from weakl.evaluation.intervals import quantile_name
+from weakl.models.online.kalman import Kalman
+from weakl.settings import Section
+
+FEWEST_ERRORS = 10
+Member = Literal["adapted", "kalman", "lead_free"]
+Finite = Annotated[float, Field(allow_inf_nan=False)]
+
+
+class Refit(Section):
+    """How often the additive model is fitted again, how quickly old rows fade, and whether outliers count less."""
+
+    every: Literal["off"] | Duration = "60d"
+    half_life: Literal["off"] | Duration = "730d"
+    robust: bool = False
+
+    @model_validator(mode="after")
+    def _not_too_often(self) -> Self:
+        if self.every != "off" and clock.duration_days(self.every) < 1:
+            raise InputError('`every` must be "1d" or longer.')
+        return self
+
+
+class LeadFree(Section):
+    """The model's terms that read no past load, less those named `without`, plus `terms` of its own."""
+
+    without: tuple[str, ...] = ()
+    terms: dict[str, dict[str, Any]] = Field(default_factory=dict)
+
+
+class Blend(Section):
+    of: tuple[Member, ...] | None = Field(None, min_length=1)
+    weights: Literal["equal", "online", "auto"] = "equal"
+
+
+class Intervals(Section):
+    quantiles: tuple[Annotated[float, Field(gt=0, lt=1)], ...] = Field((0.05, 0.5, 0.95), min_length=1, max_length=199)
+    errors: int = Field(120, ge=FEWEST_ERRORS)
+    rate: float = Field(0.03, ge=0, le=1)
+    hard_days: tuple[str, ...] = Field((), max_length=20)
+
+    @field_validator("quantiles")
+    @classmethod
+    def _in_order(cls, quantiles: tuple[float, ...]) -> tuple[float, ...]:
+        return tuple(sorted(set(quantiles)))
+
+    @property
+    def names(self) -> list[str]:
+        return [quantile_name(quantile) for quantile in self.quantiles]
+
+
+class Limits(Section):
+    lower: Finite | None = None
+    upper: Finite | None = None
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.lower is not None and self.upper is not None and self.lower >= self.upper:
+            raise InputError(f"`lower` ({self.lower:g}) must lie below `upper` ({self.upper:g}).")
+        return self
+
+
+class ChainTables(Section):
+    """A step whose table is absent is left out."""
+
+    screening: Screening | None = None
+    refit: Refit | None = None
+    kalman: Kalman | None = None
+    lead_free: LeadFree | None = None
+    blend: Blend | None = None
+    intervals: Intervals | None = None
+    limits: Limits | None = None

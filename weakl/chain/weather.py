@@ -1,0 +1,150 @@
+"""Weather as each issue expected it: the newest vintage, less its usual bias, carried through the features."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from weakl.chain.inputs import Inputs
+from weakl.chain.rows import ForecastRows
+from weakl.chain.timeline import Timeline, pick
+from weakl.data import clock, features
+from weakl.data.features.feature import Continued, Paths
+from weakl.data.quality.filling import faded_means
+from weakl.data.vintages import Vintages
+
+BIAS_HALF_LIFE_DAYS, BIAS_PRIOR_DAYS = 45.0, 10.0
+KEPT_PER_DAY = 0.7
+"""Beyond the last vintage, so much of yesterday's deviation from the season lasts another day."""
+FEWEST_JUDGING_DAYS = 30
+
+
+@dataclass(frozen=True)
+class IssuedWeather:
+    """For some forecast rows: the inputs that differ from the timeline's and, by weather column, two marks.
+
+    `unforecast` rows lie beyond every vintage. `observed` rows precede the archive, and read what came true.
+    """
+
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+    unforecast: dict[str, np.ndarray] = field(default_factory=dict)
+    observed: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """For each issue, the timeline's rows from the first unknown one: (issues, steps). `used` ends with its last."""
+
+    rows: np.ndarray
+    used: np.ndarray
+    issued: np.ndarray
+    known_until: np.ndarray
+
+
+def issued_weather(inputs: Inputs, asked: ForecastRows, wanted: np.ndarray) -> IssuedWeather:
+    """For the `wanted` rows. The bias is learnt from all that were `asked`."""
+    timeline = inputs.timeline
+    if not timeline.forecast_columns or not wanted.any():
+        return IssuedWeather()
+    issued, example, issue = np.unique(asked.issued, return_index=True, return_inverse=True)
+    first = np.searchsorted(timeline.ticks, asked.known_until[example], side="right")
+    steps = asked.rows - first[issue]
+    lengths = np.zeros(len(issued), int)
+    np.maximum.at(lengths, issue, steps + 1)
+    offsets = np.arange(lengths.max())
+    cells = _Cells(
+        rows=np.minimum(first[:, None] + offsets, len(timeline) - 1),
+        used=offsets < lengths[:, None],
+        issued=issued[:, None],
+        known_until=asked.known_until[example, None],
+    )
+    needed, place = np.unique(issue[wanted], return_inverse=True)
+    at = (place, steps[wanted])
+    paths = Paths(inputs.sites[0][1], cells.rows[needed] - inputs.first, timeline.step)
+
+    found, ahead = IssuedWeather(), {}
+    for name, (values, observed) in _vintage_values(timeline, cells).items():
+        values = (values - _bias(timeline, name, cells, np.where(observed, np.nan, values)) * ~observed)[needed]
+        found.unforecast[name] = np.isnan(values)[at]
+        found.observed[name] = observed[needed][at]
+        ahead[name] = _continued_by_season(timeline, name, values, cells.rows[needed])
+    past = inputs.filled
+    for name, feature in features.downstream(inputs.features, ahead).items():
+        read = (Continued(past[column], ahead.get(column, past[column][paths.rows])) for column in feature.inputs)
+        ahead[name] = feature.continued(paths, past[name], *read)
+    found.columns.update({name: values[at] for name, values in ahead.items()})
+    return found
+
+
+def _vintage_values(timeline: Timeline, cells: _Cells) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """By column: its values as issued, and where an observation stands in because the archive had not begun."""
+    found = {}
+    for name in timeline.forecast_columns:
+        if name in timeline.preparation.forecasts:
+            column = timeline.sound[timeline.preparation.forecasts[name]]
+            values, begun = column[cells.rows], np.logical_or.accumulate(~np.isnan(column))[cells.rows]
+        else:
+            vintages = _plausible(timeline, name)
+            values = vintages.newest(timeline.ticks[cells.rows], cells.issued)
+            begun = np.broadcast_to(cells.issued >= vintages.available.min(initial=clock.FOREVER), values.shape)
+        observed = ~begun & ~timeline.unobserved[name][cells.rows]
+        found[name] = np.where(observed, timeline.sound[name][cells.rows], values), observed
+    for name, stations in timeline.preparation.pooled.items():
+        members = {column: found[column] for column in stations.inputs if column in found}
+        if members:
+            observed = np.logical_and.reduce([marks for _, marks in members.values()])
+            # Once any station has forecasts, no station's observations may be read ahead.
+            nothing = np.full(observed.shape, np.nan), observed
+            read = (members.get(column, nothing) for column in stations.inputs)
+            values = stations.values(None, *(np.where(marks, np.nan, given) for given, marks in read))
+            found[name] = np.where(observed, timeline.sound[name][cells.rows], values), observed
+    return found
+
+
+def _plausible(timeline: Timeline, name: str) -> Vintages:
+    """With screening, a forecast far outside all that had been observed gives way to an older one."""
+    assert timeline.vintages is not None
+    vintages = Vintages.of(timeline.vintages, name)
+    if name not in timeline.verdicts:
+        return vintages
+    known_until = timeline.layout.availability.known_at(vintages.available, timeline.zone)
+    known = np.searchsorted(timeline.ticks, known_until, side="right") - 1
+    seen = timeline.sound[name]
+    low, high = pick(np.fmin.accumulate(seen), known), pick(np.fmax.accumulate(seen), known)
+    enough = pick(np.cumsum(~np.isnan(seen)) * timeline.step, known) > FEWEST_JUDGING_DAYS * clock.TICKS_PER_DAY
+    wild = (vintages.values < 2 * low - high) | (vintages.values > 2 * high - low)
+    return vintages[~(wild & enough & (high > low))]
+
+
+def _bias(timeline: Timeline, name: str, cells: _Cells, values: np.ndarray) -> np.ndarray:
+    """The mean error of earlier forecasts for the same time of day and day of lead, as far as each issue knows them."""
+    (calendar,) = timeline.calendars
+    leads = ((timeline.ticks[cells.rows] - cells.issued) // clock.TICKS_PER_DAY).clip(0)
+    errors = values - timeline.sound[name][cells.rows]
+    scored = cells.used & ~np.isnan(errors)
+    latest = timeline.latest_cycle(cells.rows.ravel(), np.broadcast_to(cells.known_until, leads.shape).ravel(), 1)
+    latest = latest.reshape(leads.shape)
+    bias = np.zeros(leads.shape)
+    for lead in range(leads.max() + 1):
+        chosen = scored & (leads == lead)
+        counts = np.bincount(cells.rows[chosen], minlength=len(timeline))
+        by_row = np.bincount(cells.rows[chosen], errors[chosen], len(timeline)) / np.where(counts, counts, np.nan)
+        means = faded_means(calendar.table(by_row), BIAS_HALF_LIFE_DAYS, BIAS_PRIOR_DAYS)
+        bias[leads == lead] = np.nan_to_num(pick(means[calendar.days, calendar.phases], latest[leads == lead]))
+    return bias
+
+
+def _continued_by_season(timeline: Timeline, name: str, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Each gap along a path takes the day before's value, drawn toward the same season of earlier years."""
+    if not np.isnan(values).any():
+        return values
+    day = max(1, clock.TICKS_PER_DAY // timeline.step)
+    season = timeline.calendars[0].seasonal(timeline.sound[name])[rows]
+    joined = np.hstack([pick(timeline.filled(name), rows[:, :1] - np.arange(day, 0, -1)), values])
+    for start in range(0, values.shape[1], day):
+        today = joined[:, start + day : start + 2 * day]
+        before = joined[:, start : start + today.shape[1]]
+        drawn = before + np.nan_to_num((1 - KEPT_PER_DAY) * (season[:, start : start + day] - before))
+        np.copyto(today, drawn, where=np.isnan(today))
+    return joined[:, day:]

@@ -1,0 +1,1 @@
+"""Faulty and missing readings: screening, stand-ins and stray stamps."""

@@ -1,1 +1,0 @@
-"""The chain from rows to quantiles, and the models that run it."""

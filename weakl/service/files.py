@@ -1,0 +1,55 @@
+"""The two commands of every morning."""
+
+import io
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from weakl.errors import InputError
+from weakl.service.loading import load_forecaster
+from weakl.storage.location import Location
+from weakl.storage.model_file import Place, model_folder, sole_writer
+
+
+def update_model(
+    place: Place, data: Sequence[str], join: Sequence[str], trust: bool = False
+) -> tuple[int, pd.Timestamp]:
+    """Returns how many rows changed, and the time of the newest actual."""
+    folder = model_folder(place)
+    with sole_writer(folder):
+        model = load_forecaster(folder)
+        if changed := model.update(data or None, join=join, trust=trust):
+            model.save(folder)
+    return changed, model.last_actual
+
+
+def output_file(path: str, flag: str, others: Sequence[str]) -> Location:
+    """Checked before any work. It must be none of the `others`."""
+    file = Location.of(path)
+    if table_format(file) not in (".csv", ".tsv", ".parquet"):
+        raise InputError(f"{flag} {file}: end the name with .csv, .tsv or .parquet.")
+    if file.path in (Location.of(other).path for other in others):
+        raise InputError(f"{flag} {file} would replace the data. Choose another name.")
+    return file
+
+
+def table_format(file: Location) -> str:
+    return Path(file.name).suffix.lower()
+
+
+def write_table(table: pd.DataFrame, file: Location) -> None:
+    if table_format(file) == ".parquet":
+        file.write(table.to_parquet(index=False))
+        return
+    text = [name for name in table if pd.api.types.is_string_dtype(table[name])]
+    table = table.assign(**{name: table[name].map(_inert) for name in text}).rename(columns=_inert)
+    buffer = io.StringIO()
+    table.to_csv(buffer, index=False, sep="\t" if table_format(file) == ".tsv" else ",")
+    file.write(buffer.getvalue().encode())
+
+
+def _inert(text: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return f"'{text}" if re.match(r"\s*[=+\-@]|[\t\r]", text) else text
