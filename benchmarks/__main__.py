@@ -31,6 +31,7 @@ SUITES = (
     "leads",
     "fev",
     "fleet",
+    "cohorts",
 )
 
 

@@ -1,28 +1,34 @@
 """What the suites share: running the product and its peers in processes of their own."""
 
+import argparse
 import contextlib
 import itertools
 import json
 import os
+import resource
 import subprocess
 import sys
+import tempfile
 import time
 import tomllib
+import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import psutil
 import tomli_w
 
+from weakl import WeaklWarning
 from weakl.data import datasets
 
 ROOT = Path(__file__).parent.parent
-FIRST_RELEASE = "210d8a9"
+FIRST_RELEASE, LAST_RELEASE = "210d8a9", "1837b0e"
 PEERS = {
     # Each goes into a folder of its own: `weakl` has our import name. They share our NumPy, pandas and torch.
     "weakl": ["weakl==0.0.6"],
     "tam": ["tam-ml==1.5.0"],
     "lightgbm": ["lightgbm==4.6.0"],
+    "mlforecast": ["mlforecast==1.1.0", "coreforecast", "utilsforecast", "optuna==4.5.0", "colorlog", "tqdm"],
     "optuna": ["optuna==4.5.0", "colorlog", "tqdm"],
     "tune": ["tensorboardX"],
     "plotting": ["matplotlib", "contourpy", "cycler", "fonttools", "kiwisolver", "pillow", "pyparsing"],
@@ -92,14 +98,12 @@ class Bench:
         seconds = time.perf_counter() - started
         return Measured(json.loads((folder / "summary.json").read_text()), seconds, driver_bytes, worker_bytes, folder)
 
-    def released(self):
-        """The folder of the first release's package, taken from this repository's history."""
-        folder = ROOT / ".peers" / "released"
+    def released(self, commit=FIRST_RELEASE):
+        """The folder of a release's package, taken from this repository's history."""
+        folder = ROOT / ".peers" / commit
         if not (folder / "weakl").is_dir():
             folder.mkdir(parents=True, exist_ok=True)
-            archive = subprocess.run(
-                ["git", "archive", FIRST_RELEASE, "weakl"], cwd=ROOT, capture_output=True, check=True
-            )
+            archive = subprocess.run(["git", "archive", commit, "weakl"], cwd=ROOT, capture_output=True, check=True)
             subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         return folder
 
@@ -142,6 +146,52 @@ def weakl_command(*arguments, environment=None):
     if done.returncode:
         raise RuntimeError(done.stderr)
     return time.perf_counter() - started
+
+
+@dataclass
+class Cost:
+    """The CPU seconds of some processes, the seconds on the clock, and the most resident bytes that any one had."""
+
+    cpu: float = 0.0
+    seconds: float = 0.0
+    peak: int = 0
+
+    def __add__(self, other):
+        return Cost(self.cpu + other.cpu, self.seconds + other.seconds, max(self.peak, other.peak))
+
+
+def children_cpu():
+    """Of the processes that have ended, with all that they waited for."""
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
+
+
+def command_cost(*arguments, source=ROOT):
+    """Of a `weakl` command from start to exit, with its workers. `source` holds the package."""
+    command = [sys.executable, "-P", "-m", "weakl", *map(str, arguments)]
+    environment = os.environ | {"PYTHONPATH": str(source), "PYTHONDONTWRITEBYTECODE": ""}
+    started = time.perf_counter()
+    with tempfile.TemporaryFile("w+") as log:
+        process = subprocess.Popen(command, stdout=log, stderr=log, env=environment)
+        _, status, usage = os.wait4(process.pid, 0)
+        process.returncode = status
+        if status:
+            log.seek(0)
+            raise RuntimeError(log.read())
+    return Cost(usage.ru_utime + usage.ru_stime, time.perf_counter() - started, 1024 * usage.ru_maxrss)
+
+
+def run_part(description, *parts):
+    """The command line of a suite whose parts run alone."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="+", choices=by_name)
+    parser.add_argument("--data", type=Path, default=os.environ.get("WEAKL_DATA", ROOT.parent / "shared" / "data"))
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", WeaklWarning)
+    for name in options.parts:
+        with tempfile.TemporaryDirectory() as scratch:
+            by_name[name](Bench(options.data.absolute(), Path(scratch), "cpu"))
 
 
 def best_of(count, work):

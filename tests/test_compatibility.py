@@ -41,8 +41,9 @@ def test_a_forecaster_forecasts_as_it_did_and_takes_updates(stored):
     assert weakl.load_model(folder).last_actual == future["time"].max()
 
 
-def test_a_forecaster_with_every_step_issues_as_it_did():
-    stored = ROOT / "tests" / "fixtures" / "format-2"
+@pytest.mark.parametrize("version", range(2, model_file.FORMAT + 1))
+def test_a_forecaster_with_every_step_issues_as_it_did(version):
+    stored = ROOT / "tests" / "fixtures" / f"format-{version}"
     found = weakl.load_model(stored / "models" / "week").forecast(at="2021-09-10")
     np.testing.assert_allclose(found[OUTPUTS], future_and_expected(stored, "week")[1], rtol=1e-8)
 

@@ -1,4 +1,4 @@
-"""A program, a script or a job that was written against the first release keeps working."""
+"""A program, a script or a job that was written against any release keeps working."""
 
 import json
 import re
@@ -17,8 +17,12 @@ from weakl.cli.commands import app
 pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
 
 FOLDER = ROOT / "tests" / "fixtures" / "released"
-RELEASED = json.loads((FOLDER / "interface.json").read_text())
 MANUAL = dict(page.split("\n", 1) for page in (FOLDER / "manual.md").read_text().split("\n## ")[1:])
+
+
+@pytest.fixture(params=sorted(FOLDER.glob("interface-*.json")), ids=lambda file: file.stem)
+def interface_then(request):
+    return json.loads(request.param.read_text())
 
 
 def blocks(text, language):
@@ -41,20 +45,23 @@ def test_a_changed_signature_is_noticed(present):
     assert breaks_calls(["a", "b=1", "*"], present)
 
 
-def test_every_export_still_takes_its_arguments():
+def test_every_export_still_takes_its_arguments(interface_then):
     present = interface.exports()
-    assert not set(RELEASED["exports"]) - set(present)
-    signatures = {name: arguments for name, arguments in RELEASED["exports"].items() if arguments}
+    assert not set(interface_then["exports"]) - set(present)
+    signatures = {name: arguments for name, arguments in interface_then["exports"].items() if arguments}
     assert not {name: present[name] for name in signatures if breaks_calls(signatures[name], present[name])}
 
 
-def test_every_command_flag_and_job_key_is_still_there():
+def test_every_command_flag_and_job_key_is_still_there(interface_then):
     commands = interface.commands()
     assert not [
-        (name, flag) for name, flags in RELEASED["commands"].items() for flag in flags if flag not in commands[name]
+        (name, flag)
+        for name, flags in interface_then["commands"].items()
+        for flag in flags
+        if flag not in commands[name]
     ]
-    assert set(RELEASED["commands"]) <= set(commands)
-    assert not set(RELEASED["job_keys"]) - set(interface.job_keys())
+    assert set(interface_then["commands"]) <= set(commands)
+    assert not set(interface_then["job_keys"]) - set(interface.job_keys())
 
 
 def test_the_manuals_command_lines_parse():

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from weakl.models.general.differential import Differential
     from weakl.models.hierarchy.structure import Hierarchy
     from weakl.models.online.drift import Drift
-    from weakl.runs.fleet.model import Fleet
+    from weakl.service.fleet import Fleet
     from weakl.service.forecaster import Forecaster
     from weakl.service.loading import load_model
     from weakl.terms import Categorical, Fourier, Linear
@@ -51,7 +51,7 @@ _HOMES = {
     "api": "Run add_features load_run read_table run simulated_load",
     "service.loading": "load_model",
     "service.forecaster": "Forecaster",
-    "runs.fleet.model": "Fleet",
+    "service.fleet": "Fleet",
     "terms": "Categorical Fourier Linear",
 }
 

@@ -14,7 +14,7 @@ from weakl.data.layout import Layout
 from weakl.data.origins import record_origins
 from weakl.data.plain import plain
 from weakl.data.reading import table
-from weakl.data.reading.rows import Request
+from weakl.data.reading.request import Request
 from weakl.data.reading.source import MainSource
 from weakl.errors import InputError, warn
 from weakl.job.file import JobFile

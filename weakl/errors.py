@@ -1,8 +1,10 @@
 """The errors and the warning that users see."""
 
+import contextlib
+import contextvars
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class InputError(ValueError):
@@ -47,8 +49,26 @@ class WeaklWarning(UserWarning):
     """
 
 
+_held: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("held", default=None)
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, WeaklWarning, stacklevel=3)
+    held = _held.get()
+    if held is None:
+        warnings.warn(message, WeaklWarning, stacklevel=3)
+    elif message not in held:
+        held.append(message)
+
+
+@contextlib.contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Our warnings of this thread, each once, go into a list in place of being shown."""
+    held: list[str] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

@@ -127,7 +127,7 @@ def test_an_update_that_is_cut_short_leaves_the_old_model(runs, tmp_path, monkey
         update_model(model, [str(tmp_path / "new.parquet")], [])
     assert weakl.load_model(model).last_actual == before
     assert update_model(model, [str(tmp_path / "new.parquet")], [])[1] == DATA["time"].max()
-    assert len(list(model.glob("*.npz"))) == 1
+    assert len(list(model.glob("state-*"))) == len(list(model.glob("deep-*"))) == 1
 
 
 def signal_stop():

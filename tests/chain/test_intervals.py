@@ -7,20 +7,33 @@ import pytest
 import weakl
 from tests.chain import kit
 from tests.support import run, small_data, small_job
-from weakl.chain.steps.intervals import Stream, extend
+from weakl.chain.steps.intervals import Streams, extend
 from weakl.chain.tables import Intervals
+from weakl.data.carry import Carry
 from weakl.evaluation.intervals import interval_scores
 
 NOISE = np.random.default_rng(0).normal(size=6000)
 
 
-def quantiles_of(errors, intervals, late=2, since=0, before=None, batch=1):
-    ticks, count = np.arange(len(errors)), len(errors)
-    before = np.full((count, len(intervals.quantiles)), np.nan) if before is None else before
-    stream = Stream(
-        ticks, ticks // batch * batch - late, errors, np.zeros(count), np.ones(count), np.zeros(count), before
-    )
-    return extend(stream, intervals, since)
+def quantiles_of(errors, intervals, late=2, batch=1):
+    return extended(errors, intervals, late, batch, Carry()).quantiles[:, 0].T
+
+
+def extended(errors, intervals, late, batch, carry, before=None):
+    """With a `carry` that has states, it takes up from the streams that ran `before`."""
+    ticks, ones, first = np.arange(len(errors)), np.ones((1, len(errors))), max(carry.start, 0)
+    blank = {
+        "sizes": np.nan * ones,
+        "waiting": np.nan * ones,
+        "quantiles": np.nan * np.array([ones] * len(intervals.quantiles)),
+    }
+    by_row = {name: getattr(before, name).copy() for name in blank} if before else blank
+    by_row |= {"actual": errors[None], "forecast": 0 * ones, "factors": ones, "extras": 0 * ones, "numbers": 0 * ticks}
+    by_row |= {"ticks": ticks, "known_until": ticks // batch * batch - late, "is_open": ticks >= carry.start + late}
+    by_row["quantiles"][..., by_row["is_open"]] = np.nan
+    streams = Streams(most_settled=len(errors), **{name: values[..., first:].copy() for name, values in by_row.items()})
+    extend(streams, intervals, carry)
+    return streams
 
 
 def slow_quantiles(errors, intervals, late):
@@ -66,8 +79,10 @@ def test_quantiles_use_only_known_errors_and_can_be_resumed():
     np.testing.assert_array_equal(
         quantiles_of(np.concatenate([errors[:99], errors[99:] * 9]), intervals)[:101], whole[:101]
     )
-    earlier = np.where(np.arange(200)[:, None] < 120, whole, np.nan)
-    np.testing.assert_allclose(quantiles_of(errors, intervals, since=120, before=earlier), whole)
+    carry = Carry(next_start=120)
+    before = extended(errors, intervals, 2, 1, carry)
+    resumed = extended(errors, intervals, 2, 1, Carry(120, carry.next_states), before)
+    np.testing.assert_allclose(resumed.quantiles[:, 0].T, whole[120:])
 
 
 def test_late_feedback_costs_no_more_than_no_adaptation():

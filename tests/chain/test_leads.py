@@ -12,8 +12,7 @@ from weakl.data.vintages import Vintages
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
 
-# Cut off before the simulated load's first break.
-DATA = kit.data(450, "1h", kit.ZONE)[: 315 * 24 : 3].reset_index(drop=True)
+DATA = kit.data(315, "1h", kit.ZONE)[::3].reset_index(drop=True)
 ARCHIVE = kit.vintages(DATA[:-8], "2021-07-01", days_ahead=3, bias=2.0)
 RULE = {"issue_time": ["06:00", "18:00"], "ahead": "4d", "delay": "2h", "timezone": kit.ZONE, "split_by": "none"}
 HOURS = {"hour": {"kind": "fourier", "column": "time", "period": "1d", "modes": 3}}
@@ -214,3 +213,13 @@ def test_the_command_issues_rows_and_days(backtest, tmp_path):
     expected = issue_of(weakl.load_run(backtest).forecasts, local("2021-09-05 18:00"))
     np.testing.assert_allclose(pd.read_csv(tmp_path / "rows.csv")["q95"], expected["q95"], rtol=1e-8)
     assert pd.read_csv(tmp_path / "days.csv")["hours"].tolist() == [6, 24, 24, 24, 18]
+
+
+def test_a_wild_vintage_gives_way_to_the_one_before(tmp_path):
+    is_wild = ARCHIVE["issued"] == ARCHIVE["issued"][ARCHIVE["issued"] > local("2021-09-05")].min()
+    wild = ARCHIVE.assign(temperature=ARCHIVE["temperature"].mask(is_wild, 280.0))
+    found, expected = (
+        run(job(tmp_path / name, archive), tmp_path / name / "run", DATA[: 8 * 255]).forecasts
+        for name, archive in (("wild", wild), ("without", ARCHIVE[~is_wild]))
+    )
+    np.testing.assert_allclose(found[kit.OUTPUTS], expected[kit.OUTPUTS], rtol=1e-10)

@@ -8,7 +8,8 @@ from scipy import optimize
 import weakl
 from tests.chain import kit
 from tests.support import ridge, run, scaled
-from weakl.chain.refits import Fitting, Form, Refitter, Tools, Weighting
+from weakl.chain.lone_refits import LoneRefitter
+from weakl.chain.refits import Fitting, Form, Tools, Weighting
 from weakl.data.layout import Layout
 from weakl.data.slot_rows import split_rows
 from weakl.terms import as_terms
@@ -50,15 +51,28 @@ def test_a_robust_fit_is_hubers():
     assert np.abs(plain.predict(data) - matrix @ expected).max() > 1000
 
 
+def test_a_refit_weighs_its_new_outliers_down():
+    data = DATA[:200].assign(load=1000 - 20 * DATA["temperature"][:200] + np.random.default_rng(0).normal(0, 5, 200))
+    data.loc[[160, 170], "load"] = [1e6, 4e4]
+    (rows,) = split_rows(data, Layout("load"), ["temperature"])
+    schedule = [Fitting(((0, 2**62),), rows.ticks[row], fresh=row == 150) for row in (150, 199)]
+    form = Form({None: as_terms(weakl.Linear("temperature", raw=True, penalty=1e-9))})
+    refitter, matrix = LoneRefitter(form, Weighting(robust=True), schedule, rows, Tools()), design(data)
+    expected = optimize.least_squares(lambda theta: matrix @ theta - data["load"], [800, 0], loss="huber", f_scale=10).x
+    np.testing.assert_allclose(
+        refitter.explain(refitter.fit(1), np.arange(200)).forecast[0], matrix @ expected, atol=0.5
+    )
+
+
 def test_left_out_forecasts_are_those_of_fits_without_each_row():
     (rows,) = split_rows(DATA[:40], Layout("load"), ["temperature"])
     form = Form({None: as_terms(weakl.Linear("temperature", raw=True, penalty=0.5))})
-    refitter = Refitter(form, Weighting(), [Fitting(((0, 2**62),), 2**62)], rows, Tools())
+    refitter = LoneRefitter(form, Weighting(), [Fitting(((0, 2**62),), 2**62)], rows, Tools())
     matrix, load = design(DATA[:40]), DATA["load"].to_numpy()[:40]
     expected = [
         matrix[row] @ ridge(np.delete(matrix, row, 0), np.delete(load, row), [0, 0.5 * 40 / 39]) for row in range(40)
     ]
-    np.testing.assert_allclose(refitter.left_out(np.arange(40)), expected, rtol=1e-9)
+    np.testing.assert_allclose(refitter.left_out(np.arange(40))[0], expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize("robust", [False, True])
@@ -100,8 +114,8 @@ def test_ml_poly_is_the_published_rule():
     random = np.random.default_rng(0)
     target = random.normal(size=50)
     experts = target[:, None] + random.normal(size=(50, 3)) * [0.3, 0.5, 2]
-    shares = np.full((51, 3), 1 / 3)
-    compiled.load("linalg.rolling_kernel").ml_poly(experts, target, shares)
+    shares = np.empty((51, 3))
+    compiled.load("linalg.rolling_kernel").ml_poly(experts[None], target[None], np.zeros((1, 7)), shares[None])
     mixed = (shares[:-1] * experts).sum(axis=1, keepdims=True)
     regrets = 2 * (mixed - target[:, None]) * (mixed - experts)
     weights = regrets.sum(axis=0).clip(0) / ((regrets**2).max() + (regrets**2).sum(axis=0))

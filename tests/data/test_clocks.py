@@ -9,12 +9,15 @@ import pytest
 import weakl
 from tests.data.forms import HOUR, as_text, saved, series, with_daily_shape
 from weakl import InputError, WeaklWarning, read_table
+from weakl.chain.preparation import Preparation
+from weakl.data.cohort_rows import CohortRows
 from weakl.data.layout import Layout
 from weakl.data.reading import table as tables
-from weakl.data.reading.rows import Request
+from weakl.data.reading.request import Request
 from weakl.data.reading.source import MainSource
 from weakl.data.reading.statements import side_in_header
-from weakl.service.new_rows import belonging
+from weakl.data.reading.table import Table
+from weakl.service.new_rows import new_rows
 
 pytestmark = pytest.mark.filterwarnings("error::weakl.WeaklWarning")
 
@@ -212,8 +215,9 @@ def test_days_without_a_midnight(tmp_path):
     assert list(daily["time"].dt.day) == list(range(8, 14))
     lagged = weakl.add_features(daily, {"before": weakl.Lag("load")})
     np.testing.assert_array_equal(lagged["before"][1:], daily["load"][:-1])
-    layout = Layout("load", timezone=zone, step="1d")
-    assert len(belonging(daily[4:5], daily[3:4], layout, ())) == 1
+    preparation = Preparation(layout=Layout("load", timezone=zone, step="1d"))
+    table, known = Table(daily[4:5], "1d", ("time",), [], []), CohortRows.of_series(daily[3:4], "load")
+    assert len(new_rows(table, np.ones((1, 1)), known, preparation)) == 1
     path = saved(tmp_path, series("2022-09-08", 6, zone).assign(load=1.0))
     sums = read_table(path, timezone=zone, target="load", step="1d", resample="sum")
     assert list(sums["time"]) == list(daily["time"]) and list(sums["load"]) == [24, 24, 24, 23, 24, 24]

@@ -8,8 +8,10 @@ from hypothesis import strategies as st
 
 import weakl
 from weakl.data import clock
+from weakl.data.carry import Carry
 from weakl.data.quality.filling import Calendar, filled_labels, filled_measurements
-from weakl.data.quality.screening import REASONS, Readings, stray_stamps, verdicts
+from weakl.data.quality.screening import REASONS, Readings, verdicts
+from weakl.data.quality.stamps import stray_stamps
 
 DATA = weakl.simulated_load(200, "1h")
 TICKS = clock.ticks(pd.DatetimeIndex(DATA["time"]))
@@ -18,8 +20,15 @@ AT = 2000
 
 
 def reasons(values, is_load=True, ticks=TICKS):
-    readings = Readings(np.array(values, float), ticks, ticks % clock.TICKS_PER_DAY, np.zeros(len(ticks), bool))
-    return np.array(REASONS)[verdicts(readings, 5.0, is_load)]
+    readings = Readings(np.array([values], float), np.zeros((1, len(ticks)), bool), Calendar(ticks, ticks))
+    return np.array(REASONS)[verdicts(readings, 5.0, is_load, Carry(), "load")[0]]
+
+
+def filled(values, ticks, weekly):
+    calendar = Calendar(ticks, ticks)
+    seasons = calendar.seasons(values, calendar.days[0], np.ptp(calendar.days) + 1)
+    season = seasons[calendar.days - calendar.days[0], calendar.phases]
+    return filled_measurements(values[None], calendar, weekly, lambda site, rows: season[rows], Carry(), "load")[0]
 
 
 def during(count, first=AT):
@@ -63,6 +72,12 @@ def test_a_lasting_change_of_level_is_accepted_after_a_day_and_may_be_undone(fac
     assert 0 < len(found) <= 25 and found.max() < AT + 25
 
 
+@pytest.mark.parametrize(("jump", "reason"), [(0.11, ""), (0.13, "spike")])
+def test_a_spike_is_at_least_twelve_percent_of_the_load(jump, reason):
+    calm = 1000 + np.random.default_rng(0).normal(0, 1, len(ROWS))
+    assert reasons(calm * (1 + jump * during(1)))[AT] == reason
+
+
 def test_the_real_thing_is_left_in():
     random, hours = np.random.default_rng(0), DATA["time"].dt.hour.to_numpy()
     wave = np.interp(ROWS, [AT, AT + 36, AT + 150, AT + 170], [0, 1, 1, 0])
@@ -97,30 +112,22 @@ def test_verdicts_and_stand_ins_depend_neither_on_later_rows_nor_on_the_units(ro
     values = LOAD * random.choice([1, 0, 3, np.nan], len(ROWS), p=[0.9, 0.02, 0.02, 0.06])
     np.testing.assert_array_equal(reasons(unit * values[:row], ticks=TICKS[:row]), reasons(values)[:row])
     for weekly in (False, True):
-        whole = filled_measurements(values, Calendar(TICKS, TICKS), weekly)
-        np.testing.assert_allclose(
-            filled_measurements(values[:row], Calendar(TICKS[:row], TICKS[:row]), weekly), whole[:row]
-        )
+        whole = filled(values, TICKS, weekly)
+        np.testing.assert_allclose(filled(values[:row], TICKS[:row], weekly), whole[:row])
 
 
 def test_a_short_gap_is_filled_from_its_neighbours_and_a_long_one_from_the_season():
     data = weakl.simulated_load(730, "3h")
     ticks, true = clock.ticks(pd.DatetimeIndex(data["time"])), data["temperature"].to_numpy()
     short, long = np.arange(len(true)) % 50 == 49, (data["time"] >= "2022-02-01").to_numpy()
-    assert (
-        np.abs(filled_measurements(np.where(short, np.nan, true), Calendar(ticks, ticks), False) - true)[short].mean()
-        < 0.6
-    )
+    assert np.abs(filled(np.where(short, np.nan, true), ticks, False) - true)[short].mean() < 0.6
     summer = data["time"].between("2022-06-01", "2022-09-01")
-    assert (
-        abs((filled_measurements(np.where(long, np.nan, true), Calendar(ticks, ticks), False) - true)[summer].mean())
-        < 2
-    )
+    assert abs((filled(np.where(long, np.nan, true), ticks, False) - true)[summer].mean()) < 2
 
 
 def test_a_label_is_filled_from_the_same_weekday():
     days = DATA["time"].dt.day_name().to_numpy(str)
-    np.testing.assert_array_equal(filled_labels(np.where(during(300), "", days), Calendar(TICKS, TICKS)), days)
+    np.testing.assert_array_equal(filled_labels(np.where(during(300), "", days), Calendar(TICKS, TICKS))[0], days)
 
 
 def test_stray_stamps_are_few_and_far():

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from weakl import InputError, WeaklWarning
-from weakl.data.reading.rows import Request
+from weakl.data.reading.request import Request
 from weakl.data.reading.source import MainSource
 from weakl.data.reading.table import read_table
 from weakl.data.reading.vintages import AVAILABLE

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import weakl
-from weakl.runs.fleet.site_task import run_site
+from weakl.runs.fleet.tasks import fit_block
 
 DAYS = 150
 JOB = {
@@ -70,14 +70,14 @@ def in_order(table):
     return table.sort_values([name for name in ("site", "issued", "time") if name in table], ignore_index=True)
 
 
-def killing_one(workspace, shared):
-    if workspace.data.name == "cursed" and not workspace.data.crash:
+def killing_one(workspace):
+    if "cursed" in workspace.data.sites and workspace.data.cohort.choice.is_fitted:
         os.kill(os.getpid(), signal.SIGKILL)
-    return run_site(workspace, shared)
+    return fit_block(workspace)
 
 
-def hanging_on_one(workspace, shared):
-    if workspace.data.name == "slow":
-        Path(shared.folder.path, "pid").write_text(f"{os.getpid()}\n")
+def hanging_on_one(workspace):
+    if "slow" in workspace.data.sites:
+        Path(workspace.data.folder.path, "pid").write_text(f"{os.getpid()}\n")
         time.sleep(600)
-    return run_site(workspace, shared)
+    return fit_block(workspace)

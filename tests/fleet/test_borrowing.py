@@ -8,10 +8,10 @@ import weakl
 from tests.fleet.fleets import job, long, of_site, run, site
 from weakl.data.layout import Layout
 from weakl.data.slot_rows import split_rows
+from weakl.fitting.site_job import SiteJob
+from weakl.fleet.donors import Donors, load_shapes
 from weakl.models.additive.fit import AdditiveFit
 from weakl.models.additive.transfer import Prior
-from weakl.runs.fleet.donors import Donors, load_shape
-from weakl.runs.fleet.site_job import SiteJob
 from weakl.terms import as_terms
 
 pytestmark = pytest.mark.usefixtures("no_processes")
@@ -55,9 +55,9 @@ def test_borrowing_helps_and_reads_nothing_of_the_others_future(tmp_path):
 def test_the_nearest_donors_have_the_same_shape_at_any_size():
     wall = pd.date_range("2021-01-01", "2021-03-01", freq="h")
     day, night = (2 + sign * np.cos(2 * np.pi * wall.hour.to_numpy() / 24) for sign in (-1, 1))
-    shapes = np.array([load_shape(wall, values) for values in (night, 50 * day, day)])
-    donors = Donors(None, ["night", "day", "other step"], ["1h", "1h", "30min"], shapes)
-    in_summer = load_shape(wall + pd.Timedelta(days=150), 0.1 * day)
+    shapes = load_shapes(wall, np.array([night, 50 * day, day]))
+    donors = Donors(["night", "day", "other step"], ["1h", "1h", "30min"], shapes)
+    (in_summer,) = load_shapes(wall + pd.Timedelta(days=150), 0.1 * day[None])
     assert donors.nearest(in_summer, "1h") == ["day", "night"]
 
 
@@ -66,7 +66,16 @@ def test_a_site_fitted_alone_does_without_what_needs_a_year():
     terms = {"season": {"kind": "fourier", "column": "year"}, "trend": {"kind": "linear", "column": "time"}}
     drifts = {"terms": {"level": {}, "season": {}, "both": {"terms": ["season", "weekday"]}}}
     whole = job(features=features, terms=terms | {"holiday": {"kind": "linear"}}, online=drifts)
-    short = SiteJob(whole).without_yearly_terms().parse()
+    short = SiteJob(whole).without_yearly_terms().job
     assert list(short.terms) == ["yesterday", "weekday", "temperature", "holiday"]
     assert short.features["holiday"] == {"kind": "holiday"}
     assert short.online.terms == {"level": {}, "both": {"terms": ["weekday"]}}
+
+
+def test_a_borrower_is_fitted_again_once_its_donor_has_changed(tmp_path):
+    old, young = site("old"), site("young", 0.1, first=88)
+    before = of_site(run(job(), tmp_path / "run", long(old, young)).forecasts, "young")
+    changed = long(old.eval("load = load + 20 * temperature"), young)
+    again, fresh = (of_site(run(job(), tmp_path / name, changed).forecasts, "young") for name in ("run", "fresh"))
+    pd.testing.assert_frame_equal(again, fresh, check_exact=True)
+    assert not np.allclose(again["forecast"], before["forecast"], rtol=1e-3)

@@ -7,18 +7,20 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.fleet.fleets import long, site
+from tests.fleet.fleets import JOB, long, site
 from weakl import InputError, WeaklWarning
-from weakl.data.reading.rows import Request
+from weakl.data.reading.request import Request
 from weakl.data.reading.table import read_table
-from weakl.fleet import blocks, spool
+from weakl.fitting.site_job import SiteJob, shared_content
+from weakl.fitting.survey import Surveyor
+from weakl.fleet import spool
+from weakl.fleet import streaming as blocks
 from weakl.fleet.settings import FleetSection
-from weakl.fleet.site_table import SiteFacts, read_site_table
+from weakl.fleet.site_table import SiteSettings, read_site_table
 from weakl.fleet.splitting import Splitter
 from weakl.job.file import JobFile
 from weakl.job.schema import Data
 from weakl.job.starter import write_starter_job
-from weakl.runs.fleet.site_job import SiteJob
 from weakl.runs.submit import stage
 from weakl.storage.fleet_folder import file_name
 from weakl.storage.location import Location
@@ -69,15 +71,12 @@ def sites_of(folder, path, keys, **data):
     source = Data(path=path, time="time", target="load", **data)
     splitter = Splitter(fleet=FleetSection(**keys), target="load", spool=spool.Spool(Location.of(folder / "spool")))
     split = splitter.split(source)
-    return source, {name: split.share(name).opened([source, *source.joined], "load") for name in split.names}
+    return source, {own.name: own for own in split.share(split.names).cells([source, *source.joined], "load")}
 
 
 def read(source, rows):
-    joined = tuple(
-        other.model_copy(update={"path": path}) for other, path in zip(source.joined, rows.joined, strict=True)
-    )
     request = Request(["load", "temperature"], "load", numeric=["load", "temperature"])
-    return read_table(source.model_copy(update={"path": rows.main, "join": joined}), request).frame
+    return read_table(source, request, opened=rows.opened()).frame
 
 
 def assert_all_sites(source, found):
@@ -101,7 +100,7 @@ def test_init_writes_a_fleet_that_can_be_shipped(tmp_path, write):
     settings = [f"fleet.{key}={str(value).replace('True', 'true')}" for key, value in keys.items() if key != "site"]
     write_starter_job([str(tmp_path / path)], tmp_path / "job.toml", {}, settings)
     job = tomllib.loads((tmp_path / "job.toml").read_text())
-    assert job["fleet"] == keys and job["data"]["path"] == path and "temperature" in job["terms"]
+    assert job["fleet"] == keys | {"cohorts": True} and job["data"]["path"] == path and "temperature" in job["terms"]
     (tmp_path / "upload").mkdir()
     stage(JobFile.open(tmp_path / "job.toml"), tmp_path / "upload", upload=True)
     shipped = JobFile.open(tmp_path / "upload" / "job.toml").parse().data.path
@@ -131,16 +130,17 @@ def test_a_bad_cell_is_its_sites_alone_and_keeps_its_line(tmp_path, small_blocks
 
 def test_a_sites_checksum_follows_its_own_cells_only(tmp_path, small_blocks):
     def checksums(data):
-        data.to_parquet(tmp_path / "load.parquet", index=False)
-        return {
-            name: rows.checksum() for name, rows in sites_of(tmp_path, str(tmp_path / "load.parquet"), {})[1].items()
-        }
+        data.to_csv(tmp_path / "load.csv", index=False)
+        surveyor = Surveyor(content=shared_content(JobFile.open(JOB).parse()), fleet=FleetSection(), table={})
+        found = surveyor.surveys(list(sites_of(tmp_path, str(tmp_path / "load.csv"), {})[1].values()))
+        return {survey.site: survey.checksum for surveys, _ in found for survey in surveys}
 
     before = checksums(DATA)
-    changed = long(DATA, site("new"))
-    changed.loc[changed["site"].eq("a b").idxmax(), "load"] = np.nan
-    after = checksums(changed)
-    assert [name for name in NAMES if before[name] != after[name]] == ["a b"]
+    for column, cell in (("load", np.nan), ("load", "oops"), ("temperature", 1.5), ("temperature", "oops")):
+        changed = long(DATA, site("new")).astype({column: object})
+        changed.loc[changed["site"].eq("a b").idxmax(), column] = cell
+        after = checksums(changed)
+        assert [name for name in NAMES if before[name] != after[name]] == ["a b"]
 
 
 def test_file_names_are_safe_and_distinct():
@@ -164,7 +164,7 @@ def test_the_table_of_sites_sets_clocks_and_stations(tmp_path):
     assert content["data"] == {"timezone": "Europe/Oslo", "country": "NO"}
     assert content["features"]["t"]["columns"] == ["b", "c"]
     with pytest.raises(InputError, match="its station `z`"):
-        SiteJob.of(shared, SiteFacts(stations=("z",)))
+        SiteJob.of(shared, SiteSettings(stations=("z",)))
     (tmp_path / "sites.csv").write_text("site,kind\na,x\na,y\n")
     with pytest.raises(InputError, match="line 3: the site `a` is listed twice"):
         read_site_table(FleetSection(sites=str(tmp_path / "sites.csv")))

@@ -3,22 +3,35 @@
 import json
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import weakl
-from tests.fixtures.make_fleet import FOLDER
+from tests.conftest import ROOT
 from tests.fleet.fleets import run
 
+pytestmark = [pytest.mark.usefixtures("no_processes"), pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
 
-@pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
-def test_the_first_format(tmp_path, no_processes):
-    out, data = shutil.copytree(FOLDER / "run", tmp_path / "run"), pd.read_parquet(FOLDER / "data.parquet")
-    stored = weakl.load_run(out)
-    assert stored.sites["status"].tolist() == ["short", "ok", "borrowed"]
-    expected = pd.read_parquet(FOLDER / "expected.parquet")
-    found = stored.model.forecast(data[-12:-6].drop(columns="load"))
+
+@pytest.mark.parametrize(
+    ("version", "statuses"), [(1, ["short", "ok", "borrowed"]), (2, ["short", "ok", "ok", "borrowed"])]
+)
+def test_each_format(tmp_path, version, statuses):
+    folder, day = ROOT / "tests" / "fixtures" / f"fleet-{version}", 2 * len(statuses)
+    out, data = shutil.copytree(folder / "run", tmp_path / "run"), pd.read_parquet(folder / "data.parquet")
+    past, coming, stored = data[: -2 * day], data[-2 * day : -day], weakl.load_run(out)
+    assert stored.sites["status"].tolist() == statuses
+    expected = pd.read_parquet(folder / "expected.parquet")
+    found, totals = (
+        issue(coming.drop(columns="load")) for issue in (stored.model.forecast, stored.model.forecast_totals)
+    )
     pd.testing.assert_frame_equal(found[list(expected)], expected, rtol=1e-7)
-    assert stored.model.update(data[-12:-6])["changed"].tolist() == [2, 2, 2]
-    again = run(json.loads((FOLDER / "job.json").read_text()), out, data[:-12])
-    assert again.summary["fleet"]["reused"] == 3
+    np.testing.assert_allclose(totals["forecast"], expected.groupby("time")["forecast"].sum(), rtol=1e-7)
+    if version > 1:
+        expected = pd.read_parquet(folder / "expected_totals.parquet")
+        pd.testing.assert_frame_equal(totals[list(expected)], expected, rtol=1e-7)
+    assert stored.model.update(coming)["changed"].tolist() == [2] * len(statuses)
+    again = run(json.loads((folder / "job.json").read_text()), out, past)
+    assert again.summary["fleet"]["reused"] == len(statuses)
+    assert again.model.site("old").last_actual == coming["time"].max()

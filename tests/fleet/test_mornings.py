@@ -8,7 +8,6 @@ import pytest
 
 import weakl
 from tests.fleet.fleets import DAYS, JOB, in_order, job, long, of_site, run, site
-from weakl.storage.fleet_folder import file_name
 
 pytestmark = [pytest.mark.usefixtures("no_processes"), pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
 
@@ -87,7 +86,7 @@ def test_running_again_keeps_updates_or_sets_them_aside(early, tmp_path):
 
 def test_one_sites_trouble_spares_the_others(early, tmp_path):
     fleet = copy_of(early, tmp_path)
-    next((tmp_path / "run" / "model" / "sites" / file_name("north")).glob("*.npz")).write_bytes(b"x")
+    next((tmp_path / "run" / "model" / "blocks").glob("north-*/state-*")).write_bytes(b"x")
     coming = days(130, 131).drop(columns="load")
     with pytest.warns(weakl.WeaklWarning, match="1 of 3 sites could not be forecast. north: .* damaged"):
         found = fleet.forecast(coming[coming["site"] != "young"])
@@ -109,12 +108,19 @@ def test_all_sites_issue_together_and_their_totals_add_up(ahead, tmp_path):
     assert "old actuals" in of_site(found, "south")["quality"][0]
     np.testing.assert_allclose(totals["forecast"], found.groupby("time")["forecast"].sum())
     assert (totals["q05"] < totals["q95"]).all() and set(totals["sites"]) == {4}
+    days_found, total_days = fleet.forecast_days(weather), fleet.forecast_total_days(weather)
+    np.testing.assert_allclose(total_days["energy"], days_found.groupby("date")["energy"].sum())
+    np.testing.assert_allclose(total_days["peak"], totals.groupby(totals["time"].dt.date)["forecast"].max())
+    assert set(days_found["site"]) == {*SITES, "flat"} and (total_days["peak_q05"] < total_days["peak_q95"]).all()
 
 
 def test_the_backtests_totals_go_by_issue(ahead):
     done = weakl.load_run(ahead)
     expected = done.forecasts.groupby(["issued", "time"])["forecast"].sum()
     pd.testing.assert_series_equal(done.totals.set_index(["issued", "time"])["forecast"].sort_index(), expected)
+    first = done.totals.query("lead_hours < 24").dropna(subset="actual")
+    by_lead = done.summary["totals"][0]["by_lead"]
+    assert by_lead[0]["forecast"]["mae"] == pytest.approx((first["actual"] - first["forecast"]).abs().mean())
 
 
 def test_issued_weather_serves_a_fleet_and_a_site_that_is_fitted_later(tmp_path):

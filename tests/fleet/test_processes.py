@@ -14,7 +14,7 @@ from tests.fleet.fleets import JOB, in_order, long, run, site
 from tests.runtime.test_object_store import uri  # noqa: F401
 from tests.support import cli, wait_for
 from tests.test_docs import command_lines
-from weakl.runs.fleet import run as fleet_run
+from weakl.runs.fleet import rounds
 from weakl.storage.location import Location
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
@@ -23,14 +23,14 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakl.WeaklW
 SCRIPT = """
 import sys
 from tests.fleet import fleets
-from weakl.runs.fleet import run
-run.run_site = fleets.hanging_on_one
+from weakl.runs.fleet import rounds
+rounds.fit_block = fleets.hanging_on_one
 fleets.run(fleets.JOB, sys.argv[1], fleets.long(fleets.site("a"), fleets.site("slow", first=1)))
 """
 
 
 def test_a_site_that_kills_its_process_stops_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(fleet_run, "run_site", fleets.killing_one)
+    monkeypatch.setattr(rounds, "fit_block", fleets.killing_one)
     sites = run(JOB, tmp_path, long(site("a"), site("cursed", first=1))).sites.set_index("site")
     assert sites["status"].to_dict() == {"a": "ok", "cursed": "failed"}
     assert "crashed" in sites["reason"]["cursed"] and sites["model"]["cursed"] == "fallback"

@@ -147,20 +147,36 @@ def test_a_raw_column_in_large_units_leaves_the_others_alone(strategy, tmp_path)
     assert errors[1] == pytest.approx(errors[0], rel=1e-3) and not errors[0][0]
 
 
-def slow_criterion(rows, exponents, gamma):
-    """Minus twice the restricted log likelihood of the mixed model, per row, from each slot's covariance of y."""
-    total = 0
+def slow_criterion(rows, exponents, gamma, half_life=np.inf):
+    """Minus twice the restricted log likelihood of the mixed model, per row, from each slot's covariance of y.
+
+    Rows that fade with a `half_life` in days count as the fewer rows of equal weight that they are worth.
+    """
+    total = worth = 0
     for _, slot in rows.groupby(rows["time"].dt.hour):
         count, load = len(slot), slot["load"].to_numpy()
         matrix = np.column_stack(
             [waves(scaled(slot["temperature"], slot["temperature"]) / 2, 3), scaled(slot["day"], slot["day"])]
         )
         penalties = np.append(10 ** exponents[0] * sobolev(3), 10 ** exponents[1])
-        precision = np.linalg.inv(np.eye(count) + matrix / (count * penalties) @ matrix.T)
+        weights = 0.5 ** (np.arange(count)[::-1] / half_life)
+        weights /= weights.mean()
+        precision = np.linalg.inv(np.diag(1 / weights) + matrix / (count * penalties) @ matrix.T)
         residuals = load - (precision @ load).sum() / precision.sum()
-        complexity = np.log(precision.sum() / count) - np.linalg.slogdet(precision)[1]
-        total += (count - 1) * np.log(residuals @ precision @ residuals / count) + gamma * complexity
-    return total / len(rows)
+        complexity = np.log(precision.sum() / count) - np.linalg.slogdet(precision)[1] + np.log(weights).sum()
+        effective = count**2 / (weights**2).sum()
+        total += (effective - 1) * np.log(residuals @ precision @ residuals / count) + gamma * complexity
+        worth += round(effective)
+    return total / worth
+
+
+def test_evidence_counts_faded_rows_by_their_weights(tmp_path):
+    data = small_data("12h").assign(day=lambda rows: rows["time"].dt.day_of_week)
+    terms = {"temperature": {"kind": "fourier", "modes": 3}, "day": {"kind": "linear"}}
+    tuned = job(terms=terms, search={"strategy": "evidence"}, refit={"half_life": "30d", "robust": False})
+    found, rows = run(tuned, tmp_path, data).summary["additive"], period("train", "validation", data=data)
+    exponents = np.log10([term["penalty"] for term in found["best"].values()])
+    assert found["score"] == pytest.approx(slow_criterion(rows, exponents, 1, half_life=30), abs=1e-7)
 
 
 @pytest.mark.parametrize("gamma", [1, 2])

@@ -66,6 +66,18 @@ def test_a_silent_driver_loses_its_folder_and_writes_nothing_more(tmp_path, shor
     assert summary.read() == b"first"
 
 
+def test_a_newcomer_waits_until_a_silent_driver_no_longer_trusts_its_last_look(tmp_path, short_silence, monkeypatch):
+    def look_and_delete(file):
+        silent._look_for_claim()  # At the last moment when its claim is there.
+        delete(file)
+
+    silent, newcomer = (lease.Lease(Location.of(tmp_path), dict) for _ in range(2))
+    delete = Location.delete
+    monkeypatch.setattr(Location, "delete", look_and_delete)
+    with silent.held(), newcomer.held(), pytest.raises(RunError, match="another driver took over"):
+        silent.check()
+
+
 def test_a_marker_lapses_once_its_holder_stops_touching_it(tmp_path, short_silence):
     marker = tmp_path / ".lock"
     marker.write_text("4242\nanother-host\n")

@@ -129,17 +129,17 @@ def test_an_actor_is_killed_and_then_its_node_and_another_joins(cluster, slow, t
 def test_a_configuration_that_always_kills_its_actor_is_isolated_and_tried_again_later(cluster, small, tmp_path):
     script = f"""
 import dataclasses, os, weakl
-from weakl.runs.series import plan as load_plan
+from weakl.fitting import search_plan
 
 @dataclasses.dataclass(frozen=True)
-class Poisoned(load_plan.AdditiveStage):
+class Poisoned(search_plan.AdditiveStage):
     def score(self, workspace, box):
         poison = {{"temperature.penalty": 1.0, "smoothed.penalty": 1.0, "temperature.modes": 2}}
         if box.holds(box.config(0) | poison) and workspace.slot.number == 1:
             os._exit(1)
         return super().score(workspace, box)
 
-load_plan.AdditiveStage = Poisoned
+search_plan.AdditiveStage = Poisoned
 weakl.run({str(write_job(tmp_path))!r}, {str(tmp_path / "run")!r}, address={cluster.address!r}, workers=3, device="cpu")
 """
     subprocess.run([sys.executable, "-W", "ignore", "-c", script], check=True, timeout=300)

@@ -10,7 +10,7 @@ import numpy as np
 
 from weakl.chain.timeline import Timeline
 from weakl.data import features
-from weakl.data.columns import Columns, complete_rows, is_missing, take
+from weakl.data.columns import Columns, at, is_missing, take
 from weakl.data.features.calendar import Holiday
 from weakl.data.slot_rows import SlotRows
 
@@ -21,8 +21,9 @@ class Inputs:
     def __init__(self, timeline: Timeline, first: int = 0) -> None:
         self.timeline, self.first = timeline, first
         self.features = timeline.preparation.derived
-        self.sites = timeline.sites_from(first)
-        self.sound = features.derive_columns(take(timeline.sound, slice(first, None)), self.features, self.sites)
+        self.series = timeline.series_from(first)
+        self.screened = features.derive_columns(take(timeline.screened, slice(first, None)), self.features, self.series)
+        self._present: dict[str, np.ndarray] = {}
 
     def roots(self, name: str) -> list[str]:
         """The columns whose gaps leave a gap in an input. A missing holiday flag only marks no holiday."""
@@ -33,9 +34,20 @@ class Inputs:
         return list(dict.fromkeys(root for column in reads for root in self.roots(column)))
 
     def complete(self, names: Iterable[str]) -> np.ndarray:
-        """Which rows of the timeline have all these inputs, with nothing substituted."""
-        found = complete_rows({name: self.sound[name] for name in names}, len(self.timeline) - self.first)
-        return np.concatenate([np.zeros(self.first, bool), found])
+        """Which rows of the timeline have all these inputs, with nothing substituted: by site, if any input is."""
+        found = np.ones(len(self.timeline), bool)
+        for name in sorted(names, key=lambda name: self.screened[name].ndim):
+            if name not in self._present:
+                present = ~is_missing(self.screened[name])
+                self._present[name] = np.concatenate(
+                    [np.zeros((*present.shape[:-1], self.first), bool), present], axis=-1
+                )
+            found = found & self._present[name]
+        return found
+
+    def shared(self, names: Iterable[str]) -> list[str]:
+        """Those of some inputs that all sites share."""
+        return [name for name in names if name not in self.timeline.preparation.by_site]
 
     @functools.cached_property
     def filled(self) -> Columns:
@@ -44,28 +56,41 @@ class Inputs:
         pooled = {column for stations in self.timeline.preparation.pooled.values() for column in stations.inputs}
         flags = {column for feature in self.features.values() for column in feature.inputs} - read
         unfilled = {*self.timeline.preparation.forecasts.values(), *pooled} - read
-        gapped = [name for name in self.timeline.sound if name not in unfilled and is_missing(self.sound[name]).any()]
+        gapped = [
+            name for name in self.timeline.screened if name not in unfilled and is_missing(self.screened[name]).any()
+        ]
         stand_ins = {name: self.timeline.filled(name) for name in gapped}
-        columns = self.replacing(self.sound, {name: values for name, values in stand_ins.items() if name not in flags})
+        columns = self.replacing(
+            self.screened, {name: values for name, values in stand_ins.items() if name not in flags}
+        )
         return {**columns, **{name: stand_ins[name][self.first :] for name in flags.intersection(gapped)}}
 
     @property
-    def steady(self) -> Columns:
+    def for_fitting(self) -> Columns:
         """The values for complete rows. With screening, a mean over a gap includes stand-ins, and so stays level."""
-        return self.filled if self.timeline.preparation.screening else self.sound
+        return self.filled if self.timeline.preparation.screening else self.screened
 
     def replacing(self, columns: Columns, changes: Mapping[str, np.ndarray]) -> Columns:
         """The columns with some replaced, and with the features that read those derived again."""
         changed = {**columns, **take(changes, slice(self.first, None))}
-        return features.derive_columns(changed, features.downstream(self.features, changes), self.sites)
+        return features.derive_columns(changed, features.downstream(self.features, changes), self.series)
 
     def at(self, columns: Columns, names: Iterable[str], rows: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: columns[name][rows - self.first] for name in names}
+        return {name: at(columns[name], rows - self.first) for name in names}
 
     def slot_rows(self, names: Sequence[str], since: int | None = None) -> list[SlotRows]:
-        """By slot, the complete rows: all of them, or those from a tick on."""
-        chosen = self.complete(names)
+        """By slot, the rows that have all shared inputs: all of them, or those from a tick on.
+
+        An input that goes by site is NaN wherever that site lacks any.
+        """
+        chosen = self.complete(self.shared(names))
         if since is not None:
             chosen &= self.timeline.ticks >= since
         slots = (self.timeline.slot_rows(label, chosen) for label in self.timeline.slots)
-        return [dataclasses.replace(rows, columns=self.at(self.steady, names, rows.positions)) for rows in slots]
+        found = [dataclasses.replace(rows, columns=self.at(self.for_fitting, names, rows.positions)) for rows in slots]
+        complete = self.complete(names)
+        for rows in found if complete.ndim == 2 else ():
+            lacking = np.nonzero(~at(complete, rows.positions))
+            for values in (values for values in rows.columns.values() if values.ndim == 2):
+                values[lacking] = np.nan
+        return found

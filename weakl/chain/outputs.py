@@ -1,5 +1,9 @@
-"""The chain's last step: from the record to the columns that users see, in their units and within their limits."""
+"""From the record to the columns that users see, in their units and within their limits.
 
+`result_columns` makes those of every table of forecasts: a morning's and a backtest's, of one series and of a fleet.
+"""
+
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,16 +13,19 @@ from weakl.chain.forms import EFFECTS
 from weakl.chain.replay import Replay
 from weakl.chain.spec import ADAPTED, BASE, FORECAST, LEAD_FREE, LEAD_FREE_BASE, MAIN, REFITTED
 from weakl.chain.steps.blend import member
-from weakl.chain.steps.intervals import rough_quantiles
+from weakl.chain.steps.intervals import first_quantiles
 from weakl.chain.steps.lead_free import LEAD_FREE_EFFECTS
-from weakl.chain.steps.quality import QUALITY
-from weakl.chain.timeline import pick
+from weakl.chain.steps.quality import QUALITY, Labels
 from weakl.data import clock
 from weakl.data.availability import length
+from weakl.data.columns import at, first_of, pick
+
+Table = dict[str, Any]
+"""Columns by name, for some forecast rows. One that differs between the sites is (sites, rows)."""
 
 
 def restored(replay: Replay, column: str, rows: np.ndarray) -> np.ndarray:
-    return replay.spec.preparation.restored(replay.column(column)[rows])
+    return replay.spec.preparation.restored(at(replay.record[column], rows))
 
 
 def limited(replay: Replay, values: np.ndarray) -> np.ndarray:
@@ -27,84 +34,120 @@ def limited(replay: Replay, values: np.ndarray) -> np.ndarray:
     return values if limits is None else np.clip(values, limits.lower, limits.upper)
 
 
-def forecasts(replay: Replay, rows: np.ndarray) -> dict[str, np.ndarray]:
-    """The base, the members of a blend, and the forecast to use."""
-    spec = replay.spec
-    base_name, *final_names = spec.stage_names
-    final = limited(replay, replay.column(FORECAST)[rows])
-    found = {base_name: spec.preparation.restored(_stage(replay, BASE, LEAD_FREE_BASE)[rows])}
-    found |= dict.fromkeys(final_names, final)
-    if spec.members != (ADAPTED,):
-        found |= {name: limited(replay, member(replay, name)[rows]) for name in spec.members}
-    return found | {FORECAST: final}
+def published(replay: Replay, rows: np.ndarray) -> np.ndarray:
+    """The forecast to use."""
+    return limited(replay, at(replay.record[FORECAST], rows))
 
 
-def quantiles(replay: Replay, rows: np.ndarray) -> dict[str, np.ndarray]:
+def key_columns(replay: Replay, rows: np.ndarray) -> Table:
+    """What says which forecast a row is."""
+    timeline, positions = replay.timeline, replay.rows.positions[rows]
+    table = {"time": timeline.times[positions], "slot": Labels(timeline.slot_numbers[positions], list(timeline.slots))}
+    if timeline.layout.availability.has_leads:
+        issued = replay.rows.issued[rows]
+        table["issued"] = clock.from_ticks(issued, timeline.zone)
+        table["lead_hours"] = (replay.ticks[rows] - issued) / length("1h")
+    return table
+
+
+def stage_columns(replay: Replay, rows: np.ndarray, names: Sequence[str] | None = None) -> Table:
+    """The forecast before and after all adaptation. A model that lacks one of the `names` has it empty."""
+    own = replay.spec.stage_names
+    found = dict.fromkeys(own[1:], published(replay, rows))
+    if own:
+        found[own[0]] = replay.spec.preparation.restored(at(_stage(replay, BASE, LEAD_FREE_BASE), rows))
+    blank = np.full(len(replay.ticks[rows]), np.nan)
+    return {name: found.get(name, blank) for name in (own if names is None else names)}
+
+
+def member_columns(replay: Replay, rows: np.ndarray) -> Table:
+    """The members of a blend."""
+    members = replay.spec.members
+    return {} if members == (ADAPTED,) else {name: limited(replay, at(member(replay, name), rows)) for name in members}
+
+
+def quantile_columns(replay: Replay, rows: np.ndarray) -> Table:
     intervals = replay.spec.tables.intervals
     if intervals is None:
         return {}
-    found = np.column_stack([replay.column(name)[rows] for name in intervals.names])
+    found = np.array([at(replay.record[name], rows) for name in intervals.names])
     if np.isnan(found).any():
-        found = np.where(np.isnan(found), rough_quantiles(replay, intervals.quantiles)[rows], found)
-    return dict(zip(intervals.names, limited(replay, found).T, strict=True))
+        found = first_of(found, first_quantiles(replay, intervals.quantiles, rows))
+    return dict(zip(intervals.names, limited(replay, found), strict=True))
 
 
-def slot_labels(replay: Replay, rows: np.ndarray) -> np.ndarray:
-    return np.array(list(replay.timeline.slots))[replay.timeline.slot_numbers[replay.asked.rows[rows]]]
+def result_columns(replay: Replay, rows: np.ndarray) -> Table:
+    """The forecast to use, and all that goes with it. A new output column belongs here."""
+    table = {FORECAST: published(replay, rows)} | quantile_columns(replay, rows)
+    return table | {QUALITY: replay.details[QUALITY].column(rows)}
 
 
-def issue_columns(replay: Replay, rows: np.ndarray) -> dict[str, Any]:
-    if not replay.timeline.layout.availability.has_leads:
-        return {}
-    issued = replay.asked.issued[rows]
-    return {
-        "issued": clock.from_ticks(issued, replay.timeline.zone),
-        "lead_hours": (replay.ticks[rows] - issued) / length("1h"),
-    }
-
-
-def forecast_table(replay: Replay, rows: np.ndarray) -> pd.DataFrame:
+def morning_columns(replay: Replay, rows: np.ndarray) -> Table:
     """What a morning returns. It has the parts of each forecast if the replay explained them."""
-    timeline, times = replay.timeline, replay.asked.rows[rows]
-    sites = replay.inputs.at(replay.inputs.sound, timeline.layout.site_columns, times)
-    stages = forecasts(replay, rows)
-    table = {"time": timeline.times[times], "slot": slot_labels(replay, rows), **sites, **issue_columns(replay, rows)}
-    table |= {name: stages[name] for name in (FORECAST, *replay.spec.stage_names)} | quantiles(replay, rows)
-    table |= contributions(replay, rows) if replay.explains else {}
-    return pd.DataFrame(table | {QUALITY: replay.details[QUALITY][rows].astype(str)})
+    time, slot, *issue = key_columns(replay, rows).items()
+    forecast, *others, quality = result_columns(replay, rows).items()
+    series = replay.inputs.at(replay.inputs.screened, replay.timeline.layout.site_columns, replay.rows.positions[rows])
+    parts = contributions(replay, rows) if replay.explains and replay.spec.forms else {}
+    return dict(
+        [
+            time,
+            slot,
+            *series.items(),
+            *issue,
+            forecast,
+            *stage_columns(replay, rows).items(),
+            *others,
+            *parts.items(),
+            quality,
+        ]
+    )
 
 
-def contributions(replay: Replay, rows: np.ndarray) -> dict[str, np.ndarray]:
+def long_table(table: Mapping[str, Any], kept: np.ndarray, names: Sequence[str] | None = None) -> pd.DataFrame:
+    """A row for each site and forecast row that is `kept`, site by site. `names` fill a first column `site`."""
+    sites, rows = np.nonzero(kept)
+
+    def flat(values: Any) -> Any:
+        if isinstance(values, Labels):
+            return values.array(flat(values.codes))
+        if values.ndim == 1:
+            return values[rows]
+        return values.ravel() if len(rows) == kept.size else values[kept]
+
+    columns = {} if names is None else {"site": pd.array(list(names), "str").take(sites)}
+    return pd.DataFrame(columns | {name: flat(values) for name, values in table.items()}, copy=False)
+
+
+def contributions(replay: Replay, rows: np.ndarray) -> Table:
     """Parts that add up to the forecast: of the main form where a row has one, and else of the lead-free form."""
-    spec, twins = replay.spec, replay.twins[rows]
-    has_main = ~np.isnan(pick(replay.column(BASE), twins))
-    base = _stage(replay, BASE, LEAD_FREE_BASE)[rows]
+    spec, sources = replay.spec, replay.lag_source[rows]
+    has_main = ~np.isnan(pick(replay.record[BASE], sources))
+    base = at(_stage(replay, BASE, LEAD_FREE_BASE), rows)
     parts = {"intercept": base.copy()}  # All of it, where the calendar stood in for every form.
-    for form, detail, sources, used in (
-        (MAIN, EFFECTS, twins, has_main),
+    for form, detail, places, used in (
+        (MAIN, EFFECTS, sources, has_main),
         (LEAD_FREE, LEAD_FREE_EFFECTS, np.flatnonzero(rows), ~has_main),
     ):
         if form in spec.forms and (form == MAIN or replay.timeline.layout.availability.has_leads or used.any()):
-            names = ["intercept", *(f"effect_{name}" for name in spec.forms[form].names)]
-            for name, values in zip(names, replay.detail(detail, len(names))[sources].T, strict=True):
+            for number, name in enumerate(["intercept", *(f"effect_{name}" for name in spec.forms[form].names)]):
+                values = replay.details[detail][:, places, number] if detail in replay.details else np.nan
                 parts[name] = np.where(used & ~np.isnan(values), values, parts.get(name, 0.0))
     restore = spec.preparation.restored
     if spec.preparation.log:  # Factors, shared out in proportion to their logarithms.
         total = base - parts["intercept"]
         slope = restore(parts["intercept"]) * np.divide(
-            np.expm1(total), total, out=np.ones(len(total)), where=total != 0
+            np.expm1(total), total, out=np.ones(total.shape), where=total != 0
         )
         parts = {name: restore(values) if name == "intercept" else values * slope for name, values in parts.items()}
-
     stages = {}
     if spec.adaptations or LEAD_FREE in spec.forms:
-        stages["online_correction"] = restore(_stage(replay, REFITTED, LEAD_FREE)[rows])
+        stages["online_correction"] = restore(at(_stage(replay, REFITTED, LEAD_FREE), rows))
     if spec.intraday_penalty < np.inf:
-        stages["intraday_correction"] = restore(_stage(replay, ADAPTED, LEAD_FREE)[rows])
+        stages["intraday_correction"] = restore(at(_stage(replay, ADAPTED, LEAD_FREE), rows))
     if spec.members != (ADAPTED,):
         stages["blend_correction"] = restored(replay, FORECAST, rows)
     if spec.tables.limits:
-        stages["limit_correction"] = limited(replay, replay.column(FORECAST)[rows])
+        stages["limit_correction"] = published(replay, rows)
     before = restore(base)
     for name, after in stages.items():
         parts[name], before = after - before, after
@@ -113,7 +156,7 @@ def contributions(replay: Replay, rows: np.ndarray) -> dict[str, np.ndarray]:
 
 def _stage(replay: Replay, main: str, lead_free: str) -> np.ndarray:
     """A stage of the main form. A row without one has that of the lead-free form, or else the forecast itself."""
-    values = pick(replay.column(main), replay.twins)
+    values = pick(replay.record[main], replay.lag_source)
     for name in (lead_free, FORECAST):
-        values = np.where(np.isnan(values), replay.memory.record.get(name, np.nan), values)
+        values = first_of(values, replay.record.get(name, np.nan))
     return values

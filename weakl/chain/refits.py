@@ -1,11 +1,12 @@
-"""When a slot's base model is fitted, on which rows, and the fits themselves."""
+"""When a slot's base model is fitted, on which rows, and with which terms."""
 
 from __future__ import annotations
 
 import dataclasses
+import hashlib
 import itertools
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,14 +16,13 @@ from weakl.chain.tables import Refit
 from weakl.data import clock
 from weakl.data.availability import length
 from weakl.data.slot_rows import SlotRows
-from weakl.linalg.gram import weighted_gram
-from weakl.models.additive.basis import Basis, GramOf, Sums, huber_shares
-from weakl.models.additive.fit import AdditiveFit, fittable_rows
+from weakl.linalg.blocks import Algebra
+from weakl.linalg.dense import HostAlgebra
+from weakl.models.additive.fit import AdditiveFit
 from weakl.models.additive.transfer import Prior
 from weakl.models.online.expert_mean import ExpertMean
 from weakl.models.slot_fits import Base
-from weakl.terms import Terms
-from weakl.terms.design import Design
+from weakl.terms import Term, Terms
 
 YEAR = 365 * clock.TICKS_PER_DAY
 GROWTH_UNTIL_FRESH = 0.5
@@ -34,7 +34,7 @@ class Tools:
     """What a task gets from the worker that runs it. By default nothing is kept, and all runs in NumPy."""
 
     cached: Callable[[Hashable, Callable[[], Any]], Any] = lambda key, build: build()
-    gram_of: GramOf = weighted_gram
+    algebra: Algebra = dataclasses.field(default_factory=HostAlgebra)
 
 
 @dataclass(frozen=True)
@@ -48,14 +48,18 @@ class Fitting:
     start: int
     fresh: bool = True
 
-    def chosen(self, rows: SlotRows) -> np.ndarray:
+    def covers(self, rows: SlotRows) -> np.ndarray:
+        """The rows that it may read, whether or not they have a target."""
         inside = np.logical_or.reduce([rows.between(*span) for span in self.spans])
-        return inside & rows.known_before(self.start) & rows.fittable
+        return inside & rows.known_before(self.start) & (rows.weights > 0)
+
+    def chosen(self, rows: SlotRows) -> np.ndarray:
+        return self.covers(rows) & rows.fittable
 
 
 @dataclass(frozen=True)
-class Periods:
-    """[start, end) in ticks."""
+class FitPeriods:
+    """The train and validation periods as [start, end), and the start of the test period, all in ticks."""
 
     train: tuple[int, int]
     validation: tuple[int, int]
@@ -84,7 +88,7 @@ class Periods:
 
 @dataclass(frozen=True)
 class Weighting:
-    """`half_life` is in ticks."""
+    """How a fit weighs its rows: by age, with a `half_life` in ticks, and optionally by Huber's rule."""
 
     half_life: float = math.inf
     robust: bool = False
@@ -133,8 +137,8 @@ class Form:
 
 
 @dataclass(frozen=True, kw_only=True)
-class DrawnForm(Form):
-    """A form whose coefficients are drawn toward a prior for each slot, on that prior's design."""
+class ShrunkForm(Form):
+    """A form whose coefficients are shrunk toward a prior for each slot, on that prior's design."""
 
     priors: Mapping[str, Prior]
 
@@ -142,81 +146,14 @@ class DrawnForm(Form):
         return self.priors[label]
 
 
-def learn_basis(terms: Terms, rows: SlotRows, fitted: np.ndarray, tools: Tools) -> Basis:
+def content_key(rows: SlotRows, names: Sequence[str]) -> bytes:
+    """A digest of a slot's stamps, weights and named columns, under which what follows from them is cached."""
+    digest = hashlib.sha256(rows.label.encode())
+    for values in (rows.ticks, rows.weights, *(rows.columns[name] for name in names)):
+        digest.update(values.tobytes())
+    return digest.digest()
+
+
+def without_penalties(terms: Iterable[Term]) -> str:
     """Φ does not depend on the penalties, so a search and the refits after it share it."""
-    shapes = repr([{**vars(term), "penalty": None} for term in terms])
-    key = ("basis", rows.label, shapes, rows.positions.tobytes(), fitted.tobytes())
-    basis = tools.cached(key, lambda: Basis.learn(terms, rows.columns, fitted))
-    return dataclasses.replace(basis, design=Design(terms, basis.design.states))
-
-
-def fresh_sums(terms: Terms, rows: SlotRows, fitting: Fitting, weighting: Weighting, tools: Tools) -> Sums:
-    """Without Huber's weights, which depend on the penalties."""
-    fitted = fittable_rows(rows, fitting.chosen(rows))
-    shares = weighting.shares(fitting.start - rows.ticks[fitted])
-    return Sums.of(learn_basis(terms, rows, fitted, tools), rows, fitted, shares, tools.gram_of)
-
-
-@dataclass
-class Refitter:
-    """One slot's fits. `fits` goes by their starts, and may hold some already."""
-
-    form: Form
-    weighting: Weighting
-    schedule: Sequence[Fitting]
-    rows: SlotRows
-    tools: Tools
-    fits: dict[int, Base] = dataclasses.field(default_factory=dict)
-    _solved: dict[int, tuple[Sums, AdditiveFit]] = dataclasses.field(default_factory=dict)
-    _bases: dict[int, Basis] = dataclasses.field(default_factory=dict)
-
-    def fit(self, number: int) -> Base:
-        fitting = self.schedule[number]
-        if fitting.start not in self.fits and self.form.experts:
-            self.fits[fitting.start] = ExpertMean.of(self.form.experts, self.rows[fitting.chosen(self.rows)])
-        elif fitting.start not in self.fits:
-            self.fits[fitting.start] = self._solve(number)[1]
-        return self.fits[fitting.start]
-
-    def effects(self, fit: Base, chosen: np.ndarray) -> np.ndarray:
-        """Each term's effect on the slot's rows at these positions."""
-        if isinstance(fit, ExpertMean):
-            return fit.effects(self.rows[chosen].columns)
-        if id(fit.design) not in self._bases:
-            self._bases[id(fit.design)] = Basis(fit.design, self.rows.columns).kept()
-        return self._bases[id(fit.design)].times(chosen, fit.by_term)
-
-    def left_out(self, chosen: np.ndarray) -> np.ndarray:
-        """What the first fit would have said of each of these rows, had it not seen that row."""
-        sums, fit = self._solve(0)
-        target = self.rows.target[chosen]
-        residuals = target - sums.basis.times(chosen, fit.coefficients)
-        return target - residuals / (1 - sums.leverages(chosen, fit.design.penalties()))
-
-    def _solve(self, wanted: int) -> tuple[Sums, AdditiveFit]:
-        first = max(number for number in range(wanted + 1) if self.schedule[number].fresh or number in self._solved)
-        for number in range(first + (first in self._solved), wanted + 1):
-            sums = self._fresh(number) if self.schedule[number].fresh else self._extended(number)
-            self._bases[id(sums.basis.design)] = sums.basis
-            prior = self.form.prior(self.rows.label)
-            self._solved[number] = sums, prior.solving(sums) if prior else AdditiveFit.solving(sums.basis.design, sums)
-            # The first fit's sums give the leverages. Any others have done their work.
-            self._solved = {key: solved for key, solved in self._solved.items() if key in (0, number)}
-        return self._solved[wanted]
-
-    def _fresh(self, number: int) -> Sums:
-        fitting = self.schedule[number]
-        if prior := self.form.prior(self.rows.label):
-            fitted = fittable_rows(self.rows, fitting.chosen(self.rows))
-            sums = prior.sums(self.rows, fitted, self.weighting.shares(fitting.start - self.rows.ticks[fitted]))
-        else:
-            sums = fresh_sums(self.form.of(self.rows.label), self.rows, fitting, self.weighting, self.tools)
-        return sums.robust(sums.basis.design.penalties()) if self.weighting.robust else sums
-
-    def _extended(self, number: int) -> Sums:
-        before, fitting = self.schedule[number - 1], self.schedule[number]
-        sums, fit = self._solved[number - 1]
-        new = np.flatnonzero(fitting.chosen(self.rows) & ~before.chosen(self.rows))
-        residuals = self.rows.target[new] - sums.basis.times(new, fit.coefficients)
-        shares = self.weighting.shares(fitting.start - self.rows.ticks[new]) * huber_shares(residuals, sums.huber_limit)
-        return sums.adding(new, shares, fading=self.weighting.shares(fitting.start - before.start))
+    return repr([term.__getstate__() | {"kind": term.kind, "penalty": None} for term in terms])

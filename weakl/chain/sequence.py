@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+from weakl.chain.days import remember_paths
 from weakl.chain.replay import Replay
 from weakl.chain.steps.additive import run_additive
 from weakl.chain.steps.blend import blend
@@ -12,7 +13,15 @@ from weakl.chain.steps.quality import mark_quality
 
 Step = Callable[[Replay], None]
 
-STEPS: tuple[Step, ...] = (mark_quality, run_lead_free, run_additive, correct_intraday, blend, add_quantiles)
+STEPS: tuple[Step, ...] = (
+    mark_quality,
+    run_lead_free,
+    run_additive,
+    correct_intraday,
+    blend,
+    add_quantiles,
+    remember_paths,
+)
 
 
 def run_chain(replay: Replay, steps: Sequence[Step] = STEPS) -> Replay:

@@ -4,87 +4,60 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
+from weakl.chain.preparation import Preparation
 from weakl.data import clock, features
 from weakl.data.availability import length
-from weakl.data.columns import is_missing, is_text, to_columns
-from weakl.data.features.calendar import Bridge, Feast, Holiday, HolidayName, SpecialDays, YearlySpan
-from weakl.data.features.feature import Feature, Series
-from weakl.data.features.stations import Stations
-from weakl.data.layout import Layout, Span, within
+from weakl.data.carry import Carry, HistoryNeededError
+from weakl.data.cohort_rows import CohortRows
+from weakl.data.columns import as_slice, at, first_of, is_missing, is_text, pick, to_columns
+from weakl.data.features.feature import Series
+from weakl.data.layout import Span, within
 from weakl.data.quality import screening as screen
 from weakl.data.quality.filling import Calendar, filled_labels, filled_measurements
 from weakl.data.quality.screening import Readings, Screening
 from weakl.data.quality.unbroken import unbroken
 from weakl.data.slot_rows import Issues, SlotRows
 from weakl.data.vintages import Vintages
-from weakl.errors import InputError
 
-MOST_LABELS = 12
+USUAL_HALF_LIFE_DAYS = 14
 
 
-@dataclass(frozen=True, kw_only=True)
-class Preparation:
-    """How rows become inputs. `sites` tell rows of one instant apart; `measured` are the numbers that are no labels.
+@dataclass(frozen=True)
+class EarlierRows:
+    """What stands for the rows before a timeline that has only the recent ones. Each array goes by site first.
 
-    `forecasts` gives a weather column the column of its forecast. With `log`, the chain runs on the target's logarithm.
+    By column: `verdicts` and `stand_ins` of its rows before the carry's start; `extremes`, the lowest, highest and
+    count of the values before its first row; and `seasons`, by time of day for the days from `first_day` on.
     """
 
-    layout: Layout
-    sites: tuple[str, ...] = ()
-    features: Mapping[str, Feature] = field(default_factory=dict)
-    measured: tuple[str, ...] = ()
-    screening: Screening | None = None
-    forecasts: Mapping[str, str] = field(default_factory=dict)
-    log: bool = False
-
-    @functools.cached_property
-    def pooled(self) -> dict[str, Stations]:
-        """A mean of stations is screened by station, but filled and forecast as one column."""
-        return {
-            name: feature
-            for name, feature in self.features.items()
-            if isinstance(feature, Stations) and not set(feature.inputs).intersection(self.features)
-        }
-
-    @functools.cached_property
-    def derived(self) -> dict[str, Feature]:
-        return {name: feature for name, feature in self.features.items() if name not in self.pooled}
-
-    @functools.cached_property
-    def late(self) -> frozenset[str]:
-        return features.late_columns(self.features, self.layout)
-
-    @functools.cached_property
-    def rare_days(self) -> list[str]:
-        """The features that mark holidays and the like, of which a fit may have seen none."""
-        kinds = (Holiday, HolidayName, Bridge, Feast, SpecialDays, YearlySpan)
-        return [name for name, feature in self.features.items() if isinstance(feature, kinds)]
-
-    def restored(self, values: np.ndarray) -> np.ndarray:
-        """From the chain's scale to the target's units."""
-        return np.exp(values) if self.log else values
-
-
-def measured_columns(rows: pd.DataFrame, names: list[str]) -> tuple[str, ...]:
-    return tuple(name for name in names if rows[name].dtype == float and not 0 < rows[name].nunique() <= MOST_LABELS)
+    first_day: int = 0
+    verdicts: Mapping[str, np.ndarray] = field(default_factory=dict)
+    stand_ins: Mapping[str, np.ndarray] = field(default_factory=dict)
+    extremes: Mapping[str, np.ndarray] = field(default_factory=dict)
+    seasons: Mapping[str, np.ndarray] = field(default_factory=dict)
 
 
 class Timeline:
-    """`raw` holds the columns as they were given, and `sound` without suspect readings and on the chain's scale.
+    """A cohort's rows with no step left out. The target is (sites, rows), and every other column is (rows,).
 
-    `given` is the position of each of the rows that came in.
+    `raw` holds the columns as they were given, and `screened` without suspect readings and on the chain's scale.
+    `given` is the position of each of the rows that came in. With `earlier`, those are the recent ones only, and
+    screening and filling take up from the `carry`.
     """
 
-    def __init__(self, rows: pd.DataFrame, preparation: Preparation, vintages: pd.DataFrame | None = None) -> None:
-        self.preparation, self.vintages = preparation, vintages
+    def __init__(
+        self, rows: CohortRows, preparation: Preparation, carry: Carry | None = None, earlier: EarlierRows | None = None
+    ) -> None:
+        self.rows, self.preparation, self.vintages = rows, preparation, rows.vintages
+        self.carry, self.earlier_rows = carry or Carry(), earlier
         layout = self.layout = preparation.layout
-        frame, self.given, self.series = unbroken(rows, layout, preparation.sites)
+        frame, self.given, self.series = unbroken(rows.frame, layout, preparation.sites)
         self.times = layout.times(frame)
         self.zone = self.times.tz
         self.ticks = clock.ticks(self.times)
@@ -92,32 +65,44 @@ class Timeline:
         self.known_until = layout.known_until(self.times)
         self.included = layout.included(frame)
         self.weights = layout.weights(frame)
-        self.raw = to_columns(frame, frame.columns)
-        if is_text(self.raw[layout.target]):
-            raise InputError(f"the target `{layout.target}` holds text. It must hold numbers.")
+        self.raw = to_columns(frame, frame.columns) | {layout.target: self._spread(rows.loads, np.nan)}
         self.unobserved = {name: np.isnan(self.raw[name]) for name in self.forecast_columns}
         for name in self.forecast_columns:
             self.raw[name] = np.where(self.unobserved[name], self._last_forecast(name), self.raw[name])
         self.calendars = [Calendar(self.ticks[rows], self.wall[rows]) for rows in self.series]
         self.verdicts = self._verdicts()
-        self.sound = self.raw | {name: np.where(found, np.nan, self.raw[name]) for name, found in self.verdicts.items()}
+        self.screened = self.raw | {
+            name: np.where(found, np.nan, self.raw[name]) for name, found in self.verdicts.items()
+        }
         if preparation.log:
-            self.sound[layout.target] = np.log(self.sound[layout.target])
+            self.screened[layout.target] = np.log(self.screened[layout.target])
         self._pool()
-        self.target = self.sound[layout.target]
+        self.target = self.screened[layout.target]
         self._filled: dict[str, np.ndarray] = {}
         self._earlier: dict[int, np.ndarray] = {}
 
     def repooled(self, preparation: Preparation) -> Timeline:
         """The same rows under other weights of their stations."""
         other = copy.copy(self)
-        other.preparation, other.sound, other._filled = preparation, dict(self.sound), {}
+        other.preparation, other.screened, other._filled = preparation, dict(self.screened), {}
         other._pool()
         return other
 
     def _pool(self) -> None:
         for name, stations in self.preparation.pooled.items():
-            self.sound[name] = stations.values(None, *(self.sound[column] for column in stations.inputs))
+            self.screened[name] = stations.values(None, *(self.screened[column] for column in stations.inputs))
+
+    def _spread(self, values: np.ndarray, blank: float) -> np.ndarray:
+        """From the given rows to the timeline's."""
+        if len(self.given) == len(self):
+            return values
+        spread = np.full((len(values), len(self)), blank, values.dtype)
+        spread[:, self.given] = values
+        return spread
+
+    @property
+    def sites(self) -> int:
+        return len(self.rows.loads)
 
     def __len__(self) -> int:
         return len(self.ticks)
@@ -139,7 +124,7 @@ class Timeline:
         needed = features.upstream(derived, layout.site_columns)
         columns = {name: self.filled(name) for name in needed if name not in derived}
         splitting = {name: feature for name, feature in derived.items() if name in needed}
-        columns = features.derive_columns(columns, splitting, self.sites_from(0)) if splitting else columns
+        columns = features.derive_columns(columns, splitting, self.series_from(0)) if splitting else columns
         return layout.slots(
             pd.DataFrame({**{name: columns[name] for name in layout.site_columns}, str(layout.time): self.times})
         )
@@ -170,7 +155,7 @@ class Timeline:
             label=label,
             positions=rows,
             columns={},
-            target=self.target[rows],
+            target=at(self.target, rows),
             weights=self.weights[rows],
             included=self.included[rows],
             ticks=self.ticks[rows],
@@ -178,27 +163,138 @@ class Timeline:
             issues=self._issues or Issues(self.ticks[every], self.known_until[every]),
         )
 
-    def sites_from(self, first: int) -> list[tuple[np.ndarray, Series]]:
-        """Each site's rows from a position on, counted from there, and their instants."""
+    def series_from(self, first: int) -> list[tuple[np.ndarray, Series]]:
+        """Each series' rows from a position on, counted from there, and their instants."""
         recent = (rows[rows >= first] for rows in self.series)
         return [
             (rows - first, Series(self.times[rows], self.layout, self.preparation.late)) for rows in recent if len(rows)
         ]
 
+    def along_series(self, run: Callable[[np.ndarray, Calendar], np.ndarray], values: np.ndarray) -> np.ndarray:
+        """Apply a loop along time to each series' part of some values."""
+        parts = [
+            run(at(values, as_slice(rows)), calendar)
+            for rows, calendar in zip(self.series, self.calendars, strict=True)
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        return at(np.concatenate(parts, axis=-1), np.argsort(np.concatenate(self.series)))
+
     def filled(self, name: str) -> np.ndarray:
-        """A sound column with stand-ins from its own past."""
+        """A screened column with stand-ins from its own past."""
         if name not in self._filled:
-            values = self.sound[name].copy()
-            is_target = name == self.layout.target
-            for rows, calendar in zip(self.series, self.calendars, strict=True):
-                if not is_missing(values[rows]).any():
-                    continue
-                if is_target or name in self.preparation.measured or name in self.preparation.pooled:
-                    values[rows] = filled_measurements(values[rows], calendar, weekly=is_target)
-                else:
-                    values[rows] = filled_labels(values[rows], calendar)
+            values = self.screened[name]
+            if is_missing(values).any() or self.carry.is_moving:
+                values = self.along_series(functools.partial(self._filled_series, name), values)
+            if self.earlier_rows:
+                settled = self.earlier_rows.stand_ins[name].reshape(*values.shape[:-1], -1)
+                values, count = values.astype(np.result_type(values, settled)), settled.shape[-1]
+                values[..., :count] = np.where(is_missing(settled), self.screened[name][..., :count], settled)
             self._filled[name] = values
         return self._filled[name]
+
+    def _filled_series(self, name: str, values: np.ndarray, calendar: Calendar) -> np.ndarray:
+        if not self.is_measured(name):
+            filled, are_guesses = filled_labels(values, calendar)
+            if self.earlier_rows and are_guesses[self.carry.first(calendar.ticks) :].any():
+                raise HistoryNeededError
+            return filled
+        by_site = np.atleast_2d(values)
+
+        def season(site: int, rows: slice) -> np.ndarray:
+            return self._season(name, by_site[site], site, calendar, rows)
+
+        is_target = name == self.layout.target
+        return filled_measurements(by_site, calendar, is_target, season, self.carry, f"fill {name}").reshape(
+            values.shape
+        )
+
+    def is_measured(self, name: str) -> bool:
+        """Whether a column holds quantities, and not labels."""
+        return name == self.layout.target or name in self.preparation.measured or name in self.preparation.pooled
+
+    def season(self, name: str, rows: np.ndarray) -> np.ndarray:
+        """A shared column's mean in earlier years, around the date and at the time of day of some rows."""
+        return self._season(name, self.screened[name], 0, self.calendars[0], rows)
+
+    def _season(
+        self, name: str, values: np.ndarray, site: int, calendar: Calendar, rows: np.ndarray | slice
+    ) -> np.ndarray:
+        days, phases = calendar.days[rows], calendar.phases[rows]
+        if self.earlier_rows is None:
+            return calendar.seasons(values, days.min(), np.ptp(days) + 1)[days - days.min(), phases]
+        table, days = self.earlier_rows.seasons[name][site], days - self.earlier_rows.first_day
+        if days.max() >= len(table):
+            raise HistoryNeededError
+        return table[days.clip(0), phases]
+
+    def extremes(self, name: str) -> np.ndarray:
+        """(3, rows): the lowest, the highest and the count of a shared column's values up to each row."""
+        low, high, count = self.earlier_rows.extremes[name][0] if self.earlier_rows else (np.nan, np.nan, 0)
+        values = self.screened[name]
+        running = np.fmin(low, np.fmin.accumulate(values)), np.fmax(high, np.fmax.accumulate(values))
+        return np.array([*running, count + np.cumsum(~np.isnan(values))])
+
+    def ages(self, name: str) -> np.ndarray:
+        """The days since a shared column's last value: 0 where there is one, and infinite before the first."""
+        stamps = np.where(is_missing(self.screened[name]), np.nan, self.ticks)[None]
+        last = self.along_series(lambda part, calendar: self.carry.held(f"last {name}", part, calendar.ticks), stamps)
+        return first_of((self.ticks - last[0]) / clock.TICKS_PER_DAY, np.inf)
+
+    @functools.cached_property
+    def rows_without_actual(self) -> np.ndarray:
+        """(sites, rows): how many rows in a row, up to each, lack a screened target."""
+
+        def count(target: np.ndarray, calendar: Calendar) -> np.ndarray:
+            numbers = self.carry.sums("rows", np.ones((1, target.shape[1])), calendar.ticks)
+            last = self.carry.held("last actual", np.where(np.isnan(target), np.nan, numbers), calendar.ticks)
+            return numbers - first_of(last, 0)
+
+        return self.along_series(count, self.target)
+
+    @functools.cached_property
+    def naive_errors(self) -> np.ndarray:
+        """(sites, rows): how far off last week's load has lately been."""
+        return self.recent_means(self.carry, "naive errors", np.abs(self.target - pick(self.target, self.earlier(7))))
+
+    def recent_means(self, carry: Carry, name: str, values: np.ndarray) -> np.ndarray:
+        """The exponential mean of (sites, rows) up to each row, over all slots."""
+        half_life = max(2, USUAL_HALF_LIFE_DAYS * clock.TICKS_PER_DAY / self.step)
+        return self.along_series(
+            lambda part, calendar: carry.faded_means(name, part, calendar.ticks, half_life), values
+        )
+
+    def run_all_loops(self) -> None:
+        """So that the carry has every state at its next start."""
+        for name, values in self.screened.items():
+            self.filled(name)
+            if values.ndim == 1:
+                self.ages(name)
+        _ = self.rows_without_actual, self.naive_errors
+
+    def summarised(self, first: int, first_day: int, days: int) -> EarlierRows:
+        """What a timeline needs that starts at the position `first`, and takes up from the carry's next start."""
+        settled = slice(first, int(np.searchsorted(self.ticks, self.carry.next_start or clock.BEGINNING)))
+        verdicts = {name: np.atleast_2d(found)[:, settled] for name, found in self.verdicts.items()}
+        stand_ins = {}
+        for name, values in self.screened.items():
+            blank = "" if is_text(values) else np.nan
+            stand_ins[name] = np.atleast_2d(
+                np.where(is_missing(values[..., settled]), self.filled(name)[..., settled], blank)
+            )
+        if before := self.earlier_rows:
+            return EarlierRows(before.first_day, verdicts, stand_ins, before.extremes, before.seasons)
+        numbers = [name for name, values in self.screened.items() if values.ndim == 1 and not is_text(values)]
+        extremes = {
+            name: self.extremes(name)[None, :, first - 1] if first else np.array([[np.nan, np.nan, 0]])
+            for name in numbers
+        }
+        seasons = {
+            name: self.calendars[0].seasons(np.atleast_2d(values), first_day, days)
+            for name, values in self.screened.items()
+            if self.is_measured(name) or name in self.forecast_columns
+        }
+        return EarlierRows(first_day, verdicts, stand_ins, extremes, seasons)
 
     @functools.cached_property
     def series_numbers(self) -> np.ndarray:
@@ -208,7 +304,7 @@ class Timeline:
         return numbers
 
     def newest_known(self, rows: np.ndarray, known_until: np.ndarray) -> np.ndarray:
-        """For each row, the newest known one of its site, or -1."""
+        """For each row, the newest known one of its series, or -1."""
         found, numbers = np.full(len(rows), -1), self.series_numbers[rows]
         for number, series in enumerate(self.series):
             places = np.searchsorted(self.ticks[series], known_until[numbers == number], side="right") - 1
@@ -230,7 +326,7 @@ class Timeline:
         return found
 
     def earlier(self, days: int) -> np.ndarray:
-        """The row of the same site and clock time so many days before each, or -1."""
+        """The row of the same series and clock time so many days before each, or -1."""
         if days not in self._earlier:
             found = np.full(len(self), -1)
             for rows in self.series:
@@ -243,21 +339,23 @@ class Timeline:
             self._earlier[days] = found
         return self._earlier[days]
 
-    def suspects(self, among: np.ndarray | None = None) -> pd.DataFrame:
-        """The readings that were set aside, column by column: all, or those among some rows."""
-        among = np.arange(len(self)) if among is None else among
-        found = [(name, among[verdicts[among] > 0]) for name, verdicts in self.verdicts.items()]
-        rows = np.concatenate([among[:0], *(rows for _, rows in found)])
+    def suspects(self, names: Sequence[str] | None = None) -> pd.DataFrame:
+        """The readings that were set aside, column by column. With the sites' `names`, each site has its rows."""
+        parts = [(np.empty(0, int), np.empty(0, int), np.empty(0, int), np.empty(0), np.empty(0, int))]
+        for number, (name, verdicts) in enumerate(self.verdicts.items()):
+            found, values = (np.broadcast_to(part, self.target.shape) for part in (verdicts, self.raw[name]))
+            sites, rows = np.nonzero(found)
+            parts.append((sites, rows, np.full(len(rows), number), values[sites, rows], found[sites, rows]))
+        sites, rows, columns, values, reasons = (np.concatenate(part) for part in zip(*parts, strict=True))
         table = {
+            **({} if names is None else {"site": pd.array(names, "str")[sites]}),
             "time": self.times[rows],
             **{site: self.raw[site][rows] for site in self.preparation.sites},
-            "column": pd.array([name for name, rows in found for _ in rows], dtype="str"),
-            "value": np.concatenate([[], *(self.raw[name][rows] for name, rows in found)]),
-            "reason": pd.array(
-                [screen.REASONS[code] for name, rows in found for code in self.verdicts[name][rows]], dtype="str"
-            ),
+            "column": pd.array(list(self.verdicts), "str")[columns],
+            "value": values,
+            "reason": pd.array(screen.REASONS, "str")[reasons],
         }
-        return pd.DataFrame(table)
+        return pd.DataFrame(table).iloc[np.argsort(sites, kind="stable")].reset_index(drop=True)
 
     @functools.cached_property
     def _issues(self) -> Issues | None:
@@ -284,25 +382,26 @@ class Timeline:
             for name in dict.fromkeys([target, *weather]):
                 found[name] = self._judged(name, screening)
         if self.preparation.log:
-            verdicts = found.get(target, np.zeros(len(self), int))
-            found[target] = np.where((verdicts == 0) & (self.raw[target] <= 0), screen.NOT_POSITIVE, verdicts)
+            verdicts = found.get(target, np.zeros(self.raw[target].shape, np.int8))
+            found[target] = np.where((verdicts == 0) & (self.raw[target] <= 0), np.int8(screen.NOT_POSITIVE), verdicts)
         return found
 
     def _judged(self, name: str, screening: Screening) -> np.ndarray:
         is_load = name == self.layout.target
-        trusted = self._within(screening.trust if is_load else ())
-        distrusted = self._within(screening.distrust if is_load else ()) & ~trusted & ~np.isnan(self.raw[name])
-        values = np.where(distrusted, np.nan, self.raw[name])
-        found = screen.DISTRUSTED * distrusted
-        for rows, calendar in zip(self.series, self.calendars, strict=True):
-            readings = Readings(values[rows], calendar.ticks, calendar.phases, trusted[rows])
-            found[rows] += screen.verdicts(readings, screening.threshold, is_load)
-        return found
+        values = np.atleast_2d(self.raw[name])
+        trusted = distrusted = np.zeros(values.shape, bool)
+        if is_load:
+            trusted = self._within(screening.trust) | self._spread(self.rows.trusted, False)
+            distrusted = self._within(screening.distrust) & ~trusted & ~np.isnan(values)
+        values = np.where(distrusted, np.nan, values) if distrusted.any() else values
+        found = np.int8(screen.DISTRUSTED) * distrusted
+        for rows, calendar in zip(map(as_slice, self.series), self.calendars, strict=True):
+            readings = Readings(at(values, rows), at(trusted, rows), calendar)
+            found[:, rows] += screen.verdicts(readings, screening.threshold, is_load, self.carry, f"screen {name}")
+        if self.earlier_rows:
+            settled = self.earlier_rows.verdicts[name]
+            found[:, : settled.shape[1]] = settled
+        return found if is_load else found[0]
 
     def _within(self, spans: tuple[Span, ...]) -> np.ndarray:
         return np.logical_or.reduce([np.zeros(len(self), bool), *(within(self.times, span) for span in spans)])
-
-
-def pick(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The values at some positions, and NaN at -1."""
-    return np.where(rows >= 0, values[rows], np.nan)

@@ -8,10 +8,11 @@ import numpy as np
 
 from weakl.chain.inputs import Inputs
 from weakl.chain.rows import ForecastRows
-from weakl.chain.timeline import Timeline, pick
+from weakl.chain.timeline import Timeline
 from weakl.data import clock, features
+from weakl.data.carry import Carry
+from weakl.data.columns import of_site, pick
 from weakl.data.features.feature import Continued, Paths
-from weakl.data.quality.filling import faded_means
 from weakl.data.vintages import Vintages
 
 BIAS_HALF_LIFE_DAYS, BIAS_PRIOR_DAYS = 45.0, 10.0
@@ -42,14 +43,14 @@ class _Cells:
     known_until: np.ndarray
 
 
-def issued_weather(inputs: Inputs, asked: ForecastRows, wanted: np.ndarray) -> IssuedWeather:
-    """For the `wanted` rows. The bias is learnt from all that were `asked`."""
+def issued_weather(inputs: Inputs, rows: ForecastRows, selected: np.ndarray, carry: Carry) -> IssuedWeather:
+    """The weather of the `selected` rows. Its bias is learnt from all `rows`."""
     timeline = inputs.timeline
-    if not timeline.forecast_columns or not wanted.any():
+    if not timeline.forecast_columns or not len(rows):
         return IssuedWeather()
-    issued, example, issue = np.unique(asked.issued, return_index=True, return_inverse=True)
-    first = np.searchsorted(timeline.ticks, asked.known_until[example], side="right")
-    steps = asked.rows - first[issue]
+    issued, example, issue = np.unique(rows.issued, return_index=True, return_inverse=True)
+    first = np.searchsorted(timeline.ticks, rows.known_until[example], side="right")
+    steps = rows.positions - first[issue]
     lengths = np.zeros(len(issued), int)
     np.maximum.at(lengths, issue, steps + 1)
     offsets = np.arange(lengths.max())
@@ -57,19 +58,23 @@ def issued_weather(inputs: Inputs, asked: ForecastRows, wanted: np.ndarray) -> I
         rows=np.minimum(first[:, None] + offsets, len(timeline) - 1),
         used=offsets < lengths[:, None],
         issued=issued[:, None],
-        known_until=asked.known_until[example, None],
+        known_until=rows.known_until[example, None],
     )
-    needed, place = np.unique(issue[wanted], return_inverse=True)
-    at = (place, steps[wanted])
-    paths = Paths(inputs.sites[0][1], cells.rows[needed] - inputs.first, timeline.step)
+    needed, place = np.unique(issue[selected], return_inverse=True)
+    at = (place, steps[selected])
+    paths = Paths(inputs.series[0][1], cells.rows[needed] - inputs.first, timeline.step)
 
     found, ahead = IssuedWeather(), {}
     for name, (values, observed) in _vintage_values(timeline, cells).items():
-        values = (values - _bias(timeline, name, cells, np.where(observed, np.nan, values)) * ~observed)[needed]
+        bias = _bias(timeline, name, cells, np.where(observed, np.nan, values), carry)
+        values = (values - bias * ~observed)[needed]
         found.unforecast[name] = np.isnan(values)[at]
         found.observed[name] = observed[needed][at]
         ahead[name] = _continued_by_season(timeline, name, values, cells.rows[needed])
-    past = inputs.filled
+    if not selected.any():
+        return IssuedWeather()
+    # A feature that reads both the weather and the load leaves its model one site.
+    past = of_site(inputs.filled, 0)
     for name, feature in features.downstream(inputs.features, ahead).items():
         read = (Continued(past[column], ahead.get(column, past[column][paths.rows])) for column in feature.inputs)
         ahead[name] = feature.continued(paths, past[name], *read)
@@ -82,14 +87,17 @@ def _vintage_values(timeline: Timeline, cells: _Cells) -> dict[str, tuple[np.nda
     found = {}
     for name in timeline.forecast_columns:
         if name in timeline.preparation.forecasts:
-            column = timeline.sound[timeline.preparation.forecasts[name]]
-            values, begun = column[cells.rows], np.logical_or.accumulate(~np.isnan(column))[cells.rows]
+            column = timeline.screened[timeline.preparation.forecasts[name]]
+            values, begun = (
+                column[cells.rows],
+                timeline.extremes(timeline.preparation.forecasts[name])[2, cells.rows] > 0,
+            )
         else:
             vintages = _plausible(timeline, name)
             values = vintages.newest(timeline.ticks[cells.rows], cells.issued)
             begun = np.broadcast_to(cells.issued >= vintages.available.min(initial=clock.FOREVER), values.shape)
         observed = ~begun & ~timeline.unobserved[name][cells.rows]
-        found[name] = np.where(observed, timeline.sound[name][cells.rows], values), observed
+        found[name] = np.where(observed, timeline.screened[name][cells.rows], values), observed
     for name, stations in timeline.preparation.pooled.items():
         members = {column: found[column] for column in stations.inputs if column in found}
         if members:
@@ -98,7 +106,7 @@ def _vintage_values(timeline: Timeline, cells: _Cells) -> dict[str, tuple[np.nda
             nothing = np.full(observed.shape, np.nan), observed
             read = (members.get(column, nothing) for column in stations.inputs)
             values = stations.values(None, *(np.where(marks, np.nan, given) for given, marks in read))
-            found[name] = np.where(observed, timeline.sound[name][cells.rows], values), observed
+            found[name] = np.where(observed, timeline.screened[name][cells.rows], values), observed
     return found
 
 
@@ -110,18 +118,17 @@ def _plausible(timeline: Timeline, name: str) -> Vintages:
         return vintages
     known_until = timeline.layout.availability.known_at(vintages.available, timeline.zone)
     known = np.searchsorted(timeline.ticks, known_until, side="right") - 1
-    seen = timeline.sound[name]
-    low, high = pick(np.fmin.accumulate(seen), known), pick(np.fmax.accumulate(seen), known)
-    enough = pick(np.cumsum(~np.isnan(seen)) * timeline.step, known) > FEWEST_JUDGING_DAYS * clock.TICKS_PER_DAY
+    low, high, count = pick(timeline.extremes(name), known)
+    enough = count * timeline.step > FEWEST_JUDGING_DAYS * clock.TICKS_PER_DAY
     wild = (vintages.values < 2 * low - high) | (vintages.values > 2 * high - low)
     return vintages[~(wild & enough & (high > low))]
 
 
-def _bias(timeline: Timeline, name: str, cells: _Cells, values: np.ndarray) -> np.ndarray:
+def _bias(timeline: Timeline, name: str, cells: _Cells, values: np.ndarray, carry: Carry) -> np.ndarray:
     """The mean error of earlier forecasts for the same time of day and day of lead, as far as each issue knows them."""
     (calendar,) = timeline.calendars
     leads = ((timeline.ticks[cells.rows] - cells.issued) // clock.TICKS_PER_DAY).clip(0)
-    errors = values - timeline.sound[name][cells.rows]
+    errors = values - timeline.screened[name][cells.rows]
     scored = cells.used & ~np.isnan(errors)
     latest = timeline.latest_cycle(cells.rows.ravel(), np.broadcast_to(cells.known_until, leads.shape).ravel(), 1)
     latest = latest.reshape(leads.shape)
@@ -130,8 +137,11 @@ def _bias(timeline: Timeline, name: str, cells: _Cells, values: np.ndarray) -> n
         chosen = scored & (leads == lead)
         counts = np.bincount(cells.rows[chosen], minlength=len(timeline))
         by_row = np.bincount(cells.rows[chosen], errors[chosen], len(timeline)) / np.where(counts, counts, np.nan)
-        means = faded_means(calendar.table(by_row), BIAS_HALF_LIFE_DAYS, BIAS_PRIOR_DAYS)
-        bias[leads == lead] = np.nan_to_num(pick(means[calendar.days, calendar.phases], latest[leads == lead]))
+        by_row = np.where(calendar.is_first, by_row, np.nan)[None]
+        (means,) = carry.faded_means(
+            f"bias {name} {lead}", by_row, timeline.ticks, BIAS_HALF_LIFE_DAYS, calendar.phases, BIAS_PRIOR_DAYS
+        )
+        bias[leads == lead] = np.nan_to_num(pick(means, latest[leads == lead]))
     return bias
 
 
@@ -140,7 +150,7 @@ def _continued_by_season(timeline: Timeline, name: str, values: np.ndarray, rows
     if not np.isnan(values).any():
         return values
     day = max(1, clock.TICKS_PER_DAY // timeline.step)
-    season = timeline.calendars[0].seasonal(timeline.sound[name])[rows]
+    season = timeline.season(name, rows)
     joined = np.hstack([pick(timeline.filled(name), rows[:, :1] - np.arange(day, 0, -1)), values])
     for start in range(0, values.shape[1], day):
         today = joined[:, start + day : start + 2 * day]

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from weakl.cli.printing import print_lines, print_table
+from weakl.errors import listing
 from weakl.report import fleet as tables
 from weakl.report.tables import duration, number
 from weakl.service.files import write_table
@@ -38,6 +39,13 @@ def print_sites_done(sites: Mapping[str, Any]) -> None:
 def print_fleet_check(described: Mapping[str, Any]) -> None:
     section = described["fleet"]
     print_lines([f"{section['sites']:,} sites: {tables.status_line(section['statuses'])}.", ""])
+    sizes = listing(section["cohort_sizes"], 5)
+    cohorts = (
+        f"{section['cohorts']:,} cohort(s) of {sizes} site(s), about {duration(section['core_seconds'])} on one core."
+    )
+    print_lines(
+        [cohorts, *([f"Each site is fitted alone, since {why}."] if (why := section["not_shared"]) else []), ""]
+    )
     if odd := section["odd"]:
         print_table([["Site", "Status", "Reason"], *([*site.values()] for site in odd[:MOST_SITES])])
         print_lines([f"For the other {len(odd) - MOST_SITES:,}, add --json.", ""] if odd[MOST_SITES:] else [])
@@ -45,7 +53,7 @@ def print_fleet_check(described: Mapping[str, Any]) -> None:
 
 
 def update_fleet(model: str, data: Sequence[str], join: Sequence[str], **options: Any) -> None:
-    from weakl.runs.fleet.model import Fleet
+    from weakl.service.fleet import Fleet
 
     table = Fleet(model).update(data or None, join=join, **options)
     print(
@@ -57,19 +65,20 @@ def update_fleet(model: str, data: Sequence[str], join: Sequence[str], **options
 def forecast_fleet(
     model: str, files: Mapping[str, Location], *, contributions: bool, strict: bool, **options: Any
 ) -> None:
-    """`files` go by what they are to hold. They are written even if too many sites then count as failed."""
-    from weakl.runs.fleet.model import Fleet
-    from weakl.runs.fleet.morning_tasks import Wishes
+    """`files` go by their flags. They are written even if too many sites then count as failed."""
+    from weakl.service.fleet import Fleet
+    from weakl.service.fleets.forecasting import ForecastOptions
 
     fleet = Fleet(model)
-    wishes = Wishes(contributions=contributions, strict=strict, days="days" in files, totals="totals" in files)
-    issue = fleet.issue(wishes=wishes, **options)
-    for name, file in files.items():
-        write_table(getattr(issue, name), file)
+    days, totals = ("--total-days" in files or flag in files for flag in ("--days", "--totals"))
+    issue = fleet.issue(
+        wishes=ForecastOptions(contributions=contributions, strict=strict, days=days, totals=totals), **options
+    )
+    made = {"--out": issue.forecasts, "--days": issue.days, "--totals": issue.totals, "--total-days": issue.total_days}
+    for flag, file in files.items():
+        write_table(made[flag], file)
     table = issue.forecasts
     issued = f", issued {table['issued'].max()}" if "issued" in table else ""
     span = f"{table['time'].min()} to {table['time'].max()}"
-    print(
-        f"Wrote {len(table):,} forecasts of {table['site'].nunique():,} sites{issued}, {span}, to {files['forecasts']}"
-    )
+    print(f"Wrote {len(table):,} forecasts of {table['site'].nunique():,} sites{issued}, {span}, to {files['--out']}")
     fleet.judge(issue)

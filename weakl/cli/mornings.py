@@ -24,6 +24,9 @@ def forecast(
     strict: Annotated[bool, Option("--strict", help="Exit with 2 rather than substitute any input.")] = False,
     site: Sites = None,
     totals: Annotated[str | None, Option(metavar="FILE", help="Also write a fleet's totals here.")] = None,
+    total_days: Annotated[
+        str | None, Option(metavar="FILE", help="Also write each day's peak and energy of those totals here.")
+    ] = None,
     workers: Processes = None,
 ) -> None:
     """Forecast the rows whose target is still empty or, for a model with `ahead`, the next issue."""
@@ -31,17 +34,18 @@ def forecast(
     from weakl.service import files as daily
     from weakl.service.loading import load_forecaster
 
-    file = daily.output_file(out, "--out", [*(data or []), *(join or [])])
-    days_file = days and daily.output_file(days, "--days", [*(data or []), *(join or []), out])
-    if _is_fleet(model, {"--site": site, "--totals": totals, "--workers": workers}):
+    paths = {"--out": out, "--days": days, "--totals": totals, "--total-days": total_days}
+    files = daily.output_files(
+        {flag: path for flag, path in paths.items() if path is not None}, [*(data or []), *(join or [])]
+    )
+    file, days_file = files["--out"], files.get("--days")
+    if _is_fleet(model, {"--site": site, "--totals": totals, "--total-days": total_days, "--workers": workers}):
         from weakl.cli.fleets import forecast_fleet
 
-        totals_file = totals and daily.output_file(totals, "--totals", [*(data or []), *(join or []), out, days or out])
-        files = {"forecasts": file, "days": days_file, "totals": totals_file}
         with Terminal().watching():
             forecast_fleet(
                 model,
-                {name: file for name, file in files.items() if file},
+                files,
                 data=data or None,
                 join=join or [],
                 sites=site or [],
@@ -52,9 +56,8 @@ def forecast(
             )
         return
     with Terminal().watching():
-        forecaster = load_forecaster(model)
-        table = forecaster.forecast(data or None, join=join or [], contributions=contributions, at=at, strict=strict)
-        by_day = forecaster.forecast_days(data or None, join=join or [], at=at) if days_file else None
+        issue = load_forecaster(model)._checked(data or None, join or [], at, contributions, strict)
+        table, by_day = issue.table(), issue.days() if days_file else None
     daily.write_table(table, file)
     if days_file:
         daily.write_table(by_day, days_file)

@@ -45,6 +45,8 @@ def ticks(times: pd.DatetimeIndex) -> np.ndarray:
 
 TICKS_PER_DAY = 86_400_000_000
 FOREVER = np.iinfo(np.int64).max
+BEGINNING = -(2**62)
+"""A tick before all others, from which a duration can still be taken."""
 
 
 def wall_clock(times: pd.DatetimeIndex) -> pd.DatetimeIndex:

@@ -44,14 +44,46 @@ def is_missing(values: np.ndarray) -> np.ndarray:
 
 
 def complete_rows(columns: Columns, count: int) -> np.ndarray:
+    """Which rows have every column. The result has a site axis if any column has."""
     complete = np.ones(count, bool)
     for values in columns.values():
-        complete &= ~is_missing(values)
+        complete = complete & ~is_missing(values)
     return complete
 
 
+def at(values: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+    """Some rows of a column, which is (rows,) if all sites share it and otherwise (sites, rows)."""
+    if isinstance(rows, slice):
+        return values[..., rows]
+    return values.compress(rows, axis=-1) if rows.dtype == bool else values.take(rows, axis=-1)
+
+
+def pick(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The values at some positions, and NaN at -1."""
+    if not values.shape[-1]:
+        return np.full((*values.shape[:-1], *rows.shape), np.nan)
+    picked = values.take(rows, axis=-1).astype(float, copy=False)
+    picked[..., rows < 0] = np.nan
+    return picked
+
+
+def first_of(preferred: np.ndarray, otherwise: np.ndarray | float) -> np.ndarray:
+    """The preferred values, and the others where those are missing."""
+    return np.where(np.isnan(preferred), otherwise, preferred)
+
+
+def as_slice(rows: np.ndarray) -> np.ndarray | slice:
+    """Rising positions as a slice, if they have no gap: that spares copies."""
+    return slice(rows[0], rows[-1] + 1) if len(rows) and rows[-1] - rows[0] + 1 == len(rows) else rows
+
+
 def take(columns: Columns, rows: np.ndarray | slice) -> dict[str, np.ndarray]:
-    return {name: values[rows] for name, values in columns.items()}
+    return {name: at(values, rows) for name, values in columns.items()}
+
+
+def of_site(columns: Columns, site: int) -> dict[str, np.ndarray]:
+    """One site's columns, without a site axis."""
+    return {name: values[site] if values.ndim == 2 else values for name, values in columns.items()}
 
 
 def label(value: object) -> str:
@@ -73,3 +105,8 @@ def _to_array(series: pd.Series) -> np.ndarray:
         row = series.index[np.isinf(values).argmax()]
         raise InputError(f"column `{series.name}` is infinite in row {row}. Correct the value or leave it empty.")
     return values
+
+
+def any_site(mask: np.ndarray) -> np.ndarray:
+    """The rows that any site marks, of (sites, rows)."""
+    return np.asarray(mask.any(axis=0))

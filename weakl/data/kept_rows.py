@@ -8,6 +8,7 @@ import pandas as pd
 
 from weakl.data import clock
 from weakl.data.columns import is_text, label, to_columns
+from weakl.data.reading.vintages import AVAILABLE
 from weakl.errors import InputError
 
 
@@ -17,11 +18,8 @@ def plain(frame: pd.DataFrame, time: str, names: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame({time: frame[time].array, **{name: _series(values) for name, values in columns.items()}})
 
 
-def merged(old: pd.DataFrame, new: pd.DataFrame, keys: Sequence[str]) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-    """All rows in time order, and where those of `old` and of `new` went. `keys` start with the time.
-
-    A new value replaces an old one; an empty cell does not.
-    """
+def like(old: pd.DataFrame, new: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
+    """New rows on the clock and in the types of the old ones. `keys` start with the time, and must not repeat."""
     time = keys[0]
     zone = old[time].dt.tz
     if (zone is None) != (new[time].dt.tz is None):
@@ -33,6 +31,16 @@ def merged(old: pd.DataFrame, new: pd.DataFrame, keys: Sequence[str]) -> tuple[p
         raise InputError(
             f"{new[time][new.duplicated(list(keys))].iloc[0]} appears twice. Keep one row per time and site."
         )
+    return new
+
+
+def merged(old: pd.DataFrame, new: pd.DataFrame, keys: Sequence[str]) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """All rows in time order, and where those of `old` and of `new` went. `keys` start with the time.
+
+    A new value replaces an old one; an empty cell does not.
+    """
+    time = keys[0]
+    new = like(old, new, keys)
     both = pd.concat([old, new], ignore_index=True)
     if both[time].is_monotonic_increasing and both[time].is_unique:  # As on most mornings.
         return both[list(old.columns)], np.arange(len(old)), np.arange(len(old), len(both))
@@ -52,6 +60,21 @@ def store_frame(frame: pd.DataFrame, time: str, prefix: str) -> tuple[dict[str, 
 def load_frame(described: Mapping[str, Any], arrays: Mapping[str, np.ndarray], prefix: str) -> pd.DataFrame:
     columns = {name: _series(arrays[f"{prefix}.{number}"]) for number, name in enumerate(described["columns"])}
     return pd.DataFrame({described["time"]: clock.from_ticks(arrays[f"{prefix}.time"], described["zone"]), **columns})
+
+
+def store_vintages(issued: pd.DataFrame, prefix: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    described, arrays = store_frame(issued.drop(columns=AVAILABLE), issued.columns[0], prefix)
+    return described, arrays | {f"{prefix}.available": clock.ticks(pd.DatetimeIndex(issued[AVAILABLE]))}
+
+
+def load_vintages(
+    described: Mapping[str, Any] | None, arrays: Mapping[str, np.ndarray], prefix: str
+) -> pd.DataFrame | None:
+    if described is None:
+        return None
+    issued = load_frame(described, arrays, prefix)
+    issued.insert(1, AVAILABLE, clock.from_ticks(arrays[f"{prefix}.available"], described["zone"]))
+    return issued
 
 
 def _series(values: np.ndarray) -> pd.Series:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from weakl.data import clock
-from weakl.data.columns import Columns, complete_rows, is_text, take, to_columns
+from weakl.data.columns import Columns, at, complete_rows, is_text, of_site, take, to_columns
 from weakl.data.layout import Layout
 from weakl.errors import InputError
 
@@ -29,7 +29,10 @@ class Issues:
 
 @dataclass(frozen=True)
 class SlotRows:
-    """The rows of one slot that have all their inputs, in time order. The target may still be missing."""
+    """The rows of one slot that have all their inputs, in time order. The target may still be missing.
+
+    For a cohort, the target and the columns that follow from it are (sites, rows), and may have gaps.
+    """
 
     label: str
     positions: np.ndarray
@@ -46,8 +49,14 @@ class SlotRows:
 
     def __getitem__(self, rows: np.ndarray | slice) -> SlotRows:
         names = ("positions", "target", "weights", "included", "ticks", "known_until")
-        vectors = {name: getattr(self, name)[rows] for name in names}
+        vectors = {name: at(getattr(self, name), rows) for name in names}
         return SlotRows(self.label, columns=take(self.columns, rows), issues=self.issues, **vectors)
+
+    def of_site(self, site: int) -> SlotRows:
+        """The rows that one site of a cohort has complete, without a site axis."""
+        rows = dataclasses.replace(self, columns=of_site(self.columns, site), target=self.target[site])
+        complete = complete_rows(rows.columns, len(rows))
+        return rows if complete.all() else rows[complete]
 
     @property
     def fittable(self) -> np.ndarray:

@@ -133,7 +133,7 @@ class AdditiveModel(Estimator):
         self._fits_ = {rows.label: AdditiveFit.of(terms, rows, bool(self.robust)) for rows in slots}
         zone = layout.time and layout.times(frame).tz
         self._zone = str(zone) if zone else None
-        warn_of_constant_inputs(self._fits_)
+        warn_of_constant_inputs({label: fit.design for label, fit in self._fits_.items()})
         self._note_columns(frame, [self.target])
         return self
 

@@ -12,13 +12,15 @@ from numpy.typing import ArrayLike
 
 from weakl.chain.forms import DRIFT_VALUES
 from weakl.chain.inputs import Inputs
-from weakl.chain.refits import Form, Periods
-from weakl.chain.replay import Replay
+from weakl.chain.preparation import Preparation
+from weakl.chain.refits import FitPeriods, Form
+from weakl.chain.replay import Fits, Replay
 from weakl.chain.rows import forecast_rows
 from weakl.chain.sequence import run_chain
-from weakl.chain.spec import FORECAST, MAIN, ChainState, ModelSpec
-from weakl.chain.timeline import Preparation, Timeline
+from weakl.chain.spec import FORECAST, MAIN, ModelSpec
+from weakl.chain.timeline import Timeline
 from weakl.data import clock, kept_rows
+from weakl.data.cohort_rows import CohortRows
 from weakl.data.columns import as_names, require_columns
 from weakl.data.frames import Frame, Zone, zone_name
 from weakl.data.layout import TIME_OF_DAY, Layout
@@ -100,11 +102,11 @@ class _Refitted(Estimator):
         every, _, asked = kept_rows.merged(self._history, self._plain(frame), [str(layout.time), *layout.site_columns])
         inputs, sites = self._inputs(), tuple(layout.site_columns)
         paired(self._bases_, split_rows(every.iloc[asked], layout, inputs))  # Refuses a slot that was not fitted.
-        timeline = Timeline(every, Preparation(layout=layout, sites=sites))
+        timeline = Timeline(CohortRows.of_series(every, layout.target), Preparation(layout=layout, sites=sites))
         start = int(timeline.ticks[0])
         spec = ModelSpec(
             preparation=timeline.preparation,
-            periods=Periods(train=(start, start), validation=(start, start), test_start=start),
+            periods=FitPeriods(train=(start, start), validation=(start, start), test_start=start),
             forms={MAIN: Form.of_fits(self._bases_)},
             adaptations={None: self._adaptation},
             intraday_penalty=intraday_penalty or math.inf,
@@ -115,13 +117,14 @@ class _Refitted(Estimator):
         # A job would substitute what is missing, and mark it. Here there is no column for the mark.
         all_inputs, rows = Inputs(timeline), forecast_rows(timeline, start)
         is_fitted = np.isin(list(timeline.slots), list(self._bases_))[timeline.slot_numbers]
-        rows = rows[(wanted & is_fitted & all_inputs.complete(inputs))[rows.rows]]
-        memory = ChainState({MAIN: {label: {start: base} for label, base in self._bases_.items()}})
+        rows = rows[(wanted & is_fitted & all_inputs.complete(inputs))[rows.positions]]
+        fits: Fits = {MAIN: {label: {start: base} for label, base in self._bases_.items()}}
         replay = run_chain(
-            Replay(spec=spec, timeline=timeline, asked=rows, since=start, memory=memory, all_inputs=all_inputs)
+            Replay(spec=spec, timeline=timeline, rows=rows, since=start, fits=fits, all_inputs=all_inputs)
         )
         found = np.full((len(timeline), 1 + len(self._adaptation.drifts)), np.nan)
-        found[rows.rows] = np.column_stack([replay.column(FORECAST), replay.detail(DRIFT_VALUES, found.shape[1] - 1)])
+        if len(rows):
+            found[rows.positions] = np.column_stack([replay.record[FORECAST][0], replay.details[DRIFT_VALUES][0]])
         found = found[timeline.given[asked]]
         return found[:, 0], found[:, 1:]
 

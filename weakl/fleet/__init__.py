@@ -1,1 +1,1 @@
-"""A fleet's data, taken apart by site without ever being held whole."""
+"""Many sites: their rows taken apart, their status, their cohorts, who lends to whom, and their totals."""

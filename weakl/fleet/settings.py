@@ -1,6 +1,6 @@
 """The job's [fleet] table."""
 
-from typing import Self
+from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -20,6 +20,8 @@ class FleetSection(Section):
     sites: str | None = None
     totals: tuple[str, ...] = ()
     borrow: bool = True
+    cohorts: bool = False
+    keep: Literal["forecasts", "scores"] = "forecasts"
     max_failed: float = Field(default=0.5, ge=0, le=1)
 
     @model_validator(mode="after")

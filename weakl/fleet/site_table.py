@@ -20,8 +20,8 @@ _OTHER_SPELLINGS = {folded(name): "timezone" for name in ("time zone", "time_zon
 
 
 @dataclass(frozen=True)
-class SiteFacts:
-    """`data` holds the keys of [data] that the site sets for itself. `labels` has all its cells, for the totals."""
+class SiteSettings:
+    """A site's row of the table: the keys of [data] that it sets, its stations, and all its cells as `labels`."""
 
     data: dict[str, str] = field(default_factory=dict)
     stations: tuple[str, ...] = ()
@@ -31,10 +31,10 @@ class SiteFacts:
 @dataclass(frozen=True)
 class SiteTable:
     columns: tuple[str, ...] = ()
-    rows: dict[str, SiteFacts] = field(default_factory=dict)
+    rows: dict[str, SiteSettings] = field(default_factory=dict)
 
-    def of(self, site: str) -> SiteFacts:
-        return self.rows.get(site, SiteFacts())
+    def of(self, site: str) -> SiteSettings:
+        return self.rows.get(site, SiteSettings())
 
 
 def read_site_table(fleet: FleetSection) -> SiteTable:
@@ -53,16 +53,16 @@ def read_site_table(fleet: FleetSection) -> SiteTable:
     for name in fleet.totals:
         if name not in columns:
             raise InputError(f"fleet.totals: {file} has no column `{name}`. {suggest(name, columns)}")
-    rows: dict[str, SiteFacts] = {}
+    rows: dict[str, SiteSettings] = {}
     for line, record in zip(frame.index, frame.to_dict("records"), strict=True):
         texts = {name: _text(value) for name, value in record.items()}
         site = texts.pop(keys[0])
         if not site:
             raise InputError(f"{cells.place(line)}: `{keys[0]}` is empty. Fill it in, or remove the row.")
-        facts = _facts({name: text for name, text in texts.items() if text})
-        if rows.setdefault(site, facts) != facts:
+        settings = _settings({name: text for name, text in texts.items() if text})
+        if rows.setdefault(site, settings) != settings:
             raise InputError(f"{cells.place(line)}: the site `{site}` is listed twice. Keep one row for it.")
-    words = (text for site, facts in rows.items() for text in (site, *facts.labels.values()))
+    words = (text for site, settings in rows.items() for text in (site, *settings.labels.values()))
     if cells.guessed_encoding and (word := next((text for text in words if not text.isascii()), None)):
         warn(f'{file} was read as {cells.guessed_encoding}: "{word}". If that is wrong, save it as UTF-8.')
     return SiteTable(columns, rows)
@@ -74,6 +74,8 @@ def _text(value: object) -> str:
     return "" if pd.isna(value) else site_name(value)
 
 
-def _facts(cells: Mapping[str, str]) -> SiteFacts:
+def _settings(cells: Mapping[str, str]) -> SiteSettings:
     stations = (name.strip() for name in re.split(r"[;,|]", cells.get(STATIONS, "")))
-    return SiteFacts({key: cells[key] for key in DATA_KEYS if key in cells}, tuple(filter(None, stations)), dict(cells))
+    return SiteSettings(
+        {key: cells[key] for key in DATA_KEYS if key in cells}, tuple(filter(None, stations)), dict(cells)
+    )

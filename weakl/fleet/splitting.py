@@ -1,4 +1,4 @@
-"""Take a fleet's sources apart by site. Only the column of sites is read: each site parses its own cells."""
+"""Take a fleet's sources apart by site. Only the column of sites is read: the workers parse the other cells."""
 
 from __future__ import annotations
 
@@ -7,8 +7,9 @@ import fnmatch
 import posixpath
 import re
 import unicodedata
+import zlib
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from urllib.parse import unquote
 
@@ -23,55 +24,82 @@ from weakl.data.reading.files import find_files
 from weakl.data.reading.header import folded
 from weakl.data.reading.source import READ_STEP, MainSource, Source
 from weakl.errors import InputError, suggest, warn
-from weakl.fleet.blocks import cell_blocks
 from weakl.fleet.settings import FleetSection
-from weakl.fleet.shares import Cut, Piece, Share
+from weakl.fleet.shares import SITE_COLUMN, LongCut, Piece, Share, SiteFile, WideCut
 from weakl.fleet.spool import Packet, Spool
+from weakl.fleet.streaming import cell_blocks
 from weakl.storage.location import Location
 
 MOST_SITES = 200_000
+BUCKETS = 256
+BATCH_ROWS, BATCH_SITES = 2**21, 256
+BYTES_A_ROW = 10
 _SUFFIXES = re.compile(r"(\.(csv|tsv|txt|json|parquet|pq|xlsx?|ods))?(\.(gz|bz2|xz|zst|zip))?$", re.IGNORECASE)
 
 
 @dataclass
 class _Pieces:
-    """Of one source. Those under None are for every site."""
+    """Of one source: the pieces in each bucket, in the order of the files. Those under None are for every site."""
 
-    by_site: dict[str | None, list[Piece]] = field(default_factory=dict)
+    by_bucket: dict[Hashable, list[Piece]] = field(default_factory=dict)
     rows: Counter[str] = field(default_factory=Counter)
 
-    def add(self, site: str | None, piece: Piece) -> None:
-        self.by_site.setdefault(site, []).append(piece)
+    def add(self, bucket: Hashable, piece: Piece) -> None:
+        self.by_bucket.setdefault(bucket, []).append(piece)
 
-    def of(self, site: str) -> tuple[Piece, ...]:
-        return (*self.by_site.get(None, ()), *self.by_site.get(site, ()))
+
+def hashed_bucket(site: str) -> int:
+    return zlib.crc32(site.encode(errors="backslashreplace")) % BUCKETS
 
 
 @dataclass(frozen=True)
 class Split:
-    """`names` are the sites of the main source, sorted. `sizes` counts their rows or, of whole files, bytes."""
+    """A fleet's sources in buckets of sites."""
 
     sources: tuple[_Pieces, ...]
+    bucket_of: Callable[[str], Hashable]
 
     @property
     def names(self) -> list[str]:
-        return sorted(name for name in self.sources[0].by_site if name is not None)
+        """The sites of the main source, sorted."""
+        return sorted(self.sources[0].rows)
 
     @property
     def sizes(self) -> Counter[str]:
+        """Each site's rows or, of whole files, a guess at them."""
         return self.sources[0].rows
 
-    def share(self, site: str) -> Share:
-        return Share(tuple(source.of(site) for source in self.sources))
+    def share(self, sites: Sequence[str]) -> Share:
+        """What a worker needs to read these sites."""
+        buckets = [None, *dict.fromkeys(map(self.bucket_of, sites))]
+        pieces = (
+            tuple(piece for bucket in buckets for piece in source.by_bucket.get(bucket, ())) for source in self.sources
+        )
+        return Share(tuple(sites), tuple(pieces))
+
+    def batches(self, sites: Sequence[str]) -> list[list[str]]:
+        """The sites in whole buckets, so many together as are worth a task."""
+        by_bucket: dict[Hashable, list[str]] = {}
+        for site in sites:
+            by_bucket.setdefault(self.bucket_of(site), []).append(site)
+        batches: list[list[str]] = []
+        rows = 0
+        for names in by_bucket.values():
+            if not batches or rows >= BATCH_ROWS or len(batches[-1]) >= BATCH_SITES:
+                batches, rows = [*batches, []], 0
+            batches[-1] += names
+            rows += sum(self.sizes[name] for name in names)
+        return batches
 
 
 @dataclass(frozen=True, kw_only=True)
 class Splitter:
-    """With `only`, the rows of all other sites are passed over."""
+    """`bucket_of` says which sites are set aside together. With `only`, the rows of all other sites are passed over."""
 
     fleet: FleetSection
     target: str
     spool: Spool
+    bucket_of: Callable[[str], Hashable] = hashed_bucket
     only: Collection[str] | None = None
 
     def split(self, data: MainSource, given: pd.DataFrame | None = None) -> Split:
@@ -82,35 +110,38 @@ class Splitter:
             main = _Pieces()
             cells = frame_cells(given, "the DataFrame", data, None)
             cells.frame.attrs = {key: value for key, value in given.attrs.items() if key == READ_STEP}
-            self._cut([cells], main, is_main=True)
-        return Split((main, *(self._pieces(source, is_main=False) for source in data.joined)))
+            self._cut([cells], 0, main, is_main=True)
+        return Split((main, *(self._pieces(source, is_main=False) for source in data.joined)), self.bucket_of)
+
+    def _is_wanted(self, site: str) -> bool:
+        return self.only is None or site in self.only
 
     def _pieces(self, source: Source, is_main: bool) -> _Pieces:
         pieces = _Pieces()
         expected = [*source.time_columns, self.fleet.site_column, self.target]
-        for file in data_files(source.paths):
+        for number, file in enumerate(data_files(source.paths)):
             site = site_of_file(file, self.fleet, is_main)
             if site is None:
-                self._cut(cell_blocks(file, source, expected), pieces, is_main)
-            elif self.only is None or site in self.only:
-                pieces.add(site, file)
-                pieces.rows[site] += file.size() if file.is_local else 1
+                self._cut(cell_blocks(file, source, expected), number, pieces, is_main)
+            elif self._is_wanted(site):
+                pieces.add(self.bucket_of(site), SiteFile(number, site, file))
+                pieces.rows[site] += file.size() // BYTES_A_ROW + 1 if file.is_local else BATCH_ROWS // BATCH_SITES
         return pieces
 
-    def _cut(self, blocks: Iterable[Cells], pieces: _Pieces, is_main: bool) -> None:
-        """The blocks are those of one file."""
+    def _cut(self, blocks: Iterable[Cells], number: int, pieces: _Pieces, is_main: bool) -> None:
+        """The blocks are those of one file, which is the source's `number`th."""
         template = None
-        packets: dict[str | None, list[Packet]] = {}
+        packets: dict[Hashable, list[Packet]] = {}
         is_wide = is_main and bool(self.fleet.columns)
         for cells in blocks:
             if template is None:
                 template = dataclasses.replace(cells, frame=pd.DataFrame())
                 template.frame.attrs = cells.frame.attrs
-            for site, table in self._by_column(cells) if is_wide else self._by_row(cells, is_main):
-                if site is None or self.only is None or site in self.only:
-                    packets.setdefault(site, []).append(self.spool.add(table))
-                    pieces.rows[site or ""] += len(table)
-            if len(packets) > MOST_SITES:
+            for bucket, table in (
+                self._by_column(cells, pieces.rows) if is_wide else self._by_row(cells, is_main, pieces.rows)
+            ):
+                packets.setdefault(bucket, []).append(self.spool.add(table))
+            if len(pieces.rows) > MOST_SITES:
                 raise InputError(f"{cells.origin} names more than {MOST_SITES:,} sites. Check `site` under [fleet].")
         if template is None:
             return
@@ -121,10 +152,12 @@ class Splitter:
             header = [name for name in template.header if name not in sites]
             spelt = {ours: theirs for ours, theirs in template.spelt.items() if theirs not in sites}
             template = dataclasses.replace(template, header=[*header, self.target], spelt=spelt, steps=None)
-        for site, found in packets.items():
-            pieces.add(site, Cut(template, shared, found) if is_wide else Cut(template, found))
+        for bucket, found in packets.items():
+            pieces.add(
+                bucket, WideCut(number, template, shared, found) if is_wide else LongCut(number, template, found)
+            )
 
-    def _by_row(self, cells: Cells, is_main: bool) -> Iterator[tuple[str | None, pa.Table]]:
+    def _by_row(self, cells: Cells, is_main: bool, sizes: Counter[str]) -> Iterator[tuple[Hashable, pa.Table]]:
         wanted = self.fleet.site_column
         column = next((name for name in cells.frame if folded(name) == folded(wanted)), None)
         if column is None and is_main:
@@ -139,24 +172,39 @@ class Splitter:
             return
         codes, values = pd.factorize(cells.frame[column])
         numbers, names = pd.factorize(np.array([*map(site_name, values), ""], object))
-        codes = numbers[codes]
-        order = np.argsort(codes, kind="stable")
-        table = _as_table(cells.frame.drop(columns=column)).take(order)
+        codes = numbers.astype(np.int32)[codes]
         counts = np.bincount(codes, minlength=len(names))
-        for name, end, count in zip(names, counts.cumsum(), counts, strict=True):
-            if name:
-                yield name, table.slice(end - count, count)
-            elif count:
-                place = cells.place(cells.frame.index[order[end - count]])
+        members: dict[Hashable, list[int]] = {}
+        for code, (name, count) in enumerate(zip(names, counts.tolist(), strict=True)):
+            if not name and count:
+                place = cells.place(cells.frame.index[(codes == code).argmax()])
                 warn(f"{place}: `{column}` is empty, so the row belongs to no site ({count:,} such rows). Fill it in.")
+            elif name and self._is_wanted(name):
+                members.setdefault(self.bucket_of(name), []).append(code)
+                sizes[name] += count
+        # Sorted by bucket and then by site, each bucket is one slice.
+        ranked = [code for own in members.values() for code in own]
+        ranks = np.full(len(names), len(ranked), np.min_scalar_type(len(ranked)))
+        ranks[ranked] = np.arange(len(ranked))
+        order = np.argsort(ranks[codes], kind="stable")
+        table, start = _as_table(cells.frame.drop(columns=column)).take(order), 0
+        for bucket, own in members.items():
+            sites = pa.DictionaryArray.from_arrays(np.arange(len(own), dtype=np.int32).repeat(counts[own]), names[own])
+            yield bucket, table.slice(start, len(sites)).append_column(SITE_COLUMN, sites)
+            start += len(sites)
 
-    def _by_column(self, cells: Cells) -> Iterator[tuple[str | None, pa.Table]]:
+    def _by_column(self, cells: Cells, sizes: Counter[str]) -> Iterator[tuple[Hashable, pa.Table]]:
         columns = self._site_columns(list(cells.frame))
         if not columns:
             raise InputError(f"fleet.columns: no column of {cells.origin} matches. {suggest('', cells.header)}")
         yield None, _as_table(cells.frame.drop(columns=columns))
-        for name in columns:
-            yield site_name(name), _as_table(cells.frame[name].to_frame(self.target), with_lines=False)
+        members: dict[Hashable, dict[str, str]] = {}
+        for column in columns:
+            if self._is_wanted(name := site_name(column)):
+                members.setdefault(self.bucket_of(name), {})[name] = column
+                sizes[name] += len(cells.frame)
+        for bucket, own in members.items():
+            yield bucket, _as_table(cells.frame[list(own.values())].set_axis(list(own), axis=1), with_lines=False)
 
     def _site_columns(self, names: list[str]) -> list[str]:
         patterns = as_names(self.fleet.columns)

@@ -22,16 +22,16 @@ class Packet:
     start: int = 0
     size: int = 0
 
+    def table(self) -> pa.Table:
+        content = self.file.read_range(self.start, self.size) if self.file else self.content
+        return pa.ipc.open_stream(content, options=pa.ipc.IpcReadOptions(use_threads=False)).read_all()
+
     def frame(self) -> pd.DataFrame:
-        content = self.content
-        if self.file:
-            with self.file.filesystem.open_input_file(self.file.path) as source:
-                content = source.read_at(self.size, self.start)
-        return pa.ipc.open_stream(content).read_all().to_pandas(date_as_object=False, use_threads=False)
+        return self.table().to_pandas(date_as_object=False, use_threads=False)
 
 
 class Spool:
-    """It writes to its folder only once it holds too much. `close` removes what it wrote."""
+    """It writes to its folder only once it holds too much. `close` empties that folder."""
 
     def __init__(self, folder: Location) -> None:
         self._folder = folder
@@ -48,14 +48,21 @@ class Spool:
         self._held.append(packet)
         self._held_bytes += len(packet.content)
         if self._held_bytes > MOST_HELD_BYTES:
-            self._spill()
+            self.spill()
         return packet
 
-    def close(self) -> None:
-        while self._files:
-            self._files.pop().delete()
+    @property
+    def has_files(self) -> bool:
+        return bool(self._files)
 
-    def _spill(self) -> None:
+    def close(self) -> None:
+        for name in self._folder.names():
+            (self._folder / name).delete()
+
+    def spill(self) -> None:
+        """Move all that is held to a file."""
+        if not self._held:
+            return
         file = self._folder / f"{uuid.uuid4().hex}.arrows"
         file.write(b"".join(packet.content for packet in self._held))
         self._files.append(file)

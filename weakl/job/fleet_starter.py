@@ -6,16 +6,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from weakl.data.reading.excerpts import Excerpt
+from weakl.data.reading.cells import Opened
 from weakl.data.reading.opening import open_first_file
-from weakl.data.reading.rows import Request
+from weakl.data.reading.request import Request
 from weakl.data.reading.table import read_table
 from weakl.errors import InputError, listing
-from weakl.fleet.blocks import cell_blocks
 from weakl.fleet.settings import SITE, FleetSection
+from weakl.fleet.shares import SiteCells
 from weakl.fleet.site_table import DATA_KEYS, STATIONS, SiteTable, read_site_table
 from weakl.fleet.splitting import Split, Splitter, data_files, site_of_file
 from weakl.fleet.spool import Spool
+from weakl.fleet.streaming import cell_blocks
 from weakl.job.guessing import site_column
 from weakl.job.schema import Data
 from weakl.settings import parse
@@ -27,9 +28,12 @@ MOST_SITES_READ = 40
 
 @dataclass(frozen=True)
 class FleetSample:
-    """`keys` are the job's [data] for the site with the most rows, and `shown` is what init says of the sites."""
+    """`keys` are the job's [data] for the site with the most rows, and `opened` its cells.
+
+    `shown` is what init says of the sites."""
 
     keys: dict[str, Any]
+    opened: Opened
     shown: str
     split: Split
     table: SiteTable
@@ -40,21 +44,19 @@ class FleetSample:
             yield None
             return
         target = keys["target"]
-        for name in self.split.names:
+        data = parse(Data, keys | {"join": []})
+        for site in self.split.share(self.split.names).cells([data], target):
             with contextlib.suppress(InputError):  # The run will list that site.
-                data = parse(Data, _site_keys(keys | {"join": []}, self.split, name, self.table))
-                yield read_table(data, Request([target], target, numeric=[target])).frame[target]
+                own = parse(Data, keys | self.table.of(site.name).data | {"join": []})
+                yield read_table(own, Request([target], target, numeric=[target]), opened=site.opened()).frame[target]
 
     def restored(self, original: dict[str, Any]) -> dict[str, Any]:
-        """What was guessed, with the fleet's files in place of the site's rows, and without that site's own keys."""
+        """What was guessed, without the sample site's own keys."""
         ours = [key for key in DATA_KEYS if key in self.table.columns]
         keys = {key: value for key, value in self.keys.items() if key not in ours}
-        keys |= {key: original[key] for key in ("path", *ours) if key in original}
+        keys |= {key: original[key] for key in ours if key in original}
+        joined = _joined(keys)
         keys.pop("join", None)
-        joined = [
-            table | {"path": before["path"]}
-            for table, before in zip(_joined(self.keys), _joined(original), strict=True)
-        ]
         return keys | ({"join": joined[0] if len(joined) == 1 else joined} if joined else {})
 
 
@@ -70,6 +72,7 @@ def fleet_sample(content: dict[str, Any]) -> Iterator[FleetSample | None]:
         table["site"] = _guessed_site(keys) or SITE if table else site
     if "columns" in table:
         keys.setdefault("target", "load")
+    table.setdefault("cohorts", True)
     fleet = parse(FleetSection, table, "fleet")
     sites = read_site_table(fleet)
     if "totals" not in table and (labels := _labels(sites)):
@@ -80,8 +83,9 @@ def fleet_sample(content: dict[str, Any]) -> Iterator[FleetSample | None]:
         if not split.names:
             raise InputError(f"{keys['path']} holds no site. Export the data again.")
         longest = _longest(split, keys)
-        shown = f"{len(split.names):,} ({listing(split.names, 4)}), each with its own model; the rest is from {longest}"
-        yield FleetSample(_site_keys(keys, split, longest, sites), shown, split, sites)
+        named = f"{len(split.names):,} ({listing(split.names, 4)})"
+        shown = f"{named}, each with its own model; the rest is from {longest.name}"
+        yield FleetSample(keys | sites.of(longest.name).data, longest.opened(), shown, split, sites)
 
 
 def _guessed_site(keys: dict[str, Any]) -> str | None:
@@ -95,32 +99,27 @@ def _guessed_site(keys: dict[str, Any]) -> str | None:
     first = next(cell_blocks(files[0], data, data.time_columns), None)
     if first is None or first.frame.empty:
         return None
-    cells = open_first_file(data.model_copy(update={"path": Excerpt.of([first])}), data.target)
+    cells = open_first_file(data, data.target, [first])
     names = [name for name in cells.frame if name not in (*cells.stamp_columns, data.target)]
     return site_column(cells.frame, list(cells.stamp_columns), names)
 
 
-def _longest(split: Split, keys: dict[str, Any]) -> str:
+def _longest(split: Split, keys: dict[str, Any]) -> SiteCells:
     """Of the sites with the most rows, that with the most different cells: it is neither empty nor dead."""
     data = parse(Data, keys, "data")
-    joined = [name for name in split.names if all(split.share(name).sources)] or split.names
+    by_site = [source for source in split.sources if None not in source.by_bucket]
+    joined = [name for name in split.names if all(name in source.rows for source in by_site)] or split.names
     most = max(split.sizes[name] for name in joined)
     candidates = [name for name in joined if split.sizes[name] >= 0.9 * most]
-    sampled = candidates[:: -(-len(candidates) // MOST_SITES_READ)]
 
-    def variety(name: str) -> int:
-        main = split.share(name).opened([data], data.target or "load").main
-        frames = [cells.frame for cells in main.files] if main else []
+    def variety(site: SiteCells) -> int:
+        frames = [cells.frame for cells in site.opened()[0]]
         return sum(int((frame != frame.shift()).where(frame.notna(), False).to_numpy().sum()) for frame in frames)
 
-    return max(sampled, key=variety)
-
-
-def _site_keys(keys: dict[str, Any], split: Split, site: str, table: SiteTable) -> dict[str, Any]:
-    data = parse(Data, keys, "data")
-    rows = split.share(site).opened([data, *data.joined], data.target or "load")
-    joined = [source | {"path": path} for source, path in zip(_joined(keys), rows.joined, strict=True)]
-    return keys | table.of(site).data | {"path": rows.main, "join": joined}
+    sampled = candidates[:: -(-len(candidates) // MOST_SITES_READ)]
+    return max(
+        (split.share([name]).cells([data, *data.joined], data.target or "load")[0] for name in sampled), key=variety
+    )
 
 
 def _joined(keys: dict[str, Any]) -> list[dict[str, Any]]:
@@ -132,6 +131,6 @@ def _labels(table: SiteTable) -> list[str]:
     """The columns that group the sites: not their settings, nor names or places that each has to itself."""
 
     def groups(name: str) -> bool:
-        return 1 < len({facts.labels.get(name) for facts in table.rows.values()}) < len(table.rows)
+        return 1 < len({settings.labels.get(name) for settings in table.rows.values()}) < len(table.rows)
 
     return [name for name in table.columns if name not in ("timezone", STATIONS) and groups(name)]

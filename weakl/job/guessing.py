@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from weakl.data.layout import site_columns
-from weakl.data.reading.cells import Cells
+from weakl.data.reading.cells import Cells, Opened
 from weakl.data.reading.header import folded
 from weakl.data.reading.opening import open_first_file
 from weakl.data.reading.source import Source
@@ -40,15 +40,16 @@ class Guess:
     issued_columns: list[str]
 
 
-def guess_columns(keys: dict[str, Any], named: Weather, guess_weather: bool) -> Guess:
+def guess_columns(keys: dict[str, Any], named: Weather, guess_weather: bool, opened: Opened | None = None) -> Guess:
     """Fills in `keys`, the job's [data]. A kind of weather that is `named` is not guessed."""
     data = parse(Data, keys, "data")
-    cells, names = _header(data, keys)
+    cells, names = _header(data, keys, opened[0] if opened else None)
     plain = list(names)
     issued: list[str] = []
     joined = keys.get("join", [])
-    for source, source_keys in zip(data.joined, joined if isinstance(joined, list) else [joined], strict=True):
-        (issued if source.issued else plain).extend(_header(source, source_keys)[1])
+    tables = joined if isinstance(joined, list) else [joined]
+    for number, (source, source_keys) in enumerate(zip(data.joined, tables, strict=True), 1):
+        (issued if source.issued else plain).extend(_header(source, source_keys, opened[number] if opened else None)[1])
 
     taken = [data.target, data.weight, *site_columns(data.split_by), *named.columns]
     taken += keys.get("forecasts", {}).values()
@@ -70,9 +71,9 @@ def guess_columns(keys: dict[str, Any], named: Weather, guess_weather: bool) -> 
     return Guess(weather, _holiday_flag(cells.frame, rest), plain, issued)
 
 
-def _header(source: Source, keys: dict[str, Any]) -> tuple[Cells, list[str]]:
+def _header(source: Source, keys: dict[str, Any], opened: Sequence[Cells] | None) -> tuple[Cells, list[str]]:
     """The first file's cells and its columns other than the time, which goes into `keys`."""
-    cells = open_first_file(source, keys.get("target"))
+    cells = open_first_file(source, keys.get("target"), opened)
     time = source.time_columns or cells.time_columns
     keys["time"] = time[0] if len(time) == 1 else list(time)
     return cells, [name for name in cells.frame if name not in (*cells.stamp_columns, *source.issue_columns)]

@@ -17,8 +17,8 @@ from weakl.data.columns import as_names
 from weakl.data.feasts import feasts_kept
 from weakl.data.layout import site_columns
 from weakl.data.public_holidays import Place, missed_without_region, region_of_zone, regions
-from weakl.data.reading.interval import strays
-from weakl.data.reading.rows import Request
+from weakl.data.quality.stamps import FOR_PERIODS, stray_stamps
+from weakl.data.reading.request import Request
 from weakl.data.reading.table import Table, read_table
 from weakl.errors import InputError, listing, warn
 from weakl.job.default_model import DefaultModel
@@ -35,7 +35,6 @@ WARM_UP_DAYS = 9
 LEAST_WEATHER_COVER = 0.8
 """A row that lacks any input is lost to the model, so a guessed column must fill this share of each period."""
 _MOST_CONCLUSIONS = 6
-_STRAY_DISTANCE = 14 * clock.DAY
 
 Periods = dict[str, tuple[str, str]]
 
@@ -66,14 +65,15 @@ def _guess_and_write(
     content: dict[str, Any], out: Path, sample: FleetSample | None, named: Weather, guess_weather: bool
 ) -> dict[str, str]:
     keys = sample.keys if sample else content["data"]
-    guess = guess_columns(keys, named, guess_weather)
+    opened = sample.opened if sample else None
+    guess = guess_columns(keys, named, guess_weather, opened)
     data = parse(Data, keys, "data")
     sites = site_columns(data.split_by)
     numeric = [str(data.target), *named.columns, *filter(None, [guess.holiday])]
     # A bad cell in the first station is worth an error; in any other guessed column it only rules that column out.
     doubtful = [name for name in guess.weather.columns if name not in (*numeric, *guess.weather.temperature[:1])]
     columns = list(dict.fromkeys([*sites, *numeric, *guess.weather.columns]))
-    table = read_table(data, Request(columns, data.target, sites, numeric, doubtful), choose_step=True)
+    table = read_table(data, Request(columns, data.target, sites, numeric, doubtful), choose_step=True, opened=opened)
     keys |= table.chosen_keys
     region = _region(data, keys)
     weather, periods, left_out = _weather_and_periods(table, data, guess.weather, named)
@@ -142,7 +142,7 @@ def _weather_and_periods(
 ) -> tuple[Weather, Periods, dict[str, str]]:
     """The weather worth using, the periods, and why each other guessed column was left out."""
     frame = table.frame[table.frame[data.target].notna()]
-    far = strays(pd.DatetimeIndex(frame[data.time_name]), _STRAY_DISTANCE)
+    far = stray_stamps(clock.ticks(pd.DatetimeIndex(frame[data.time_name])), FOR_PERIODS)
     if far.any():
         warn(
             f"{listing(frame[data.time_name][far].unique())} lies far from all other rows, so the periods leave it out."

@@ -106,6 +106,21 @@ class TorchBackend:
             total.addmm_(rows.T, rows)
         return self.fetch((total + total.T) / 2)
 
+    def factor(self, square: np.ndarray, floors: np.ndarray) -> Tensor | None:
+        self.operations.add("factors")
+        lower, failed = torch.linalg.cholesky_ex(self.place(square), check_errors=False)
+        is_sound = not self.fetch(failed) and (self.fetch(lower.diagonal()) ** 2 > floors).all()
+        return lower if is_sound else None
+
+    def solve(self, factor: Tensor, rows: np.ndarray, transposed: bool) -> np.ndarray:
+        self.operations.add("products")
+        triangle = factor if transposed else factor.mT
+        return self.fetch(torch.linalg.solve_triangular(triangle, self.place(rows), upper=not transposed, left=False))
+
+    def product(self, rows: np.ndarray, matrix: Tensor) -> np.ndarray:
+        self.operations.add("products")
+        return self.fetch(self.place(rows) @ matrix)
+
     def evidence(self, blocks: Blocks, penalties: np.ndarray) -> Posterior:
         self.operations.add("evidence")
         width = len(penalties)

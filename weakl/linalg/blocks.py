@@ -74,14 +74,31 @@ class Level:
         return len(self.columns)
 
 
-class Backend(Protocol):
+class Algebra(Protocol):
+    """Large dense products and solves on one device. Matrices that many sites share stay there."""
+
+    operations: set[str]
+    """What it has done since this was cleared, such as "gram", "factors", "products" or "scores"."""
+
+    def place(self, array: np.ndarray) -> Array: ...
+
+    def gram(self, matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """XᵀWX, for weights that are not negative."""
+
+    def factor(self, square: np.ndarray, floors: np.ndarray) -> Array | None:
+        """The placed factor L of a matrix LLᵀ, or None if a pivot is at or below its floor. It may spoil `square`."""
+
+    def solve(self, factor: Array, rows: np.ndarray, transposed: bool) -> np.ndarray:
+        """L⁻¹r, or L⁻ᵀr, for each of the rows r."""
+
+    def product(self, rows: np.ndarray, matrix: Array) -> np.ndarray:
+        """rows @ matrix, for a placed matrix."""
+
+
+class Backend(Algebra, Protocol):
     """Scores penalties against blocks on one device. A system that cannot be factored gives NaN."""
 
     batch_bytes: int
-    operations: set[str]
-    """What it has done since this was cleared: "scores", "gradients", "gram", "evidence" or "coupled solves"."""
-
-    def place(self, array: np.ndarray) -> Array: ...
 
     def place_sparse(self, matrix: Any) -> Array:
         """A SciPy sparse matrix, ready to multiply placed arrays."""
@@ -91,9 +108,6 @@ class Backend(Protocol):
 
     def loss_and_gradient(self, blocks: Blocks, penalties: np.ndarray) -> tuple[float, np.ndarray]:
         """The loss at one penalty per column, and its derivative in the logarithm of each."""
-
-    def gram(self, matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """XᵀWX, for weights that are not negative."""
 
     def evidence(self, blocks: Blocks, penalties: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """For the one system of `blocks` and finite p, with K = A₁₁ + scale·diag(p): θ, diag(K⁻¹) and log det K."""

@@ -11,9 +11,9 @@ from scipy.linalg import solve_triangular
 from weakl import compiled
 from weakl.linalg import simd, solve
 from weakl.linalg.blocks import Blocks, Level, Tree, step_costs, tree_cost
-from weakl.linalg.gram import weighted_gram
+from weakl.linalg.dense import HostAlgebra
 from weakl.linalg.posterior import Posterior, posterior
-from weakl.linalg.simd import ENTRY_BYTES, LANES, TILE
+from weakl.linalg.simd import ENTRY_BYTES, LANES, aligned_zeros, padded
 
 ROWS_AT_ONCE = 512
 """More validation rows than this would leave the processor's cache, so they take several walks."""
@@ -21,15 +21,12 @@ ROWS_AT_ONCE = 512
 _LOSS_CODES = ("gram", "squares", "absolute")
 
 
-class CpuBackend:
+class CpuBackend(HostAlgebra):
     def __init__(self, batch_bytes: int) -> None:
         self.batch_bytes = batch_bytes
-        self.operations: set[str] = set()
+        super().__init__()
         self._kernel = compiled.load("linalg.kernel", simd.variant())
         self._add_gradient = compiled.load("linalg.gradient_kernel").add_gradient
-
-    def place(self, array: np.ndarray) -> np.ndarray:
-        return array
 
     def place_sparse(self, matrix: sparse.sparray) -> sparse.csr_array:
         self.operations.add("coupled solves")
@@ -51,10 +48,6 @@ class CpuBackend:
         used, gradient = np.flatnonzero(np.isfinite(penalties)), np.zeros(len(penalties))
         arrays, code = (blocks.gram, blocks.validation, blocks.scale, blocks.floor), _LOSS_CODES.index(blocks.loss)
         return self._add_gradient(*arrays, code, used, np.ascontiguousarray(penalties), gradient), gradient
-
-    def gram(self, matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        self.operations.add("gram")
-        return weighted_gram(matrix, weights)
 
     def evidence(self, blocks: Blocks, penalties: np.ndarray) -> Posterior:
         self.operations.add("evidence")
@@ -93,7 +86,7 @@ class CpuBackend:
     def _workspace_plan(self, levels: list[Level], rows: int) -> tuple[np.ndarray, int]:
         """Where each matrix of the walk starts, and the workspace's size, in entries."""
         kernel = self._kernel
-        widths = [_padded(level.width) for level in levels]
+        widths = [padded(level.width) for level in levels]
         remaining = [1 + sum(widths[depth:]) for depth in range(len(levels) + 1)]
         panel = max(width * rest for width, rest in zip(widths, remaining[1:], strict=True))
         sizes = np.zeros((3, max(len(remaining), kernel.TOTALS + 1)), np.int64)
@@ -106,7 +99,7 @@ class CpuBackend:
         return (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape), int(sizes.sum())
 
     def _walk(self, blocks: Blocks, levels: list[Level], places: np.ndarray, entries: int) -> np.ndarray:
-        widths = [_padded(level.width) for level in levels]
+        widths = [padded(level.width) for level in levels]
         options = [level.options for level in levels]
         starts, firsts = np.cumsum([0, *widths]), np.cumsum([0, *options])
         order = np.full(starts[-1] + 1, -1)
@@ -115,27 +108,17 @@ class CpuBackend:
         for level, start, first in zip(levels, starts, firsts, strict=False):
             order[start : start + level.width] = level.columns
             penalties[first : first + level.options, : level.width] = level.penalties
-        sizes = _padded((np.isfinite(penalties) * np.arange(1, max(widths) + 1)).max(axis=1, initial=0))
+        sizes = padded((np.isfinite(penalties) * np.arange(1, max(widths) + 1)).max(axis=1, initial=0))
         depth = _shared_depth(list(zip(options, widths, strict=True)), blocks.systems, blocks.rows)
         kept = widths[-2] if len(levels) > 1 and _leaves_beat_carrying(options[-1], widths[-1], blocks.rows) else 0
         losses = np.zeros((math.prod(options[:depth]), math.prod(options[depth:])))
         counters = np.zeros((3, max(LANES, len(levels))), np.int64)
         self._kernel.walk(
-            *(_aligned_zeros(entries), places, blocks.gram, blocks.validation, blocks.scale, blocks.floor),
+            *(aligned_zeros(entries), places, blocks.gram, blocks.validation, blocks.scale, blocks.floor),
             *(_LOSS_CODES.index(blocks.loss), order, starts, firsts, penalties, sizes, depth, kept),
             *(losses, counters, np.zeros(LANES)),
         )
         return losses.ravel()
-
-
-def _padded(width: int) -> int:
-    return -(-width // TILE) * TILE
-
-
-def _aligned_zeros(entries: int) -> np.ndarray:
-    spare = np.zeros((entries + 1) * LANES)
-    skip = -spare.ctypes.data % ENTRY_BYTES // 8
-    return spare[skip : skip + entries * LANES].reshape(entries, LANES)
 
 
 def _shared_depth(sizes: list[tuple[int, int]], systems: int, rows: int) -> int:
@@ -151,7 +134,7 @@ def _shared_depth(sizes: list[tuple[int, int]], systems: int, rows: int) -> int:
 
 def _leaves_beat_carrying(leaves: int, width: int, rows: int) -> bool:
     """Is it cheaper for each leaf to apply a column of the level above than to eliminate it from the rows?"""
-    return _padded(leaves) * (rows + width) < rows * (width + 1)
+    return padded(leaves) * (rows + width) < rows * (width + 1)
 
 
 def _eliminated(single: Blocks, columns: np.ndarray, penalties: np.ndarray, rest: np.ndarray) -> Blocks:

@@ -10,111 +10,61 @@ from numba import njit
 
 from weakl.linalg import simd
 from weakl.linalg.simd import ENTRY_BYTES, LANES, TILE
+from weakl.linalg.tiles import View, at, backward, dense, factor, forward, helper, inlined, view_of
 
-View = tuple[int, int, int]
 GRAM, SQUARES, ABSOLUTE = range(3)
-
-_helper = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
-_inlined = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
 
 _product_full, _product_row = simd.product_tile(TILE, TILE), simd.product_tile(1, TILE)
 _product_column, _product_one = simd.product_tile(TILE, 1), simd.product_tile(1, 1)
-_solve_full, _solve_row = simd.solve_tile(TILE), simd.solve_tile(1)
 _squares_row = simd.loss_tile(1, TILE, squared=True)
 _absolute_full, _absolute_row = simd.loss_tile(TILE, TILE, squared=False), simd.loss_tile(1, TILE, squared=False)
-_factor_tile = simd.factor_tile()
 
 
-@_inlined
-def _at(view: View, row: int, column: int) -> View:
-    return view[0] + row * view[1] + column * view[2], view[1], view[2]
-
-
-@_inlined
-def _dense(view: View) -> View:
-    """The same view, with its column stride known to the compiler."""
-    return view[0], view[1], ENTRY_BYTES
-
-
-@_helper
+@helper
 def _subtract(out: View, source: View, left: View, right: View, rows: int, columns: int, depth: int) -> None:
     """out = source - left·rightᵀ."""
-    out, source, left = _dense(out), _dense(source), _dense(left)
+    out, source, left = dense(out), dense(source), dense(left)
     tiled_rows, tiled_columns = rows - rows % TILE, columns - columns % TILE
     for i in range(0, tiled_rows, TILE):
         for j in range(0, tiled_columns, TILE):
-            _product_full(_at(out, i, j), _at(source, i, j), _at(left, i, 0), _at(right, j, 0), depth, out)
+            _product_full(at(out, i, j), at(source, i, j), at(left, i, 0), at(right, j, 0), depth, out)
         for j in range(tiled_columns, columns):
-            _product_column(_at(out, i, j), _at(source, i, j), _at(left, i, 0), _at(right, j, 0), depth, out)
+            _product_column(at(out, i, j), at(source, i, j), at(left, i, 0), at(right, j, 0), depth, out)
     for i in range(tiled_rows, rows):
         for j in range(0, tiled_columns, TILE):
-            _product_row(_at(out, i, j), _at(source, i, j), _at(left, i, 0), _at(right, j, 0), depth, out)
+            _product_row(at(out, i, j), at(source, i, j), at(left, i, 0), at(right, j, 0), depth, out)
         for j in range(tiled_columns, columns):
-            _product_one(_at(out, i, j), _at(source, i, j), _at(left, i, 0), _at(right, j, 0), depth, out)
+            _product_one(at(out, i, j), at(source, i, j), at(left, i, 0), at(right, j, 0), depth, out)
 
 
-@_inlined
-def _substitute(out: View, source: View, lower: View, rows: int, size: int) -> None:
-    """out = source·L⁻ᵀ."""
-    tiled_rows = rows - rows % TILE
-    for i in range(0, tiled_rows, TILE):
-        for j in range(0, size, TILE):
-            _solve_full(_at(out, i, j), _at(source, i, j), _at(out, i, 0), _at(lower, j, 0), j, _at(lower, j, j))
-    for i in range(tiled_rows, rows):
-        for j in range(0, size, TILE):
-            _solve_row(_at(out, i, j), _at(source, i, j), _at(out, i, 0), _at(lower, j, 0), j, _at(lower, j, j))
-
-
-@_helper
-def _forward(out: View, source: View, lower: View, rows: int, size: int) -> None:
-    _substitute(_dense(out), _dense(source), _dense(lower), rows, size)
-
-
-@_helper
-def _backward(solved: View, lower: View, rows: int, size: int) -> None:
-    """solved = solved·L⁻¹: forward substitution, seen from the last column."""
-    reversed_rows = (solved[0] + (size - 1) * ENTRY_BYTES, solved[1], -ENTRY_BYTES)
-    reversed_lower = (_at(lower, size - 1, size - 1)[0], -ENTRY_BYTES, -lower[1])
-    _substitute(reversed_rows, reversed_rows, reversed_lower, rows, size)
-
-
-@_helper
-def _factor(lower: View, gram: View, penalty: View, floor: View, size: int) -> None:
-    lower, gram, penalty = _dense(lower), _dense(gram), _dense(penalty)
-    for j in range(0, size, TILE):
-        _factor_tile(_at(lower, j, j), _at(gram, j, j), _at(lower, j, 0), _at(penalty, 0, j), j, floor)
-        for i in range(j + TILE, size, TILE):
-            _solve_full(_at(lower, i, j), _at(gram, i, j), _at(lower, i, 0), _at(lower, j, 0), j, _at(lower, j, j))
-
-
-@_helper
+@helper
 def _carry_gram(out: View, half: View, solved: View, scratch: View, rest: int, width: int, size: int) -> None:
     """The next level's T, from this level's T = `half` and B = `solved`."""
     for j in range(0, size, TILE):
-        transposed = (_at(half, j, j)[0], ENTRY_BYTES, half[1])
-        _subtract(_at(scratch, 0, j), _at(half, width, j), _at(solved, 0, j), transposed, rest, TILE, size - j)
+        transposed = (at(half, j, j)[0], ENTRY_BYTES, half[1])
+        _subtract(at(scratch, 0, j), at(half, width, j), at(solved, 0, j), transposed, rest, TILE, size - j)
     for i in range(0, rest, TILE):
-        rows, row = min(TILE, rest - i), _at(out, i, 0)
-        _subtract(row, _at(half, width + i, width), _at(scratch, i, 0), solved, rows, i + rows, size)
+        rows, row = min(TILE, rest - i), at(out, i, 0)
+        _subtract(row, at(half, width + i, width), at(scratch, i, 0), solved, rows, i + rows, size)
         if i:
-            _subtract(row, row, _at(solved, i, 0), scratch, rows, i, size)
+            _subtract(row, row, at(solved, i, 0), scratch, rows, i, size)
 
 
-@_helper
+@helper
 def _add_row_losses(totals: View, rows: View, solved: View, count: int, options: int, width: int, loss: int) -> None:
     """Add the losses of `count` rows under each option's coefficients, which are the rows of `solved`."""
-    rows, solved = _dense(rows), _dense(solved)
+    rows, solved = dense(rows), dense(solved)
     targets = (rows[0] + width * ENTRY_BYTES, rows[1], 0)
     tiled = count - count % TILE if loss == ABSOLUTE else 0
     for i in range(0, tiled, TILE):
         for j in range(0, options, TILE):
-            _absolute_full(_at(totals, j, 0), _at(targets, i, 0), _at(rows, i, 0), _at(solved, j, 0), width, rows)
+            _absolute_full(at(totals, j, 0), at(targets, i, 0), at(rows, i, 0), at(solved, j, 0), width, rows)
     for i in range(tiled, count):
         for j in range(0, options, TILE):
             if loss == ABSOLUTE:
-                _absolute_row(_at(totals, j, 0), _at(targets, i, 0), _at(rows, i, 0), _at(solved, j, 0), width, rows)
+                _absolute_row(at(totals, j, 0), at(targets, i, 0), at(rows, i, 0), at(solved, j, 0), width, rows)
             else:
-                _squares_row(_at(totals, j, 0), _at(targets, i, 0), _at(rows, i, 0), _at(solved, j, 0), width, rows)
+                _squares_row(at(totals, j, 0), at(targets, i, 0), at(rows, i, 0), at(solved, j, 0), width, rows)
 
 
 # Rows of the `places` table, which gives each matrix's first entry in the workspace. The first two go by level.
@@ -124,12 +74,7 @@ LEAF_BATCH = 8 * TILE
 """The leaves whose coefficients meet the validation rows together."""
 
 
-@_inlined
-def _view(work: np.ndarray, entry: int, stride: int) -> View:
-    return np.int64(work.ctypes.data) + entry * ENTRY_BYTES, stride * ENTRY_BYTES, ENTRY_BYTES  # type: ignore
-
-
-@_helper
+@helper
 def _load_roots(
     work: np.ndarray,
     places: np.ndarray,
@@ -157,30 +102,30 @@ def _load_roots(
                     work[places[VALIDATIONS, 0] + i * size + j, lane] = validation[systems[lane], i, order[j]]
 
 
-@_helper
+@helper
 def _descend(
     work: np.ndarray, places: np.ndarray, level: int, width: int, rest: int, size: int, rows: int, loss: int
 ) -> None:
     """Eliminate the first `size` of a level's `width` columns, and leave `rest` columns to the next level."""
-    gram = _view(work, places[GRAMS, level], width + rest)
-    validation = _view(work, places[VALIDATIONS, level], width + rest)
-    next_gram = _view(work, places[GRAMS, level + 1], rest)
-    next_validation = _view(work, places[VALIDATIONS, level + 1], rest)
-    lower, solved = _view(work, places[SHARED, LOWER], width), _view(work, places[SHARED, SOLVED], width)
-    _factor(lower, gram, _view(work, places[SHARED, PENALTY], 0), _view(work, places[SHARED, FLOOR], 0), size)
-    _forward(solved, _at(gram, width, 0), lower, rest, size)
+    gram = view_of(work, places[GRAMS, level], width + rest)
+    validation = view_of(work, places[VALIDATIONS, level], width + rest)
+    next_gram = view_of(work, places[GRAMS, level + 1], rest)
+    next_validation = view_of(work, places[VALIDATIONS, level + 1], rest)
+    lower, solved = view_of(work, places[SHARED, LOWER], width), view_of(work, places[SHARED, SOLVED], width)
+    factor(lower, gram, view_of(work, places[SHARED, PENALTY], 0), view_of(work, places[SHARED, FLOOR], 0), size)
+    forward(solved, at(gram, width, 0), lower, rest, size)
     for i in range(0, rest if rest > 1 else 0, TILE):
         count = min(TILE, rest - i)
-        _subtract(_at(next_gram, i, 0), _at(gram, width + i, width), _at(solved, i, 0), solved, count, i + count, size)
-    _backward(solved, lower, rest, size)
+        _subtract(at(next_gram, i, 0), at(gram, width + i, width), at(solved, i, 0), solved, count, i + count, size)
+    backward(solved, lower, rest, size)
     if loss == GRAM:
-        scratch = _view(work, places[SHARED, SCRATCH], width)
+        scratch = view_of(work, places[SHARED, SCRATCH], width)
         _carry_gram(next_validation, validation, solved, scratch, rest, width, size)
     else:
-        _subtract(next_validation, _at(validation, 0, width), validation, solved, rows, rest, size)
+        _subtract(next_validation, at(validation, 0, width), validation, solved, rows, rest, size)
 
 
-@_inlined
+@inlined
 def _set_penalty(work: np.ndarray, first: int, penalty: np.ndarray, option: int, size: int, scale: np.ndarray) -> None:
     for j in range(size):
         value = penalty[option, j]
@@ -188,7 +133,7 @@ def _set_penalty(work: np.ndarray, first: int, penalty: np.ndarray, option: int,
             work[first + j, lane] = value * scale[lane]
 
 
-@_inlined
+@inlined
 def _first_column_only(penalties: np.ndarray, option: int) -> bool:
     alone = True
     for j in range(1, TILE):
@@ -196,7 +141,7 @@ def _first_column_only(penalties: np.ndarray, option: int) -> bool:
     return alone
 
 
-@_inlined
+@inlined
 def _score_one_column(
     work: np.ndarray, places: np.ndarray, level: int, width: int, penalty: float, scale: np.ndarray, total: int
 ) -> None:
@@ -212,7 +157,7 @@ def _score_one_column(
         work[total, lane] = loss if pivot > work[floor, lane] else np.nan
 
 
-@_helper
+@helper
 def _score_leaves(
     work: np.ndarray,
     places: np.ndarray,
@@ -234,8 +179,8 @@ def _score_leaves(
     recovered from each leaf's own through that level's B, which is still in SOLVED.
     """
     totals, solved, stride = places[SHARED, TOTALS], places[SHARED, SCRATCH], kept + width
-    gram, lower = _view(work, places[GRAMS, level], width + 1), _view(work, places[SHARED, LOWER], width)
-    penalty, floor = _view(work, places[SHARED, PENALTY], 0), _view(work, places[SHARED, FLOOR], 0)
+    gram, lower = view_of(work, places[GRAMS, level], width + 1), view_of(work, places[SHARED, LOWER], width)
+    penalty, floor = view_of(work, places[SHARED, PENALTY], 0), view_of(work, places[SHARED, FLOOR], 0)
     for leaf in range(count):
         size = sizes[first + leaf]
         if loss == GRAM and size == TILE and _first_column_only(penalties, first + leaf):
@@ -247,10 +192,10 @@ def _score_leaves(
             for lane in range(LANES):
                 work[totals + leaf, lane] = 2 * work[places[VALIDATIONS, level + 1], lane]
             continue
-        coefficients = _view(work, solved + leaf * stride + kept, stride)
-        _factor(lower, gram, penalty, floor, size)
-        _forward(coefficients, _at(gram, width, 0), lower, np.int64(1), size)
-        _backward(coefficients, lower, np.int64(1), size)
+        coefficients = view_of(work, solved + leaf * stride + kept, stride)
+        factor(lower, gram, penalty, floor, size)
+        forward(coefficients, at(gram, width, 0), lower, np.int64(1), size)
+        backward(coefficients, lower, np.int64(1), size)
         for lane in range(LANES):
             work[totals + leaf, lane] = 0
             for j in range(kept_size, kept):
@@ -259,12 +204,12 @@ def _score_leaves(
                 work[solved + leaf * stride + j, lane] = 0
     if loss == GRAM:
         return
-    coefficients, above = _view(work, solved, stride), _view(work, places[SHARED, SOLVED], kept)
+    coefficients, above = view_of(work, solved, stride), view_of(work, places[SHARED, SOLVED], kept)
     if kept:
-        alone, transposed = (_at(above, width, 0)[0], np.int64(0), above[2]), (above[0], above[2], above[1])
-        _subtract(coefficients, alone, _at(coefficients, 0, kept), transposed, count, kept_size, width)
-    validation = _view(work, places[VALIDATIONS, level - 1 if kept else level], stride + 1)
-    _add_row_losses(_view(work, totals, 1), validation, coefficients, rows, count, stride, loss)
+        alone, transposed = (at(above, width, 0)[0], np.int64(0), above[2]), (above[0], above[2], above[1])
+        _subtract(coefficients, alone, at(coefficients, 0, kept), transposed, count, kept_size, width)
+    validation = view_of(work, places[VALIDATIONS, level - 1 if kept else level], stride + 1)
+    _add_row_losses(view_of(work, totals, 1), validation, coefficients, rows, count, stride, loss)
 
 
 @njit(

@@ -62,32 +62,6 @@ def roll(
         totals[number] = total
 
 
-@njit("void(f8[:, :, ::1], f8[::1], f8[::1], i8[::1], f8, f8[:, ::1])", **_entry)
-def solve(
-    grams: np.ndarray, scales: np.ndarray, penalties: np.ndarray, used: np.ndarray, floor: float, solutions: np.ndarray
-) -> None:
-    """Ridge solutions on the `used` columns, by Cholesky's method. A system with a pivot under its floor gets NaN."""
-    size, last = len(used), grams.shape[1] - 1
-    lower = np.zeros((size, size))
-    inverses = np.zeros(size)
-    side = np.zeros(size)
-    for number in range(len(grams)):
-        gram, sound = grams[number], True
-        for j in range(size):
-            diagonal = gram[used[j], used[j]]
-            pivot = diagonal + scales[number] * penalties[used[j]] - _dot(lower[j], lower[j], j)
-            sound = sound and pivot > floor * diagonal
-            inverses[j] = 1 / np.sqrt(pivot)
-            for i in range(j + 1, size):
-                lower[i, j] = (gram[used[j], used[i]] - _dot(lower[i], lower[j], j)) * inverses[j]
-            side[j] = (gram[used[j], last] - _dot(lower[j], side, j)) * inverses[j]
-        for i in range(size - 1, -1, -1):
-            value = side[i] * inverses[i]
-            solutions[number, used[i]] = value if sound else np.nan
-            for j in range(i):
-                side[j] -= lower[i, j] * value
-
-
 @njit("void(f8[:, ::1], f8[::1], f8[::1], f8[::1], f8, f8, f8[:, ::1])", **_entry)
 def kalman(
     matrix: np.ndarray,
@@ -121,23 +95,28 @@ def kalman(
             covariance[i, i] += noises[i]
 
 
-@njit("void(f8[:, ::1], f8[::1], f8[:, ::1])", **_entry)
-def ml_poly(experts: np.ndarray, target: np.ndarray, shares: np.ndarray) -> None:
-    """ML-Poly's weights on the gradient of the squared loss. `shares[k]` follows k rows; the first is given."""
-    count = experts.shape[1]
-    regrets = np.zeros(count)
-    squares = np.zeros(count)
-    largest = 0.0
-    for number in range(len(experts)):
-        mixed = _dot(experts[number], shares[number], count)
-        for i in range(count):
-            regret = (mixed - target[number]) * (mixed - experts[number, i])
-            regrets[i] += regret
-            squares[i] += regret * regret
-            largest = max(largest, regret * regret)
-        total = 0.0
-        for i in range(count):
-            shares[number + 1, i] = regrets[i] / (largest + squares[i]) if regrets[i] > 0 else 0.0
-            total += shares[number + 1, i]
-        for i in range(count):
-            shares[number + 1, i] = shares[number + 1, i] / total if total > 0 else 1 / count
+@njit("void(f8[:, :, ::1], f8[:, ::1], f8[:, ::1], f8[:, :, ::1])", **_entry)
+def ml_poly(experts: np.ndarray, target: np.ndarray, states: np.ndarray, shares: np.ndarray) -> None:
+    """ML-Poly's weights on the gradient of the squared loss, after each row. All arrays go by site first.
+
+    A state holds each expert's regret, then the sums of their squares, then the largest square.
+    """
+    count = experts.shape[2]
+    for site in range(len(experts)):
+        regrets, squares, largest = states[site, :count], states[site, count:-1], states[site, -1:]
+        current = np.empty(count)
+        for number in range(-1, experts.shape[1]):
+            if number >= 0 and not np.isnan(target[site, number]):
+                mixed = _dot(experts[site, number], current, count)
+                for i in range(count):
+                    regret = (mixed - target[site, number]) * (mixed - experts[site, number, i])
+                    regrets[i] += regret
+                    squares[i] += regret * regret
+                    largest[0] = max(largest[0], regret * regret)
+            total = 0.0
+            for i in range(count):
+                current[i] = regrets[i] / (largest[0] + squares[i]) if regrets[i] > 0 else 0.0
+                total += current[i]
+            for i in range(count):
+                current[i] = current[i] / total if total > 0 else 1 / count
+                shares[site, number + 1, i] = current[i]

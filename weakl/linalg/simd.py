@@ -4,11 +4,13 @@ Every matrix entry is a vector of LANES doubles, and each lane belongs to a diff
 lanes. A *view* is (address, row stride, column stride) in bytes: transposing or reversing one costs nothing.
 """
 
+import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from llvmlite import binding, ir
 from numba import config, types
 from numba.core import cgutils
@@ -38,9 +40,23 @@ Value = Any
 Tile = dict[tuple[int, int], Value]
 
 
+@functools.cache
 def variant() -> str:
     """What code compiled with these tiles depends on."""
-    return f"{LANES} {Path(__file__).read_text('utf-8')}"
+    sources = (Path(__file__).with_name(name).read_text("utf-8") for name in ("simd.py", "tiles.py"))
+    return " ".join([str(LANES), *sources])
+
+
+def padded(width: int) -> int:
+    """A width, rounded up to whole tiles."""
+    return -(-width // TILE) * TILE
+
+
+def aligned_zeros(entries: int) -> np.ndarray:
+    """A kernel's workspace: (entries, LANES), with each entry on a vector's boundary."""
+    spare = np.zeros((entries + 1) * LANES)
+    skip = -spare.ctypes.data % ENTRY_BYTES // 8
+    return spare[skip : skip + entries * LANES].reshape(entries, LANES)
 
 
 class _Emitter:

@@ -48,14 +48,3 @@ def solve_one(gram: np.ndarray, scale: float, penalties: np.ndarray) -> np.ndarr
     coefficients = np.zeros(len(penalties))
     coefficients[used] = cho_solve((lower, True), gram[:-1, -1][used], check_finite=False)
     return coefficients
-
-
-def penalised_solve(grams: np.ndarray, scales: np.ndarray, penalties: np.ndarray) -> np.ndarray:
-    """The same for many small systems: (systems, width)."""
-    from weakl import compiled
-
-    coefficients = np.zeros((len(grams), len(penalties)))
-    penalties = penalties.astype(float)
-    used = np.flatnonzero(np.isfinite(penalties))
-    compiled.load("linalg.rolling_kernel").solve(grams, scales, penalties, used, PIVOT_FLOOR, coefficients)
-    return coefficients

@@ -85,7 +85,7 @@ def total_rows(summary: Mapping[str, Any], most: int = MOST_TOTALS) -> Rows:
 
 
 def _histogram(name: str, title: str, values: pd.Series, axis: str) -> Chart | None:
-    values = values.dropna()
+    values = values.dropna().round(6)  # Sites that differ only in their last digits have no room for bars between them.
     if values.empty:
         return None
     low, high = values.quantile([0.25, 0.75])

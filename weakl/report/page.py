@@ -6,6 +6,7 @@ import importlib.util
 import io
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -29,25 +30,31 @@ MOST_WORKERS = 64
 MOST_SETTINGS_CHARACTERS = 50_000
 
 
-class _Content:
-    """Without a summary the run is unfinished, and only its searches can be shown."""
+@dataclass(frozen=True)
+class SeriesContent:
+    """What the report of one series shows. Without a summary the run is unfinished, and has only its searches."""
 
-    def __init__(self, folder: Location, summary: Mapping[str, Any] | None) -> None:
-        self.run = run = StoredRun(folder)
-        self.summary = summary or (run.summary if (folder / run_folder.SUMMARY).is_file() else None)
-        self.manifest = run_folder.read_manifest(folder)
-        searches = stored_searches(folder, self.manifest).values()
-        self.searches: list[SearchView] = [
-            search_view(search) for search in searches if search.grid.size > 1 and search.strategy != "evidence"
-        ]
-        self.accuracy: list[Chart] = []
-        self.learnt: list[Chart] = []
-        if self.summary:
-            self.accuracy = accuracy_charts(
-                self.summary, pd.read_parquet(io.BytesIO((folder / run_folder.FORECASTS).read()))
+    summary: Mapping[str, Any] | None
+    searches: list[SearchView] = field(default_factory=list)
+    accuracy: list[Chart] = field(default_factory=list)
+    learnt: list[Chart] = field(default_factory=list)
+
+    @staticmethod
+    def of_results(summary: Mapping[str, Any], forecasts: pd.DataFrame, effects: Any) -> "SeriesContent":
+        learnt = learnt_charts(effects, summary["data"]["target"]) if effects else []
+        return SeriesContent(summary, [], accuracy_charts(summary, forecasts), learnt)
+
+    @staticmethod
+    def of_folder(folder: Location, summary: Mapping[str, Any] | None) -> "SeriesContent":
+        content = SeriesContent(None)
+        if summary := summary or _summary_in(folder):
+            effects = (folder / run_folder.EFFECTS).read_json() if (folder / run_folder.EFFECTS).is_file() else None
+            content = SeriesContent.of_results(
+                summary, pd.read_parquet(io.BytesIO((folder / run_folder.FORECASTS).read())), effects
             )
-            if (folder / run_folder.EFFECTS).is_file():
-                self.learnt = learnt_charts((folder / run_folder.EFFECTS).read_json(), self.summary["data"]["target"])
+        searches = stored_searches(folder, run_folder.read_manifest(folder)).values()
+        views = [search_view(search) for search in searches if search.grid.size > 1 and search.strategy != "evidence"]
+        return replace(content, searches=views)
 
     @property
     def charts(self) -> list[Chart]:
@@ -56,58 +63,64 @@ class _Content:
 
 
 def write_report(folder: Location, summary: Mapping[str, Any] | None = None) -> Location:
-    if "fleet" in run_folder.read_manifest(folder)["job"]:
-        return _write_fleet_report(folder, summary)
-    content = _Content(folder, summary)
-    job = content.manifest["job"]
-    figures = {chart.name: [[key, own] for key, own in chart.figures.items()] for chart in content.charts}
+    job = run_folder.read_manifest(folder)["job"]
+    summary = summary or _summary_in(folder)
+    title, status = job.get("title") or folder.name, None if summary else StoredRun(folder).status()
+    if "fleet" in job:
+        content = fleet.page_content(folder, summary)
+        parts = {"content": content, "fleet": fleet, "table_script": (ASSETS / "fleet.js").read_text("utf-8")}
+        page = _page(
+            "fleet.html.jinja",
+            title,
+            job,
+            summary,
+            content["charts"],
+            {"sites": content["sites"]},
+            status=status,
+            **parts,
+        )
+    else:
+        page = series_page(title, job, SeriesContent.of_folder(folder, summary), status)
+    (folder / run_folder.REPORT).write(page)
+    return folder / run_folder.REPORT
+
+
+def series_page(title: str, job: Mapping[str, Any], content: SeriesContent, status: Any = None) -> bytes:
+    parts = {"content": content, "sections": tables.searches(content.summary or {}), "tables": tables}
+    return _page("report.html.jinja", title, job, content.summary, content.charts, {}, status=status, **parts)
+
+
+def _summary_in(folder: Location) -> dict[str, Any] | None:
+    return (folder / run_folder.SUMMARY).read_json() if (folder / run_folder.SUMMARY).is_file() else None
+
+
+def _page(
+    template: str,
+    title: str,
+    job: Mapping[str, Any],
+    summary: Mapping[str, Any] | None,
+    charts: Sequence[Chart],
+    data: Mapping[str, Any],
+    **parts: Any,
+) -> bytes:
+    """The shell of every report. `data` is what its script reads beside the figures."""
+    data = {"template": TEMPLATE, "figures": {chart.name: list(chart.figures.items()) for chart in charts}, **data}
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(ASSETS), autoescape=True, undefined=jinja2.StrictUndefined
     )
-    page = environment.get_template("report.html.jinja").render(
-        title=job.get("title") or folder.name,
-        content=content,
-        summary=content.summary,
-        status=None if content.summary else content.run.status(),
-        sections=tables.searches(content.summary or {}),
-        tables=tables,
-        facts=_facts(content.summary) if content.summary else None,
+    page = environment.get_template(template).render(
+        title=title,
+        summary=summary,
+        facts=_facts(summary) if summary else None,
         settings=tomli_w.dumps(_without_none(job))[:MOST_SETTINGS_CHARACTERS],
         # No text of the user's can close the script element.
-        data=json.dumps({"template": TEMPLATE, "figures": figures}, separators=(",", ":"), allow_nan=False).replace(
-            "<", "\\u003c"
-        ),
-        style=(ASSETS / "report.css").read_text("utf-8"),
-        script=(ASSETS / "report.js").read_text("utf-8"),
-        plotly=_plotly_script(),
-    )
-    (folder / run_folder.REPORT).write(page.encode())
-    return folder / run_folder.REPORT
-
-
-def _write_fleet_report(folder: Location, summary: Mapping[str, Any] | None) -> Location:
-    run, job = StoredRun(folder), run_folder.read_manifest(folder)["job"]
-    summary = summary or (run.summary if (folder / run_folder.SUMMARY).is_file() else None)
-    content = fleet.page_content(folder, summary)
-    figures = {chart.name: list(chart.figures.items()) for chart in content["charts"]}
-    data = {"template": TEMPLATE, "figures": figures, "sites": content["sites"]}
-    environment = jinja2.Environment(loader=jinja2.FileSystemLoader(ASSETS), autoescape=True)
-    page = environment.get_template("fleet.html.jinja").render(
-        title=job.get("title") or folder.name,
-        content=content,
-        summary=summary,
-        status=None if summary else run.status(),
-        fleet=fleet,
-        facts=summary and _facts(summary),
-        settings=tomli_w.dumps(_without_none(job))[:MOST_SETTINGS_CHARACTERS],
         data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
         style=(ASSETS / "report.css").read_text("utf-8"),
         script=(ASSETS / "report.js").read_text("utf-8"),
-        table_script=(ASSETS / "fleet.js").read_text("utf-8"),
         plotly=_plotly_script(),
+        **parts,
     )
-    (folder / run_folder.REPORT).write(page.encode())
-    return folder / run_folder.REPORT
+    return page.encode()
 
 
 def notebook_figures(
@@ -117,7 +130,9 @@ def notebook_figures(
 
     is_fleet = "fleet" in run_folder.read_manifest(folder)["job"]
     charts = (
-        fleet.page_content(folder, StoredRun(folder).summary)["charts"] if is_fleet else _Content(folder, None).charts
+        fleet.page_content(folder, StoredRun(folder).summary)["charts"]
+        if is_fleet
+        else SeriesContent.of_folder(folder, None).charts
     )
     figures = {}
     pairs = [option for chart in charts for option in chart.controls.get("Axes", ())]

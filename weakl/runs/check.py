@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from weakl.data import clock
+from weakl.fitting.searches import PlannedSearch
 from weakl.models.additive.evidence import MOST_ROUNDS
 from weakl.runs.fleet.check import describe_fleet_plan
 from weakl.runs.fleet.plan import FleetPlan
 from weakl.runs.plan import Plan
-from weakl.runs.series.plan import LoadPlan
-from weakl.runs.session import PlannedSearch
+from weakl.runs.series.plan import SeriesPlan
 from weakl.runtime.engine import local_cores
 from weakl.search.evidence import EVIDENCE
 from weakl.search.stage import TreeStage
@@ -32,7 +32,7 @@ def describe_plan(plan: Plan) -> dict[str, Any]:
         "searches": searches,
         "bytes": WORKER_BYTES + 3 * plan.data_bytes + _block_bytes(plan) + _basis_bytes(plan),
     }
-    if isinstance(plan, LoadPlan):
+    if isinstance(plan, SeriesPlan):
         table = plan.read.table
         described |= {"time_columns": table.time_columns, "columns": _columns(table.frame), "gaps": _gaps(plan)}
     return described
@@ -47,9 +47,12 @@ def _search(plan: Plan, planned: PlannedSearch) -> dict[str, Any]:
 
 def _basis_bytes(plan: Plan) -> int:
     """Each form keeps about two bases, as far as the workers' caches hold them."""
-    if not isinstance(plan, LoadPlan):
+    if not isinstance(plan, SeriesPlan):
         return 0
-    return min(16 * len(plan.slots) * plan.data["rows"] * plan.data.get("columns", 0), local_cores() * 2**30 * 2 // 3)
+    return min(
+        16 * len(plan.search_plan.slots) * plan.data["rows"] * plan.data.get("columns", 0),
+        local_cores() * 2**30 * 2 // 3,
+    )
 
 
 def _block_bytes(plan: Plan) -> int:
@@ -65,11 +68,11 @@ def _columns(frame: pd.DataFrame) -> dict[str, dict[str, Any]]:
     return described
 
 
-def _gaps(plan: LoadPlan) -> dict[str, Any]:
+def _gaps(plan: SeriesPlan) -> dict[str, Any]:
     """The stretches between two targets that lack one."""
-    timeline, found = plan.timeline, []
+    timeline, found = plan.model_plan.timeline, []
     step = clock.duration(str(plan.layout.step))
-    has_target = ~np.isnan(timeline.raw[plan.layout.target])
+    has_target = ~np.isnan(timeline.raw[plan.layout.target][0])
     for rows in timeline.series:
         times = timeline.times[rows[has_target[rows]]]
         lacking = np.round(np.diff(clock.ticks(times)) / (step / pd.Timedelta(1, "us"))).astype(int) - 1

@@ -50,10 +50,10 @@ def plan_job(file: JobFile, given: pd.DataFrame | None = None, most_configs: int
             from weakl.runs.fleet.run import FleetRun
 
             return FleetPlan(job, given, most_configs), lambda plan, session: FleetRun(plan, session).results()
-        from weakl.runs.series.plan import LoadPlan
-        from weakl.runs.series.run import LoadRun
+        from weakl.runs.series.plan import SeriesPlan
+        from weakl.runs.series.run import run_series
 
-        return LoadPlan(job, given, most_configs), lambda plan, session: LoadRun(plan, session).results()
+        return SeriesPlan(job, given, most_configs), run_series
     except InputError as error:
         raise InputError(f"{file.name}: {error}") from None
 
@@ -137,13 +137,13 @@ def _opened(plan: Plan, out: Location, observer: Observer, overwrite: bool, pati
     joined = [
         source.model_dump(mode="json", exclude_defaults=True, exclude={"path"}) for source in plan.job.data.joined
     ]
-    model_key = fingerprint(settings, joined, plan.facts, plan.data_checksum)
+    model_key = fingerprint(settings, joined, plan.dependencies, plan.data_checksum)
     with contextlib.ExitStack() as stack:
         lease = Lease(out, lambda: session.describe())
         try:
             stack.enter_context(lease.held())
             guarded = dataclasses.replace(out, patience=patience, guard=lease.check)
-            session = Session(RunFolder(guarded, plan.facts, overwrite), observer, model_key)
+            session = Session(RunFolder(guarded, plan.dependencies, overwrite), observer, model_key)
         except OSError as error:
             raise InputError(
                 f"{out} cannot be used as the run folder ({error.strerror or error}). Choose another --out."

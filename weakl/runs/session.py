@@ -1,60 +1,24 @@
 """A run in progress: its folder, its workers, and the searches that it makes with them."""
 
 import contextlib
-import dataclasses
 import math
 import time
-from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from weakl.errors import InputError, listing, warn
+from weakl.fitting.searches import PlannedSearch, Winners, choose_winners
 from weakl.report import tables
 from weakl.runs.progress import Observer, StageProgress
 from weakl.runtime.engine import slowness
 from weakl.runtime.part_store import PartStore
-from weakl.runtime.scheduler import Scheduler, SlotPool
+from weakl.runtime.pool import SlotPool
+from weakl.runtime.scheduler import Scheduler
 from weakl.runtime.steps import Steps
-from weakl.search.box import Box, Config, setting_of
+from weakl.search.box import Config
 from weakl.search.search import Search
-from weakl.search.smoothest import smoothest_within
-from weakl.search.stage import Stage
-from weakl.search.strategies import SearchSettings, grid_seconds, run_strategy
+from weakl.search.strategies import SearchSettings
 from weakl.storage.location import Location
 from weakl.storage.run_folder import RunFolder, fingerprint
-
-
-@dataclass(frozen=True)
-class PlannedSearch:
-    name: str
-    stage: Stage
-    grid: Box
-    strategy: str
-    slots: int
-
-    @property
-    def core_seconds(self) -> float:
-        """A rough estimate. Descent and gradient searches make some tens of small rounds."""
-        if self.strategy == "grid":
-            return grid_seconds(self.stage, self.grid, self.slots)
-        one = self.stage.seconds(self.grid.around(self.grid.config(0))) * self.slots
-        return len(self.grid.varying) * (0.5 + 10 * one) + ("gradient" in self.strategy) * 200 * one
-
-
-@dataclass(frozen=True)
-class Winners:
-    """`by_slot` has the shared winner under None and, if each slot chooses, the others under their labels."""
-
-    by_slot: dict[str | None, Config]
-    summary: dict[str, Any]
-
-    @property
-    def shared(self) -> Config:
-        return self.by_slot[None]
-
-    def of(self, label: str) -> Config:
-        return self.by_slot.get(label, self.shared)
 
 
 class Session:
@@ -121,44 +85,15 @@ class Session:
             search = Search(
                 planned.stage, grid, pool, store, per_slot, slowness(pool.scheduler.engine.hardware), report
             )
-            run_strategy(strategy, search, settings)
-            if not search.tally.top:
-                raise InputError(
-                    f"all {search.tally.scored:,} configurations of the {name} search failed. "
-                    "Raise the smallest penalties."
-                )
-            best, extra = search.tally.top[0], {}
-            if settings.one_standard_error and standard_error:
-                spread = standard_error(best.config)
-                extra = {"lowest_score": best.score, "standard_error": spread}
-                best = smoothest_within(search, best.score + spread, strategy == "grid")
+            winners = choose_winners(planned, search, settings, standard_error)
         if strategy != "grid":  # The folder may also hold the steps of searches that went other ways.
             self.folder.register(name, described | {"parts": list(store.used)})
         self._searching, progress.ended = None, time.monotonic()
         self.observer.progress(progress)
-        by_slot: dict[str | None, Config] = {None: best.config}
-        if per_slot:
-            by_slot |= {
-                label: own.config for slot, label in enumerate(pool.labels) if (own := search.tally.slot_best(slot))
-            }
-        if search.tally.failed:
-            warn(f"{search.tally.failed:,} configurations of the {name} search could not be solved, and cannot win.")
-        summary = {
-            "strategy": strategy,
-            "configs": search.tally.scored if is_evidence else grid.size,
-            "evaluated": search.evaluated,
-            "scored": search.tally.scored,
-            "failed": search.tally.failed,
-            "crashed": search.crashes,
-            "damaged_parts": store.damaged,
-            "placement": search.placement,
-            "search_seconds": progress.seconds,
-            "metric": metric,
-            "score": best.score,
-            "edges": [] if is_evidence else _warn_of_edges(name, grid, list(by_slot.values())[1:] or [best.config]),
-        }
-        self._model_key = fingerprint(self._model_key, list(by_slot.items()))
-        return Winners(by_slot, summary | extra)
+        self._model_key = fingerprint(self._model_key, list(winners.by_slot.items()))
+        return Winners(
+            winners.by_slot, winners.summary | {"damaged_parts": store.damaged, "search_seconds": progress.seconds}
+        )
 
     def store_model(self, save: Callable[[Location], None]) -> Location | None:
         return self.folder.store_model(save, self._model_key)
@@ -179,29 +114,3 @@ class Session:
         if self._searching:
             self._searching.worked += configs
             self.observer.progress(self._searching)
-
-
-def rekeyed(planned: PlannedSearch, **changes: Any) -> PlannedSearch:
-    return dataclasses.replace(planned, stage=dataclasses.replace(planned.stage, **changes))
-
-
-def _warn_of_edges(name: str, grid: Box, winners: Sequence[Config]) -> list[Mapping[str, Any]]:
-    """An edge is an end of an axis beyond which there could be more to try."""
-    edges: Counter[tuple[str, str, float]] = Counter()
-    for axis in grid.varying:
-        values = grid[axis]
-        if len(values) > 2 or (setting_of(axis) == "penalty" and math.inf not in values):
-            ends = {min(values): "lowest", max(values): "highest"}
-            edges.update(
-                (axis, ends[own[axis]], own[axis]) for own in winners if own[axis] in ends and 0 < own[axis] < math.inf
-            )
-    if edges:
-        share = "" if len(winners) == 1 else " in {} slots"
-        where = listing(
-            f"{axis} at its {end} ({value:g}){share.format(count)}" for (axis, end, value), count in edges.items()
-        )
-        warn(
-            f"The {name} winner lies on the edge of its grid: {where}. Widen the grid there; "
-            "only what is new is scored."
-        )
-    return [{"axis": axis, "end": end, "value": value, "slots": count} for (axis, end, value), count in edges.items()]

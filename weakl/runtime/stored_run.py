@@ -100,11 +100,15 @@ class StoredRun:
         return {"state": state, **{key: status.get(key) for key in shown}, "stages": stages, **sites}
 
     def _table(self, name: str) -> pd.DataFrame:
-        """A fleet's may be a folder, with a file for each site."""
+        """A fleet's may be a folder, with a file for each block of sites."""
         place = self._result(name)
         files = [place] if place.is_file() else [place / file for file in place.names()]
         if not files:
-            raise InputError(f"{self._folder} holds no {name}: its job makes none.")
+            keeps_scores = run_folder.read_manifest(self._folder)["job"].get("fleet", {}).get("keep") == "scores"
+            why = (
+                'its job has `keep = "scores"`. Remove that, and run it again' if keeps_scores else "its job makes none"
+            )
+            raise InputError(f"{self._folder} holds no {name}: {why}.")
         return pd.concat([pd.read_parquet(io.BytesIO(file.read())) for file in files], ignore_index=True)
 
     def _result(self, name: str) -> Location:

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from weakl.chain.refits import Fitting, Form, Refitter, Tools, Weighting, fresh_sums
+from weakl.chain.lone_refits import LoneRefitter, fresh_sums
+from weakl.chain.refits import Fitting, Form, Tools, Weighting
 from weakl.data.slot_rows import SlotRows
 from weakl.linalg.blocks import Blocks, Loss
 from weakl.models.additive.basis import Sums
 from weakl.models.online.drift import Adaptation
 from weakl.models.online.explained import Explained
 from weakl.models.online.intraday import ErrorRows
-from weakl.models.slot_fits import Base
 from weakl.search.box import Config, axis_name
 from weakl.search.stage import Systems, TreeStage, row_loss
 from weakl.search.worker import Workspace
@@ -27,7 +27,7 @@ INTRADAY = "intraday"
 
 
 def tools_of(workspace: Workspace, keeps: bool = True) -> Tools:
-    """What is cached here goes by its content, so tasks of any pool share it. A last task `keeps` nothing new."""
+    """A worker's cache and device, for a fit. Tasks of any pool share the cache. A last task `keeps` nothing new."""
 
     def cached(key: Hashable, build: Callable[[], Any]) -> Any:
         if not keeps and key not in workspace.cache:
@@ -35,7 +35,7 @@ def tools_of(workspace: Workspace, keeps: bool = True) -> Tools:
         (item,) = workspace.cache.stream(key, lambda: [build()])
         return item
 
-    return Tools(cached, workspace.backend.gram)
+    return Tools(cached, workspace.backend)
 
 
 @dataclass(frozen=True)
@@ -68,10 +68,9 @@ class AdditiveStage(LoadStage):
         rows, form = workspace.data, Form({None: Terms(self.space.configured(config))})
         positions, forecasts = [np.empty(0, int)], [np.empty(0)]
         for fitting, scored in self._folds(rows):
-            refitter = Refitter(form, self.weighting, [fitting], rows, tools_of(workspace))
-            fit = refitter.fit(0)
+            refitter = LoneRefitter(form, self.weighting, [fitting], rows, tools_of(workspace))
             positions.append(rows.positions[scored])
-            forecasts.append(fit.intercept + refitter.effects(fit, scored).sum(axis=1))
+            forecasts.append(refitter.explain(refitter.fit(0), scored).forecast[0])
         return np.concatenate(positions), np.concatenate(forecasts)
 
     def _folds(self, rows: SlotRows) -> Iterator[tuple[Fitting, np.ndarray]]:
@@ -121,13 +120,12 @@ class _RefittedStage(LoadStage):
 
 @dataclass(frozen=True)
 class _Residuals:
-    base: Base
     known: Explained
     scored: Explained
 
     @property
     def nbytes(self) -> int:
-        return 2**16 + self.known.effects.nbytes + self.scored.effects.nbytes
+        return 2**16 + 8 * (len(self.known.ticks) + len(self.scored.ticks)) * (5 + len(self.known.drivers))
 
 
 @dataclass(frozen=True)
@@ -149,24 +147,25 @@ class OnlineStage(_RefittedStage):
 
     def validation_forecasts(self, workspace: Workspace, config: Config) -> tuple[np.ndarray, np.ndarray]:
         found = self._residuals(workspace)
-        corrections = self.adaptation(config).replay(found.base, found.known, found.scored)
-        forecast = found.scored.forecast(found.base) + corrections.amounts.sum(axis=1)
+        corrections = self.adaptation(config).replay(found.known, found.scored)
+        forecast = found.scored.forecast[0] + corrections.amounts[0].sum(axis=1)
         return workspace.data.positions[self._all_scored(workspace.data)], forecast
 
     def _residuals(self, workspace: Workspace) -> _Residuals:
         def build() -> _Residuals:
             rows = workspace.data
-            refitter = Refitter(self.form, self.weighting, [self.fitting], rows, tools_of(workspace))
+            refitter = LoneRefitter(self.form, self.weighting, [self.fitting], rows, tools_of(workspace))
             base = refitter.fit(0)
             parts = np.flatnonzero(rows.fittable & (rows.ticks < self.folds[-1][1])), self._all_scored(rows)
-            return _Residuals(base, *(Explained.of(rows, part, refitter.effects(base, part)) for part in parts))
+            drivers = [drift.driver for drift in self.space.members]
+            return _Residuals(*(refitter.explain(base, part, drivers) for part in parts))
 
         return workspace.cached(self.key, build)
 
     def _systems(self, workspace: Workspace, outer: Config) -> Iterator[Systems]:
         adaptation = Adaptation(self.space.members, *(outer[axis] for axis in MEMORY_AXES))
         found = self._residuals(workspace)
-        for refits in adaptation.systems(found.base, found.known, found.scored):
+        for refits in adaptation.systems(found.known, found.scored):
             yield self._one_row_systems(refits.grams, refits.scales, refits.rows, refits.base + refits.rows[:, -1])
 
 
@@ -184,12 +183,13 @@ class Ridge:
 
 @dataclass(frozen=True)
 class IntradayStage(_RefittedStage):
-    """Its data is a slot's `ErrorRows`. Its forecasts are corrections."""
+    """Its data is a slot's `ErrorRows`. Its forecasts are the corrected ones."""
 
     def validation_forecasts(self, workspace: Workspace, config: Config) -> tuple[np.ndarray, np.ndarray]:
         slot: ErrorRows = workspace.data
         wanted = self._all_scored(slot.rows)
-        return slot.rows.positions[wanted], slot.corrections(wanted, config[axis_name(INTRADAY, "penalty")])
+        before = slot.rows.target[wanted] - slot.errors[0, slot.places[wanted, -1]]
+        return slot.rows.positions[wanted], before + slot.corrections(wanted, config[axis_name(INTRADAY, "penalty")])[0]
 
     def _systems(self, workspace: Workspace, outer: Config) -> Iterator[Systems]:
         slot: ErrorRows = workspace.data

@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -25,14 +25,17 @@ def update_model(
     return changed, model.last_actual
 
 
-def output_file(path: str, flag: str, others: Sequence[str]) -> Location:
-    """Checked before any work. It must be none of the `others`."""
-    file = Location.of(path)
-    if table_format(file) not in (".csv", ".tsv", ".parquet"):
-        raise InputError(f"{flag} {file}: end the name with .csv, .tsv or .parquet.")
-    if file.path in (Location.of(other).path for other in others):
-        raise InputError(f"{flag} {file} would replace the data. Choose another name.")
-    return file
+def output_files(paths: Mapping[str, str], inputs: Sequence[str]) -> dict[str, Location]:
+    """By their flags. They are checked before any work: none may be one of the `inputs`, or another of them."""
+    files, taken = {}, {Location.of(path).path for path in inputs}
+    for flag, path in paths.items():
+        file = files[flag] = Location.of(path)
+        if table_format(file) not in (".csv", ".tsv", ".parquet"):
+            raise InputError(f"{flag} {file}: end the name with .csv, .tsv or .parquet.")
+        if file.path in taken:
+            raise InputError(f"{flag} {file} would replace the data. Choose another name.")
+        taken.add(file.path)
+    return files
 
 
 def table_format(file: Location) -> str:

@@ -2,37 +2,32 @@
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from weakl.chain.days import day_table
-from weakl.chain.history import Past
-from weakl.chain.notices import describe_quality, warn_of_inputs, warn_of_readings
-from weakl.chain.outputs import forecast_table
-from weakl.chain.replay import Replay
-from weakl.chain.sequence import run_chain
-from weakl.chain.spec import ModelSpec
-from weakl.chain.timeline import Timeline
+from weakl.chain.history import is_checkpoint_due, settled_until
+from weakl.chain.notices import describe_quality
 from weakl.data import clock
-from weakl.data.features.calendar import Holiday
-from weakl.errors import InputError, listing, warn
+from weakl.data.availability import length
+from weakl.data.cohort_rows import CohortRows
+from weakl.errors import InputError, warn
 from weakl.service import issuing, stored
-from weakl.service.merge import Arrival, taken_in, trusting, without_strays
-from weakl.service.new_rows import NewData, Paths, Reading
+from weakl.service.cohort_model import CohortModel
+from weakl.service.issuing import ForecastRequest, Issued
+from weakl.service.ledger import Source
+from weakl.service.merging import Merge, no_rows, rows_for
+from weakl.service.new_rows import NewData, Paths
 from weakl.storage.model_file import Place, StoredModel, write_model
 
-LONG_GAP = 31 * clock.DAY
+MOST_DAYS_AHEAD = 400
+ONLY_A_FALLBACK = "it has only a fallback, not a fitted model. Forecast without `strict`."
 
 
 class Forecaster:
     """The model of a load run, for every morning. Get one from `weakl.load_model` or `Run.model`.
 
-    It keeps your rows and a record of its own forecasts, and runs the same chain as the backtest. New or revised
-    rows reopen the record from the earliest of them, so the result never depends on the order in which they came.
+    It keeps your rows, and runs the same chain as the backtest from where the last morning left off. Late or revised
+    rows open the past again, so the result never depends on the order in which they came.
 
     Examples
     --------
@@ -50,22 +45,20 @@ class Forecaster:
     >>> model.save("run/model")
     """
 
-    kind = "forecaster"
+    kind = stored.FORECASTER
 
-    def __init__(self, reading: Reading, spec: ModelSpec, past: Past) -> None:
-        self._reading = reading
-        self._spec = spec
-        self._past = past
+    def __init__(self, model: CohortModel) -> None:
+        self._model = model
 
     @property
     def last_actual(self) -> pd.Timestamp:
         """The time of the newest target that the model has."""
-        return issuing.last_actual(self._past.rows, self._spec.preparation.layout)
+        return clock.from_ticks(self._model.last, self._model.zone)[0]
 
     @property
     def suspects(self) -> pd.DataFrame:
         """The readings that screening has set aside: `time`, `column`, `value` and `reason`."""
-        return Timeline(self._past.rows, self._spec.preparation, self._past.vintages).suspects()
+        return self._model.timeline_from(clock.BEGINNING).suspects()
 
     def forecast(
         self,
@@ -96,103 +89,76 @@ class Forecaster:
         -------
         A row for each forecast. `forecast` is the one to use, and `quality` says what was substituted for it.
         """
-        replay, rows = self._issued(data, join, at, explains=contributions)
-        table = forecast_table(replay, rows)
-        self._warn_of_absent_flags(replay, rows)
-        warn_of_inputs(replay, rows, "forecast")
-        known = replay.timeline.times[~np.isnan(replay.timeline.target)].max()
-        if sentence := describe_quality(table, known):
-            if strict:
-                raise InputError(f"{sentence} Supply what is missing, or forecast without `strict`.")
-            warn(f"{sentence} The column `quality` marks them.")
-        return table
+        return self._checked(data, join, at, contributions, strict).table()
 
     def forecast_days(self, data: NewData | None = None, *, join: Paths = (), at: object = None) -> pd.DataFrame:
         """For each day of the same forecast: its peak, the peak's time and its energy, each with its quantiles."""
-        replay, rows = self._issued(data, join, at, explains=False)
-        if not replay.timeline.layout.availability.clocks or len(replay.timeline.series) > 1:
-            raise InputError("peaks and energy need whole days of one series. Give the job an `issue_time` or `ahead`.")
-        return day_table(replay, rows)
+        return self._issued(data, join, at, explains=False).days()
 
     def update(self, data: NewData | None = None, *, join: Paths = (), trust: bool = False) -> int:
         """Take in new, late or revised rows, and return how many changed anything. Call `save` to keep them.
 
         `data` and `join` are as for `forecast`. With `trust`, these actuals are real whatever screening says of them.
         """
-        spec, layout = self._spec, self._spec.preparation.layout
-        new, vintages = self._reading.new_rows(data, join, self._past.rows, layout)
-        self._check_columns(new, vintages)
-        new = without_strays(new, self._past.rows, spec.preparation)
-        arrival = taken_in(self._past, new, vintages, spec.preparation)
-        if trust:
-            spec, arrival = trusting(spec, arrival)
-        if not arrival.count:
+        merge = Merge.of(self._model, self._new_rows(data, join, are_kept=True), Source.now(data, join, trust))
+        count = int(merge.merged.counts[0])
+        if not count:
             return 0
-        timeline = Timeline(arrival.rows, spec.preparation, arrival.vintages)
-        replay = self._past.reopened(spec, timeline, changed=arrival.first_change, wanted=clock.FOREVER)
-        self._warn_of_arrival(timeline, arrival)
-        self._warn_of_gaps(new, arrival)
-        self._past = self._past.taking_in(replay, arrival.rows, arrival.vintages, arrival.first_change)
-        self._spec = spec
-        return arrival.count
+        for sentence in [*merge.describe_readings()[0], *merge.describe_gaps()[0]]:
+            warn(sentence)
+        since, newest = self._model.checkpoint.since, int(merge.model.newest[0])
+        self._model = merge.model.settled(settled_until(newest) if is_checkpoint_due(since, newest) else since)
+        return count
 
     def save(self, folder: Place) -> None:
         """Write the model to a folder or a URI, in one atomic step."""
-        write_model(folder, StoredModel(self.kind, *stored.to_stored(self._reading, self._spec, self._past)))
+        write_model(folder, stored.to_stored(self._model, self.kind))
 
     @classmethod
-    def _from_stored(cls, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Forecaster:
-        return cls(*stored.from_stored(settings, arrays))
+    def _from_file(cls, model: StoredModel) -> Forecaster:
+        return cls(stored.from_stored(model))
 
-    def _issued(self, data: NewData | None, join: Paths, at: object, explains: bool) -> tuple[Replay, np.ndarray]:
-        """A replay that nothing is kept of, and which of its rows were asked for."""
-        spec = self._spec
-        new, vintages = self._reading.new_rows(data, join, self._past.rows, spec.preparation.layout)
-        if spec.preparation.layout.availability.has_leads:
-            new = without_strays(new, self._past.rows, spec.preparation)
-        arrival = taken_in(self._past, new, vintages, spec.preparation)
-        order = issuing.order(spec, arrival, new, at)
-        timeline = Timeline(order.rows, spec.preparation, arrival.vintages)
-        replay = self._past.reopened(spec, timeline, changed=arrival.first_change, wanted=order.start, at=order.at)
-        rows = order.among(replay, self._past.slots)
-        replay.explains = explains
-        run_chain(replay)
-        self._warn_of_arrival(
-            timeline, dataclasses.replace(arrival, changed=arrival.changed[arrival.changed < order.kept])
+    def _checked(self, data: NewData | None, join: Paths, at: object, explains: bool, strict: bool) -> Issued:
+        """An issue, after the warnings about its inputs."""
+        if strict and not self._model.spec.forms:
+            raise InputError(ONLY_A_FALLBACK)
+        issued = self._issued(data, join, at, explains)
+        issued.warn_of_inputs()
+        if self._model.spec.forms and (sentence := describe_quality(issued.replay, issued.wanted)[0]):
+            if strict:
+                raise InputError(f"{sentence} Supply what is missing, or forecast without `strict`.")
+            warn(f"{sentence} The column `quality` marks them.")
+        return issued
+
+    def _issued(self, data: NewData | None, join: Paths, at: object, explains: bool) -> Issued:
+        merge = Merge.of(self._model, self._new_rows(data, join, are_kept=False), Source())
+        issued = Issued.of(merge.model, _request(merge, at), explains)
+        for sentence in merge.describe_readings(issued.replay.timeline)[0]:
+            warn(sentence)
+        return issued
+
+    def _new_rows(self, data: NewData | None, join: Paths, are_kept: bool) -> CohortRows:
+        model = self._model
+        if data is None and not join:
+            return no_rows(model)
+        table = model.reading.of_files(() if data is None else data, join, model.layout.step)
+        return rows_for(model, table, CohortRows.of_series(table.frame, model.layout.target).loads, are_kept=are_kept)
+
+
+def _request(merge: Merge, at: object) -> ForecastRequest:
+    model, new = merge.model, merge.new
+    if at is None and not model.layout.availability.has_leads:
+        listed = np.isnan(new.loads) & (new.ticks >= model.spec.reopens_from)
+        if listed.any():
+            return ForecastRequest.of_rows(merge.marks(listed))
+        if model.recent.vintages is None:
+            raise issuing.nothing_listed(model)
+    request = ForecastRequest.at(
+        model, int(issuing.newest_moments(model)[0]) if at is None else issuing.moment_of(at, model.zone)
+    )
+    if request.start - model.recent.ticks[-1] > length(f"{MOST_DAYS_AHEAD}d"):
+        last = model.recent.times[-1]
+        raise InputError(
+            f"{at} lies more than {MOST_DAYS_AHEAD} days after the model's rows, which end at {last}. Update it."
         )
-        return replay, rows
-
-    def _check_columns(self, new: pd.DataFrame, vintages: list[pd.DataFrame]) -> None:
-        known = self._past.rows.columns
-        if new.shape[1] == 1 + len(self._spec.preparation.sites) and not vintages:
-            raise InputError(f"the data has none of the model's columns: {listing(known[1:])}. Check its header.")
-
-    def _warn_of_gaps(self, new: pd.DataFrame, arrival: Arrival) -> None:
-        layout = self._spec.preparation.layout
-        rows = arrival.rows.iloc[arrival.changed].dropna(subset=layout.target)
-        issued = [] if self._past.vintages is None else self._past.vintages.columns
-        absent = [f"`{name}`" for name in rows if name not in new and name not in issued and rows[name].isna().any()]
-        if absent:
-            warn(f"The data has no {listing(absent)}. No fit reads a row until it has all its columns.")
-        gap = rows[layout.time].min() - self.last_actual if len(rows) else pd.Timedelta(0)
-        if gap > LONG_GAP + clock.duration(str(layout.step)):
-            warn(f"The new actuals begin at {rows[layout.time].min()}, {gap.days} days on. Check their dates.")
-
-    def _warn_of_arrival(self, timeline: Timeline, arrival: Arrival) -> None:
-        spec, changed = self._spec, timeline.given[arrival.changed]
-        warn_of_readings(timeline, timeline.suspects(changed), spec.tables.limits, changed)
-        early = changed[timeline.ticks[changed] < spec.reopens_from]
-        if len(early) and not spec.is_refitted:
-            warn(
-                f"{len(early):,} new or revised rows, from {timeline.times[early[0]]} on, lie before the test period. "
-                "The fit and the errors that the intervals learnt there stay as they were: run the job again on the "
-                "corrected data, or give it [refit]."
-            )
-
-    def _warn_of_absent_flags(self, replay: Replay, rows: np.ndarray) -> None:
-        features = self._spec.preparation.features.values()
-        for flag in {feature.column for feature in features if isinstance(feature, Holiday) and not feature.offset}:
-            if flag and (
-                count := np.isnan(replay.inputs.at(replay.inputs.sound, [flag], replay.asked.rows[rows])[flag]).sum()
-            ):
-                warn(f"{count:,} rows to forecast lack `{flag}`, so only the public calendar marks their holidays.")
+    return request

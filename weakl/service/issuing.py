@@ -1,112 +1,135 @@
 """Which rows a morning forecasts: those whose target is empty, or those of an issue."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from weakl.chain import notices, outputs
+from weakl.chain.days import day_table, has_days
 from weakl.chain.replay import Replay
-from weakl.chain.spec import ModelSpec
+from weakl.chain.spec import FORECAST
 from weakl.chain.timeline import Timeline
 from weakl.data import clock
 from weakl.data.availability import length
-from weakl.data.layout import Layout
+from weakl.data.columns import any_site, at
 from weakl.errors import InputError, listing
-from weakl.service.merge import Arrival
+from weakl.service.cohort_model import CohortModel
+from weakl.service.merging import Marks
 
 
 @dataclass(frozen=True)
-class Order:
-    """`rows` reach just as far as the forecast does; the first `kept` of them are the model's and the new ones.
+class ForecastRequest:
+    """What is wanted between the ticks `start` and `end`: the `listed` rows, or all as issued at a `moment`."""
 
-    Either the `listed` ones are wanted, or all from the tick `start` on as they are issued `at` a moment.
-    """
-
-    rows: pd.DataFrame
-    kept: int
     start: int
-    listed: np.ndarray | None = None
-    at: int | None = None
+    end: int
+    listed: Marks | None = None
+    moment: int | None = None
 
-    def among(self, replay: Replay, slots: list[str]) -> np.ndarray:
-        timeline, asked = replay.timeline, replay.asked
-        if self.listed is None:
-            has_leads = timeline.layout.availability.has_leads
-            rows = asked.issued == self.at if has_leads else replay.ticks >= self.start
+    @staticmethod
+    def of_rows(listed: Marks) -> ForecastRequest:
+        return ForecastRequest(int(listed.ticks.min()), int(listed.ticks.max()) + 1, listed)
+
+    @staticmethod
+    def at(model: CohortModel, moment: int) -> ForecastRequest:
+        """A model without `ahead` issues on its schedule only."""
+        layout, zone = model.layout, model.zone
+        availability, scheduled = layout.availability, moment
+        if availability.clocks:
+            issues = availability.issues(moment, moment, zone)
+            scheduled = int(issues[issues <= moment].max())
+            moment = moment if layout.ahead else scheduled
+        start, end = (int(edge[0]) for edge in availability.covered(np.array([moment]), zone))
+        if (scheduled if layout.ahead else start) < model.spec.reopens_from:
+            raise InputError(f"the model can issue from {first_time(model)} on. Give a later time.")
+        if start <= model.rows_from(start - 1).ticks[0]:
+            raise InputError("none of its readings is known at this issue. Give a later time.")
+        return ForecastRequest(start, end, moment=moment)
+
+
+@dataclass(frozen=True)
+class Issued:
+    """A replay, and which of its (sites, forecast rows) are `wanted`."""
+
+    replay: Replay
+    wanted: np.ndarray
+
+    @staticmethod
+    def of(model: CohortModel, request: ForecastRequest, explains: bool = False, since: int = clock.FOREVER) -> Issued:
+        """The replay is open from `since`, if that is earlier than the request."""
+        replay = model.replayed(min(request.start, since), request.end, moment=request.moment, explains=explains)
+        timeline, slots = replay.timeline, model.history.slots
+        if request.listed:
+            listed = request.listed.on(timeline)
+            _refuse_unknown_slots(timeline, any_site(listed), slots)
+            wanted = at(listed, replay.rows.positions)
+        else:
             # On a fixed clock, coarse rows meet new local times after a clock change.
             if timeline.zone and timeline.step > length("1h"):
-                _refuse_unknown_slots(timeline, np.flatnonzero(timeline.ticks >= self.start), slots)
+                _refuse_unknown_slots(timeline, timeline.ticks >= request.start, slots)
+            has_leads = timeline.layout.availability.has_leads
+            rows = replay.rows.issued == request.moment if has_leads else replay.ticks >= request.start
             if not rows.any():
                 raise InputError("this issue has no row to forecast. Give another time, or lengthen the job's `ahead`.")
-            return rows
-        times = timeline.given[self.listed]
-        _refuse_unknown_slots(timeline, times, slots)
-        return np.isin(asked.rows, times)
+            wanted = np.broadcast_to(rows, (timeline.sites, len(rows)))
+        return Issued(replay, wanted & ~np.isnan(replay.record[FORECAST]) if not model.spec.forms else wanted)
+
+    @property
+    def rows(self) -> np.ndarray:
+        """Those that any site wants."""
+        return any_site(self.wanted)
+
+    def table(self, names: tuple[str, ...] | None = None) -> pd.DataFrame:
+        return outputs.long_table(outputs.morning_columns(self.replay, self.rows), at(self.wanted, self.rows), names)
+
+    def days(self, names: tuple[str, ...] | None = None) -> pd.DataFrame:
+        if not has_days(self.replay):
+            raise InputError("peaks and energy need whole days of one series. Give the job an `issue_time` or `ahead`.")
+        return day_table(self.replay, self.rows, names)
+
+    def warn_of_inputs(self) -> None:
+        notices.warn_of_absent_flags(self.replay, self.rows)
+        notices.warn_of_inputs(self.replay, self.rows, "forecast")
 
 
-def _refuse_unknown_slots(timeline: Timeline, rows: np.ndarray, slots: list[str]) -> None:
+def _refuse_unknown_slots(timeline: Timeline, rows: np.ndarray, slots: tuple[str, ...] | None) -> None:
     labels = np.array([*timeline.slots, "(none)"])[timeline.slot_numbers[rows]]
-    if unknown := sorted(set(labels).difference(slots)):
+    if slots and (unknown := sorted(set(labels).difference(slots))):
         raise InputError(
             f"the model has no slot {listing(unknown)}; it has {listing(slots, 4)}. Give rows of those, or fit it "
             "again. If a clock change has moved the rows, set the job's `timezone` to that of their stamps."
         )
 
 
-def last_actual(rows: pd.DataFrame, layout: Layout) -> pd.Timestamp:
-    return rows[layout.time][rows[layout.target].notna()].max()
+def first_time(model: CohortModel) -> pd.Timestamp:
+    """The earliest that it can forecast."""
+    return clock.from_ticks(np.array([model.spec.reopens_from]), model.zone)[0]
 
 
-def order(spec: ModelSpec, arrival: Arrival, new: pd.DataFrame, at: object) -> Order:
-    layout, rows = spec.preparation.layout, arrival.rows
-    ticks, zone = clock.ticks(layout.times(rows)), rows[layout.time].dt.tz
-    first = spec.reopens_from
-    shown = clock.from_ticks(np.array([first]), zone)[0]
-    if at is None and not layout.availability.has_leads:
-        empty = new[layout.target].isna().to_numpy() if layout.target in new else np.ones(len(new), bool)
-        listed = arrival.positions[empty & (ticks[arrival.positions] >= first)]
-        if len(listed):
-            kept = int(np.searchsorted(ticks, ticks[listed].max(), side="right"))
-            return Order(rows[:kept], kept, int(ticks[listed].min()), listed=listed)
-        if arrival.vintages is None:
-            raise InputError(
-                f"no row from {shown} on has an empty `{layout.target}`. Add the rows to forecast, and leave it empty."
-            )
-
-    moment = _newest_moment(arrival, layout) if at is None else moment_of(at, zone)
-    availability = layout.availability
-    if availability.clocks:
-        issues = availability.issues(moment, moment, zone)
-        scheduled = int(issues[issues <= moment].max())
-        moment = moment if layout.ahead else scheduled
-    start, end = (int(edge[0]) for edge in availability.covered(np.array([moment]), zone))
-    if (scheduled if layout.ahead else start) < first:
-        raise InputError(f"the model can issue from {shown} on. Give a later time.")
-    if start - ticks[-1] > length("400d"):
-        raise InputError(
-            f"{at} lies more than 400 days after the model's rows, which end at {rows[layout.time].max()}. Update it."
-        )
-    kept = int(np.searchsorted(ticks, end))
-    coming = clock.steps_after(
-        rows[layout.time].iloc[kept - 1], str(layout.step), clock.from_ticks(np.array([end - 1]), zone)[0]
+def nothing_listed(model: CohortModel) -> InputError:
+    return InputError(
+        f"no row from {first_time(model)} on has an empty `{model.layout.target}`. "
+        "Add the rows to forecast, and leave it empty."
     )
-    future = pd.DataFrame({layout.time: coming})
-    if spec.preparation.sites and not rows[layout.time].is_unique:
-        future = future.merge(rows[list(spec.preparation.sites)].drop_duplicates(), how="cross")
-    return Order(pd.concat([rows[:kept], future], ignore_index=True), kept, start, at=moment)
 
 
-def _newest_moment(arrival: Arrival, layout: Layout) -> int:
-    """When the newest actual or vintage became known. One mistyped stamp must not move every later issue."""
-    times = arrival.rows[layout.time][arrival.rows[layout.target].notna()].drop_duplicates()
-    has_neighbour = times.diff() <= max(7 * clock.DAY, 2 * clock.duration(str(layout.step)))
-    last = times[has_neighbour].max() if has_neighbour.any() else times.max()
-    ended = clock.steps_after(last, str(layout.step), last + 2 * clock.duration(str(layout.step)))[:1]
-    moment = int(clock.ticks(ended)[0]) + length(layout.delay)
-    if arrival.vintages is None:
-        return moment
-    ticks, available = (clock.ticks(pd.DatetimeIndex(arrival.vintages.iloc[:, key])) for key in (0, 1))
-    return int(available[available <= ticks].max(initial=moment))
+def newest_moments(model: CohortModel) -> np.ndarray:
+    """By site, when its newest actual or vintage became known."""
+    layout, issued = model.layout, model.recent.vintages
+    newest, places = np.unique(model.newest, return_inverse=True)
+    step = str(layout.step)
+    ended = [
+        clock.steps_after(last, step, last + 2 * clock.duration(step))[:1]
+        for last in clock.from_ticks(newest, model.zone)
+    ]
+    moments = np.concatenate([clock.ticks(own) for own in ended])[places] + length(layout.delay)
+    if issued is None:
+        return moments
+    ticks, available = (clock.ticks(pd.DatetimeIndex(issued.iloc[:, key])) for key in (0, 1))
+    return np.maximum(moments, available[available <= ticks].max(initial=clock.BEGINNING))
 
 
 def moment_of(at: object, zone: object) -> int:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias, TypeVar, overload
 from weakl.errors import InputError
 from weakl.service.forecaster import Forecaster
 from weakl.storage.location import Location
-from weakl.storage.model_file import Place, read_model
+from weakl.storage.model_file import Place, model_kind, read_model
 
 if TYPE_CHECKING:
     from weakl.estimators.additive import AdditiveModel
@@ -24,8 +24,8 @@ Expected = TypeVar("Expected")
 # By name, so that a morning's command imports only the class that it opens.
 _CLASSES = {
     "forecaster": "service.forecaster.Forecaster",
-    "fleet": "runs.fleet.model.Fleet",
-    "fallback": "service.sums.fallback.Fallback",
+    "fleet": "service.fleet.Fleet",
+    "fallback": "service.forecaster.Forecaster",
     "additive": "estimators.additive.AdditiveModel",
     "online": "estimators.online.OnlineModel",
     "combination": "estimators.online.CombinationModel",
@@ -60,20 +60,21 @@ def load_model(folder: Place, expected: type = object) -> object:
     >>> len(weakl.load_model("model", weakl.AdditiveModel).predict(data))
     240
     """
-    stored = read_model(folder)
-    if stored.kind not in _CLASSES:
+    kind = model_kind(folder)
+    if kind not in _CLASSES:
         raise InputError(
-            f"{Location.of(folder)} holds a model of kind `{stored.kind}`, from a newer release. Upgrade weakl-sweep."
+            f"{Location.of(folder)} holds a model of kind `{kind}`, from a newer release. Upgrade weakl-sweep."
         )
-    module, _, name = _CLASSES[stored.kind].rpartition(".")
+    module, _, name = _CLASSES[kind].rpartition(".")
     found = getattr(importlib.import_module(f"weakl.{module}"), name)
     if not issubclass(found, expected):
         raise InputError(
             f"{Location.of(folder)} holds a model of the class {name}, not {expected.__name__}. Give another folder."
         )
-    if stored.kind == "fleet":  # Its sites stay in their folders.
+    if kind == "fleet":  # Its sites stay in their folders.
         return found(folder)
-    return found._from_stored(stored.settings, stored.arrays)
+    stored = read_model(folder)
+    return found._from_file(stored) if found is Forecaster else found._from_stored(stored.settings, stored.arrays)
 
 
 def load_forecaster(folder: Place) -> Forecaster:

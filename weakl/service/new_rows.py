@@ -1,18 +1,22 @@
 """Read a forecaster's new rows as its run read the old ones."""
 
 import dataclasses
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from weakl.data import clock, kept_rows
+from weakl.chain.preparation import Preparation
+from weakl.data import clock, kept_rows, vintages
+from weakl.data.cohort_rows import CohortRows
 from weakl.data.columns import label
 from weakl.data.frames import as_frame, is_frame
-from weakl.data.layout import Layout
-from weakl.data.reading.rows import Request
+from weakl.data.quality.screening import describe_suspects, stray_readings
+from weakl.data.quality.stamps import stray_stamps
+from weakl.data.reading.cells import Opened
+from weakl.data.reading.request import Request
 from weakl.data.reading.source import DetectedFormat, MainSource
 from weakl.data.reading.table import Table, read_table
 from weakl.errors import InputError, listing, warn
@@ -38,21 +42,26 @@ class Reading:
         source["join"] = [other.model_dump(exclude={"path"}) for other in data.joined]
         return Reading(parse(MainSource, source), detected_format, dataclasses.replace(request, columns=columns))
 
-    def new_rows(
-        self, data: NewData | None, join: Paths, known: pd.DataFrame, layout: Layout
-    ) -> tuple[pd.DataFrame, list[pd.DataFrame]]:
-        """The new rows in the form of the `known` ones, and the new vintages of each source that has any."""
-        if data is None and not join:
-            return known[:0], []
-        table = self._read(() if data is None else data, join, layout.step)
-        new = kept_rows.plain(table.frame, str(layout.time), list(known.columns))
-        if new.empty:
-            return known[:0], table.vintages
-        if layout.timezone and new[layout.time].dt.tz is None:
-            new = layout.with_time_column(new)
-        return belonging(new, known, layout, self.request.sites), table.vintages
+    def to_stored(self) -> dict[str, Any]:
+        source = self.source.model_dump(mode="json", exclude_defaults=True)
+        return {"source": source, "habits": self.detected_format, "request": dataclasses.asdict(self.request)}
 
-    def _read(self, data: NewData, join: Paths, step: str | None) -> Table:
+    @staticmethod
+    def from_stored(settings: Mapping[str, Any]) -> "Reading":
+        return Reading(parse(MainSource, settings["source"]), settings["habits"], Request(**settings["request"]))
+
+    def of_cells(self, opened: Opened, step: str | None) -> Table:
+        """One site's cells of a fleet's sources. A model takes all its joined sources, or none."""
+        main, *joined = opened
+        joined = [cells for cells in joined if cells]
+        source = self.source
+        if len(joined) != len(source.joined):
+            if joined and source.joined:
+                warn("Only some of the joined sources have rows for it, so none was read.")
+            source, joined = source.model_copy(update={"join": ()}), []
+        return read_table(source, self._new_request, None, self.detected_format, step, opened=[main, *joined])
+
+    def of_files(self, data: NewData, join: Paths, step: str | None) -> Table:
         joined, join = self.source.joined, as_paths(join)
         if join and len(join) != len(joined):
             raise InputError(
@@ -64,28 +73,62 @@ class Reading:
         if given is not None and not set(source.time_columns) <= set(given.columns):
             # One column of instants in place of, say, a date and a period.
             source = source.model_copy(update={"time": source.time_name, "stamps": "start"})
+        return read_table(source, self._new_request, given, self.detected_format, step)
+
+    @property
+    def _new_request(self) -> Request:
         optional = [name for name in self.request.columns or () if name not in self.request.sites]
-        return read_table(
-            source, dataclasses.replace(self.request, optional=optional), given, self.detected_format, step
+        return dataclasses.replace(self.request, optional=optional)
+
+
+def new_rows(table: Table, loads: np.ndarray, known: CohortRows, preparation: Preparation) -> CohortRows:
+    """A table's rows with each site's `loads`, in the form of the `known` rows. Rows off their steps are refused."""
+    layout, series = preparation.layout, preparation.sites
+    issued = None
+    if known.vintages is not None:
+        issued = vintages.combined(own[known.vintages.columns.intersection(own.columns)] for own in table.vintages)
+    frame = kept_rows.plain(table.frame, known.time, list(known.frame))
+    if frame.empty:
+        return CohortRows.of(known.frame[:0], loads, issued)
+    if layout.timezone and frame[known.time].dt.tz is None:
+        frame = layout.with_time_column(frame)
+    _refuse_rows_off_step(layout.times(frame), known.times[-1:], clock.duration(layout.step or "1s"))
+    rows = CohortRows.of(frame, loads, issued)
+    for name in series:
+        rows = rows[_of_known_series(rows.frame[name], known.frame[name])]
+    return dataclasses.replace(rows, frame=kept_rows.like(known.frame, rows.frame, [known.time, *series]))
+
+
+def _of_known_series(new: pd.Series, old: pd.Series) -> np.ndarray:
+    known, labels = set(map(label, old.unique())), new.map(label)
+    if old.dtype == float:
+        labels = labels.str.replace(r"^0+(?=\d)", "", regex=True)
+    is_known = labels.isin(known).to_numpy()
+    if not is_known.all():
+        message = (
+            f"the model has no `{new.name}` {listing(labels[~is_known].unique())}; it has {listing(sorted(known), 4)}."
         )
+        if not is_known.any():
+            raise InputError(f"{message} Give rows of those, or run the job again.")
+        warn(f"{(~is_known).sum():,} rows were left out: {message}")
+    return is_known
 
 
-def belonging(new: pd.DataFrame, history: pd.DataFrame, layout: Layout, sites: Collection[str]) -> pd.DataFrame:
-    """The new rows of the model's own sites. Rows off its steps are refused."""
-    _refuse_rows_off_step(layout.times(new), layout.times(history[-1:]), clock.duration(layout.step or "1s"))
-    for site in sites:
-        known, labels = set(map(label, history[site].unique())), new[site].map(label)
-        if history[site].dtype == float:
-            labels = labels.str.replace(r"^0+(?=\d)", "", regex=True)
-        if (foreign := ~labels.isin(known)).any():
-            message = (
-                f"the model has no `{site}` {listing(labels[foreign].unique())}; it has {listing(sorted(known), 4)}."
-            )
-            if foreign.all():
-                raise InputError(f"{message} Give rows of those, or run the job again.")
-            warn(f"{foreign.sum():,} rows were left out: {message}")
-            new = new[~foreign].reset_index(drop=True)
-    return new
+def without_strays(new: CohortRows, known: CohortRows, preparation: Preparation) -> CohortRows:
+    """With screening, rows stamped far from all others are left out. A model that is taken up again is not."""
+    if preparation.screening is None or not len(new):
+        return new
+    old, ticks = known.ticks, new.ticks
+    is_stray = stray_stamps(np.concatenate([old, ticks]))[len(old) :]
+    if is_stray.all():
+        is_stray = (ticks < old[0]) | (ticks > clock.ticks(pd.DatetimeIndex([pd.Timestamp.now() + 62 * clock.DAY])))
+    if not is_stray.any():
+        return new
+    for sentence in describe_suspects(
+        stray_readings(new.frame[is_stray], new.time, preparation.sites, preparation.layout.target)
+    ):
+        warn(sentence)
+    return new[~is_stray]
 
 
 def _refuse_rows_off_step(times: pd.DatetimeIndex, last: pd.DatetimeIndex, step: pd.Timedelta) -> None:

@@ -1,18 +1,19 @@
-"""Where a fleet's run folder keeps what belongs to each site."""
+"""Where a fleet's run folder keeps what belongs to each block of sites."""
 
 import hashlib
 import re
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from weakl.storage import run_folder
 from weakl.storage.location import Location
 
 KIND = "fleet"
-SITES, SPOOL, PROGRESS = "sites", "spool", "fleet.json"
+BLOCKS, SITES, SPOOL, PROGRESS = "blocks", "sites", "spool", "fleet.json"
 NO_ROWS = "none.parquet"
 TABLES = (run_folder.FORECASTS, run_folder.SUSPECT, run_folder.DAYS)
-"""Folders with a file for each site, which pandas opens as one table."""
+"""Folders with a file for each block, which pandas opens as one table."""
 
 
 def file_name(site: str) -> str:
@@ -22,28 +23,30 @@ def file_name(site: str) -> str:
     return f"{readable}-{hashlib.sha256(site.encode(errors='backslashreplace')).hexdigest()[:12]}"
 
 
+def block_name(sites: Sequence[str], *version: object) -> str:
+    """A block is named after its first site, and by all that it stands for."""
+    return f"{file_name(sites[0]).rpartition('-')[0]}-{run_folder.fingerprint(list(sites), *version)}"
+
+
 def site_model(models: Location, site: str) -> Location:
+    """Where a site's model lies if it is stored apart from all blocks."""
     return models / SITES / file_name(site)
 
 
 @dataclass(frozen=True)
-class SiteFiles:
-    """The `record` is written last: a site that has one is finished."""
+class BlockFiles:
+    """A block's results. The `record` is written last: a block that has one is finished."""
 
     folder: Location
-    site: str
+    name: str
 
     @property
     def record(self) -> Location:
-        return self.folder / SITES / f"{file_name(self.site)}.json"
+        return self.folder / BLOCKS / f"{self.name}.json"
 
     @property
-    def track(self) -> Location:
-        return self.folder / SITES / f"{file_name(self.site)}.track"
-
-    @property
-    def model(self) -> Location:
-        return site_model(self.folder / run_folder.MODEL, self.site)
+    def sums(self) -> Location:
+        return self.folder / BLOCKS / f"{self.name}.sums"
 
     def table(self, name: str) -> Location:
-        return self.folder / name / f"{file_name(self.site)}.parquet"
+        return self.folder / name / f"{self.name}.parquet"

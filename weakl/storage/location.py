@@ -107,6 +107,13 @@ class Location:
 
         return self._patiently(read)
 
+    def read_range(self, start: int, size: int) -> bytes:
+        def read() -> bytes:
+            with self.filesystem.open_input_file(self.path) as source:
+                return source.read_at(size, start)
+
+        return self._patiently(read)
+
     def read_json(self) -> Any:
         try:
             return json.loads(self.read())

@@ -11,7 +11,9 @@ from weakl.errors import InputError, listing
 from weakl.storage.location import Location
 from weakl.storage.model_file import LOCK, read_model, sole_writer
 
-FORMAT = 2
+FORMAT = 3
+ARITHMETIC = 1
+"""Raise it whenever the same settings and rows would give other scores or forecasts than before."""
 MANIFEST, SUMMARY, FORECASTS, EFFECTS, REPORT, MODEL = (
     "run.json",
     "summary.json",
@@ -21,11 +23,11 @@ MANIFEST, SUMMARY, FORECASTS, EFFECTS, REPORT, MODEL = (
     "model",
 )
 SUSPECT, DAYS = "suspect.parquet", "days.parquet"
-SITES, TOTALS = "sites.parquet", "totals.parquet"
-RESULTS = (SUMMARY, FORECASTS, SUSPECT, DAYS, SITES, TOTALS, EFFECTS, REPORT, MODEL, "models")
+SITES, TOTALS, TOTAL_DAYS = "sites.parquet", "totals.parquet", "total_days.parquet"
+RESULTS = (SUMMARY, FORECASTS, SUSPECT, DAYS, SITES, TOTALS, TOTAL_DAYS, EFFECTS, REPORT, MODEL, "models")
 ROWS_FACT = "the rows of the data"
 
-Facts = Mapping[str, Any]
+Dependencies = Mapping[str, Any]
 """Everything that a stage's scores depend on, by a name that means something to the user."""
 
 
@@ -56,24 +58,28 @@ def scores_folder(folder: Location, name: str, key: str) -> Location:
 class RunFolder:
     """The writer's view. It needs the folder's lease."""
 
-    def __init__(self, location: Location, facts: Mapping[str, Facts], overwrite: bool) -> None:
+    def __init__(self, location: Location, dependencies: Mapping[str, Dependencies], overwrite: bool) -> None:
         """Refuses a folder whose scores or results came from other data or settings. It writes nothing yet."""
         self.location = location
-        facts = json.loads(json.dumps(facts))
+        dependencies = json.loads(json.dumps(dependencies))
         present = location.names()
         self._before = read_manifest(location) if MANIFEST in present else {"facts": {}}
         foreign = [name for name in present if name in RESULTS and MANIFEST not in present and "scores" not in present]
         if foreign and not overwrite:
             raise InputError(f"{location} already holds {listing(foreign)}. Choose another --out, or pass --overwrite.")
         changed = dict.fromkeys(
-            name for stage, own in facts.items() for name in _changes(self._before["facts"].get(stage, own), own)
+            name for stage, own in dependencies.items() for name in _changes(self._before["facts"].get(stage, own), own)
         )
         if changed and not overwrite:
             raise InputError(
                 f"{location} holds a search from before a change to {listing(changed)}. Its scores do not apply. "
                 "Choose another --out, or pass --overwrite to search again here; earlier results move to earlier/."
             )
-        self.manifest: dict[str, Any] = {"format": FORMAT, "facts": self._before["facts"] | facts, "searches": {}}
+        self.manifest: dict[str, Any] = {
+            "format": FORMAT,
+            "facts": self._before["facts"] | dependencies,
+            "searches": {},
+        }
 
     def begin(self, job: Mapping[str, Any], result: str) -> None:
         """`result` differs whenever the results may. If it does, those of the last run are moved aside."""
@@ -137,7 +143,7 @@ def _files(folder: Location, name: str) -> Iterator[str]:
         yield from (file for inner in (folder / name).names() for file in _files(folder, f"{name}/{inner}"))
 
 
-def _changes(before: Facts, after: Facts) -> list[str]:
+def _changes(before: Dependencies, after: Dependencies) -> list[str]:
     changed = [name for name in dict.fromkeys([*after, *before]) if before.get(name) != after.get(name)]
     settings = [name for name in changed if not name.startswith("column ") and name != ROWS_FACT]
     # Other periods or rows change every column, which it would not help to list.

@@ -7,7 +7,7 @@ import itertools
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -58,9 +58,9 @@ class Design:
     def width(self) -> int:
         return max((span.stop for span in self.spans.values()), default=1)
 
-    def matrix(self, columns: Columns) -> np.ndarray:
-        """Φ, (rows, width)."""
-        return self._feature_map.matrix(columns)
+    def matrix(self, columns: Columns, order: Literal["C", "F"] = "C") -> np.ndarray:
+        """Φ, (rows, width), laid out by row ("C") or by column ("F")."""
+        return self._feature_map.matrix(columns, order)
 
     @functools.cached_property
     def _feature_map(self) -> FeatureMap:

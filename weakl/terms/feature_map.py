@@ -5,7 +5,7 @@ indicators, the waves, and the basis of any other kind of term. Each of those pa
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -51,18 +51,27 @@ class FeatureMap:
         self._scalings = np.array([scaling for _, _, scaling in self._numbers]).reshape(-1, 3).T[:, :, None]
         self._inputs = list(dict.fromkeys(name for term in terms for name in term.inputs))
 
-    def matrix(self, columns: Columns) -> np.ndarray:
+    def matrix(self, columns: Columns, order: Literal["C", "F"] = "C") -> np.ndarray:
         count = len(columns[self._inputs[0]])
-        matrix = np.empty((count, len(self._left)))
+        matrix = np.empty((count, len(self._left)), order=order)
         piece = max(64, POOL_ENTRIES // self._size)
         inputs = {name: columns[name] for name in self._inputs}
         for start in range(0, count, piece):
             rows = slice(start, start + piece)
             pool = self._pool(take(inputs, rows) if count > piece else inputs)
+            if order == "F":
+                self._fill_by_column(matrix[rows], pool)
+                continue
             block = pool[self._left]
             block[self._products] *= pool[self._right]
             matrix[rows] = block.T
         return matrix
+
+    def _fill_by_column(self, matrix: np.ndarray, pool: np.ndarray) -> None:
+        """For few columns of many rows, one pass for each column beats gathering them."""
+        factors = dict(zip(self._products.tolist(), self._right.tolist(), strict=True))
+        for column, left in enumerate(self._left.tolist()):
+            np.multiply(pool[left], pool[factors.get(column, 0)], out=matrix[:, column])
 
     def _pool(self, columns: Columns) -> np.ndarray:
         pool = np.empty((self._size, len(columns[self._inputs[0]])))

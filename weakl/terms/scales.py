@@ -86,6 +86,18 @@ def scaled(values: np.ndarray, bounds: Sequence[float]) -> np.ndarray:
     return rescaled(values, *scaling(bounds))
 
 
+@functools.lru_cache(maxsize=256)
+def _scalings(bounds: bytes) -> np.ndarray:
+    """(3, ranges, 1)."""
+    return np.array([scaling(pair) for pair in np.frombuffer(bounds).reshape(-1, 2).tolist()]).T[:, :, None]
+
+
+def scaled_by_row(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """As `scaled`, with a range of its own for each row of `values`."""
+    centres, rates, largest = _scalings(bounds.tobytes())
+    return rescaled(values, centres, rates, largest) if np.isfinite(largest).any() else (values - centres) * rates
+
+
 @_remembered
 def _phases(columns: Columns, name: str, period: float) -> np.ndarray:
     """In order, as shares of the period, and the first again a turn later."""

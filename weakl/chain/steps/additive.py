@@ -2,36 +2,44 @@
 
 import numpy as np
 
-from weakl.chain.forms import Wanted, run_form
+from weakl.chain.forms import run_form
 from weakl.chain.replay import Replay
-from weakl.chain.spec import FIRST_GUESS, LEAD_FREE, MAIN, REFITTED
-from weakl.data.columns import Columns
+from weakl.chain.spec import BASE, FIRST_GUESS, KALMAN, LEAD_FREE, MAIN, REFITTED
+from weakl.data.columns import Columns, at, first_of
+
+GUESSES = "guesses"
+"""The trace of what stands in for a missing actual."""
 
 
 def run_additive(replay: Replay) -> None:
-    """A missing lag is filled with the model's own forecast of that row."""
-    chosen = np.flatnonzero(replay.open & replay.asked.last)
-    lacking = chosen[~replay.inputs.complete(replay.spec.inputs(MAIN))[replay.asked.rows[chosen]]]
-    if LEAD_FREE in replay.spec.forms:
-        _forecast(replay, chosen, _standing_in(replay, LEAD_FREE) if len(lacking) else replay.inputs.filled)
+    """Forecast by the main form. A missing lag is filled with the model's own forecast of that row."""
+    spec, inputs = replay.spec, replay.inputs
+    if MAIN not in spec.forms:
         return
-    # Without a form that needs no lags, a first guess stands on the calendar profile. That ends the regress.
-    _forecast(replay, chosen, replay.inputs.filled)
-    replay.column(FIRST_GUESS)[chosen] = replay.column(REFITTED)[chosen]
+    chosen = np.flatnonzero(replay.open & replay.rows.last)
+    complete = np.atleast_2d(at(inputs.complete(spec.inputs(MAIN)), replay.rows.positions[chosen]))
+    lacking = chosen[~complete.all(axis=0)]
+    if LEAD_FREE in spec.forms:
+        guesses = replay.traced(GUESSES, replay.record[LEAD_FREE])
+        _forecast(replay, chosen, _standing_in(replay, guesses) if len(lacking) else inputs.filled)
+        return
+    # Forecast once with lags that the calendar has filled, and then take those forecasts as the missing lags.
+    _forecast(replay, chosen, inputs.filled)
+    replay.write(FIRST_GUESS, chosen, at(replay.record[REFITTED], chosen))
+    guesses = replay.traced(GUESSES, replay.record[FIRST_GUESS])
     if len(lacking):
-        _forecast(replay, lacking, _standing_in(replay, FIRST_GUESS))
+        _forecast(replay, lacking, _standing_in(replay, guesses))
 
 
-def _standing_in(replay: Replay, column: str) -> Columns:
-    timeline = replay.timeline
-    guesses = replay.asked.on_timeline(replay.column(column), len(timeline))
-    stands_in = np.isnan(timeline.target) & ~np.isnan(guesses)
-    target = np.where(stands_in, guesses, timeline.filled(timeline.layout.target))
-    return replay.inputs.replacing(replay.inputs.filled, {timeline.layout.target: target})
+def _standing_in(replay: Replay, guesses: np.ndarray) -> Columns:
+    timeline, target = replay.timeline, replay.timeline.layout.target
+    filled = first_of(timeline.target, first_of(guesses, timeline.filled(target)))
+    return replay.inputs.replacing(replay.inputs.filled, {target: filled})
 
 
 def _forecast(replay: Replay, chosen: np.ndarray, filled: Columns) -> None:
-    columns, plain = replay.as_issued(chosen, replay.spec.inputs(MAIN), filled)
-    values, _ = run_form(replay, MAIN, Wanted(replay.asked[chosen], columns, plain))
+    values = run_form(replay, MAIN, replay.rows[chosen], replay.as_issued(chosen, replay.spec.inputs(MAIN), filled))
+    for name in (BASE, REFITTED, *([KALMAN] if replay.spec.tables.kalman else [])):
+        replay.write(name, chosen, values.pop(name, np.nan))
     for name, found in values.items():
-        (replay.column(name) if found.ndim == 1 else replay.detail(name, found.shape[1]))[chosen] = found
+        replay.write_detail(name, chosen, found)

@@ -5,151 +5,167 @@ whose actual is known. Errors are measured against the size of those just before
 calm and stormy spells.
 """
 
-import functools
 from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
-import pandas as pd
 
-from weakl.chain.refits import Tools
 from weakl.chain.replay import Replay
-from weakl.chain.spec import DOUBT, FORECAST, HARDNESS, SUBSTITUTED
+from weakl.chain.spec import FORECAST, HARD_DAY_FLAGS, SUBSTITUTED, WIDENING
 from weakl.chain.tables import FEWEST_ERRORS, Intervals
-from weakl.chain.timeline import Timeline, pick
 from weakl.data import clock
-from weakl.data.quality.filling import faded_means
+from weakl.data.carry import Carry
+from weakl.data.columns import at, first_of, pick
 
 PROMPT_ROWS = 8
 """With more forecasts than this awaiting their actuals, each one's miss counts for a share only."""
-USUAL_HALF_LIFE_DAYS = 14
 HARD_DAY_PRIOR, HARD_DAY_PRIOR_DAYS, HARDEST = 2.0, 4, 8.0
 """How many times the usual error is expected on a hard day, and how many such days that guess is worth."""
+FIRST_SPREAD = 0.25
+"""A forecast with no errors to go by is taken to have this share of itself as their deviation."""
+
+FACTORS, EXTRAS, SIZES, WAITING = AT_ISSUE = ("error_factor", "error_extra", "error_size", "awaited")
+"""Columns of the record: what each forecast knew of its error at its issue."""
+_STATES, _ERRORS = "conformal", "conformal errors"
 
 
-@dataclass(frozen=True)
-class Stream:
-    """Forecasts in time order. The size of an error is multiplied by `factors`; `extras` add to it in square."""
+@dataclass(frozen=True, kw_only=True)
+class Streams:
+    """Forecasts that fall into streams, each in time order. The arrays from `actual` on are (sites, rows).
 
+    The size of an error is multiplied by `factors`, and `extras` add to it in square. `sizes` and `waiting` are
+    filled in for the rows that know all before the carry's start, and `quantiles` for the open ones.
+    No stream has ever had more than `most_settled` rows before the carry's next start.
+    """
+
+    most_settled: int
+    numbers: np.ndarray
     ticks: np.ndarray
     known_until: np.ndarray
+    is_open: np.ndarray
     actual: np.ndarray
     forecast: np.ndarray
     factors: np.ndarray
     extras: np.ndarray
+    sizes: np.ndarray
+    waiting: np.ndarray
     quantiles: np.ndarray
 
 
 def add_quantiles(replay: Replay) -> None:
-    intervals = replay.spec.tables.intervals
-    if intervals is None or not replay.open.any():
+    intervals, record, rows = replay.spec.tables.intervals, replay.record, replay.rows
+    if intervals is None:
         return
-    timeline, asked, forecast = replay.timeline, replay.asked, replay.column(FORECAST)
-    actual = np.where(timeline.included, timeline.target, np.nan)[asked.rows]
-    if not replay.spec.preparation.screening:
-        actual[replay.column(SUBSTITUTED) > 0] = np.nan
-    doubt = np.nan_to_num(replay.column(DOUBT))
-    factors = (1 + doubt) * _hard_day_factors(replay, intervals, np.abs(actual - forecast))
-    extras = doubt * _naive_errors(replay) if doubt.any() else doubt
-    quantiles = np.column_stack([replay.column(name) for name in intervals.names])
+    actual = (
+        replay.actual if replay.spec.preparation.screening else np.where(record[SUBSTITUTED] > 0, np.nan, replay.actual)
+    )
+    current, widening = rows.known_until >= replay.carry.start, first_of(record[WIDENING], 0)
+    replay.write(FACTORS, current, at((1 + widening) * _hard_day_factors(replay, intervals, actual), current))
+    replay.write(
+        EXTRAS, current, at(widening * first_of(_naive_errors(replay), 0) if widening.any() else widening, current)
+    )
+    for name in (SIZES, WAITING):
+        replay.write(name, current, np.nan)
+    for name in intervals.names:
+        replay.write(name, replay.open, np.nan)
+    streams = Streams(
+        most_settled=max((replay.carry.next_start or 0) - replay.spec.periods.validation[0], 0) // replay.timeline.step
+        + 2,
+        numbers=rows.streams,
+        ticks=replay.ticks,
+        known_until=rows.known_until,
+        is_open=replay.open,
+        actual=actual,
+        forecast=record[FORECAST],
+        factors=record[FACTORS],
+        extras=record[EXTRAS],
+        sizes=record[SIZES],
+        waiting=record[WAITING],
+        quantiles=np.stack([record[name] for name in intervals.names]),
+    )
+    extend(streams, intervals, replay.carry, 1 if replay.timeline.layout.availability.has_leads else PROMPT_ROWS)
+    record.update(zip(intervals.names, streams.quantiles, strict=True))
 
-    groups = pd.Series(asked.streams).groupby(asked.streams).indices
-    bundles: dict[str, list[np.ndarray]] = {}
-    labels = list(timeline.slots)
-    for stream in np.unique(asked.streams[replay.open]):
-        rows = groups[stream][~np.isnan(forecast[groups[stream]])]
-        bundles.setdefault(labels[timeline.slot_numbers[asked.rows[groups[stream][0]]]], []).append(rows)
-    columns = (replay.ticks, asked.known_until, actual, forecast, factors, extras, quantiles)
-    work = {
-        label: [Stream(*(values[rows] for values in columns)) for rows in bundle] for label, bundle in bundles.items()
-    }
-    prompt_rows = 1 if timeline.layout.availability.has_leads else PROMPT_ROWS
-    task = functools.partial(_extend_all, intervals=intervals, since=replay.since, prompt_rows=prompt_rows)
-    quantiles[replay.open] = np.nan
-    for bundle, results in zip(bundles.values(), replay.workers(task, work), strict=True):
-        quantiles[np.concatenate(bundle)] = np.concatenate(results)
-    replay.memory.record.update(zip(intervals.names, quantiles.T, strict=True))
 
-
-def extend(stream: Stream, intervals: Intervals, since: int, prompt_rows: int = PROMPT_ROWS) -> np.ndarray:
-    """The stream's quantiles, (rows, levels), with those from the tick `since` on worked out anew."""
+def extend(streams: Streams, intervals: Intervals, carry: Carry, prompt_rows: int = PROMPT_ROWS) -> None:
+    """Work out the open rows' quantiles, (levels, sites, rows), each from the errors of its stream that it knows."""
     from weakl import compiled
 
-    wanted = stream.ticks >= since
-    quantiles = np.where(wanted[:, None], np.nan, stream.quantiles)
-    scored = np.flatnonzero(~np.isnan(stream.actual))
-    # Misses that arrive in a batch all answer the same level. At the full rate they would swing it wildly.
-    waiting = np.arange(1, len(wanted) + 1) - np.searchsorted(stream.ticks, stream.known_until, side="right")
-    vectors = (stream.actual, stream.forecast, stream.factors, stream.extras)
-    actual, forecast, factors, extras = (np.require(values, float, ["C", "W"]) for values in vectors)
-    compiled.load("chain.steps.conformal_kernel").extend(
-        actual,
-        forecast,
-        scored,
-        np.searchsorted(stream.ticks[scored], stream.known_until, side="right"),
-        factors,
-        extras,
-        intervals.rate / np.where(waiting > prompt_rows, waiting, 1),
-        wanted,
+    kernel, levels, sites = (
+        compiled.load("chain.steps.conformal_kernel"),
         np.array(intervals.quantiles),
-        min(intervals.errors, max(len(scored), FEWEST_ERRORS)),
-        FEWEST_ERRORS,
-        quantiles := np.ascontiguousarray(quantiles),
+        len(streams.actual),
     )
-    return quantiles
+    states = carry.states.get(_STATES, np.zeros((sites, 0, kernel.NUMBERS + 3 * FEWEST_ERRORS + len(levels))))
+    past = carry.states.get(_ERRORS, np.zeros((sites, 0, 0)))
+    count = max(states.shape[1], streams.numbers.max(initial=-1) + 1)
+    if count > states.shape[1]:
+        padding = ((0, 0), (0, count - states.shape[1]), (0, 0))
+        states, past = np.pad(states, padding), np.pad(past, padding, constant_values=np.nan)
+    order = np.argsort(streams.numbers, kind="stable")
+    edges = np.searchsorted(streams.numbers[order], np.arange(count + 1))
+    cut = clock.BEGINNING if carry.next_start is None else carry.next_start
+    next_states = np.empty(states.shape)
+    next_past = np.full((sites, count, min(intervals.errors, streams.most_settled) * carry.is_moving), np.nan)
+    # Misses that arrive in a batch all answer the same level. At the full rate they would swing it wildly.
+    waiting = np.arange(np.diff(edges).max(initial=0) + np.nanmax(streams.waiting, initial=0) + 1)
+    rates = intervals.rate / np.where(waiting > prompt_rows, waiting, 1)
+    shared = (order, edges, streams.ticks, streams.known_until, streams.is_open, streams.known_until >= carry.start)
+    settings = (levels, int(np.abs(levels - 0.5).argmin()), intervals.errors, FEWEST_ERRORS, cut)
+    by_site = (streams.actual, streams.forecast, streams.factors, streams.extras, streams.sizes, streams.waiting)
+    for site in range(sites):
+        kernel.extend(
+            *(np.require(values, requirements=["C", "W"]) for values in shared),
+            *(values[site] for values in by_site),
+            streams.quantiles[:, site],
+            *settings,
+            *(states[site], past[site], np.sort(past[site]), next_states[site], next_past[site]),
+            rates,
+        )
+    if carry.is_moving:
+        carry.next_states |= {_STATES: next_states, _ERRORS: next_past}
 
 
-def _extend_all(
-    streams: list[Stream], tools: Tools, *, intervals: Intervals, since: int, prompt_rows: int
-) -> list[np.ndarray]:
-    return [extend(stream, intervals, since, prompt_rows) for stream in streams]
-
-
-def _recent_means(timeline: Timeline, values: np.ndarray) -> np.ndarray:
-    """The exponential mean of each site's values, over all its slots, up to each row."""
-    means = np.empty(len(timeline))
-    half_life = max(2, USUAL_HALF_LIFE_DAYS * clock.TICKS_PER_DAY / timeline.step)
-    for rows in timeline.series:
-        means[rows] = faded_means(values[rows, None], half_life)[:, 0]
-    return means
-
-
-def rough_quantiles(replay: Replay, levels: tuple[float, ...]) -> np.ndarray:
-    """Until a stream has errors of its own: normal quantiles, as wide as last week's load has been off."""
-    deviations = np.sqrt(np.pi / 2) * _naive_errors(replay)
-    return replay.column(FORECAST)[:, None] + np.outer(deviations, [NormalDist().inv_cdf(level) for level in levels])
+def first_quantiles(replay: Replay, levels: tuple[float, ...], rows: np.ndarray) -> np.ndarray:
+    """(levels, sites, rows), until a stream has errors of its own: normal, as wide as last week's load has been off."""
+    forecast = at(replay.record[FORECAST], rows)
+    deviations = np.sqrt(np.pi / 2) * at(_naive_errors(replay), rows) if replay.spec.forms else np.nan * forecast
+    deviations = first_of(deviations, FIRST_SPREAD * (1 if replay.spec.preparation.log else np.abs(forecast)))
+    return forecast + np.multiply.outer([NormalDist().inv_cdf(level) for level in levels], deviations)
 
 
 def _naive_errors(replay: Replay) -> np.ndarray:
     """How far off last week's load has lately been, as each forecast knows it."""
-    timeline, asked = replay.timeline, replay.asked
-    errors = np.abs(timeline.target - pick(timeline.target, timeline.earlier(7)))
-    return np.nan_to_num(pick(_recent_means(timeline, errors), timeline.newest_known(asked.rows, asked.known_until)))
+    return pick(replay.timeline.naive_errors, replay.newest_known)
 
 
-def _hard_day_factors(replay: Replay, intervals: Intervals, errors: np.ndarray) -> np.ndarray:
+def _hard_day_factors(replay: Replay, intervals: Intervals, actual: np.ndarray) -> np.ndarray:
     """On a marked row: how many times the usual error the earlier rows with that mark have had, over all slots."""
-    timeline, asked = replay.timeline, replay.asked
-    factors = np.ones(len(asked))
+    timeline, rows, carry = replay.timeline, replay.rows, replay.carry
+    factors = np.ones(actual.shape)
     if not intervals.hard_days:
         return factors
-    # The marks are remembered as bits, so that a morning need not derive them for all history.
-    flags = replay.inputs.at(replay.inputs.sound, intervals.hard_days, asked.rows[replay.open])
-    replay.column(HARDNESS)[replay.open] = sum((values > 0) * 2.0**bit for bit, values in enumerate(flags.values()))
-    marks = np.nan_to_num(replay.column(HARDNESS)).astype(int)
-    marked = np.nan_to_num(asked.on_timeline(marks, len(timeline))).astype(int)
-    errors = asked.on_timeline(errors, len(timeline))
-    usual = _recent_means(timeline, np.where(marked == 0, errors, np.nan))
-    ratios = np.minimum(errors / np.where(usual > 0, usual, np.nan), HARDEST)
-    newest = timeline.newest_known(asked.rows, asked.known_until)
+    flags = first_of(replay.record[HARD_DAY_FLAGS], 0).astype(np.int32)
+    first_flags = flags & -flags  # A row with several marks goes by the first.
+    marked = rows.on_timeline(first_flags, len(timeline))
+    errors = rows.on_timeline(np.abs(actual - replay.record[FORECAST]), len(timeline))
+    usual = timeline.recent_means(carry, "easy days", np.where(marked > 0, np.nan, errors))
     prior_rows = HARD_DAY_PRIOR_DAYS * max(1, clock.TICKS_PER_DAY / timeline.step)
-    # A row with several marks goes by the first.
-    for bit in range(len(flags)):
-        counted = ((marked & -marked) == 2**bit) & ~np.isnan(ratios)
-        means = np.empty(len(timeline))
-        for rows in timeline.series:
-            total = HARD_DAY_PRIOR * prior_rows + np.cumsum(np.where(counted[rows], ratios[rows], 0))
-            means[rows] = total / (prior_rows + np.cumsum(counted[rows]))
-        chosen = (marks & -marks) == 2**bit
-        factors[chosen] = np.fmax(pick(means, newest[chosen]), 1)
+    for number, series in enumerate(timeline.series):
+        hard = series[(at(marked, series) > 0).any(axis=0)]
+        ratios = np.minimum(at(errors, hard) / np.where(at(usual, hard) > 0, at(usual, hard), np.nan), HARDEST)
+        chosen = np.flatnonzero((timeline.series_numbers[rows.positions] == number) & first_flags.any(axis=0))
+        # The sums hold before a series' first hard row too, so a blank entry goes ahead of them.
+        known, ticks = (
+            np.searchsorted(hard, replay.newest_known[chosen], side="right"),
+            np.append(carry.start, timeline.ticks[hard]),
+        )
+        for bit in range(len(intervals.hard_days)):
+            counted = (at(marked, hard) == 2**bit) & ~np.isnan(ratios)
+            total, count = (
+                carry.sums(f"hard days {bit} {name}", np.pad(values, ((0, 0), (1, 0))), ticks)
+                for name, values in (("ratios", np.where(counted, ratios, 0)), ("rows", counted))
+            )
+            means = np.fmax(at((HARD_DAY_PRIOR * prior_rows + total) / (prior_rows + count), known), 1)
+            factors[:, chosen] = np.where(at(first_flags, chosen) == 2**bit, means, at(factors, chosen))
     return factors

@@ -8,44 +8,54 @@ import numpy as np
 
 from weakl.chain.refits import Tools
 from weakl.chain.replay import Replay
-from weakl.chain.spec import ADAPTED, REFITTED, SUBSTITUTED
-from weakl.data import clock
-from weakl.models.online.intraday import WINDOW_DAYS, ErrorRows, latest_days, steps_per_day
+from weakl.chain.spec import ADAPTED, MAIN, REFITTED, SUBSTITUTED
+from weakl.data.columns import at
+from weakl.models.online.intraday import WINDOW, ErrorRows, latest_days, steps_per_day
+
+ERRORS = "errors"
+"""The trace of the errors before this correction. A forecast that needed a substitute has none."""
 
 
 def correct_intraday(replay: Replay) -> None:
-    chosen = replay.open & replay.asked.last
-    corrections = np.zeros(len(replay.timeline))
-    if replay.spec.intraday_penalty < math.inf and chosen.any():
-        first = int(replay.asked.known_until[chosen].min()) - WINDOW_DAYS * clock.TICKS_PER_DAY
-        slots = {slot.rows.label: slot for slot in error_rows(replay, first) if (slot.rows.ticks >= replay.since).any()}
-        task = functools.partial(_corrections, since=replay.since, penalty=replay.spec.intraday_penalty)
-        for slot, found in zip(slots.values(), replay.workers(task, slots), strict=True):
-            corrections[slot.rows.positions[slot.rows.ticks >= replay.since]] = found
-    replay.column(ADAPTED)[chosen] = replay.column(REFITTED)[chosen] + corrections[replay.asked.rows[chosen]]
+    if MAIN not in replay.spec.forms:
+        return
+    chosen = np.flatnonzero(replay.open & replay.rows.last)
+    adapted, penalty = at(replay.record[REFITTED], chosen), replay.spec.intraday_penalty
+    if penalty < math.inf:
+        wanted = np.zeros(len(replay.timeline), bool)
+        wanted[replay.rows.positions[chosen]] = True
+        first = int(replay.rows.known_until[chosen].min(initial=replay.since)) - WINDOW
+        slots = [(slot, wanted[slot.rows.positions]) for slot in error_rows(replay, first)]
+        tasks = {slot.rows.label: (slot, rows) for slot, rows in slots if rows.any()}
+        corrections = np.zeros(replay.timeline.target.shape)
+        results = replay.workers(functools.partial(_corrections, penalty=penalty), tasks)
+        for (slot, rows), found in zip(tasks.values(), results, strict=True):
+            corrections[:, slot.rows.positions[rows]] = found
+        adapted += at(corrections, replay.rows.positions[chosen])
+    replay.write(ADAPTED, chosen, adapted)
 
 
 def error_rows(replay: Replay, first: int) -> list[ErrorRows]:
-    """By slot, the rows from a tick on that have a forecast. One that needed a substitute teaches nothing."""
-    timeline, asked = replay.timeline, replay.asked
-    forecast = asked.on_timeline(replay.column(REFITTED), len(timeline))
-    target = np.where(asked.on_timeline(replay.column(SUBSTITUTED), len(timeline)) > 0, np.nan, timeline.target)
-    errors, chosen = target - forecast, ~np.isnan(forecast) & (timeline.ticks >= first)
-    matrix = np.empty((chosen.sum(), steps_per_day(timeline.layout) + 1))
-    places = np.cumsum(chosen) - 1
-    matrix[:, -1] = errors[chosen]
+    """By slot, the rows from a tick on, each with the latest day of errors that it knows."""
+    timeline, record = replay.timeline, replay.record
+    errors = np.where(record[SUBSTITUTED] > 0, np.nan, at(timeline.target, replay.rows.positions) - record[REFITTED])
+    errors = replay.traced(ERRORS, errors)
+    missing = np.isnan(errors)
+    usable = np.zeros((timeline.sites, len(timeline) + 1))
+    np.copyto(usable[:, :-1], errors, where=~missing & timeline.included)
+    chosen = timeline.ticks >= max(first, replay.spec.periods.validation[0])
+    places = np.zeros((len(timeline), steps_per_day(timeline.layout) + 1), int)
     for series in timeline.series:
         rows = series[chosen[series]]
-        usable = np.where(timeline.included[series], errors[series], 0)
-        matrix[places[rows], :-1] = latest_days(
-            usable, timeline.ticks[series], timeline.known_until[rows], timeline.layout
-        )
-    slots = (timeline.slot_rows(label, chosen) for label in timeline.slots)
-    return [
-        ErrorRows(dataclasses.replace(rows, target=target[rows.positions]), matrix[places[rows.positions]])
-        for rows in slots
-    ]
+        latest = latest_days(timeline.ticks[series], timeline.known_until[rows], timeline.layout)
+        places[rows] = np.column_stack([np.where(latest >= 0, series[latest], len(timeline)), rows])
+    found = []
+    for rows in (timeline.slot_rows(label, chosen) for label in timeline.slots):
+        target = np.where(at(missing, rows.positions), np.nan, rows.target)
+        found.append(ErrorRows(dataclasses.replace(rows, target=target), usable, places[rows.positions]))
+    return found
 
 
-def _corrections(slot: ErrorRows, tools: Tools, *, since: int, penalty: float) -> np.ndarray:
-    return slot.corrections(slot.rows.ticks >= since, penalty)
+def _corrections(task: tuple[ErrorRows, np.ndarray], tools: Tools, *, penalty: float) -> np.ndarray:
+    slot, wanted = task
+    return slot.corrections(wanted, penalty)

@@ -1,67 +1,103 @@
 """The step that says what each forecast had to do without, and how much that should widen its intervals."""
 
 import numpy as np
+import pandas as pd
 
 from weakl.chain.replay import Replay
-from weakl.chain.spec import DOUBT, MAIN, SUBSTITUTED
-from weakl.chain.timeline import Timeline, pick
+from weakl.chain.spec import HARD_DAY_FLAGS, MAIN, SUBSTITUTED, WIDENING
 from weakl.data import clock
-from weakl.data.quality.filling import last_present
+from weakl.data.columns import at, pick
 
 QUALITY, OK = "quality", "ok"
-OLD_ACTUALS, PROFILE = "old actuals", "calendar profile"
+OLD_ACTUALS, PROFILE, FALLBACK = "old actuals", "calendar profile", "fallback"
 OLD_DAYS = 2.0
-# Doubt runs from 0, for a forecast with all its inputs, to 1, for one that is no better informed than last week's load.
-LEAST_DOUBT, WEATHER_DOUBT = 0.1, 0.7
+# Widening runs from 0, for a forecast with all its inputs, to 1, for one no better informed than last week's load.
+LEAST_WIDENING, WEATHER_WIDENING = 0.1, 0.7
 WEATHER_MEMORY_DAYS, LOAD_MEMORY_DAYS = 0.5, 14.0
 
 
-def mark_quality(replay: Replay) -> None:
-    timeline, inputs, weather = replay.timeline, replay.inputs, replay.weather
-    rows, has_lags = replay.asked.rows[replay.open], replay.twins[replay.open] >= 0
-    gaps: dict[str, np.ndarray] = {}
-    for form in replay.spec.forms:
-        for name in replay.spec.inputs(form):
-            lacking = ~inputs.complete([name])[rows] & (has_lags | (form != MAIN))
-            for root in inputs.roots(name):
-                missing = (
-                    weather.unforecast[root] if root in weather.unforecast else lacking & (name not in weather.columns)
-                )
-                gaps[root] = gaps.get(root, False) | missing
+class Quality:
+    """Each forecast's `quality`: `codes` is (sites, forecast rows), and numbers the `texts`."""
 
-    ages = _ages_of_actuals(timeline, rows, replay.asked.known_until[replay.open])
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self.codes, self.texts = np.zeros(shape, np.int32), [OK]
+
+    def add(self, marked: np.ndarray, cause: str) -> None:
+        """Name one more cause on the marked rows."""
+        distinct, places = np.unique(self.codes[marked], return_inverse=True)
+        self.codes[marked] = len(self.texts) + places
+        self.texts += [f"{self.texts[code]}; {cause}" if code else cause for code in distinct]
+
+    def replace(self, marked: np.ndarray, text: str) -> None:
+        self.codes[marked] = len(self.texts)
+        self.texts.append(text)
+
+    def column(self, rows: np.ndarray) -> "Labels":
+        return Labels(at(self.codes, rows), self.texts)
+
+
+class Labels:
+    """A column of text, as `codes` into its distinct `texts`."""
+
+    def __init__(self, codes: np.ndarray, texts: list[str]) -> None:
+        self.codes, self.texts = codes, texts
+
+    def array(self, codes: np.ndarray) -> pd.api.extensions.ExtensionArray:
+        return pd.array(self.texts, "str").take(codes)
+
+
+def mark_quality(replay: Replay) -> None:
+    timeline, opened = replay.timeline, np.flatnonzero(replay.open)
+    positions, shape = replay.rows.positions[opened], (timeline.sites, len(opened))
+    lacking_rows = np.nan_to_num(pick(timeline.rows_without_actual, replay.newest_known[opened]))
+    ages = lacking_rows * timeline.step / clock.TICKS_PER_DAY
     aged = ages / (ages + LOAD_MEMORY_DAYS)
-    doubts = {OLD_ACTUALS: np.where(ages > OLD_DAYS, aged, 0)}
-    for root, missing in gaps.items():
+    widenings = {OLD_ACTUALS: np.where(ages > OLD_DAYS, aged, 0)}
+    substituted = np.zeros(shape, bool)
+    for root, missing in _gaps(replay).items():
         if not missing.any():
             continue
-        if root in weather.unforecast:
-            doubt = np.full(len(rows), WEATHER_DOUBT)
+        if root in replay.weather.unforecast:
+            widening = np.full(len(positions), WEATHER_WIDENING)
         elif root in timeline.preparation.late:
-            doubt = aged
+            widening = aged
         else:
-            doubt = -WEATHER_DOUBT * np.expm1(-_ages(timeline, root)[rows] / WEATHER_MEMORY_DAYS)
-        doubts[f"filled {root}"] = missing * np.maximum(doubt, LEAST_DOUBT)
-
-    replay.column(SUBSTITUTED)[replay.open] = np.logical_or.reduce([np.zeros(len(rows), bool), *gaps.values()])
-    replay.column(DOUBT)[replay.open] = np.minimum(np.sqrt(sum(doubt**2 for doubt in doubts.values())), 1)
-    texts = np.full(len(rows), OK, object)
-    for cause, doubt in doubts.items():
-        texts[doubt > 0] = [cause if text == OK else f"{text}; {cause}" for text in texts[doubt > 0]]
-    replay.details[QUALITY] = np.full(len(replay.asked), OK, object)
-    replay.details[QUALITY][replay.open] = texts
-
-
-def _ages(timeline: Timeline, name: str) -> np.ndarray:
-    ages = np.empty(len(timeline))
-    for rows, calendar in zip(timeline.series, timeline.calendars, strict=True):
-        ages[rows] = calendar.ages(timeline.sound[name][rows])
-    return ages
+            widening = -WEATHER_WIDENING * np.expm1(-timeline.ages(root)[positions] / WEATHER_MEMORY_DAYS)
+        widenings[f"filled {root}"] = missing * np.maximum(widening, LEAST_WIDENING)
+        substituted |= missing
+    replay.write(SUBSTITUTED, opened, substituted)
+    replay.write(WIDENING, opened, np.minimum(np.sqrt(sum(widening**2 for widening in widenings.values())), 1))
+    quality = replay.details[QUALITY] = Quality((timeline.sites, len(replay.rows)))
+    for cause, widening in widenings.items():
+        marked = np.zeros(quality.codes.shape, bool)
+        marked[:, opened] = widening > 0
+        quality.add(marked, cause)
+    _mark_hard_days(replay)
 
 
-def _ages_of_actuals(timeline: Timeline, rows: np.ndarray, known_until: np.ndarray) -> np.ndarray:
-    """How many days' worth of rows each forecast should know, but does not."""
-    lacking = np.zeros(len(timeline))
-    for series in timeline.series:
-        lacking[series] = np.arange(len(series)) - last_present(timeline.target[series])
-    return np.nan_to_num(pick(lacking, timeline.newest_known(rows, known_until))) * timeline.step / clock.TICKS_PER_DAY
+def _gaps(replay: Replay) -> dict[str, np.ndarray]:
+    """By column of the data, the open rows with an input that lacks it."""
+    inputs, weather = replay.inputs, replay.weather
+    positions, has_lags = replay.rows.positions[replay.open], replay.lag_source[replay.open] >= 0
+    gaps: dict[str, np.ndarray] = {}
+    for form in replay.spec.forms:
+        names_by_root: dict[str, list[str]] = {}
+        for name in replay.spec.inputs(form):
+            for root in inputs.roots(name):
+                names_by_root.setdefault(root, []).extend([] if name in weather.columns else [name])
+        for root, names in names_by_root.items():
+            missing = weather.unforecast.get(root)
+            if missing is None:
+                missing = ~at(inputs.complete(names), positions) & (has_lags | (form != MAIN))
+            gaps[root] = gaps.get(root, False) | missing
+    return gaps
+
+
+def _mark_hard_days(replay: Replay) -> None:
+    """The marks are remembered as bits, so that a morning need not derive them for all history."""
+    intervals, inputs = replay.spec.tables.intervals, replay.inputs
+    if intervals and intervals.hard_days:
+        flags = inputs.at(inputs.screened, intervals.hard_days, replay.rows.positions[replay.open])
+        replay.write(
+            HARD_DAY_FLAGS, replay.open, sum((values > 0) * 2.0**bit for bit, values in enumerate(flags.values()))
+        )

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from weakl.data import clock
-from weakl.data.columns import Columns, require_columns
+from weakl.data.columns import Columns, as_slice, at, require_columns
 from weakl.data.features.calendar import (
     Bridge,
     Feast,
@@ -72,13 +72,16 @@ def derive_columns(
     """The columns and the features. `sites` gives the positions of each site's rows, and their instants."""
     derived = dict(columns)
     for name, feature in features.items():
-        values = np.full(sum(len(rows) for rows, _ in sites), np.nan)
         try:
-            for rows, series in sites:
-                values[rows] = feature.values(series, *(derived[column][rows] for column in feature.inputs))
+            parts = [
+                feature.values(series, *(at(derived[column], as_slice(rows)) for column in feature.inputs))
+                for rows, series in sites
+            ]
         except InputError as error:
             raise InputError(f"features.{name}: {error}") from None
-        derived[name] = values
+        derived[name] = np.empty((*np.shape(parts[0])[:-1], sum(len(rows) for rows, _ in sites)) if sites else 0)
+        for (rows, _), values in zip(sites, parts, strict=True):
+            derived[name][..., as_slice(rows)] = values
     return derived
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from weakl.data import clock
 from weakl.data.availability import length
+from weakl.data.columns import pick
 from weakl.data.features.feature import Continued, Feature, Paths, Series
 from weakl.data.layout import Layout
 from weakl.errors import InputError
@@ -46,8 +47,7 @@ class Lag(Feature):
             clock.duration(self.lag)
 
     def values(self, series: Series, *inputs: np.ndarray) -> np.ndarray:
-        sources = self._sources(series)
-        return np.where(sources >= 0, inputs[0][sources], np.nan)
+        return pick(inputs[0], self._sources(series))
 
     def reach(self, layout: Layout) -> pd.Timedelta:
         if self.lag in ("latest", "newest"):
@@ -125,10 +125,12 @@ class Smooth(Feature):
         clock.duration(self.half_life)
 
     def values(self, series: Series, *inputs: np.ndarray) -> np.ndarray:
-        phases, mean = clock.ticks(series.wall) % clock.TICKS_PER_DAY * self.same_time_of_day, np.empty(len(inputs[0]))
+        phases = clock.ticks(series.wall) % clock.TICKS_PER_DAY * self.same_time_of_day
+        mean = np.empty(inputs[0].shape)
         for rows in pd.Series(phases).groupby(phases).indices.values():
             elapsed = clock.from_ticks(series.ticks[rows], None)
-            mean[rows] = pd.Series(inputs[0][rows]).ewm(halflife=clock.duration(self.half_life), times=elapsed).mean()
+            table = pd.DataFrame(inputs[0][..., rows].T)
+            mean[..., rows] = table.ewm(halflife=clock.duration(self.half_life), times=elapsed).mean().to_numpy().T
         return np.where(np.isnan(inputs[0]), np.nan, mean)
 
     def reach(self, layout: Layout) -> pd.Timedelta:
@@ -176,8 +178,11 @@ class Rolling(Feature):
             raise InputError(f'`statistic` must be "mean", "min" or "max", not {self.statistic!r}.')
 
     def values(self, series: Series, *inputs: np.ndarray) -> np.ndarray:
-        windows = pd.Series(inputs[0], clock.from_ticks(series.ticks, None)).rolling(clock.duration(self.window))
-        return np.where(np.isnan(inputs[0]), np.nan, windows.agg(self.statistic))
+        (values,) = inputs
+        if values.ndim == 2 and self.statistic == "mean":  # pandas would take most of a cohort's morning.
+            return _window_means(values, series.ticks, length(self.window))
+        windows = pd.DataFrame(values.T, clock.from_ticks(series.ticks, None)).rolling(clock.duration(self.window))
+        return np.where(np.isnan(values), np.nan, windows.agg(self.statistic).to_numpy().T.reshape(values.shape))
 
     def reach(self, layout: Layout) -> pd.Timedelta:
         return clock.duration(self.window)
@@ -216,3 +221,12 @@ class Difference(Feature):
 
     def values(self, series: Series, *inputs: np.ndarray) -> np.ndarray:
         return inputs[0] - inputs[1]
+
+
+def _window_means(values: np.ndarray, ticks: np.ndarray, window: int) -> np.ndarray:
+    from weakl import compiled
+
+    means = np.empty(values.shape)
+    firsts = np.searchsorted(ticks, ticks - window, side="right")
+    compiled.load("data.running_kernel").window_means(np.require(values, float, ["C", "W"]), firsts, means)
+    return means

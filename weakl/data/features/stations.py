@@ -71,10 +71,16 @@ class Stations(Feature):
         if not usable.any() or complete.sum() < 10 * (controls.shape[1] + DEGREE):
             return Stations(self.columns, (1.0,) * len(self.columns))
         kept = readings[complete][:, usable]
-        weights, offsets = np.zeros(len(usable)), np.zeros(len(usable))
+        weights = np.zeros(len(usable))
         weights[usable] = _station_weights(kept, load[complete], controls[complete], phases[complete]).round(4)
-        weights /= weights.sum()
-        offsets[usable] = kept.mean(axis=0) - kept.mean(axis=0) @ weights[usable]
+        return self.weighted(weights / weights.sum(), readings[complete])
+
+    def weighted(self, weights: np.ndarray, readings: np.ndarray) -> "Stations":
+        """With these weights, and the offsets that some readings show."""
+        usable, offsets = ~np.isnan(readings).all(axis=0), np.zeros(len(weights))
+        kept = readings[~np.isnan(readings[:, usable]).any(axis=1)][:, usable]
+        if len(kept):
+            offsets[usable] = kept.mean(axis=0) - kept.mean(axis=0) @ weights[usable]
         return Stations(self.columns, tuple(weights), tuple(offsets))
 
 

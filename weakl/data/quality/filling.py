@@ -1,5 +1,6 @@
 """Stand-ins for missing values, each from earlier rows only, so that a backtest and a morning agree."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,111 +8,117 @@ import numpy as np
 import pandas as pd
 
 from weakl.data import clock
-from weakl.data.columns import is_missing
+from weakl.data.carry import Carry
+from weakl.data.columns import first_of, is_missing
 
-HALF_LIFE_CYCLES = 2.0
-DEVIATION_DAYS = 0.75
-"""How long the last reading's deviation from the usual takes to fade."""
-SEASON_DAYS, SEASON_YEARS = 21, 3
-RECENT_DAYS = 10.0
-"""How long the last days say more than the same season of earlier years."""
+SEASON_DAYS, SEASON_YEARS, FEWEST_SEASON_DAYS = 21, 3, 3
 
 
 @dataclass(frozen=True)
 class Calendar:
-    """One site's rows, in time order, as cells of a table of local days by times of day."""
+    """One series' rows, in time order, as cells of a table of local days by times of day."""
 
     ticks: np.ndarray
     wall: np.ndarray
 
     @cached_property
     def days(self) -> np.ndarray:
-        return self.wall // clock.TICKS_PER_DAY - self.wall[0] // clock.TICKS_PER_DAY
+        """Each row's local date, in days since 1970."""
+        return self.wall // clock.TICKS_PER_DAY
+
+    @cached_property
+    def times_of_day(self) -> np.ndarray:
+        return np.unique(self.wall % clock.TICKS_PER_DAY)
 
     @cached_property
     def phases(self) -> np.ndarray:
-        return np.unique(self.wall % clock.TICKS_PER_DAY, return_inverse=True)[1]
+        """Each row's place among the times of day."""
+        return np.searchsorted(self.times_of_day, self.wall % clock.TICKS_PER_DAY)
 
-    def table(self, values: np.ndarray) -> np.ndarray:
-        """(days, times of day), in whole weeks. An hour that a clock change repeats keeps its first value."""
-        table = np.full((7 * (self.days.max() // 7 + 1), self.phases.max() + 1), np.nan)
-        table[self.days[::-1], self.phases[::-1]] = values[::-1]
+    @cached_property
+    def is_first(self) -> np.ndarray:
+        """Which rows are the first in their cell. An hour that a clock change repeats keeps its first value."""
+        first = np.zeros(len(self.wall), bool)
+        first[np.unique(self.wall, return_index=True)[1]] = True
+        return first
+
+    def table(self, values: np.ndarray, first_day: int, count: int) -> np.ndarray:
+        """The values of `count` days, as (…, days, times of day)."""
+        rows = np.flatnonzero(self.is_first & (self.days >= first_day) & (self.days < first_day + count))
+        table = np.full((*values.shape[:-1], count, len(self.times_of_day)), np.nan)
+        table[..., self.days[rows] - first_day, self.phases[rows]] = values.take(rows, axis=-1)
         return table
 
-    def usual(self, values: np.ndarray, cycle_days: int) -> np.ndarray:
-        """The recent mean of earlier days, or weeks, at each row's place in the cycle."""
-        table = self.table(values)
-        by_cycle = table.reshape(-1, cycle_days * table.shape[1])
-        means = faded_means(by_cycle, HALF_LIFE_CYCLES)
-        earlier = np.vstack([np.full((1, means.shape[1]), np.nan), means[:-1]])
-        return earlier.reshape(table.shape)[self.days, self.phases]
-
-    def seasonal(self, values: np.ndarray) -> np.ndarray:
-        """The mean of earlier years, around each row's date and at its time of day."""
-        around = pd.DataFrame(self.table(values)).rolling(SEASON_DAYS, center=True, min_periods=3).mean().to_numpy()
-        total, count = np.zeros(len(values)), np.zeros(len(values))
+    def seasons(self, values: np.ndarray, first_day: int, count: int) -> np.ndarray:
+        """For each of `count` days and each time of day, the mean of earlier years around that date."""
+        total = years = np.zeros((*values.shape[:-1], count, len(self.times_of_day)))
         for year in range(1, SEASON_YEARS + 1):
-            days = self.days - 365 * year
-            earlier = np.where(days >= 0, around[days.clip(0), self.phases], np.nan)
-            total += np.nan_to_num(earlier)
-            count += ~np.isnan(earlier)
-        return np.where(count > 0, total / count.clip(1), np.nan)
-
-    def ages(self, values: np.ndarray) -> np.ndarray:
-        """The days since the last value: 0 where there is one, and infinite before the first."""
-        last = last_present(values)
-        return np.where(last >= 0, (self.ticks - self.ticks[last]) / clock.TICKS_PER_DAY, np.inf)
+            start = first_day - 365 * year
+            if start + count <= self.days[0]:
+                break
+            table = self.table(values, start - SEASON_DAYS // 2 - 1, count + SEASON_DAYS)
+            sums, counts = (
+                running[..., SEASON_DAYS:, :] - running[..., :-SEASON_DAYS, :]
+                for running in (np.nancumsum(table, axis=-2), np.cumsum(~np.isnan(table), axis=-2))
+            )
+            known = (counts >= FEWEST_SEASON_DAYS) & (start + np.arange(count) >= self.days[0])[:, None]
+            total = total + np.where(known, sums / counts.clip(1), 0)
+            years = years + known
+        return total / np.where(years > 0, years, np.nan)
 
 
 def last_present(values: np.ndarray) -> np.ndarray:
     """The position of the last value up to each row, or -1."""
-    return np.maximum.accumulate(np.where(is_missing(values), -1, np.arange(len(values))))
+    return np.maximum.accumulate(np.where(is_missing(values), -1, np.arange(values.shape[-1])), axis=-1)
 
 
-def faded_means(table: np.ndarray, half_life: float, prior: float = 0.0) -> np.ndarray:
-    """Exponential means down the rows, over the values that are there. `prior` adds so many rows of zeros."""
+def filled_measurements(
+    values: np.ndarray,
+    calendar: Calendar,
+    weekly: bool,
+    season: Callable[[int, slice], np.ndarray],
+    carry: Carry,
+    name: str,
+) -> np.ndarray:
+    """(sites, rows) with stand-ins: the usual value plus the last reading's fading deviation from it.
+
+    A long gap fades toward the season's value, which `season` gives for a site and some rows.
+    """
     from weakl import compiled
 
-    means = np.empty(table.shape)
-    compiled.load("data.quality.filling_kernel").fade(np.array(table, order="C"), 0.5 ** (1 / half_life), prior, means)
-    return means
+    kernel, count = compiled.load("data.quality.filling_kernel"), len(calendar.times_of_day)
+    weekly_cells = (2 + calendar.days % 7) * count + calendar.phases if weekly else np.full(len(calendar.days), -1)
+    ticks = np.array(calendar.ticks)
+    filled = values.copy()
+
+    def advance(states: np.ndarray, part: slice) -> None:
+        columns = (ticks[part], calendar.phases[part], weekly_cells[part], calendar.is_first[part])
+        for site, state in enumerate(states):
+            before = state.copy()
+            if kernel.fill(filled[site, part], *columns, count, np.empty(0), state):
+                state[:], filled[site, part] = before, values[site, part]
+                kernel.fill(filled[site, part], *columns, count, season(site, part), state)
+
+    carry.run(name, calendar.ticks, np.zeros((len(values), 2 + (9 if weekly else 2) * count, 3)), advance)
+    return filled
 
 
-def filled_measurements(values: np.ndarray, calendar: Calendar, weekly: bool) -> np.ndarray:
-    """The usual value plus the last reading's fading deviation from it; in a long gap, the season's value."""
-    last, ages = last_present(values), calendar.ages(values)
-    daily = calendar.usual(values, 1)
-    usual = _first_of(calendar.usual(values, 7), daily) if weekly else daily
-    # Deviations carry over in proportion, so that a cloudy noon does not darken the night.
-    spread = calendar.usual(np.abs(values - usual), 1)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        carried = np.nan_to_num((values - usual)[last] * np.fmin(spread / spread[last], 2))
-    expected = usual + carried * np.exp(-ages / DEVIATION_DAYS)
-    long = np.isfinite(ages) & (ages > 2)
-    if long.any():
-        season = calendar.seasonal(values) + np.nan_to_num(usual - daily)
-        share = -np.expm1(-(ages.clip(2) - 2) / RECENT_DAYS)
-        expected = expected + np.nan_to_num(share * (season - expected))
-    expected = _first_of(expected, np.where(last >= 0, values[last], np.nan))
-    return _first_of(values, expected.clip(np.fmin.accumulate(values), np.fmax.accumulate(values)))
+def filled_labels(values: np.ndarray, calendar: Calendar) -> tuple[np.ndarray, np.ndarray]:
+    """The commonest label of the last weeks at this weekday and time; failing that, the last one.
 
-
-def filled_labels(values: np.ndarray, calendar: Calendar) -> np.ndarray:
-    """The commonest label of the last weeks at this weekday and time; failing that, the last one."""
+    It also returns which of the stand-ins had fewer than three weeks to go by.
+    """
     missing = is_missing(values)
     labels, codes = np.unique(values[~missing], return_inverse=True)
     if not len(labels):
-        return values
+        return values, missing
     numbers = np.full(len(values), np.nan)
     numbers[~missing] = codes
-    table = calendar.table(numbers)
+    days = calendar.days - calendar.days[0]
+    table = calendar.table(numbers, calendar.days[0], 7 * (days.max() // 7 + 1))
     weeks = pd.DataFrame(table.reshape(-1, 7 * table.shape[1])).ffill()
-    one, two, three = (weeks.shift(back).to_numpy().reshape(table.shape) for back in (1, 2, 3))
-    commonest = np.where(two == three, two, one)[calendar.days, calendar.phases]
+    one, two, three = (weeks.shift(back).to_numpy().reshape(table.shape)[days, calendar.phases] for back in (1, 2, 3))
     last = last_present(values)
-    chosen = _first_of(commonest, np.where(last >= 0, numbers[last], np.nan))
-    return np.where(missing & ~np.isnan(chosen), labels[np.nan_to_num(chosen).astype(int)], values)
-
-
-def _first_of(preferred: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(preferred), otherwise, preferred)
+    chosen = first_of(np.where(two == three, two, one), np.where(last >= 0, numbers[last], np.nan))
+    filled = np.where(missing & ~np.isnan(chosen), labels[np.nan_to_num(chosen).astype(int)], values)
+    return filled, missing & np.isnan(three)

@@ -9,14 +9,16 @@ import pandas as pd
 from pydantic import Field
 
 from weakl.data import clock
+from weakl.data.carry import Carry
 from weakl.data.layout import Period
+from weakl.data.quality.filling import Calendar
 from weakl.errors import listing
 from weakl.settings import Section
 
 REASONS = ("", "spike", "counter reset", "stuck", "zeros", "unit slip", "stray stamp", "distrusted", "not positive")
 SPIKE, ZEROS, STRAY, DISTRUSTED, NOT_POSITIVE = 1, 4, 6, 7, 8
 WARM_UP_DAYS, WARM_UP_ROWS = 7, 14
-STRAY_GAP_DAYS, STRAY_SHARE, MOST_STRAY_ROWS = 180, 0.01, 24
+ABSURD_FIRST_RATIO = 100
 
 
 class Screening(Section):
@@ -30,40 +32,40 @@ class Screening(Section):
 
 @dataclass(frozen=True)
 class Readings:
-    """One column of one site, in time order. `phases` gives each row's time of day."""
+    """One column of a series. `values` and `trusted` are (sites, rows), in time order."""
 
     values: np.ndarray
-    ticks: np.ndarray
-    phases: np.ndarray
     trusted: np.ndarray
+    calendar: Calendar
 
 
-def verdicts(readings: Readings, threshold: float, is_load: bool) -> np.ndarray:
-    """Each reading's number in `REASONS`: 0 if it is sound or missing."""
+def verdicts(readings: Readings, threshold: float, is_load: bool, carry: Carry, name: str) -> np.ndarray:
+    """Each reading's number in `REASONS`: 0 if it is sound or missing, or lies before the carry's start."""
     from weakl import compiled
 
-    found = np.zeros(len(readings.values), np.int64)
-    present = np.flatnonzero(~np.isnan(readings.values))
-    if not len(present):
-        return found
-    distinct, phases = np.unique(readings.phases, return_inverse=True)
-    first = present[: max(WARM_UP_ROWS, WARM_UP_DAYS * len(distinct))]
-    found[first] = _first_verdicts(readings.values[first], is_load) * ~readings.trusted[first]
+    kernel, calendar = compiled.load("data.quality.screening_kernel"), readings.calendar
+    phase_count = len(calendar.times_of_day)
+    blank = np.zeros((len(readings.values), kernel.NUMBERS + phase_count * (2 + kernel.KEPT_DAYS)))
+    found = np.zeros(readings.values.shape, np.int8)
     trusted = readings.trusted.copy()
-    trusted[first] = True
-    rows = present[found[present] == 0]
-    judged = np.zeros(len(rows), np.int64)
-    compiled.load("data.quality.screening_kernel").judge(
-        readings.values[rows],
-        readings.ticks[rows] / clock.TICKS_PER_DAY,
-        phases[rows],
-        trusted[rows],
-        len(distinct),
-        threshold,
-        is_load,
-        judged,
-    )
-    found[rows] = judged
+    start, warm_up = carry.first(calendar.ticks), max(WARM_UP_ROWS, WARM_UP_DAYS * phase_count)
+    for site in np.flatnonzero(~carry.states.get(name, blank).any(axis=1)):
+        first = start + np.flatnonzero(~np.isnan(readings.values[site, start:]))[:warm_up]
+        if len(first):
+            found[site, first] = _first_verdicts(readings.values[site, first], is_load) * ~trusted[site, first]
+            trusted[site, first] = True
+            carry.keep_together(calendar.ticks[first[0]], calendar.ticks[first[-1]] if len(first) == warm_up else None)
+    days = calendar.ticks / clock.TICKS_PER_DAY
+
+    def advance(states: np.ndarray, part: slice) -> None:
+        for site, (values, state) in enumerate(zip(readings.values, states, strict=True)):
+            rows = part.start + np.flatnonzero(~np.isnan(values[part]) & (found[site, part] == 0))
+            judged = np.zeros(len(rows), np.int8)
+            columns = (values[rows], days[rows], calendar.phases[rows], trusted[site, rows])
+            kernel.judge(*columns, phase_count, threshold, is_load, state, judged)
+            found[site, rows] = judged
+
+    carry.run(name, calendar.ticks, blank, advance)
     return found
 
 
@@ -72,20 +74,10 @@ def _first_verdicts(values: np.ndarray, is_load: bool) -> np.ndarray:
     low, middle, high = np.quantile(values, [0.15, 0.5, 0.85])
     reach = max(4 * (high - low), abs(middle) / 2 if is_load else 2 * (high - low))
     wild = (np.abs(values - middle) > reach) & (high > low) & ((values == 0).mean() < 0.2)
+    if len(values) > 2:  # Among a few readings, a counter's reset would be its own quantile.
+        wild |= np.abs(values) > ABSURD_FIRST_RATIO * (np.sort(np.abs(values))[-2] or np.inf)
     dead = (values == 0) & (low > 0.3 * high > 0) & is_load
     return np.where(dead, ZEROS, SPIKE * wild)
-
-
-def stray_stamps(ticks: np.ndarray) -> np.ndarray:
-    """Which stamps lie in a handful at either end, half a year or more from the rest."""
-    distinct = np.unique(ticks)
-    gaps = np.diff(distinct)
-    far = max(STRAY_GAP_DAYS * clock.TICKS_PER_DAY, 10 * np.median(gaps)) if len(gaps) else 0
-    edges = np.flatnonzero(gaps > far) + 1
-    few = min(MOST_STRAY_ROWS, max(1, STRAY_SHARE * len(distinct)))
-    first = max(edges[edges <= few], default=0)
-    end = min(edges[(len(distinct) - edges <= few) & (edges > first)], default=len(distinct))
-    return (ticks < distinct[first]) | (ticks > distinct[end - 1])
 
 
 def stray_readings(rows: pd.DataFrame, time: str, sites: Collection[str], target: str) -> pd.DataFrame:
@@ -113,13 +105,17 @@ def grouped_suspects(suspects: pd.DataFrame) -> list[dict[str, Any]]:
 
 def describe_suspects(suspects: pd.DataFrame) -> list[str]:
     """A short sentence for each column, with the days that had the most."""
-    sentences: list[str] = []
     if suspects.empty:
-        return sentences
-    for column, rows in suspects.groupby("column", sort=False):
-        days = rows["reason"].groupby(rows["time"].dt.strftime("%Y-%m-%d")).agg(["size", "first"])
-        worst = days.sort_values("size", ascending=False, kind="stable")
-        named = [f"{day} ({reason})" for day, reason in worst["first"][:5].sort_index().items()]
-        more = f" and {len(worst) - 5:,} more days" if len(worst) > 5 else ""
-        sentences.append(f"{len(rows):,} suspect reading(s) of `{column}` are set aside, on {listing(named)}{more}.")
-    return sentences
+        return []
+    dates = suspects["time"].dt.tz_localize(None).to_numpy().astype("datetime64[D]")
+    columns, reasons = suspects["column"].to_numpy(), suspects["reason"].to_numpy()
+    return [describe_column(name, dates[columns == name], reasons[columns == name]) for name in dict.fromkeys(columns)]
+
+
+def describe_column(column: str, dates: np.ndarray, reasons: np.ndarray) -> str:
+    """The sentence on one column's suspect readings, given the local date and the reason of each."""
+    days, firsts, counts = np.unique(dates, return_index=True, return_counts=True)
+    worst = np.sort(np.argsort(-counts, kind="stable")[:5])
+    named = [f"{days[day]} ({reasons[firsts[day]]})" for day in worst]
+    more = f" and {len(days) - 5:,} more days" if len(days) > 5 else ""
+    return f"{len(dates):,} suspect reading(s) of `{column}` are set aside, on {listing(named)}{more}."

@@ -12,6 +12,8 @@ LEAST_JUMP = 0.12
 """A spike is at least this share of the series' size: smaller ones do little harm, and may well be real."""
 ABSURD_RATIO, ABSURD_DAYS = 8.0, 14.0
 STUCK_ROWS, STUCK_CHANCE = 4, 1e-5
+NUMBERS = 21
+"""How many running numbers a state holds."""
 
 _helper = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
@@ -58,7 +60,7 @@ def _remap(kept: np.ndarray, ratio: float, shift: float) -> None:
 
 
 @njit(
-    "void(f8[::1], f8[::1], i8[::1], b1[::1], i8, f8, b1, i8[::1])",
+    "void(f8[::1], f8[::1], i8[::1], b1[::1], i8, f8, b1, f8[::1], i1[::1])",
     cache=True,
     nogil=True,
     error_model="numpy",
@@ -71,20 +73,26 @@ def judge(
     phase_count: int,
     threshold: float,
     is_load: bool,
+    state: np.ndarray,
     verdicts: np.ndarray,
 ) -> None:
-    """Fills in `verdicts`. `phases` numbers each reading's time of day; none is missing."""
-    kept = np.zeros((phase_count, KEPT_DAYS))
-    counts = np.zeros(phase_count, np.int64)
-    phase_scales = np.zeros(phase_count)
+    """Fills in `verdicts`, and moves the `state` on. `phases` numbers each reading's time of day; none is missing.
+
+    A state starts as zeros. It holds the running numbers, and then a table with a row for each time of day.
+    """
+    by_phase = state[NUMBERS:]
+    counts = by_phase[:phase_count].astype(np.int64)
+    phase_scales = by_phase[phase_count : 2 * phase_count]
+    kept = by_phase[2 * phase_count :].reshape(phase_count, KEPT_DAYS)
     ordered = np.zeros(WEEK)
-    accepted = 0
-    offset = step_scale = day_scale = size = zero_share = repeat_share = peak = 0.0
-    last_accepted = days[0]
+    accepted, last_accepted, previous = int(state[0]), state[1], state[2]
+    offset, step_scale, day_scale, size, zero_share, repeat_share, peak = state[3:10]
     # The way back from a newly accepted level, in case it was a fault.
-    back_until, back_ratio, back_shift = -np.inf, 1.0, 0.0
-    run, run_start, run_low, run_high = 0, 0.0, 0.0, 0.0
-    refused, refused_since, refused_sum, refused_usual = 0, 0.0, 0.0, 0.0
+    back_until, back_ratio, back_shift = state[10:13]
+    run, run_start, run_low, run_high = int(state[13]), state[14], state[15], state[16]
+    refused, refused_since, refused_sum, refused_usual = int(state[17]), state[18], state[19], state[20]
+    if not run and len(values):
+        last_accepted, previous, back_until, back_ratio = days[0], np.nan, -np.inf, 1.0
     for row in range(len(values)):
         value, phase, day = values[row], phases[row], days[row]
         usual = _usual(kept[phase], counts[phase], ordered)
@@ -92,12 +100,13 @@ def judge(
             usual = value
         age = day - last_accepted
         expected = usual + offset * np.exp(-age / 2)
-        if row and value == values[row - 1]:
+        if value == previous:
             run += 1
             run_low, run_high = min(run_low, usual), max(run_high, usual)
         else:
             run, run_start, run_low, run_high = 1, day, usual, usual
 
+        previous = value
         # The further back the last sound reading lies, the less it says of this one.
         scale = max(step_scale, phase_scales[phase])
         scale = max(scale, min(scale * np.sqrt(age * phase_count), day_scale) * (1 + min(age, 30.0) / 15))
@@ -174,3 +183,9 @@ def judge(
         offset, last_accepted = value - usual, day
         kept[phase, counts[phase] % KEPT_DAYS] = value
         counts[phase] += 1
+    by_phase[:phase_count] = counts
+    state[0], state[1], state[2] = accepted, last_accepted, previous
+    state[3:10] = offset, step_scale, day_scale, size, zero_share, repeat_share, peak
+    state[10:13] = back_until, back_ratio, back_shift
+    state[13:17] = float(run), run_start, run_low, run_high
+    state[17:21] = float(refused), refused_since, refused_sum, refused_usual

@@ -7,7 +7,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 import pyarrow as pa
@@ -61,13 +61,22 @@ class Cells:
     stamp_columns: tuple[str, ...] = ()
     side: str | None = None
     rows_a_line: int = 1
+    header_line: int = 1
 
     @property
     def is_wide(self) -> bool:
         return self.rows_a_line > 1
 
+    def copy(self) -> "Cells":
+        """Reading changes cells, so those that are read twice are copied."""
+        return replace(self, frame=self.frame.copy(deep=False), spelt=dict(self.spelt), notes=list(self.notes))
+
     def place(self, line: int) -> str:
         return f"{self.origin}, {self.unit} {line // self.rows_a_line:,}"
+
+
+Opened = Sequence[Sequence[Cells]]
+"""The cells of each file of each source, the main one first: such as one site's rows of some long files."""
 
 
 def step_name(header: Sequence[str], position: int) -> str:
@@ -217,7 +226,7 @@ def _collect(
     cells.preamble = [*(row for _, row in head[:position]), *cells.preamble]
     if not form.header_line and below and date_position(header) == date_position(below[0][1]) == 0:
         warn(f"{cells.place(header_line)} looks like data, but was taken for the header. Add a row of column names.")
-    cells.description = f"header on {unit} {header_line}"
+    cells.description, cells.header_line = f"header on {unit} {header_line}", header_line
     return cells
 
 

@@ -10,7 +10,6 @@ from weakl.data.reading.source import FOR_MODEL, DetectedFormat
 
 RECENT_ROWS = 500
 _FEWEST_IN_STRETCH = 12
-_MOST_STRAYS = 3
 
 
 @dataclass(frozen=True)
@@ -56,18 +55,6 @@ def lengths_before(
         return usual
     positions = np.searchsorted([stretch.start for stretch in found[1:]], clock.ticks(ends))
     return pd.TimedeltaIndex([stretch.step for stretch in found])[positions]
-
-
-def strays(times: pd.DatetimeIndex, distance: pd.Timedelta) -> np.ndarray:
-    """Which of the times are among the few at either end that lie `distance`, and 100 steps, from all the rest."""
-    ticks, least = clock.ticks(times), distance // pd.Timedelta(1, "us")
-    if not len(ticks) or np.ptp(ticks) < least or len(distinct := _distinct(times)) < 7 * _MOST_STRAYS:
-        return np.zeros(len(ticks), bool)
-    gaps = np.diff(distinct)
-    breaks = np.flatnonzero(gaps > max(least, 100 * np.median(gaps)))
-    first = max((at + 1 for at in breaks if at < _MOST_STRAYS), default=0)
-    last = min((at for at in breaks if at >= len(gaps) - _MOST_STRAYS), default=len(gaps))
-    return (ticks < distinct[first]) | (ticks > distinct[last])
 
 
 def _distinct(times: pd.DatetimeIndex) -> np.ndarray:

@@ -8,7 +8,8 @@ import pandas as pd
 from weakl.data import clock
 from weakl.data.reading.align import Grid, resampled, values_at
 from weakl.data.reading.interval import RECENT_ROWS, row_length
-from weakl.data.reading.rows import ISSUED, Request, Rows
+from weakl.data.reading.request import Request
+from weakl.data.reading.rows import ISSUED, Rows
 from weakl.data.reading.source import FOR_MODEL, JoinedSource
 from weakl.data.reading.vintages import vintages_on_grid
 from weakl.errors import InputError

@@ -1,6 +1,6 @@
 """A source's files as cells that agree: one spelling of each column, the time found, one row a step."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 
 import pandas as pd
 
@@ -27,15 +27,19 @@ from weakl.storage.location import Location
 
 
 def open_files(
-    source: Source, given: pd.DataFrame | None, request: Request, detected_format: DetectedFormat, findings: Findings
+    source: Source,
+    given: pd.DataFrame | Sequence[Cells] | None,
+    request: Request,
+    detected_format: DetectedFormat,
+    findings: Findings,
 ) -> list[Cells]:
     """`given` stands in for the source's files."""
     named = [*source.time_columns, *source.issue_columns, *(request.columns or ())]
     wanted = None if request.columns is None or not source.time else named
-    if given is not None:
+    if isinstance(given, pd.DataFrame):
         files = [frame_cells(given, "the DataFrame", source, wanted)]
-    elif source.excerpt:
-        files = source.excerpt.opened()
+    elif given is not None:
+        files = [cells.copy() for cells in given]
     else:
         locations = find_files(source.paths)
         files = [read_cells(location, source, wanted, named) for location in locations]
@@ -74,10 +78,10 @@ def _agreeing(
     return files
 
 
-def open_first_file(source: Source, target: str | None) -> Cells:
+def open_first_file(source: Source, target: str | None, opened: Sequence[Cells] | None = None) -> Cells:
     """All the columns of the first file that has rows."""
-    if source.excerpt:
-        return _agreeing(source.excerpt.opened(), source, Request(target=target), {}, Findings())[0]
+    if opened is not None:
+        return _agreeing([cells.copy() for cells in opened], source, Request(target=target), {}, Findings())[0]
     for location in find_files(source.paths):
         cells = read_cells(location, source, None, source.time_columns)
         if len(cells.frame):

@@ -1,16 +1,16 @@
 """All the files of one source as one frame, with one row per instant and site."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from weakl.data import clock
+from weakl.data.quality import stamps as stamp_rules
 from weakl.data.reading import evidence
 from weakl.data.reading.cells import Cells
 from weakl.data.reading.file_clock import FileClock, Findings
-from weakl.data.reading.interval import strays
 from weakl.data.reading.opening import open_files
 from weakl.data.reading.request import Request
 from weakl.data.reading.source import (
@@ -19,7 +19,6 @@ from weakl.data.reading.source import (
     AmbiguityError,
     DetectedFormat,
     JoinedSource,
-    NoRowsError,
     Source,
 )
 from weakl.data.reading.stamps import parse_stamps
@@ -27,11 +26,8 @@ from weakl.data.reading.values import as_labels, holds_codes, parse_values
 from weakl.data.reading.zones import Content, issue_instants, to_instants
 from weakl.errors import InputError, warn
 
-__all__ = ["ISSUED", "NoRowsError", "Request", "Rows", "any_filled", "read_rows"]
-
 ISSUED = "weakl_issued"
 """The column of issue times, in the rows of a source that has them."""
-_STRAY_DISTANCE = 366 * clock.DAY
 
 
 @dataclass
@@ -46,6 +42,7 @@ class Rows:
     conclusions: list[str]
     strays: pd.DataFrame | None = None
     """The rows left out for lying years from the rest."""
+    has_merged_rows: bool = False
 
     def place(self, row: tuple[int, int]) -> str:
         return self.files[row[0]].place(row[1])
@@ -53,7 +50,7 @@ class Rows:
 
 def read_rows(
     source: Source,
-    given: pd.DataFrame | None,
+    given: pd.DataFrame | Sequence[Cells] | None,
     time: str,
     zone: str | None,
     request: Request,
@@ -139,7 +136,7 @@ def _values(file: FileClock, time: str, request: Request) -> pd.DataFrame:
 
 def _without_strays(rows: Rows, time: str) -> pd.DataFrame:
     """A mistyped year would stretch the periods, and pass for the newest data."""
-    far = strays(pd.DatetimeIndex(rows.frame[time]), _STRAY_DISTANCE)
+    far = stamp_rules.stray_stamps(clock.ticks(pd.DatetimeIndex(rows.frame[time])), stamp_rules.IN_A_FILE)
     if not far.any():
         return rows.frame
     warn(
@@ -197,6 +194,7 @@ def _without_duplicates(rows: Rows, time: str, sites: list[str], source: Source)
         merged = groups[name].transform("first" if how == "mean" and frame[name].dtype != float else how)
         frame.loc[repeated, name] = merged
     single = frame.drop_duplicates(keys)
+    rows.has_merged_rows = True
     rows.notes.append(f"{len(frame) - len(single):,} repeated rows were merged")
     return single
 

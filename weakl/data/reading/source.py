@@ -2,13 +2,12 @@
 
 import codecs
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import pandas as pd
-from pydantic import AfterValidator, Field, ValidatorFunctionWrapHandler, field_validator, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from weakl.data import clock
-from weakl.data.reading.excerpts import Excerpt
 from weakl.errors import InputError
 from weakl.settings import Section
 
@@ -58,15 +57,6 @@ class Format(Section):
     @property
     def paths(self) -> tuple[str, ...]:
         return (self.path,) if isinstance(self.path, str) else self.path or ()
-
-    @property
-    def excerpt(self) -> Excerpt | None:
-        return next((path for path in self.paths if isinstance(path, Excerpt)), None)
-
-    @field_validator("path", mode="wrap")
-    @classmethod
-    def _keep_excerpts(cls, path: Any, validate: ValidatorFunctionWrapHandler) -> Any:
-        return path if isinstance(path, Excerpt) else validate(path)
 
 
 class Source(Format):

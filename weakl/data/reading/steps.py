@@ -6,7 +6,8 @@ import pandas as pd
 from weakl.data import clock
 from weakl.data.reading.align import resampled
 from weakl.data.reading.interval import RECENT_ROWS, row_length, stretches
-from weakl.data.reading.rows import Request, Rows, any_filled
+from weakl.data.reading.request import Request
+from weakl.data.reading.rows import Rows, any_filled
 from weakl.data.reading.source import MainSource
 from weakl.errors import InputError, warn
 

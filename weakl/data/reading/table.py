@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from weakl.data.reading.cells import Opened
 from weakl.data.reading.joins import extended, frame_of_joined_times, joined_vintages, main_grid, with_joined
-from weakl.data.reading.rows import NoRowsError, Request, Rows, read_rows
-from weakl.data.reading.source import FOR_MODEL, READ_STEP, DetectedFormat, JoinedSource, MainSource
+from weakl.data.reading.request import Request
+from weakl.data.reading.rows import Rows, read_rows
+from weakl.data.reading.source import FOR_MODEL, READ_STEP, DetectedFormat, JoinedSource, MainSource, NoRowsError
 from weakl.data.reading.steps import keys_for_one_step, on_one_step
 from weakl.data.reading.vintages import AVAILABLE
 from weakl.errors import InputError, suggest
@@ -31,6 +33,8 @@ class Table:
     conclusions: list[str] = field(default_factory=list)
     chosen_keys: dict[str, str] = field(default_factory=dict)
     strays: pd.DataFrame | None = None
+    origins: pd.Series | None = None
+    """The time that each (file number, line) of the main source became, if each row comes from just one."""
 
 
 class MissingColumnError(InputError):
@@ -47,33 +51,40 @@ def read_table(
     step: str | None = None,
     *,
     choose_step: bool = False,
+    opened: Opened | None = None,
 ) -> Table:
     """`step` and `detected_format` come from a model. With them, rows are added as far as joined data runs.
 
     A model's main data may then be absent or have no rows, if a joined source is given. With `choose_step`, data whose
-    step changes is brought to one, and the table's `chosen_keys` say how.
+    step changes is brought to one, and the table's `chosen_keys` say how. `opened` stands in for the sources' files.
     """
     time = source.time_name
     detected_format = [{**known, FOR_MODEL: "yes"} for known in detected_format or []] or [
         {} for _ in range(1 + len(source.joined))
     ]
-    frame = source.excerpt.files[0].frame if given is None and source.excerpt else given
+    frame = opened[0][0].frame if opened and opened[0] else given
     if frame is not None and READ_STEP in frame.attrs:
         name = time if time in frame else "time"
         source = source.model_copy(update={"time": time, "stamps": "start", "rename": source.rename | {time: name}})
         detected_format[0]["interval"] = frame.attrs[READ_STEP]
     try:
-        rows = read_rows(source, given, time, source.timezone, request, detected_format[0])
+        rows = read_rows(source, opened[0] if opened else given, time, source.timezone, request, detected_format[0])
     except NoRowsError:
         if not (step and source.joined):
             raise
         rows = None
     joined = [
-        (other, read_rows(other, None, time, source.timezone, _request_of(other, request), known))
-        for other, known in zip(source.joined, detected_format[1:], strict=False)
+        (
+            other,
+            read_rows(
+                other, opened[number] if opened else None, time, source.timezone, _request_of(other, request), known
+            ),
+        )
+        for number, (other, known) in enumerate(zip(source.joined, detected_format[1:], strict=False), 1)
     ]
     plain = [(other, other_rows) for other, other_rows in joined if not other.issued]
     chosen = {}
+    origins = None
     if rows is None:
         found_step = str(step)
         frame = frame_of_joined_times(joined, time, found_step, request)
@@ -87,6 +98,8 @@ def read_table(
             chosen = {key: value for key, value in needed.items() if key not in source.model_fields_set}
             source = source.model_copy(update=chosen)
         frame, found_step = on_one_step(rows, source, request, sites, step)
+        if not (source.step or sites or rows.has_merged_rows or any(cells.is_wide for cells in rows.files)):
+            origins = frame[time]
     if not step and sites and frame[time].is_unique and len(frame[sites].drop_duplicates()) > 1:
         detected_format[0]["sites"] = "follow the time"
     if step and plain and len(frame) and "sites" not in detected_format[0]:
@@ -108,7 +121,16 @@ def read_table(
     notes = [*rows.notes, *(note for _, other in joined for note in other.notes)]
     conclusions = [*rows.conclusions, *(text for _, other in joined for text in other.conclusions)]
     return Table(
-        frame, found_step, rows.time_columns, notes, detected_format, vintages, conclusions, chosen, rows.strays
+        frame,
+        found_step,
+        rows.time_columns,
+        notes,
+        detected_format,
+        vintages,
+        conclusions,
+        chosen,
+        rows.strays,
+        origins,
     )
 
 

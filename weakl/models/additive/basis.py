@@ -165,5 +165,5 @@ class Sums:
         return self.basis.gram(rows, self.rows.target[rows] - self.centre, weights, self.gram_of)
 
 
-def huber_shares(residuals: np.ndarray, limit: float) -> np.ndarray:
+def huber_shares(residuals: np.ndarray, limit: float | np.ndarray) -> np.ndarray:
     return 1 / np.maximum(np.abs(residuals) / limit, 1)

@@ -11,6 +11,7 @@ from weakl.errors import listing, warn
 from weakl.models.additive.fit import AdditiveFit
 from weakl.terms import Fourier, scales
 from weakl.terms.coverage import Coverage, warn_of_far_rows, warn_of_unseen_levels, widest_ranges
+from weakl.terms.design import Design
 from weakl.terms.term import OFF
 
 WILD_DEVIATIONS = 4
@@ -21,13 +22,13 @@ CLEARLY_BEYOND = 0.25
 """The distance beyond its range, in ranges, from which an input takes the blame for a wild forecast."""
 
 
-def warn_of_constant_inputs(fits: Mapping[str, AdditiveFit], expected: Collection[str] = ()) -> None:
+def warn_of_constant_inputs(designs: Mapping[str, Design], expected: Collection[str] = ()) -> None:
     """Name the inputs that never moved, or hardly. Zeros are normal at some times of day, and for a rare flag."""
     constant: dict[str, dict[str, float]] = {}
     narrow: dict[str, dict[str, float]] = {}
     not_flags = set()
-    for label, fit in fits.items():
-        for term, state in zip(fit.design.terms, fit.design.states, strict=True):
+    for label, design in designs.items():
+        for term, state in zip(design.terms, design.states, strict=True):
             for name, (low, high) in state["ranges"].items() if term.penalty != OFF else ():
                 if low == high:
                     constant.setdefault(name, {})[label] = low
@@ -37,10 +38,10 @@ def warn_of_constant_inputs(fits: Mapping[str, AdditiveFit], expected: Collectio
                     not_flags.add(name)
 
     def where(slots: Mapping[str, float]) -> str:
-        return "" if len(slots) == len(fits) else f" of slot {listing(slots, 4)}"
+        return "" if len(slots) == len(designs) else f" of slot {listing(slots, 4)}"
 
     for name, slots in constant.items():
-        if name not in expected and (any(slots.values()) or (len(slots) == len(fits) and name in not_flags)):
+        if name not in expected and (any(slots.values()) or (len(slots) == len(designs) and name in not_flags)):
             warn(f"`{name}` is constant on the fitted rows{where(slots)}, so it has no effect. Check the column.")
     for name, slots in narrow.items():
         warn(
@@ -50,23 +51,27 @@ def warn_of_constant_inputs(fits: Mapping[str, AdditiveFit], expected: Collectio
 
 
 def warn_of_new_inputs(
-    pairs: Iterable[tuple[AdditiveFit, SlotRows]], time: str | None, rows_are: str, expected: Collection[str] = ()
+    pairs: Iterable[tuple[AdditiveFit | Design, SlotRows]],
+    time: str | None,
+    rows_are: str,
+    expected: Collection[str] = (),
 ) -> None:
     """Name the inputs that are far from the fitted ones or make a forecast wild, and the levels that are new.
 
     Inputs of which new values are `expected` are left out: the first holiday of its kind leaves the user nothing to do.
     """
     pairs = [(fit, rows) for fit, rows in pairs if len(rows)]
-    coverages = [Coverage(fit.design) for fit, _ in pairs]
+    designs = [fit if isinstance(fit, Design) else fit.design for fit, _ in pairs]
+    coverages = [Coverage(design) for design in designs]
     widths = widest_ranges(coverages)
     outside: Counter[str] = Counter()
     unseen: dict[str, Counter[str]] = {}
-    for (fit, rows), coverage in zip(pairs, coverages, strict=True):
+    for (fit, rows), design, coverage in zip(pairs, designs, coverages, strict=True):
         named = coverage.far_rows(rows.columns, widths, time)
-        for name, blamed in _blamed_inputs(fit, coverage, rows.columns):
+        for name, blamed in _blamed_inputs(fit, coverage, rows.columns) if isinstance(fit, AdditiveFit) else ():
             named[name] = blamed | named.get(name, False)
         outside.update({name: int(mask.sum()) for name, mask in named.items() if name not in expected})
-        quiet = {term.name for term in fit.design.terms if set(term.inputs).intersection(expected)}
+        quiet = {term.name for term in design.terms if set(term.inputs).intersection(expected)}
         for name, levels in coverage.unseen_levels(rows.columns).items():
             if name not in quiet:
                 unseen.setdefault(name, Counter()).update(levels)

@@ -1,4 +1,4 @@
-"""The transfer constraint for one slot: its coefficients are drawn toward those of a model fitted elsewhere."""
+"""The transfer constraint for one slot: its coefficients are shrunk toward those of a model fitted elsewhere."""
 
 from __future__ import annotations
 
@@ -14,27 +14,27 @@ from weakl.models.additive.fit import AdditiveFit
 
 @dataclass(frozen=True)
 class Prior:
-    """It adds pull·‖θ - θ̄‖² to the sum of squares, on all columns but the intercept.
+    """It adds strength·‖θ - θ̄‖² to the sum of squares, on all columns but the intercept.
 
-    θ̄ and the design are those of `fit`. The pull does not grow with the rows, so they outweigh it in time.
+    θ̄ and the design are those of `fit`. The strength does not grow with the rows, so they outweigh it in time.
     """
 
     fit: AdditiveFit
-    pull: float
+    strength: float
 
     def sums(self, rows: SlotRows, fitted: np.ndarray, shares: np.ndarray | float = 1.0) -> Sums:
         sums = Sums.of(Basis(self.fit.design, rows.columns).kept(), rows, fitted, shares)
-        return self.drawing(sums)
+        return self.shrinking(sums)
 
-    def drawing(self, sums: Sums) -> Sums:
-        """As if each coefficient had been observed at θ̄, `pull` times."""
+    def shrinking(self, sums: Sums) -> Sums:
+        """As if each coefficient had been observed at θ̄, `strength` times."""
         wanted = self.fit.coefficients[1:]
-        drawn = np.arange(1, len(wanted) + 1)
+        shrunk = np.arange(1, len(wanted) + 1)
         gram = sums.gram.copy()
-        gram[drawn, drawn] += self.pull
-        gram[drawn, -1] += self.pull * wanted
-        gram[-1, drawn] += self.pull * wanted
-        gram[-1, -1] += self.pull * wanted @ wanted
+        gram[shrunk, shrunk] += self.strength
+        gram[shrunk, -1] += self.strength * wanted
+        gram[-1, shrunk] += self.strength * wanted
+        gram[-1, -1] += self.strength * wanted @ wanted
         return dataclasses.replace(sums, gram=gram)
 
     def solving(self, sums: Sums) -> AdditiveFit:

@@ -14,10 +14,9 @@ from weakl.data.clock import TICKS_PER_DAY
 from weakl.data.columns import as_names
 from weakl.errors import InputError, suggest
 from weakl.linalg.gram import rolling_grams
-from weakl.linalg.solve import penalised_solve
+from weakl.linalg.ridge import Examples, rolling_ridge
 from weakl.models.additive.fit import unfactorable
 from weakl.models.online.explained import Explained
-from weakl.models.slot_fits import Base
 from weakl.settings import parse
 from weakl.terms.fourier import MOST_COLUMNS, check_modes, harmonics, sobolev_weights
 from weakl.terms.term import OFF, check_penalty
@@ -103,38 +102,48 @@ class Adaptation:
         if self.period <= self.window:
             raise InputError(f"`period` ({self.period:g} days) must exceed `window` ({self.window:g} days). Raise it.")
 
-    def systems(self, base: Base, known: Explained, asked: Explained) -> Iterator[Refits]:
-        """The refits for the `asked` rows, each on the rows of `known` that it knows, in batches."""
-        matrix, _ = self._matrix(base, known)
-        rows, basis = self._matrix(base, asked)
+    @property
+    def drivers(self) -> list[tuple[str, ...]]:
+        return [drift.driver for drift in self.drifts]
+
+    def systems(self, known: Explained, asked: Explained) -> Iterator[DriftSystems]:
+        """For a search on one site: the systems of the `asked` rows, each on the known rows that it knows."""
+        matrix, rows = (self._matrix(part)[0].T for part in (known, asked))
         window, half_life = self.window * TICKS_PER_DAY, self.forgetting * TICKS_PER_DAY
-        forecast = asked.forecast(base)
         for batch, grams, totals in rolling_grams(
-            matrix, known.weights, known.ticks, asked.known_until, window, half_life
+            matrix, known.weights[0], known.ticks, asked.known_until, window, half_life
         ):
             # With no row known, the penalty alone leaves the correction at zero.
-            yield Refits(grams, np.where(totals > 0, totals, 1), rows[batch], forecast[batch], basis[batch])
+            yield DriftSystems(grams, np.where(totals > 0, totals, 1), rows[batch], asked.forecast[0, batch])
 
-    def replay(self, base: Base, known: Explained, asked: Explained) -> Corrections:
+    def replay(self, known: Explained, asked: Explained) -> Corrections:
+        """The corrections of the `asked` rows, each fitted on the known rows that it knows."""
+        examples = Examples.of(self._matrix(known), known.weights, known.ticks)
+        window, half_life = self.window * TICKS_PER_DAY, self.forgetting * TICKS_PER_DAY
         penalties = np.concatenate([drift.penalties() for drift in self.drifts])
-        edges = np.cumsum([0, *(2 * drift.modes + 1 for drift in self.drifts)])[:-1]
-        corrections, values = [np.empty((0, len(edges)))], [np.empty((0, len(edges)))]
-        for refits in self.systems(base, known, asked):
-            coefficients = penalised_solve(refits.grams, refits.scales, penalties)
-            if np.isnan(coefficients).any():
-                raise unfactorable(f"{asked.label} of the online stage")
-            bases = np.column_stack([refits.basis[:, : 2 * drift.modes + 1] for drift in self.drifts])
-            corrections.append(np.add.reduceat(coefficients * refits.rows[:, :-1], edges, axis=1))
-            values.append(np.add.reduceat(coefficients * bases, edges, axis=1))
-        return Corrections(np.concatenate(corrections), np.concatenate(values))
+        coefficients = rolling_ridge(examples, asked.known_until, window, half_life, penalties)
+        if np.isnan(coefficients).any():
+            raise unfactorable(f"{asked.label} of the online stage")
+        basis, widths = self._basis(asked.ticks), [2 * drift.modes + 1 for drift in self.drifts]
+        products = coefficients * np.concatenate([basis[:width] for width in widths]).T
+        values = np.add.reduceat(products, np.cumsum([0, *widths[:-1]]), axis=2)
+        return Corrections(values * np.stack([asked.drivers[driver] for driver in self.drivers], axis=2), values)
 
-    def _matrix(self, base: Base, rows: Explained) -> tuple[np.ndarray, np.ndarray]:
-        """[Φ y] of the residual's regression, and the basis in time."""
-        drivers = base.drivers(rows.effects, [drift.driver for drift in self.drifts])
-        angle = 2 * np.pi * (rows.ticks / TICKS_PER_DAY % self.period) / self.period
-        basis = np.column_stack([np.ones(len(angle)), harmonics(angle, max(drift.modes for drift in self.drifts))])
-        products = [basis[:, : 2 * drift.modes + 1] * drivers[:, [number]] for number, drift in enumerate(self.drifts)]
-        return np.column_stack([*products, rows.target - rows.forecast(base)]), basis
+    def _basis(self, ticks: np.ndarray) -> np.ndarray:
+        """The basis in time, (columns, rows)."""
+        angle = 2 * np.pi * (ticks / TICKS_PER_DAY % self.period) / self.period
+        return np.vstack([np.ones(len(angle)), harmonics(angle, max(drift.modes for drift in self.drifts)).T])
+
+    def _matrix(self, rows: Explained) -> np.ndarray:
+        """[Φ y] of the residual's regression, (sites, columns, rows)."""
+        basis, start = self._basis(rows.ticks), 0
+        matrix = np.empty((len(rows.target), sum(2 * drift.modes + 1 for drift in self.drifts) + 1, len(rows.ticks)))
+        for drift in self.drifts:
+            width = 2 * drift.modes + 1
+            np.multiply(basis[:width], rows.drivers[drift.driver][:, None], out=matrix[:, start : start + width])
+            start += width
+        matrix[:, -1] = rows.target - rows.forecast
+        return matrix
 
     def to_dict(self) -> dict[str, Any]:
         drifts = [{**dataclasses.asdict(d), "penalty": "inf" if d.penalty == OFF else d.penalty} for d in self.drifts]
@@ -147,19 +156,18 @@ class Adaptation:
 
 
 @dataclass(frozen=True)
-class Refits:
-    """For some forecasts: the Gram matrix and weight of their window, their own row [Φ y], base forecast and basis."""
+class DriftSystems:
+    """For some forecasts: the Gram matrix and weight of their window, their own row [Φ y] and base forecast."""
 
     grams: np.ndarray
     scales: np.ndarray
     rows: np.ndarray
     base: np.ndarray
-    basis: np.ndarray
 
 
 @dataclass(frozen=True)
 class Corrections:
-    """By row and drift: its correction hₗ(t)·gₗ, and its value hₗ(t)."""
+    """By site, row and drift: its correction hₗ(t)·gₗ, and its value hₗ(t)."""
 
     amounts: np.ndarray
     values: np.ndarray

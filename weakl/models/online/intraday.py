@@ -11,40 +11,44 @@ from weakl.data.layout import Layout
 from weakl.data.slot_rows import SlotRows
 from weakl.errors import InputError
 from weakl.linalg.gram import rolling_grams
-from weakl.linalg.solve import penalised_solve
+from weakl.linalg.ridge import Examples, rolling_ridge
 
-WINDOW_DAYS = 365
+WINDOW = 365 * clock.TICKS_PER_DAY
 MOST_STEPS = 1440
 DEFAULT_PENALTY = 300.0
 
 
 @dataclass(frozen=True)
 class ErrorRows:
-    """One slot's rows, and for each the latest known day of errors followed by its own: (rows, steps + 1)."""
+    """One slot's rows, and for each the latest known day of errors followed by its own.
+
+    `errors` are (sites, entries), with a last entry of zero, and `places` is (rows, steps + 1) of those entries.
+    A row teaches a site nothing where its target is missing.
+    """
 
     rows: SlotRows
     errors: np.ndarray
+    places: np.ndarray
+
+    def of_site(self, site: int) -> "ErrorRows":
+        """For a search, which takes one site at a time."""
+        return ErrorRows(self.rows.of_site(site), self.errors[[site]], self.places)
 
     def systems(self, wanted: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Batches of Gram matrices, their scales, and the wanted rows.
-
-        The scale is the mean squared error, so the penalty counts rows of evidence that the coefficients are zero.
-        """
-        rows, known = self.rows, self.rows.fittable & ~np.isnan(self.errors[:, -1])
-        window, ends = WINDOW_DAYS * clock.TICKS_PER_DAY, rows.known_until[wanted]
+        """Of one site: batches of Gram matrices, their scales, and the wanted rows."""
+        rows, known, matrix = self.rows, self.rows.fittable, self.errors[0, self.places]
         for batch, grams, totals in rolling_grams(
-            self.errors[known], rows.weights[known], rows.ticks[known], ends, window, np.inf
+            matrix[known], rows.weights[known], rows.ticks[known], rows.known_until[wanted], WINDOW, np.inf
         ):
             scales = grams.diagonal(axis1=1, axis2=2).mean(axis=1) / np.where(totals > 0, totals, 1)
-            yield grams, np.where(scales > 0, scales, 1), self.errors[wanted][batch]
+            yield grams, np.where(scales > 0, scales, 1), matrix[wanted][batch]
 
     def corrections(self, wanted: np.ndarray, penalty: float) -> np.ndarray:
-        penalties = np.full(self.errors.shape[1] - 1, penalty)
-        parts = [
-            (penalised_solve(grams, scales, penalties) * own[:, :-1]).sum(axis=1)
-            for grams, scales, own in self.systems(wanted)
-        ]
-        return np.concatenate([np.empty(0), *parts])
+        """(sites, wanted rows). The penalty counts rows of evidence that the coefficients are zero."""
+        rows, penalties = self.rows, np.full(self.places.shape[1] - 1, penalty)
+        examples = Examples(self.errors, self.places, np.atleast_2d(rows.weights * rows.fittable), rows.ticks)
+        coefficients = rolling_ridge(examples, rows.known_until[wanted], WINDOW, np.inf, penalties, is_relative=True)
+        return np.einsum("srk,srk->sr", coefficients, self.errors.take(self.places[wanted, :-1], axis=1))
 
 
 def steps_per_day(layout: Layout) -> int:
@@ -56,10 +60,10 @@ def steps_per_day(layout: Layout) -> int:
     return steps
 
 
-def latest_days(errors: np.ndarray, ticks: np.ndarray, known_until: np.ndarray, layout: Layout) -> np.ndarray:
-    """For each of `known_until`, a series' last day of errors, newest first. A missing one counts as zero."""
+def latest_days(ticks: np.ndarray, known_until: np.ndarray, layout: Layout) -> np.ndarray:
+    """For each of `known_until`, the positions of a series' last day of rows, newest first, or -1."""
     step = length(layout.step or "1d")
     ends, back = np.unique(known_until, return_inverse=True)
     wanted = ends[:, None] - step * np.arange(steps_per_day(layout))
     found = np.searchsorted(ticks, wanted, side="right") - 1
-    return np.where((found >= 0) & (wanted - ticks[found] < step), np.nan_to_num(errors)[found], 0)[back]
+    return np.where((found >= 0) & (wanted - ticks[found] < step), found, -1)[back]

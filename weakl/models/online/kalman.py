@@ -6,7 +6,6 @@ import numpy as np
 from pydantic import Field
 
 from weakl.models.online.explained import Explained
-from weakl.models.slot_fits import Base
 from weakl.settings import Section
 from weakl.terms import scales
 
@@ -32,9 +31,22 @@ class Kalman(Section):
     def inputs(self) -> tuple[str, ...]:
         return (*self.columns, *self.categories)
 
+    @property
+    def drivers(self) -> list[tuple[str, ...]]:
+        return [(), *((name,) for name in self.terms)]
 
-def kalman_forecasts(settings: Kalman, base: Base, known: Explained, asked: Explained, scaled_until: int) -> np.ndarray:
-    """Each asked row from the `known` rows that it knows. Those up to the tick `scaled_until` set the scales."""
+
+def kalman_forecasts(settings: Kalman, known: Explained, asked: Explained, scaled_until: int) -> np.ndarray:
+    """(sites, asked rows), each from the `known` rows that it knows. Those up to `scaled_until` set the scales."""
+    return np.array(
+        [
+            _site_forecasts(settings, known.of_site(site, known.weights[site] > 0), asked.of_site(site), scaled_until)
+            for site in range(len(asked.target))
+        ]
+    )
+
+
+def _site_forecasts(settings: Kalman, known: Explained, asked: Explained, scaled_until: int) -> np.ndarray:
     from weakl import compiled
 
     scaling = known.ticks <= scaled_until
@@ -42,7 +54,7 @@ def kalman_forecasts(settings: Kalman, base: Base, known: Explained, asked: Expl
         return np.full(len(asked.ticks), np.nan)
 
     def regressors(rows: Explained) -> np.ndarray:
-        parts = [base.drivers(rows.effects, [(), *((name,) for name in settings.terms)])]
+        parts = [rows.drivers[driver] for driver in settings.drivers]
         for name in settings.columns:
             usual = known.columns[name][scaling]
             varies = usual.std() > 1e-6 * abs(usual.mean())
@@ -53,7 +65,7 @@ def kalman_forecasts(settings: Kalman, base: Base, known: Explained, asked: Expl
         return np.ascontiguousarray(np.column_stack(parts))
 
     def offset(rows: Explained) -> np.ndarray | float:
-        return rows.forecast(base) if settings.terms else float(known.target[scaling].mean())
+        return rows.forecast if settings.terms else float(known.target[scaling].mean())
 
     matrix = regressors(known)
     noises = np.full(matrix.shape[1], settings.noise)

@@ -1,77 +1,90 @@
-"""What a fleet's job would do: each site's likely status, and one site in full."""
+"""What a fleet's job would do: each site's likely status, its cohorts and their cost, and one site in full."""
 
-import functools
 import tempfile
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from weakl.errors import InputError
+from weakl.fitting.inputs import JobData, layout_on
+from weakl.fitting.survey import Survey
+from weakl.fleet import status
 from weakl.fleet.spool import Spool
-from weakl.runs.fleet import standing
-from weakl.runs.fleet.crew import morning_crew
-from weakl.runs.fleet.modelling import Site
-from weakl.runs.fleet.morning_tasks import Answer, Errand
 from weakl.runs.fleet.plan import FleetPlan
+from weakl.runs.fleet.surveying import Cohort, SurveyedFleet
 from weakl.runs.plan import Plan
-from weakl.runs.series.plan import LoadPlan
-from weakl.search.worker import Workspace
+from weakl.runs.series.plan import SeriesPlan
+from weakl.runtime.local import local_tasks
 from weakl.storage.location import Location
 
-MOST_EXAMPLES = 5
+MOST_EXAMPLES, MOST_COHORTS = 5, 20
+SECONDS_A_BLOCK, SECONDS_A_SHARED_ROW, SECONDS_A_LONE_ROW = 25e-6, 3e-6, 100e-6
+"""By row: what a block's shared work takes, and what each site adds if it shares its fits and if it does not."""
 
 
 def describe_fleet_plan(plan: FleetPlan, describe: Callable[[Plan], dict[str, Any]]) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         split = plan.split(Spool(Location.of(folder)))
-        errands = {
-            name: Errand(
-                site=name,
-                share=split.share(name),
-                facts=plan.table.of(name),
-                content=plan.content,
-                models=Location.of(folder),
-                usual=None,
-            )
-            for name in split.names
-        }
-        with morning_crew(len(errands), None) as crew:
-            task = functools.partial(_look_at, borrows=plan.fleet.borrow)
-            answers = sorted(crew(task, list(errands.values())), key=lambda answer: answer.site)
-        sound = [errands[answer.site] for answer in answers if answer.event == standing.OK]
-        if not sound:
-            raise InputError(f"no site can be fitted. {answers[0].site}: {answers[0].problem}")
-        example, site_plan = _example(sound, plan.most_configs)
+        with local_tasks(len(split.batches(split.names)) // 2, None) as each:
+            fleet = SurveyedFleet(plan, split, each)
+        surveys = list(fleet.surveys.values())
+        usual = [survey for survey in surveys if _status(survey)[0] == status.OK]
+        if not usual:
+            raise InputError(f"no site can be fitted. {surveys[0].site}: {_status(surveys[0])[1]}")
+        example, site_plan = _example(fleet, usual)
+
+    cohorts = fleet.cohorts(
+        {survey.site: survey.choices[0] for survey in surveys if survey.choices and survey.choices[0].is_fitted}
+    )
     described = describe(site_plan)
     for search in described["searches"].values():
-        search["core_seconds"] *= len(sound)
-    statuses = [answer.event or standing.FAILED for answer in answers]
-    odd = [
-        {"site": answer.site, "status": status, "reason": answer.problem}
-        for answer, status in zip(answers, statuses, strict=True)
-        if status != standing.OK
-    ]
-    return described | {"fleet": {"sites": len(answers), "statuses": Counter(statuses), "odd": odd, "example": example}}
+        search["core_seconds"] *= len(cohorts)
+    statuses = {survey.site: _status(survey) for survey in surveys}
+    section = {
+        "sites": len(surveys),
+        "statuses": Counter(found for found, _ in statuses.values()),
+        "odd": [
+            {"site": site, "status": found, "reason": reason}
+            for site, (found, reason) in statuses.items()
+            if found != status.OK
+        ],
+        "example": example,
+        "cohorts": len(cohorts),
+        "cohort_sizes": sorted((len(cohort.sites) for cohort in cohorts), reverse=True)[:MOST_COHORTS],
+        "not_shared": site_plan.model_plan.model.obstacle_to_sharing
+        if plan.fleet.cohorts
+        else "the job does not set `fleet.cohorts`",
+        "core_seconds": sum(map(_seconds, cohorts))
+        + sum(search["core_seconds"] for search in described["searches"].values()),
+    }
+    return described | {"fleet": section}
 
 
-def _look_at(errand: Errand, workspace: Callable[[], Workspace], *, borrows: bool) -> Answer:
-    try:
-        site = Site(job=errand.job, rows=errand.rows(), workspace=workspace, most_configs=0)
-        periods = site.job.parse().periods
-        status, reason = site.readings.obstacle(periods) or (standing.OK, "")
-    except InputError as error:
-        return Answer(errand.site, event=standing.FAILED, problem=str(error))
-    if status == standing.OK and not site.readings.fill(periods) and (own := site.own_periods):
-        status = "late" if not own.is_young else standing.BORROWED if borrows else standing.SHORT
-        reason = f"it has {own.days_before_test} days of readings before its test period"
-    return Answer(errand.site, event=status, problem=reason or None)
+def _status(survey: Survey) -> tuple[str, str]:
+    if survey.problem:
+        return survey.problem
+    choice = survey.choices[0]
+    return "late" if choice.status == status.OK and choice.periods else choice.status, choice.reason
 
 
-def _example(errands: list[Errand], most_configs: int) -> tuple[str, LoadPlan]:
+def _seconds(cohort: Cohort) -> float:
+    """Beside its searches."""
+    if not cohort.shares_fits:
+        return SECONDS_A_LONE_ROW * cohort.rows
+    return cohort.rows * (SECONDS_A_BLOCK * len(cohort.blocks(cohort.sites)) + SECONDS_A_SHARED_ROW * len(cohort.sites))
+
+
+def _example(fleet: SurveyedFleet, surveys: Sequence[Survey]) -> tuple[str, SeriesPlan]:
     refusals = []
-    for errand in errands[:MOST_EXAMPLES]:
+    for survey in surveys[:MOST_EXAMPLES]:
         try:
-            return errand.site, LoadPlan(errand.job.parse(errand.rows()), None, most_configs)
+            job, surveyor = survey.kind.job(fleet.plan.content), fleet.surveyor([survey.site])
+            (cells,) = surveyor.cells(fleet.split.share([survey.site]))
+            model, table = job.model, surveyor.table_of(job, False, cells.opened())
+            layout = layout_on(model.layout, table.step, table.frame[model.layout.time].dt.tz)
+            return survey.site, SeriesPlan(
+                job.job, JobData(table, layout, model.features, model.wanted.request), fleet.plan.most_configs
+            )
         except InputError as error:
-            refusals.append(f"site {errand.site}: {error}")
+            refusals.append(f"site {survey.site}: {error}")
     raise InputError(refusals[0])

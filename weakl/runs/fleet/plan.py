@@ -5,18 +5,13 @@ from typing import Any
 
 import pandas as pd
 
-from weakl.data.features import refuse_late_inputs
-from weakl.errors import InputError, listing, warn
+from weakl.errors import InputError, RunError, listing, warn
+from weakl.fitting.site_job import SiteJob, fleet_section, shared_content
 from weakl.fleet.site_table import read_site_table
 from weakl.fleet.splitting import Split, Splitter, data_files
 from weakl.fleet.spool import Spool
 from weakl.job.schema import Job
-from weakl.runs.fleet.site_job import SiteJob, fleet_section, shared_content
-from weakl.runs.fleet.summary import refuse_too_many_failures
-from weakl.runs.fleet.tables import TableForm
-from weakl.runs.inputs import job_features, term_uses
 from weakl.runs.plan import Plan
-from weakl.runs.series.spaces import online_space, term_space
 
 
 class FleetPlan(Plan):
@@ -31,10 +26,10 @@ class FleetPlan(Plan):
         if given is None and not job.data.path:
             raise InputError("data: the key `path` is missing. Name the data there, or pass --data.")
         data_files(path for source in (*[job.data] * (given is None), *job.data.joined) for path in source.paths)
-        self._check_model(SiteJob(self.content).parse())
+        self.model = SiteJob(self.content).model  # A slip in it would fail every site alike.
         self.table = read_site_table(self.fleet)
-        self.form = TableForm.of(job, in_utc="timezone" in self.table.columns)
-        self.facts = {"fleet": _by_key(self.content)}
+        self.in_utc = "timezone" in self.table.columns
+        self.dependencies = {"fleet": _by_key(self.content)}
         self.data_checksum = ""
         self.data = {}
         self.data_bytes = 0
@@ -49,24 +44,22 @@ class FleetPlan(Plan):
                 f"{listing(self.job.data.paths, 3) or 'the DataFrame'} holds no site. Export the data again."
             )
         if self.fleet.sites and (unlisted := [name for name in names if name not in self.table.rows]):
-            if self.form.in_utc and not self.job.data.timezone:
+            if self.in_utc and not self.job.data.timezone:
                 warn(f"{self.fleet.sites} does not list {listing(unlisted)}, so their days follow UTC. Add their rows.")
             else:
                 warn(f"{self.fleet.sites} does not list {listing(unlisted)}, so they have no labels. Add their rows.")
-        if self.form.in_utc and not self.job.data.timezone:
+        if self.in_utc and not self.job.data.timezone:
             self.content["data"]["timezone"] = "UTC"
         return split
 
     def judge(self, summary: Mapping[str, Any], folder: object) -> None:
-        refuse_too_many_failures(summary["fleet"], folder)
-
-    def _check_model(self, job: Job) -> None:
-        """A slip in the model would fail every site alike."""
-        features, space = job_features(job), term_space(job, job.terms, "terms")[0]
-        if refits := job.combination or job.online:
-            online_space(refits, space, "combination" if job.combination else "online")
-        for name, key in term_uses(space, "terms")[0].items():
-            refuse_late_inputs([name], features, job.layout(), key)
+        section = summary["fleet"]
+        if section["failures"] > section["max_failed"] * section["sites"]:
+            raise RunError(
+                f"{section['failures']:,} of {section['sites']:,} sites are empty or failed, and fleet.max_failed "
+                f"allows a share of {section['max_failed']:g}. The others' results are stored. "
+                f"{folder}/sites.parquet gives each one's reason."
+            )
 
 
 def _by_key(content: dict[str, Any]) -> dict[str, Any]:

@@ -1,82 +1,87 @@
-"""One site's full report. What its model learnt is worked out again from that model, so no run need store it."""
+"""One site's full report. It is worked out again from the site's model, so no run need store it."""
 
-import io
-import tempfile
-import types
-from typing import Any, cast
+from typing import Any
 
-import pandas as pd
+import numpy as np
 
-from weakl.chain.replay import Replay
-from weakl.chain.rows import forecast_rows
-from weakl.chain.sequence import run_chain
-from weakl.chain.spec import MAIN
-from weakl.chain.timeline import Timeline
-from weakl.errors import InputError, suggest
+from weakl.compat import fleet1
+from weakl.data import clock
+from weakl.data.quality.screening import grouped_suspects
+from weakl.errors import InputError, held_warnings, suggest
+from weakl.fitting.backtest import Backtest
+from weakl.fitting.effects import describe_learnt
+from weakl.fitting.periods import describe_rows, period_spans
+from weakl.fitting.site_job import SiteJob
 from weakl.fleet.splitting import site_name
-from weakl.report.page import write_report
-from weakl.runs.fleet.index import Index
-from weakl.runs.fleet.site_job import SiteJob
-from weakl.runs.fleet.site_model import SiteForecaster, open_site
-from weakl.runs.periods import period_spans
-from weakl.runs.progress import Observer, collected_warnings
-from weakl.runs.series.effects import describe_learnt
-from weakl.runs.series.plan import LoadPlan
+from weakl.report.page import SeriesContent, series_page
+from weakl.runs.fleet.records import stored_records
+from weakl.runtime.stored_run import StoredRun
+from weakl.service.cohort_model import CohortModel
+from weakl.service.fleets.index import Index
 from weakl.storage import run_folder
-from weakl.storage.fleet_folder import SiteFiles, file_name
+from weakl.storage.fleet_folder import file_name
 from weakl.storage.location import Location
 
 REPORTS = "reports"
 
 
 def write_site_report(folder: Location, site: str) -> Location:
-    manifest, files = run_folder.read_manifest(folder), SiteFiles(folder, site_name(site))
-    if "fleet" not in manifest["job"]:
+    site, models = site_name(site), folder / run_folder.MODEL
+    if "fleet" not in run_folder.read_manifest(folder)["job"]:
         raise InputError(f"{folder} holds a run of one series. Leave out --site.")
-    if not files.record.is_file():
-        is_finished = (folder / run_folder.SUMMARY).is_file()
-        advice = suggest(site, Index.read(folder / run_folder.MODEL).sites) if is_finished else "Wait for the run."
-        raise InputError(f"{folder} has no backtest of the site `{site}`. {advice}")
-    stored = files.record.read_json()
-    record = stored["record"]
-    model = open_site(files.model) if record["model"] == "fitted" else None
-    if not isinstance(model, SiteForecaster):
-        raise InputError(
-            f"the site `{site}` is {record['status']} and has no fitted model to report: {record['reason']}."
-        )
-    notes = [f"This site is {record['status']}: {record['reason']}."] if record["reason"] else []
-    summary = stored["summary"] | {
-        "title": files.site,
-        "warnings": [*notes, *record["warnings"]],
+    sites = StoredRun(folder).sites.set_index("site")
+    if site not in sites.index:
+        raise InputError(f"{folder} has no backtest of the site `{site}`. {suggest(site, sites.index)}")
+    row, block = sites.loc[site], Index.read(models).serving(models).get(site)
+    if row["model"] != "fitted" or block is None:
+        raise InputError(f"the site `{site}` is {row['status']} and has no fitted model to report: {row['reason']}.")
+
+    content, searched = _job_and_searches(folder, site)
+    with held_warnings():
+        summary, backtest = _backtest(block.only([site]).opened(models), SiteJob(content), searched)
+    notes = [f"This site is {row['status']}: {row['reason']}."] if row["reason"] else []
+    summary |= {
+        "title": site,
+        "warnings": [*notes, *row["warnings"].splitlines()],
         "compute": {"engine": "fleet", "backend": "the fleet's", "retries": 0, "workers": []},
-        "seconds": {"this site": record["seconds"]},
+        "seconds": {"this site": row["seconds"]},
         "versions": {},
     }
-    table = pd.read_parquet(io.BytesIO(files.table(run_folder.FORECASTS).read())).drop(columns="site")
-    for name in table.select_dtypes("datetimetz"):
-        table[name] = table[name].dt.tz_convert(record["zone"])
-    with tempfile.TemporaryDirectory() as name:
-        alone = Location.of(name)
-        job = stored["job"] | {"title": files.site}
-        (alone / run_folder.MANIFEST).write_json({"format": run_folder.FORMAT, "job": job, "searches": {}})
-        (alone / run_folder.FORECASTS).write(table.to_parquet(index=False))
-        (alone / run_folder.EFFECTS).write_json(_learnt(model, SiteJob(stored["job"])))
-        page = write_report(alone, summary).read()
-    report = folder / REPORTS / f"{file_name(files.site)}.html"
-    report.write(page)
+    shown = SeriesContent.of_results(summary, backtest.table(), describe_learnt(backtest.replay, backtest.span))
+    report = folder / REPORTS / f"{file_name(site)}.html"
+    report.write(series_page(site, content, shown))
     return report
 
 
-def _learnt(model: SiteForecaster, job: SiteJob) -> dict[str, Any]:
-    spec = model.spec
-    timeline = Timeline(model.rows, spec.preparation, model.vintages)
-    start = spec.periods.validation[0]
-    with collected_warnings(Observer()):
-        replay = run_chain(Replay(spec=spec, timeline=timeline, asked=forecast_rows(timeline, start), since=start))
-    plan = types.SimpleNamespace(
-        periods=spec.periods,
-        slots={MAIN: replay.inputs.slot_rows(spec.inputs(MAIN))},
-        layout=timeline.layout,
-        spans=period_spans(job.parse(), timeline.zone),
-    )
-    return describe_learnt(cast(LoadPlan, plan), replay)
+def _job_and_searches(folder: Location, site: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    for record in stored_records(folder):
+        if site in record.results:
+            return record.job, record.sections
+    if released := fleet1.stored_record(folder, site):
+        return released["job"], {
+            name: own for name, own in released["summary"].items() if isinstance(own, dict) and "best" in own
+        }
+    raise InputError(f"{folder} has lost the record of the site `{site}`. Run the job again.")
+
+
+def _backtest(model: CohortModel, site_job: SiteJob, searched: dict[str, Any]) -> tuple[dict[str, Any], Backtest]:
+    """The model keeps only the columns that its forecasts read, so others flag no days here."""
+    kept = {*model.recent.frame, *model.spec.preparation.features}
+    job = site_job.changed(
+        evaluation={"without": [name for name in site_job.job.evaluation.without if name in kept]}
+    ).job
+    spans, layout = period_spans(job, model.zone), model.layout
+    replay = model.replayed(clock.BEGINNING, min(spans["test"][1], int(model.last[0]) + 1))
+    backtest, timeline = Backtest(job, replay), replay.timeline
+    has_actual = ~np.isnan(timeline.target[0])
+    counts = {
+        name: int((has_actual & (timeline.ticks >= start) & (timeline.ticks < end)).sum())
+        for name, (start, end) in spans.items()
+    }
+    data = describe_rows([], timeline.times, counts) | {
+        "target": layout.target,
+        "step": layout.step,
+        "timezone": layout.timezone,
+    }
+    data |= {"slots": len(timeline.slots), "suspect": grouped_suspects(timeline.suspects())}
+    return backtest.sections(searched) | {"data": data}, backtest

@@ -1,76 +1,107 @@
 """A fleet's table of sites, and its sections of the summary."""
 
-import dataclasses
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from weakl.errors import RunError, listing, warn
+from weakl.errors import listing, warn
 from weakl.evaluation.metrics import finite_or_none
+from weakl.fleet import status
+from weakl.fleet.reading import FleetFormat
 from weakl.fleet.site_table import SiteTable
 from weakl.job.schema import Job
-from weakl.runs.fleet import standing
-from weakl.runs.fleet.modelling import Usual
-from weakl.runs.fleet.record import ERRORS, Record
+from weakl.runs.fleet.records import COUNTS, ERRORS, SiteResult
+from weakl.runs.fleet.rounds import Outcome
 
-COUNTS = ("test_rows", "substituted_rows", "suspect_readings")
 SPREAD = {"lowest": 0, "q10": 0.1, "median": 0.5, "q90": 0.9, "highest": 1}
+NO_RESULT = SiteResult(key="", errors={}, stages={}, counts={}, warnings=[])
 
 
-def with_the_dead_marked(records: Sequence[Record]) -> list[Record]:
-    """A site is also dead if its readings stopped changing long before those of most others did."""
-    changes = pd.Series([record.last_change for record in records], dtype="datetime64[us]")
-    is_dead = changes < changes.dropna().quantile(0.75, interpolation="higher") - standing.DEAD_AFTER
-    return [
-        dataclasses.replace(record, status=standing.DEAD, reason=record.death)
-        if dead and record.status != standing.FAILED
-        else record
-        for record, dead in zip(records, is_dead, strict=True)
-    ]
-
-
-def site_table(records: Sequence[Record], table: SiteTable, labels: Sequence[str]) -> pd.DataFrame:
-    def texts(values: Any) -> Any:
-        return pd.array(list(values), "str")
-
+def site_table(outcomes: Mapping[str, Outcome], table: SiteTable, labels: Sequence[str], job: Job) -> pd.DataFrame:
+    """sites.parquet."""
+    every, results = list(outcomes.values()), list(map(_result, outcomes.values()))
+    statuses, reasons = zip(*_statuses(every), strict=True)
     columns = {
-        name: texts(getattr(record, name) for record in records) for name in ("site", "status", "reason", "model")
+        "site": _texts(outcomes),
+        "status": _texts(statuses),
+        "reason": _texts(reasons),
+        "model": _texts(map(_model, every)),
     }
-    columns |= {name: np.array([record.errors.get(name) for record in records], float) for name in ERRORS}
-    columns |= {name: np.array([record.counts.get(name, 0) for record in records]) for name in COUNTS}
-    for name in ("first", "last", "test_start"):
-        columns[name] = pd.to_datetime([getattr(record, name) for record in records], format="ISO8601").as_unit("us")
-    columns["warnings"] = texts("\n".join(record.warnings) for record in records)
-    columns["seconds"] = np.array([record.seconds for record in records])
+    columns |= {name: np.array([result.errors.get(name) for result in results], float) for name in ERRORS}
+    columns |= {name: np.array([result.counts.get(name, 0) for result in results]) for name in COUNTS}
+    starts = [
+        (own.choice.periods or dict(job.periods))["test"][0] if _model(own) == "fitted" else None for own in every
+    ]
+    for name, times in (
+        ("first", [own.survey.first for own in every]),
+        ("last", [own.survey.last for own in every]),
+        ("test_start", starts),
+    ):
+        columns[name] = pd.to_datetime(times, format="ISO8601").as_unit("us")
+    columns["warnings"] = _texts("\n".join(result.warnings) for result in results)
+    columns["seconds"] = np.array(
+        [own.record.seconds / len(own.record.results) if own.record else 0.0 for own in every]
+    )
     for label in labels:
-        columns.setdefault(label, texts(table.of(record.site).labels.get(label) for record in records))
+        columns.setdefault(label, _texts(table.of(site).labels.get(label) for site in outcomes))
     return pd.DataFrame(columns)
 
 
-def describe_fleet(records: Sequence[Record], max_failed: float) -> dict[str, Any]:
+def _texts(values: Iterable[str | None]) -> Any:
+    return pd.array(list(values), "str")
+
+
+def _result(outcome: Outcome) -> SiteResult:
+    return outcome.record.results[outcome.survey.site] if outcome.record else NO_RESULT
+
+
+def _model(outcome: Outcome) -> str:
+    return "none" if outcome.record is None else "fitted" if outcome.choice.is_fitted else "fallback"
+
+
+def _statuses(outcomes: Sequence[Outcome]) -> list[tuple[str, str]]:
+    """With their reasons. A site is also dead if its readings stopped changing long before those of most others."""
+    changes = pd.Series([outcome.survey.last_change for outcome in outcomes], dtype="datetime64[us]")
+    is_dead = changes < changes.dropna().quantile(0.75, interpolation="higher") - pd.Timedelta(status.DEAD_AFTER, "us")
+    return [
+        (status.DEAD, own.survey.death)
+        if dead and own.choice.status != status.FAILED
+        else (own.choice.status, _reason(own))
+        for own, dead in zip(outcomes, is_dead, strict=True)
+    ]
+
+
+def _reason(outcome: Outcome) -> str:
+    reason, record = outcome.choice.reason, outcome.record
+    if record and record.donors:
+        reason += f", and borrows from {listing(record.donors)}"
+    lacking = listing((f"`{name}`" for name in (record.lacking if record and outcome.choice.is_fitted else ())), 4)
+    return "; ".join(filter(None, [reason, lacking and f"its model does without {lacking}, which it lacks"]))
+
+
+def describe_fleet(outcomes: Mapping[str, Outcome], sites: pd.DataFrame, max_failed: float) -> dict[str, Any]:
     """Each stage's `test` pools the sites' test rows. `fleet.spread` has each site count once."""
-    statuses = Counter(record.status for record in records)
-    for status in (standing.FAILED, standing.EMPTY, standing.DEAD, standing.CONSTANT):
-        if named := [f"{record.site} ({record.reason})" for record in records if record.status == status]:
-            warn(f"{len(named):,} {status} site(s): {listing(named, 3)}. See sites.parquet.")
-    if lost := [record.site for record in records if record.lost_updates and not record.is_reused]:
-        warn(f"The models of {listing(lost)} had later actuals than the data. Give those rows to `weakl update` again.")
-    errors = pd.DataFrame([record.errors for record in records], columns=list(ERRORS), dtype=float)
-    stages = dict.fromkeys(name for record in records for name in record.stages)
+    statuses, results = Counter(sites["status"]), list(map(_result, outcomes.values()))
+    for name in (status.FAILED, status.EMPTY, status.DEAD, status.CONSTANT):
+        if named := [f"{row.site} ({row.reason})" for row in sites[sites["status"] == name].itertuples()]:
+            warn(f"{len(named):,} {name} site(s): {listing(named, 3)}. See sites.parquet.")
+    stages = dict.fromkeys(name for result in results for name in result.stages)
+    records = {own.record.name: own.record for own in outcomes.values() if own.record}
     return {
-        **{name: _pooled([record.stages[name] for record in records if name in record.stages]) for name in stages},
+        **{name: _pooled([result.stages[name] for result in results if name in result.stages]) for name in stages},
         "fleet": {
-            "sites": len(records),
-            "reused": sum(record.is_reused for record in records),
-            "statuses": {status: statuses[status] for status in standing.STATUSES if statuses[status]},
-            "failures": sum(statuses[status] for status in standing.FAILURES),
+            "sites": len(outcomes),
+            "blocks": len(records),
+            "reused": sum(outcome.is_reused for outcome in outcomes.values()),
+            "statuses": {name: statuses[name] for name in status.STATUSES if statuses[name]},
+            "failures": sum(statuses[name] for name in status.FAILURES),
             "max_failed": max_failed,
-            "weather_ahead": sorted({name for record in records for name in record.weather_ahead}),
+            "weather_ahead": sorted({name for record in records.values() for name in record.weather_ahead}),
             "spread": {
-                name: {key: finite_or_none(errors[name].quantile(level)) for key, level in SPREAD.items()}
+                name: {key: finite_or_none(sites[name].quantile(level)) for key, level in SPREAD.items()}
                 for name in ("mape", "skill", "coverage")
             },
         },
@@ -91,23 +122,15 @@ def _pooled(by_site: Sequence[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
-def describe_data(records: Sequence[Record], job: Job, usual: Usual | None) -> dict[str, Any]:
+def describe_data(outcomes: Mapping[str, Outcome], job: Job, usual: FleetFormat | None) -> dict[str, Any]:
+    surveys = [outcome.survey for outcome in outcomes.values()]
     return {
         "notes": [],
         "target": job.data.target,
         "step": usual and usual.step,
-        "sites": len(records),
-        "rows": sum(record.readings for record in records),
-        "first": min((record.first for record in records if record.first), default=None),
-        "last": max((record.last for record in records if record.last), default=None),
-        "suspect_readings": sum(record.counts.get("suspect_readings", 0) for record in records),
+        "sites": len(surveys),
+        "rows": sum(survey.readings for survey in surveys),
+        "first": min((survey.first for survey in surveys if survey.first), default=None),
+        "last": max((survey.last for survey in surveys if survey.last), default=None),
+        "suspect_readings": sum(_result(outcome).counts.get("suspect_readings", 0) for outcome in outcomes.values()),
     }
-
-
-def refuse_too_many_failures(section: dict[str, Any], folder: object) -> None:
-    if section["failures"] > section["max_failed"] * section["sites"]:
-        raise RunError(
-            f"{section['failures']:,} of {section['sites']:,} sites are empty or failed, and fleet.max_failed "
-            f"allows a share of {section['max_failed']:g}. The others' results are stored. "
-            f"{folder}/sites.parquet gives each one's reason."
-        )

@@ -1,86 +1,86 @@
-"""The backtest of a fleet's totals, from its sites' stored tracks."""
+"""The backtest of a fleet's totals, from its blocks' sums."""
 
-import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
+from weakl.chain.spec import FORECAST
+from weakl.compat import fleet1
 from weakl.errors import RunError
-from weakl.evaluation.intervals import interval_scores
 from weakl.evaluation.metrics import errors_of
-from weakl.job.schema import Job
+from weakl.fitting.backtest import errors_by_lead, quantile_scores
+from weakl.fitting.periods import period_spans
+from weakl.fleet.sums import Sums, Total
+from weakl.fleet.tables import in_fleet_zone
+from weakl.runs.fleet.earlier import RELEASED
 from weakl.runs.fleet.plan import FleetPlan
-from weakl.runs.fleet.record import Record
-from weakl.runs.periods import period_spans
-from weakl.runs.session import Session
-from weakl.search.search import Crash
-from weakl.search.worker import Workspace
-from weakl.service.sums.totals import Group, Sum, TotalsForm, groups_of
-from weakl.service.sums.tracks import Track
+from weakl.runs.fleet.records import BlockRecord
+from weakl.runs.fleet.results import compact_parquet
+from weakl.runs.fleet.rounds import Outcome
+from weakl.service.fleets.totals import StoredTotals, TotalsClock
 from weakl.storage import run_folder
-from weakl.storage.fleet_folder import SiteFiles, file_name
+from weakl.storage.fleet_folder import BlockFiles
 from weakl.storage.location import Location
 
+FILE = "totals.parquet"
 
-def totals_form(job: Job, zone: object) -> TotalsForm:
-    lower = job.limits.lower if job.limits else None
-    return TotalsForm(
-        zone=zone,
-        has_leads=job.layout().availability.has_leads,
-        intervals=job.intervals,
-        never_negative=lower is not None and lower >= 0,
+
+def write_totals(
+    plan: FleetPlan,
+    folder: Location,
+    outcomes: Mapping[str, Outcome],
+    totals_of: Callable[[str], list[Total]],
+    step: str,
+) -> tuple[list[dict[str, Any]], StoredTotals]:
+    """Returns each total's errors, and the state from which the mornings go on."""
+    job, has_leads = plan.job, plan.job.layout().availability.has_leads
+    summed = {site: outcome.record for site, outcome in outcomes.items() if outcome.record and totals_of(site)}
+    records = sorted({record.name: record for record in summed.values()}.values(), key=lambda record: record.name)
+
+    def sums_of(record: BlockRecord) -> Sums:
+        if record.context == RELEASED:
+            return fleet1.sums(folder, record.model.sites[0], totals_of(record.model.sites[0]), has_leads)
+        file = BlockFiles(folder, record.name).sums
+        try:
+            return Sums.from_bytes(file.read())
+        except (OSError, ValueError, KeyError) as error:
+            raise RunError(f"{file} cannot be read ({error}). Delete it, and run the same command again.") from None
+
+    sums, zones = Sums.added(map(sums_of, records)), {record.zone for record in records}
+    described: list[dict[str, Any]] = []
+    tables, state = {}, StoredTotals()
+    if len(sums.ticks):
+        timing = TotalsClock.of(plan.content, step, zones)
+        state, found = StoredTotals().settled(timing, sums, min(record.since for record in records))
+        # Days start at other instants in other zones. A total begins when all its sites' do.
+        starts, ends = zip(*(period_spans(job, zone)["test"] for zone in zones), strict=True)
+        replay = found.replay
+        rows = (replay.ticks >= max(starts)) & (replay.ticks < min(ends)) & (replay.rows.opens >= min(starts))
+        kept = found.whole(rows, by_issue=True) if has_leads and len(zones) > 1 else (found.sites > 0) & rows
+        tables = {
+            run_folder.TOTALS: found.table(kept, with_actuals=True),
+            run_folder.TOTAL_DAYS: found.days(kept, with_actuals=True),
+        }
+        by_total = dict(list(tables[run_folder.TOTALS].dropna(subset="actual").groupby(list(Total._fields))))
+        counts = np.unique(
+            [found.totals.index(total) for site in summed for total in totals_of(site)], return_counts=True
+        )[1]
+        for total, count in zip(found.totals, counts.tolist(), strict=True):
+            scored = by_total.get(total, tables[run_folder.TOTALS][:0])
+            described.append(
+                {**total._asdict(), "sites": count} | _errors(plan, {name: scored[name].to_numpy() for name in scored})
+            )
+    for name in (run_folder.TOTALS, run_folder.TOTAL_DAYS):
+        if (table := tables.get(name)) is not None:
+            (folder / name / FILE).write(compact_parquet(in_fleet_zone(table, plan.in_utc)))
+        for other in set((folder / name).names()) - ({FILE} if table is not None else set()):
+            (folder / name / other).delete()
+    return described, state
+
+
+def _errors(plan: FleetPlan, table: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    errors = {"test": errors_of(table["actual"], table[FORECAST])} | quantile_scores(
+        plan.job, table, np.ones(len(table["actual"]), bool)
     )
-
-
-def write_totals(plan: FleetPlan, session: Session, records: Sequence[Record]) -> list[dict[str, Any]]:
-    """Returns each total's errors. A worker takes a whole total."""
-    members: dict[Group, list[Record]] = {}
-    for record in records:
-        for group in groups_of(plan.table.of(record.site).labels, plan.fleet.totals):
-            members.setdefault(group, []).append(record)
-    orders = [(group, [(record.site, record.zone) for record in sites]) for group, sites in members.items()]
-    folder = session.folder.location
-    task = functools.partial(_write_total, folder=folder, job=plan.job, in_utc=plan.form.in_utc)
-    described = {}
-    for number, outcome in session.pool("totals", [group.name for group in members], orders).each(task):
-        if isinstance(outcome, Crash):
-            raise RunError(f"the total `{outcome.slot}` crashed: {outcome.reason} The sites are kept.")
-        described[number] = outcome
-    ours = {_file_name(group) for group in members}
-    for name in set((folder / run_folder.TOTALS).names()) - ours:
-        (folder / run_folder.TOTALS / name).delete()
-    return sorted(described.values(), key=lambda total: Group(total["label"], total["name"]).rank)
-
-
-def _file_name(group: Group) -> str:
-    return f"{file_name(repr(tuple(group)))}.parquet"
-
-
-def _write_total(workspace: Workspace, folder: Location, job: Job, in_utc: bool) -> dict[str, Any]:
-    group, sites = workspace.data
-    summed = Sum()
-    for site, _ in sites:
-        summed.add(Track.from_bytes(SiteFiles(folder, site).track.read()))
-    total = summed.total()
-    track, counts = total.track, total.sites
-    zones = {zone for _, zone in sites}
-    form = totals_form(job, "UTC" if in_utc else sites[0][1])
-    # Days start at other instants in other zones. A total begins when all its sites' do.
-    spans = [period_spans(job, zone)["test"] for zone in zones]
-    start, end = max(span[0] for span in spans), min(span[1] for span in spans)
-    shown = (track.ticks >= start) & (track.ticks < end)
-    if form.has_leads:
-        first_of_issue = pd.Series(track.ticks).groupby(track.keys >> 32).transform("min").to_numpy()
-        shown &= first_of_issue >= min(span[0] for span in spans)
-        if len(zones) > 1:
-            shown &= counts == pd.Series(counts).groupby(track.keys >> 32).transform("max").to_numpy()
-    table = form.table(group, total, shown)
-    (folder / run_folder.TOTALS / _file_name(group)).write(table.to_parquet(index=False))
-    scored = table.dropna(subset="actual")
-    actual = scored["actual"].to_numpy()
-    described = {**group._asdict(), "sites": len(sites), "test": errors_of(actual, scored["forecast"].to_numpy())}
-    if job.intervals:
-        quantiles = scored[job.intervals.names].to_numpy()
-        described["intervals"] = interval_scores(actual, quantiles, job.intervals.quantiles)
-    return described
+    return errors | ({"by_lead": errors_by_lead(plan.job, table)} if "lead_hours" in table else {})

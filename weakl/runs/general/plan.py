@@ -10,12 +10,13 @@ from weakl.data.columns import Columns, complete_rows, take, to_columns
 from weakl.data.features import refuse_late_inputs
 from weakl.errors import InputError, warn
 from weakl.estimators.general import CONSTRAINTS, GeneralSystem
+from weakl.fitting.inputs import JobData, job_features, member_dependencies, read_inputs, term_uses, wanted_columns
+from weakl.fitting.periods import describe_rows, period_spans, refuse_zeros_under_mape, split_periods
+from weakl.fitting.spaces import guessed_kinds, settled
 from weakl.job import options
 from weakl.job.schema import General, Job
 from weakl.models.general.constraints import Constraint
-from weakl.runs.inputs import Inputs, job_features, member_facts, read_inputs, term_uses
-from weakl.runs.periods import period_spans, refuse_zeros_under_mape, split_periods
-from weakl.runs.plan import Plan, describe_rows, guessed_kinds, settled
+from weakl.runs.plan import Plan
 from weakl.search.box import Box, axis_name
 from weakl.search.joint_stages import GeneralStage, SplitColumns
 from weakl.search.space import Space
@@ -58,14 +59,14 @@ class GeneralPlan(Plan):
         self.split = SplitColumns(take(columns, self.rows.train), take(columns, validation))
 
         kinds = guessed_kinds(space, [self.split.fitted])
-        self.facts = {NAME: self._facts(space, constraints, columns)}
+        self.dependencies = {NAME: self._dependencies(space, constraints, columns)}
         self.data_bytes = int(self.frame.memory_usage().sum())
-        self.data_checksum = fingerprint(self.inputs.facts(columns, None, clock.FOREVER), *kinds.items())
+        self.data_checksum = fingerprint(self.inputs.checksums(columns, None, clock.FOREVER), *kinds.items())
         self.data = describe_rows(self.inputs.table.notes, self.times, self.rows.counts)
         self.data |= {"step": self.inputs.table.step, "dropped_rows": dropped}
         self._plan_search(settled(space, kinds), constraints, Box.of(term_grid.by_axis | constraint_axes))
 
-    def _read(self, space: Space, given: pd.DataFrame | None) -> Inputs:
+    def _read(self, space: Space, given: pd.DataFrame | None) -> JobData:
         job = self.job
         first, *others = self.outputs
         layout = dataclasses.replace(
@@ -74,25 +75,25 @@ class GeneralPlan(Plan):
         uses, numeric = term_uses(space, TERMS_KEY)
         for name, key in uses.items():
             refuse_late_inputs([name], job_features(job), layout, key)
-        return read_inputs(job, layout, uses, {*numeric, *others}, given)
+        return read_inputs(job, layout, wanted_columns(job, layout, uses, {*numeric, *others}), given)
 
-    def _facts(self, space: Space, constraints: dict[str, Constraint], columns: Columns) -> dict[str, Any]:
+    def _dependencies(self, space: Space, constraints: dict[str, Constraint], columns: Columns) -> dict[str, Any]:
         spans = period_spans(self.job, self.times.tz)
         counts = self.rows.counts
         return {
-            **self._common_facts(),
-            **member_facts(space, TERMS_KEY),
+            **self._common_dependencies(),
+            **member_dependencies(space, TERMS_KEY),
             **{f"general.{key}": getattr(self.section, key) for key in MODEL_SETTINGS},
             "general.constraints": [
                 [name, constraint.to_dict() | {"penalty": None}] for name, constraint in constraints.items()
             ],
-            **self.inputs.facts(columns, spans["train"][0], spans["validation"][1]),
+            **self.inputs.checksums(columns, spans["train"][0], spans["validation"][1]),
             "the rows that are known in time": [counts["train"], counts["validation"]],
         }
 
     def _plan_search(self, space: Space, constraints: dict[str, Constraint], grid: Box) -> None:
         stage = GeneralStage(
-            key=fingerprint(self.facts[NAME]),
+            key=fingerprint(self.dependencies[NAME]),
             space=space,
             outputs={output: [f"{output}.{name}" for name in terms] for output, terms in self.section.outputs.items()},
             constraints=constraints,

@@ -9,8 +9,8 @@ import numpy as np
 from weakl.estimators.general import GeneralModel
 from weakl.evaluation.metrics import errors_of
 from weakl.evaluation.scorecard import PERSISTENCE
+from weakl.fitting.results import Results, persistence
 from weakl.runs.general.plan import NAME, GeneralPlan
-from weakl.runs.results import Results, persistence
 from weakl.runs.session import Session
 from weakl.search.box import Config, axis_name
 from weakl.search.joint_stages import GeneralStage

@@ -8,14 +8,15 @@ import pandas as pd
 from weakl.data import clock
 from weakl.errors import InputError, listing, suggest
 from weakl.estimators.hierarchy import HierarchicalModel, fitted_rows
+from weakl.fitting.inputs import build_term, checksum, member_dependencies, term_uses
+from weakl.fitting.periods import describe_rows, refuse_zeros_under_mape, split_periods
+from weakl.fitting.spaces import guessed_kinds, settled
 from weakl.job import options
 from weakl.job.schema import Job, Method
 from weakl.models.hierarchy.node_models import BOTTOM_ONLY, METHODS
 from weakl.models.hierarchy.panel import lag_of
 from weakl.runs.hierarchy.reading import read_hierarchy, read_series
-from weakl.runs.inputs import build_term, checksum, member_facts, term_uses
-from weakl.runs.periods import refuse_zeros_under_mape, split_periods
-from weakl.runs.plan import Plan, describe_rows, guessed_kinds, settled
+from weakl.runs.plan import Plan
 from weakl.search.box import Box, axis_name
 from weakl.search.joint_stages import RIDGE, TRANSFER, WEIGHTS, HierarchyStage
 from weakl.storage.run_folder import ROWS_FACT, fingerprint
@@ -53,9 +54,9 @@ class HierarchyPlan(Plan):
         self.data_bytes = self.panel.values.nbytes
         self.data = describe_rows(table.notes, self.times, self.rows.counts)
         self.data |= {"nodes": len(self.hierarchy.nodes), "levels": self.hierarchy.levels}
-        facts = self._shared_facts()
-        self.facts = {
-            method: facts | {f"hierarchy.{method}.transfer_weights": self.shares(method)} for method in methods
+        dependencies = self._shared_facts()
+        self.dependencies = {
+            method: dependencies | {f"hierarchy.{method}.transfer_weights": self.shares(method)} for method in methods
         }
         revisions = [revision for method in methods for revision in self._plan_search(method, term_grid)]
         every_value = [checksum(values) for values in (self.panel.values, *self.panel.inputs.values())]
@@ -82,8 +83,8 @@ class HierarchyPlan(Plan):
         panel = self.panel
         used = slice(0, np.flatnonzero(self.rows.validation)[-1] + 1)
         return {
-            **self._common_facts(),
-            **member_facts(self.space, "terms"),
+            **self._common_dependencies(),
+            **member_dependencies(self.space, "terms"),
             "the hierarchy": fingerprint(self.hierarchy.to_dict()),
             "hierarchy.lags": self.section.lags,
             "hierarchy.intercept": self.section.intercept,
@@ -93,7 +94,7 @@ class HierarchyPlan(Plan):
         }
 
     def _plan_search(self, method: str, term_grid: Box) -> list[Any]:
-        """Returns what the method's model depends on besides its facts."""
+        """Returns what the method's model depends on besides its dependencies."""
         panel = self.panel
         train = self.rows.train
         inputs = Terms(self.space.members).inputs
@@ -101,13 +102,13 @@ class HierarchyPlan(Plan):
         by_node = [panel.columns(node, inputs, train) for node in range(first_node, len(panel.values))]
         kinds = guessed_kinds(self.space, by_node)
         space = settled(self.space, kinds)
-        # Where the nodes alone would guess alike, the kinds follow from the facts and need no place in the key.
+        # Where the nodes alone would guess alike, the kinds follow from the dependencies and need no place in the key.
         revisions: list[Any] = [kinds] if any(guessed_kinds(self.space, [node]) != kinds for node in by_node) else []
         if (self.section.intercept or space.members) and not _are_moderate(panel.values[:, train]):
             revisions.append("scaled")
         width = self.section.lags + sum(2 * getattr(term, "modes", 1) for term in space.members)
         stage = HierarchyStage(
-            key=fingerprint(method, self.facts[method], *revisions),
+            key=fingerprint(method, self.dependencies[method], *revisions),
             hierarchy=self.hierarchy,
             method=method,
             formula=self.model(method, terms=space.members)._formula(),

@@ -8,10 +8,10 @@ import pandas as pd
 
 from weakl.estimators.hierarchy import HierarchicalModel
 from weakl.evaluation.scorecard import PERSISTENCE, scorecard_by_level
+from weakl.fitting.results import Results
 from weakl.models.hierarchy.node_models import BASELINES
 from weakl.models.hierarchy.structure import ALL_LEVELS
 from weakl.runs.hierarchy.plan import HierarchyPlan
-from weakl.runs.results import Results
 from weakl.runs.session import Session
 from weakl.search.box import Config, axis_name
 from weakl.search.joint_stages import RIDGE, TRANSFER, WEIGHTS, HierarchyStage, SplitPanel

@@ -1,1 +1,1 @@
-"""The run of one load forecaster."""
+"""The run of one series."""

@@ -1,0 +1,159 @@
+"""A fleet of cohorts: how they are found, what may not move a site, and mornings that equal the backtest."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import weakl
+from tests.fleet.fleets import DAYS, in_order, job, long, of_site, run, site
+from weakl.fitting.cohort import CohortJob
+from weakl.fleet import cohorts
+from weakl.job.file import JobFile
+from weakl.runs.check import describe_plan
+from weakl.runs.fleet import rounds
+from weakl.runs.run import plan_job
+from weakl.service.ledger import Ledger
+
+pytestmark = [pytest.mark.usefixtures("no_processes"), pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
+
+JOB = job(fleet={"cohorts": True}, refit={"robust": True})
+SIZES = {"a": 1, "b": 0.01, "c": 30, "d": 2, "e": 5}
+OUTPUTS = ["forecast", "q05", "q95"]
+
+
+def days(first, last):
+    return long(*(site(name, size, first, last) for name, size in SIZES.items()))
+
+
+@pytest.fixture(scope="module")
+def early(tmp_path_factory, no_processes):
+    run(JOB, folder := tmp_path_factory.mktemp("early"), days(0, 120))
+    return folder
+
+
+def test_check_counts_the_cohorts_and_says_what_keeps_sites_apart():
+    def described(tables):
+        warmer = site("warmer").eval("temperature = temperature + 1")
+        data = long(days(0, DAYS).drop(index=[40, 333]), warmer)
+        return describe_plan(plan_job(JobFile.open(tables), data)[0])["fleet"]
+
+    shared, apart = described(JOB), described(job())
+    assert (shared["cohort_sizes"], shared["not_shared"]) == ([5, 1], None)
+    assert apart["cohorts"] == 6 and "fleet.cohorts" in apart["not_shared"]
+    assert 0 < shared["core_seconds"] < apart["core_seconds"]
+
+
+def test_the_layout_of_the_file_does_not_matter(early, tmp_path):
+    wide = days(0, 120).pivot(index=["time", "temperature"], columns="site", values="load").reset_index()
+    found = run(JOB | {"fleet": {"cohorts": True, "columns": list(SIZES)}}, tmp_path, wide)
+    assert found.summary["fleet"]["blocks"] == 1
+    pd.testing.assert_frame_equal(found.forecasts, weakl.load_run(early).forecasts, check_exact=True)
+
+
+def test_weather_that_differs_in_one_cell_is_not_shared(tmp_path):
+    data = days(0, 120)
+    cell = data.index[data["site"].eq("c") & data["time"].eq("2021-04-27")]
+    data.loc[cell, "temperature"] += 3
+    found = run(JOB, tmp_path, data)
+    assert found.summary["fleet"]["blocks"] == 2
+    alone = run(JOB, tmp_path / "alone", data[data["site"] == "c"])
+    pd.testing.assert_frame_equal(of_site(found.forecasts, "c"), of_site(alone.forecasts, "c"))
+
+
+def test_how_a_cohort_is_cut_into_blocks_moves_no_site(tmp_path, monkeypatch):
+    monkeypatch.setattr(rounds, "MOST_SAMPLED_SITES", 2)
+    monkeypatch.setattr(cohorts, "MOST_BLOCK_SITES", 3)
+    expected = run(JOB, tmp_path / "two blocks", days(0, 120))
+    monkeypatch.setattr(cohorts, "MOST_BLOCK_SITES", 2)
+    found = run(JOB, tmp_path / "three blocks", days(0, 120))
+    assert found.summary["fleet"]["blocks"] == 3
+    pd.testing.assert_frame_equal(in_order(found.forecasts), in_order(expected.forecasts), rtol=1e-9)
+    pd.testing.assert_frame_equal(found.totals, expected.totals, rtol=1e-9)
+
+
+def test_a_site_that_is_added_or_broken_later_moves_no_other(early, tmp_path):
+    out, expected = shutil.copytree(early, tmp_path / "run"), weakl.load_run(early).forecasts
+    added = site("added", last=120).eval("load = load * temperature")
+    data = long(days(0, 120), added).astype({"load": object})
+    data.loc[data.index[data["site"] == "b"][30], "load"] = "oops"
+    again = run(JOB, out, data)
+    assert again.sites.set_index("site")["status"][["added", "b"]].tolist() == ["ok", "failed"]
+    for name in "acde":
+        pd.testing.assert_frame_equal(of_site(again.forecasts, name), of_site(expected, name), rtol=1e-10)
+
+
+def test_a_fault_of_the_worker_replaces_no_fitted_model(early, tmp_path, monkeypatch):
+    def out_of_memory(self, *arguments):
+        if self.choice.is_fitted:
+            raise MemoryError
+        return backtest(self, *arguments)
+
+    out, coming = shutil.copytree(early, tmp_path / "run"), days(120, 121).drop(columns="load")
+    expected, backtest = weakl.load_model(out).forecast(coming), CohortJob.backtest
+    with monkeypatch.context() as patch, pytest.raises(weakl.RunError, match="5 of 5 sites"):
+        patch.setattr(CohortJob, "backtest", out_of_memory)
+        run(JOB, out, days(0, 121))
+    pd.testing.assert_frame_equal(weakl.load_model(out).forecast(coming), expected)
+    assert set(run(JOB, out, days(0, 121)).sites["status"]) == {"ok"}
+
+
+@pytest.mark.slow
+def test_faulty_mornings_equal_the_backtest_for_sites_and_totals(early, tmp_path):
+    data = days(0, DAYS)
+    day = (data["time"] - data["time"].min()).dt.days
+    data.loc[data["site"].eq("a") & day.between(124, 126), "load"] = np.nan
+    data.loc[data["site"].eq("c") & day.eq(131), "load"] *= 1000
+    expected = run(JOB, tmp_path / "whole", data)
+    fleet = weakl.load_model(shutil.copytree(early, tmp_path / "run"))
+    # One site's day 122 comes three weeks late, and another's day 133 is wrong until the next morning.
+    is_late, is_revised = data["site"].eq("d") & day.eq(122), data["site"].eq("e") & day.eq(133)
+    for number in range(120, DAYS - 1):
+        first = data.assign(load=data["load"].mask(is_revised, 1.1 * data["load"]))[day.eq(number) & ~is_late]
+        fleet.update(pd.concat([first, data[is_late & (number == 143)], data[is_revised & (number == 134)]]))
+        if number >= 143 or number < 122:
+            coming = data[day == number + 1].drop(columns="load")
+            pairs = [(fleet.forecast(coming), expected.forecasts), (fleet.forecast_totals(coming), expected.totals)]
+            for found, backtest in pairs:
+                same_rows = in_order(backtest[backtest["time"].isin(coming["time"])])
+                np.testing.assert_allclose(found[OUTPUTS], same_rows[OUTPUTS], rtol=1e-7)
+
+
+def test_a_usual_morning_neither_reads_nor_rewrites_the_history(early, tmp_path, monkeypatch):
+    def recent_only(self, after=-1):
+        assert after >= 0
+        return rows(self, after)
+
+    fleet, rows = weakl.load_model(shutil.copytree(early, tmp_path / "run")), Ledger.rows
+    before = {path: path.stat().st_mtime_ns for path in tmp_path.glob("run/model/blocks/*/[rsd]*")}
+    monkeypatch.setattr(Ledger, "rows", recent_only)
+    assert fleet.update(days(120, 121))["changed"].tolist() == [2] * 5
+    assert set(fleet.forecast(days(121, 122).drop(columns="load"))["quality"]) == {"ok"}
+    assert len(before) == 3 and before == {path: path.stat().st_mtime_ns for path in before}
+
+
+def test_a_job_may_keep_only_its_scores(early, tmp_path):
+    found, expected = (
+        run(JOB | {"fleet": {"cohorts": True, "keep": "scores"}}, tmp_path, days(0, 120)),
+        weakl.load_run(early),
+    )
+    assert not list(tmp_path.glob("forecasts.parquet/*"))
+    pd.testing.assert_frame_equal(*(done.sites.drop(columns="seconds") for done in (found, expected)))
+    pd.testing.assert_frame_equal(found.totals, expected.totals)
+    with pytest.raises(weakl.InputError, match='keep = "scores"'):
+        _ = found.forecasts
+
+
+def test_a_lone_sites_absent_rows_take_their_weather_from_a_neighbour(tmp_path):
+    whole = site("b")
+    is_out = whole["time"].dt.normalize() == "2021-05-10"
+    empty = run(job(), tmp_path / "empty", long(site("a"), whole.assign(load=whole["load"].mask(is_out))))
+    absent = run(job(), tmp_path / "absent", long(site("a"), whole[~is_out]))
+    pd.testing.assert_frame_equal(absent.totals, empty.totals)
+    assert set(absent.totals["sites"]) == {2}
+
+
+def test_sites_that_are_multiples_of_one_profile_get_a_report(tmp_path):
+    run(JOB, tmp_path, long(*(site("a").eval(f"load = {size} * load").assign(site=str(size)) for size in (1, 3, 7))))
+    assert "Skill over persistence" in (tmp_path / "report.html").read_text()

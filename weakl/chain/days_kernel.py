@@ -1,0 +1,60 @@
+"""The compiled outcomes of a day under each path of past errors. Load it through `compiled.load`."""
+
+import numpy as np
+from numba import njit
+
+MOST_RESCALING = 4.0
+
+
+@njit(
+    "void(f8[:, ::1], f8[::1], f4[:, :, ::1], f4[:, :, ::1], i8[::1], i8[::1], f8[::1], b1, f8, f8, f8[:, :, ::1])",
+    cache=True,
+    nogil=True,
+    error_model="numpy",
+)
+def outcomes(
+    forecast: np.ndarray,
+    own_widths: np.ndarray,
+    errors: np.ndarray,
+    widths: np.ndarray,
+    issues: np.ndarray,
+    leads: np.ndarray,
+    recency: np.ndarray,
+    is_log: bool,
+    lower: float,
+    upper: float,
+    found: np.ndarray,
+) -> None:
+    """(sites, 3, issues): the peak, its row and the sum of the day's `forecast` plus each earlier issue's errors.
+
+    Those are scaled as the day's intervals are to those of their time. A path with a gap gives NaN.
+    After a break a day's errors share their sign, which the intervals of its hours do not show. So the paths also
+    grow with the root of how far whole days have been off lately, by the weights `recency`, over how far they were.
+    """
+    path_widths = np.empty(len(issues))
+    for site in range(len(forecast)):
+        recent = recent_weight = usual = count = 0.0
+        for number, issue in enumerate(issues):
+            width = error = 0.0
+            for lead in leads:
+                width += widths[site, issue, lead]
+                error += errors[site, issue, lead]
+            path_widths[number], miss = width, abs(error) / width
+            if np.isfinite(miss):
+                recent, recent_weight = recent + recency[number] * miss, recent_weight + recency[number]
+                usual, count = usual + miss, count + 1
+        growth = np.sqrt(recent / recent_weight / (usual / count)) if recent > 0 else 1.0
+        for number, issue in enumerate(issues):
+            ratio = growth * own_widths[site] / path_widths[number]
+            ratio = 1.0 if np.isnan(ratio) else min(max(ratio, 1 / MOST_RESCALING), MOST_RESCALING)
+            peak, place, total, check = -np.inf, 0, 0.0, 0.0
+            for row, lead in enumerate(leads):
+                value = forecast[site, row] + ratio * errors[site, issue, lead]
+                check += value
+                value = min(max(np.exp(value) if is_log else value, lower), upper)
+                place = row if value > peak else place
+                peak, total = max(peak, value), total + value
+            is_whole = not np.isnan(check)
+            found[site, 0, number] = peak if is_whole else np.nan
+            found[site, 1, number] = place if is_whole else np.nan
+            found[site, 2, number] = total if is_whole else np.nan

@@ -1,0 +1,57 @@
+"""Wrong dates: stamps that lie far from all others, and which actual counts as the newest."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from weakl.data import clock
+
+DAY = clock.TICKS_PER_DAY
+NEIGHBOUR_DAYS = 7
+FRESHEST_SHARE = 0.1
+
+
+class Distance(NamedTuple):
+    """Stamps are stray if they lie so many `days` and `steps` from the rest.
+
+    They must be few: at most `most` of them and their `share` of all, among at least `fewest` stamps.
+    """
+
+    days: int
+    steps: int
+    most: int
+    share: float = 1.0
+    fewest: int = 0
+
+
+IN_A_FILE = Distance(366, 100, 3, fewest=21)
+FOR_PERIODS = Distance(14, 100, 3, fewest=21)
+"""`init` leaves more out of the periods than a reader may leave out of the data."""
+SCREENED = Distance(180, 10, 24, share=0.01)
+
+
+def stray_stamps(ticks: np.ndarray, distance: Distance = SCREENED) -> np.ndarray:
+    """Which stamps lie in a handful at either end, far from all the rest."""
+    ordered = np.sort(ticks)
+    gaps = np.diff(ordered)
+    if not (gaps > distance.days * DAY).any():
+        return np.zeros(len(ticks), bool)
+    distinct, gaps = ordered[np.append(True, gaps > 0)], gaps[gaps > 0]
+    far = max(distance.days * DAY, distance.steps * np.median(gaps))
+    edges = np.flatnonzero(gaps > far) + 1
+    few = min(distance.most, max(1, distance.share * len(distinct))) * (len(distinct) >= distance.fewest)
+    first = max(edges[edges <= few], default=0)
+    end = min(edges[(len(distinct) - edges <= few) & (edges > first)], default=len(distinct))
+    return (ticks < distinct[first]) | (ticks > distinct[end - 1])
+
+
+def newest_actual(ticks: np.ndarray, step: int) -> int:
+    """The newest of a site's sorted stamps that has a neighbour, so that one mistyped date moves no issue."""
+    gaps = np.diff(ticks)
+    near = np.flatnonzero((gaps > 0) & (gaps <= max(NEIGHBOUR_DAYS * DAY, 2 * step)))
+    return int(ticks[near[-1] + 1] if len(near) else ticks.max(initial=clock.BEGINNING))
+
+
+def freshest(moments: np.ndarray) -> int:
+    """The newest moment that a tenth of the sites have reached."""
+    return int(np.sort(moments)[::-1][int(FRESHEST_SHARE * len(moments))])

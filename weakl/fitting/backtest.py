@@ -1,0 +1,222 @@
+"""A finished replay as a run's results: every site's test rows and errors, and one site's sections of the summary."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakl.chain import outputs
+from weakl.chain.days import day_table, has_days
+from weakl.chain.notices import warn_of_inputs
+from weakl.chain.replay import Replay
+from weakl.chain.spec import ADAPTED, FORECAST, MAIN, REFITTED, SUBSTITUTED
+from weakl.chain.steps.quality import OK, QUALITY
+from weakl.data import clock
+from weakl.data.columns import at, of_site, pick
+from weakl.errors import warn
+from weakl.evaluation.intervals import interval_scores
+from weakl.evaluation.metrics import errors_of
+from weakl.evaluation.scorecard import PERSISTENCE
+from weakl.fitting.periods import period_spans
+from weakl.fitting.results import Results
+from weakl.job.schema import Job
+from weakl.models.additive.new_inputs import warn_of_constant_inputs
+from weakl.search.load_stages import INTRADAY
+
+SEASONAL_NAIVE = "seasonal_naive"
+
+
+def validated_rows(replay: Replay) -> np.ndarray:
+    """(sites, forecast rows): those that a search may score."""
+    timeline, periods = replay.timeline, replay.spec.periods
+    known = np.zeros(len(timeline), bool)
+    for rows in (timeline.slot_rows(label, timeline.included) for label in timeline.slots):
+        known[rows.positions[rows.between(*periods.validation) & rows.known_before(periods.test_start)]] = True
+    return at(
+        known & replay.inputs.complete(replay.spec.inputs(MAIN)) & ~np.isnan(timeline.target), replay.rows.positions
+    )
+
+
+def errors_by_lead(job: Job, table: Mapping[str, np.ndarray]) -> list[dict[str, Any]]:
+    """For each day of lead, the errors of some rows that have an actual: of last week's load too, if they have it."""
+    days = (table["lead_hours"] // 24).astype(int) + 1
+    days = days.clip(1, int(np.ceil(clock.duration_days(job.data.ahead)))) if job.data.ahead else days
+    by_lead = []
+    for day in np.unique(days).tolist():
+        rows = days == day
+        actual = table["actual"][rows]
+        section = {"day": day, "rows": len(actual), FORECAST: errors_of(actual, table[FORECAST][rows])}
+        if SEASONAL_NAIVE in table:
+            naive = table[SEASONAL_NAIVE][rows]
+            section[SEASONAL_NAIVE] = errors_of(actual[~np.isnan(naive)], naive[~np.isnan(naive)])
+        by_lead.append(section | quantile_scores(job, table, rows))
+    return by_lead
+
+
+def quantile_scores(job: Job, table: Mapping[str, np.ndarray], rows: np.ndarray) -> dict[str, Any]:
+    """The section `intervals` of some rows, if the job has quantiles."""
+    if job.intervals is None:
+        return {}
+    quantiles = np.column_stack([table[name][rows] for name in job.intervals.names])
+    return {"intervals": interval_scores(table["actual"][rows], quantiles, job.intervals.quantiles)}
+
+
+class Backtest:
+    """`tested` marks the replay's forecast rows of the test period. All other arrays are (sites, tested rows).
+
+    A fleet lists every step, so that its totals are the sums of what it lists, and has the `stages` of its job.
+    """
+
+    def __init__(self, job: Job, replay: Replay, stages: Sequence[str] | None = None) -> None:
+        self.job, self.replay, self._stages = job, replay, stages
+        timeline, rows = replay.timeline, replay.rows
+        self.has_leads = timeline.layout.availability.has_leads
+        self.span = period_spans(job, timeline.zone)["test"]
+        loads, listed = timeline.raw[timeline.layout.target], np.full(len(timeline), stages is not None)
+        # A job that expects faults lists the rows without an actual too.
+        listed[timeline.given if job.screening or self.has_leads else ~np.isnan(loads[0])] = True
+        self.tested = (
+            (listed & timeline.included)[rows.positions] & (rows.opens >= self.span[0]) & (replay.ticks < self.span[1])
+        )
+        self.actual = at(loads, rows.positions[self.tested])
+        self.is_screened = ~np.isnan(at(timeline.target, rows.positions[self.tested]))
+        self.is_suspect = ~np.isnan(self.actual) & ~self.is_screened
+
+    @functools.cached_property
+    def forecasts(self) -> outputs.Table:
+        """The forecasts that are scored beside the one to use: its stages and members, and the naive ones."""
+        replay, timeline, rows = self.replay, self.replay.timeline, self.replay.rows[self.tested]
+        target = np.where(np.isnan(timeline.target), np.nan, timeline.raw[timeline.layout.target])
+        cycles = {PERSISTENCE: 1} | ({SEASONAL_NAIVE: 7} if self.has_leads else {})
+        naive = {
+            name: pick(target, timeline.latest_cycle(rows.positions, rows.known_until, days))
+            for name, days in cycles.items()
+        }
+        members = outputs.member_columns(replay, self.tested) if self._stages is None else {}
+        return outputs.stage_columns(replay, self.tested, self._stages) | members | naive
+
+    @functools.cached_property
+    def columns(self) -> outputs.Table:
+        forecast, *others, quality = outputs.result_columns(self.replay, self.tested).items()
+        table = outputs.key_columns(self.replay, self.tested) | {"actual": self.actual} | self.forecasts
+        has_suspects = self.job.screening or self.job.data.transform
+        return table | dict([*others, forecast, quality]) | ({"suspect": self.is_suspect} if has_suspects else {})
+
+    @property
+    def listed(self) -> np.ndarray:
+        """A site's rows begin with its first forecast."""
+        return ~np.isnan(self.columns[FORECAST]) | (self._stages is None)
+
+    def table(self, names: Sequence[str] | None = None) -> pd.DataFrame:
+        return outputs.long_table(self.columns, self.listed, names)
+
+    def days(self, names: Sequence[str] | None = None) -> pd.DataFrame | None:
+        replay = self.replay
+        if not has_days(replay):
+            return None
+        actual = replay.spec.preparation.restored(at(replay.timeline.target, replay.rows.positions))
+        return day_table(replay, self.tested, names, actual)
+
+    def site_columns(self, site: int) -> dict[str, np.ndarray]:
+        return of_site({name: values for name, values in self.columns.items() if isinstance(values, np.ndarray)}, site)
+
+    def site_errors(self, site: int) -> dict[str, Any]:
+        """A site's errors, without their uncertainty: those of each stage, its skill and its coverage."""
+        table, stages = self.site_columns(site), {}
+        scored = self.is_screened[site] & ~np.isnan(table[FORECAST])
+        actual, forecast, naive = (table[name][scored] for name in ("actual", FORECAST, PERSISTENCE))
+        for name in (*self.forecasts, FORECAST):
+            values = table[name][scored]
+            if (has := ~np.isnan(values)).any():
+                stages[name] = errors_of(actual[has], values[has]) | {"rows": int(has.sum())}
+        ours, theirs = (np.abs(actual - values)[~np.isnan(naive)].sum() for values in (forecast, naive))
+        coverage = quantile_scores(self.job, table, scored).get("intervals", {}).get("coverage", {})
+        return {
+            "stages": stages,
+            "skill": float(1 - ours / theirs) if theirs > 0 else None,
+            "coverage": next(iter(coverage.values()), None),
+        }
+
+    def sections(self, searched: Mapping[str, Any]) -> dict[str, Any]:
+        """Of a cohort of one: the summary's sections on errors, joined with those of its searches."""
+        job, replay, table, screened = self.job, self.replay, self.site_columns(0), self.is_screened[0]
+        cards = self._cards(screened)
+        if job.evaluation.without:
+            flags = of_site(
+                replay.inputs.at(replay.inputs.screened, job.evaluation.without, replay.rows.positions[self.tested]), 0
+            )
+            usual = screened & ~np.logical_or.reduce([np.nan_to_num(values) != 0 for values in flags.values()])
+            for name, card in (self._cards(usual) if usual.any() else {}).items():
+                cards[name]["without_flagged"] = card
+        if self.is_suspect.any():
+            for name, card in self._cards(~np.isnan(table["actual"])).items():
+                cards[name]["with_suspect"] = card
+        for name, errors in self._validation_errors(INTRADAY in searched).items():
+            cards.setdefault(name, {})["validation"] = errors
+        if INTRADAY in cards:
+            rows = self.tested & ~np.isnan(replay.actual[0]) & replay.rows.last
+            cards[INTRADAY]["test_before"] = self._errors(rows, outputs.restored(replay, REFITTED, rows))
+        quality = self.columns[QUALITY]
+        counts = pd.Series(quality.array(quality.codes[0])).value_counts().sort_index()
+        cards[FORECAST][QUALITY] = {OK: 0} | counts.to_dict()
+        sections: dict[str, Any] = (
+            cards | {"weather_ahead": self.weather_ahead()} | quantile_scores(job, table, screened)
+        )
+        if self.has_leads:
+            sections["by_lead"] = errors_by_lead(job, {name: values[screened] for name, values in table.items()})
+        return dict(searched) | {
+            name: own | searched[name] if name in searched else own for name, own in sections.items()
+        }
+
+    def _cards(self, rows: np.ndarray) -> dict[str, dict[str, Any]]:
+        table = self.site_columns(0)
+        forecasts = {name: table[name][rows] for name in (*self.forecasts, FORECAST)}
+        return Results(self.columns["time"][rows], np.empty(0), table["actual"][rows], forecasts).cards(
+            self.job.evaluation
+        )
+
+    def _errors(self, rows: np.ndarray, forecast: np.ndarray) -> dict[str, float | None]:
+        timeline, has = self.replay.timeline, ~np.isnan(forecast[0])
+        return errors_of(
+            timeline.raw[timeline.layout.target][0, self.replay.rows.positions[rows]][has], forecast[0, has]
+        )
+
+    def _validation_errors(self, has_intraday: bool) -> dict[str, dict[str, float | None]]:
+        replay = self.replay
+        (rows,) = validated_rows(replay) & (self.has_leads | ~(replay.record[SUBSTITUTED] > 0))
+        forecasts = outputs.stage_columns(replay, rows) | outputs.member_columns(replay, rows)
+        forecasts[FORECAST] = outputs.published(replay, rows)
+        forecasts.pop("mean", None)
+        if has_intraday:
+            forecasts[INTRADAY] = outputs.restored(replay, ADAPTED, rows)
+            if len(replay.spec.members) == 1:  # Then each search reports the forecast as it left it.
+                forecasts[replay.spec.stage_names[-1]] = outputs.restored(replay, REFITTED, rows)
+        return {name: self._errors(rows, values) for name, values in forecasts.items()}
+
+    def weather_ahead(self) -> dict[str, float]:
+        """By measured input: the percentage of test rows that read the data's own value for the time they forecast."""
+        replay, preparation = self.replay, self.replay.spec.preparation
+        names = (name for form in replay.spec.forms for name in replay.spec.inputs(form))
+        roots = dict.fromkeys(root for name in names for root in replay.inputs.roots(name))
+        observed = replay.weather.observed
+        shares = {
+            root: 100 * float(observed[root][self.tested].mean()) if root in observed else 100.0
+            for root in roots
+            if root in (*preparation.measured, *preparation.pooled) and root not in preparation.late
+        }
+        return {root: share for root, share in shares.items() if share}
+
+    def warn(self) -> None:
+        """Of what the fits could not learn, and of what the errors cannot show."""
+        replay, start = self.replay, self.replay.spec.periods.test_start
+        fits = {label: by_start[start] for label, by_start in replay.fits.get(MAIN, {}).items()}
+        designs = {label: fit.design for label, fit in fits.items() if hasattr(fit, "design")}
+        warn_of_constant_inputs(designs, replay.spec.preparation.rare_days)
+        screened = self.tested.copy()
+        screened[screened] = self.is_screened.any(axis=0)
+        warn_of_inputs(replay, screened, "test")
+        zeros = self.columns["time"][(self.actual[0] == 0) & self.is_screened[0]]
+        if len(zeros) and not self.job.screening and replay.timeline.sites == 1:
+            warn(f"MAPE is undefined, since the target is zero on {len(zeros):,} test rows, first on {zeros[0]}.")

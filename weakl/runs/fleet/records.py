@@ -1,0 +1,79 @@
+"""What a fleet's run keeps of each finished block, so that the next run need not fit it again."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from weakl.errors import InputError
+from weakl.fleet.sums import Total
+from weakl.service.fleets.index import Block, block_from_stored
+from weakl.storage import fleet_folder
+from weakl.storage.fleet_folder import BlockFiles
+from weakl.storage.location import Location
+from weakl.storage.run_folder import fingerprint
+
+ERRORS = ("rmse", "mae", "mape", "skill", "coverage")
+COUNTS = ("test_rows", "substituted_rows", "suspect_readings")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SiteResult:
+    """One site's backtest. `key` stands for its rows, its job and the way that it is modelled."""
+
+    key: str
+    errors: dict[str, float | None]
+    stages: dict[str, dict[str, Any]]
+    counts: dict[str, int]
+    warnings: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlockRecord:
+    """`context` stands for what else its tables and sums depend on, and `since` is the tick at which it settled.
+
+    `job` is its sites' own, `sections` describe its searches, and `tuning` has the settings that a cohort shares.
+    """
+
+    model: Block
+    results: dict[str, SiteResult]
+    context: str
+    since: int
+    tables: list[str]
+    job: dict[str, Any]
+    zone: str | None
+    sections: dict[str, Any] = field(default_factory=dict)
+    tuning: dict[str, Any] | None = None
+    lacking: list[str] = field(default_factory=list)
+    donors: list[str] = field(default_factory=list)
+    weather_ahead: list[str] = field(default_factory=list)
+    seconds: float = 0.0
+
+    @property
+    def name(self) -> str:
+        return self.model.name
+
+    @staticmethod
+    def context_of(of_fleet: str, totals: Mapping[str, Sequence[Total]]) -> str:
+        return fingerprint(of_fleet, totals)
+
+    def write(self, folder: Location) -> None:
+        BlockFiles(folder, self.name).record.write_json(dataclasses.asdict(self), compact=True)
+
+    @staticmethod
+    def of(content: Mapping[str, Any]) -> BlockRecord:
+        results = {site: SiteResult(**result) for site, result in content["results"].items()}
+        return BlockRecord(**{**content, "model": block_from_stored(content["model"]), "results": results})
+
+
+def stored_records(folder: Location) -> list[BlockRecord]:
+    """One that is damaged is left out, and its sites are fitted again."""
+    records = []
+    for name in (folder / fleet_folder.BLOCKS).names():
+        if name.endswith(".json"):
+            with contextlib.suppress(FileNotFoundError, InputError, KeyError, TypeError):
+                records.append(BlockRecord.of((folder / fleet_folder.BLOCKS / name).read_json()))
+    return records

@@ -1,0 +1,106 @@
+"""A block's backtest as its tables, its sums and each site's errors."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import parquet
+
+from weakl.chain.replay import Replay
+from weakl.chain.spec import FORECAST, stage_names
+from weakl.chain.steps.quality import QUALITY
+from weakl.data.quality.screening import describe_suspects
+from weakl.data.reading.source import DetectedFormat
+from weakl.fitting.backtest import Backtest
+from weakl.fitting.plan import ModelPlan
+from weakl.fleet.settings import SITE
+from weakl.fleet.sums import Sums, Total
+from weakl.fleet.tables import in_fleet_zone
+from weakl.runs.fleet.records import SiteResult
+from weakl.storage import run_folder
+from weakl.storage.fleet_folder import BlockFiles
+from weakl.storage.location import Location
+
+MOST_WARNINGS = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class SiteRequest:
+    """What a block's task is told of one site: its key, its totals, and what its survey found."""
+
+    key: str
+    totals: Sequence[Total]
+    detected_format: list[DetectedFormat]
+    warnings: Sequence[str]
+    strays: pd.DataFrame | None
+
+
+class BlockResults:
+    """Making them gives the warnings that hold for all the block's sites."""
+
+    def __init__(self, plan: ModelPlan, replay: Replay, sites: Mapping[str, SiteRequest]) -> None:
+        self._plan, self._sites, self._names = plan, sites, list(sites)
+        model = plan.model
+        self.backtest = Backtest(plan.job, replay, stage_names(bool(model.experts), bool(model.online)))
+        if replay.spec.forms:
+            self.backtest.warn()
+        strays = [
+            request.strays.assign(**{SITE: site}) for site, request in sites.items() if request.strays is not None
+        ]
+        self._suspects = pd.concat([replay.timeline.suspects(self._names), *strays], ignore_index=True)
+
+    def by_site(self, shared_warnings: Sequence[str]) -> dict[str, SiteResult]:
+        backtest, notices, results = self.backtest, self._plan.notices(), {}
+        listed, suspects = backtest.listed, self._suspects[SITE].value_counts()
+        substituted = (listed & (backtest.columns[QUALITY].codes > 0)).sum(axis=1)
+        for number, (site, request) in enumerate(self._sites.items()):
+            found = backtest.site_errors(number)
+            errors = {name: found["stages"].get(FORECAST, {}).get(name) for name in ("rmse", "mae", "mape")}
+            strays = () if request.strays is None else describe_suspects(request.strays)
+            results[site] = SiteResult(
+                key=request.key,
+                errors=errors | {"skill": found["skill"], "coverage": found["coverage"]},
+                stages=found["stages"],
+                counts={
+                    "test_rows": int(listed[number].sum()),
+                    "substituted_rows": int(substituted[number]),
+                    "suspect_readings": int(suspects.get(site, 0)),
+                },
+                warnings=list(dict.fromkeys([*request.warnings, *notices[number], *strays, *shared_warnings]))[
+                    :MOST_WARNINGS
+                ],
+            )
+        return results
+
+    def write(self, folder: Location, name: str, in_utc: bool, keeps_forecasts: bool) -> list[str]:
+        """Returns the names of its tables. One without rows is left out, since Parquet would not know its types."""
+        files, backtest, replay = BlockFiles(folder, name), self.backtest, self.backtest.replay
+        tables: dict[str, pd.DataFrame | None] = {run_folder.SUSPECT: self._suspects}
+        if keeps_forecasts:
+            tables |= {run_folder.FORECASTS: backtest.table(self._names), run_folder.DAYS: backtest.days(self._names)}
+        written = {key: table for key, table in tables.items() if table is not None and len(table)}
+        for key, table in written.items():
+            files.table(key).write(compact_parquet(in_fleet_zone(table, in_utc)))
+        totals = [request.totals for request in self._sites.values()]
+        files.sums.write(Sums.of(replay, np.ones(len(replay.rows), bool), totals).to_bytes())
+        return list(written)
+
+
+def compact_parquet(frame: pd.DataFrame) -> bytes:
+    """Forecasts have all their digits and never repeat, so a dictionary would not help them."""
+    table, buffer = pa.Table.from_pandas(frame, preserve_index=False, nthreads=1), io.BytesIO()
+    numbers = [name for name, dtype in frame.dtypes.items() if dtype == np.dtype(float) and name != "lead_hours"]
+    parquet.write_table(
+        table,
+        buffer,
+        compression="zstd",
+        use_dictionary=[name for name in frame if name not in numbers],
+        use_byte_stream_split=numbers,
+        write_statistics=[name for name in frame if name not in numbers],
+    )
+    return buffer.getvalue()

@@ -1,0 +1,142 @@
+"""Survey all of a fleet's sites, and group them into cohorts."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from weakl.chain.history import settled_until
+from weakl.data import clock
+from weakl.data.availability import length
+from weakl.data.quality.stamps import freshest
+from weakl.fitting.cohort import CohortJob
+from weakl.fitting.periods import period_spans
+from weakl.fitting.plan import InFleet
+from weakl.fitting.survey import Survey, Surveyor
+from weakl.fleet import status
+from weakl.fleet.cohorts import in_blocks, likely_cohorts
+from weakl.fleet.grid import Grid
+from weakl.fleet.reading import FleetFormat
+from weakl.fleet.splitting import Split, hashed_bucket
+from weakl.fleet.status import Choice
+from weakl.runs.fleet.plan import FleetPlan
+from weakl.runs.fleet.tasks import SurveyRequest, survey_sites
+from weakl.runtime.local import Each
+from weakl.search.search import Crash
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Some `sites` with one `job`. With `shares_fits` they are tuned together. A block holds `rows` of each.
+
+    A site that is fitted alone reads the weather of its absent rows from its `neighbours`.
+    """
+
+    job: CohortJob
+    sites: list[str]
+    shares_fits: bool
+    rows: int
+    neighbours: Sequence[str] = ()
+
+    def blocks(self, sites: Sequence[str]) -> list[list[str]]:
+        """Sites that are set aside together go into one block, so that it reads few others."""
+        ordered = sorted(sites, key=lambda site: (hashed_bucket(site), site))
+        return [sorted(block) for block in in_blocks(ordered, self.rows)] if sites else []
+
+
+class SurveyedFleet:
+    """Every site's survey, and what follows from them for the whole fleet."""
+
+    def __init__(self, plan: FleetPlan, split: Split, each: Each, as_released: bool = False) -> None:
+        self.plan, self.split, self._each, self._as_released = plan, split, each, as_released
+        self.usual: FleetFormat | None = None
+        self.surveys = self._surveyed(split.names)
+        self.usual = _usual_format(list(self.surveys.values()))
+        if self.usual:
+            self.surveys |= self._surveyed(
+                [site for site, own in self.surveys.items() if own.may_be_misread(self.usual)]
+            )
+
+        readable = [survey for survey in self.surveys.values() if survey.choices]
+        self.grid = Grid.of_most(
+            [survey.grid for survey in readable if self.usual and survey.kind.step == self.usual.step]
+        )
+        self.off_grid = [survey.site for survey in readable if self.grid and not self.grid.matches(survey.grid)]
+        newest = freshest(np.array([survey.newest for survey in readable] or [0]))
+        self.extent = InFleet(end=newest + 1, settled_until=settled_until(newest))
+
+    def surveyor(self, sites: Sequence[str]) -> Surveyor:
+        plan = self.plan
+        table = {site: plan.table.rows[site] for site in sites if site in plan.table.rows}
+        return Surveyor(content=plan.content, fleet=plan.fleet, table=table, usual=self.usual)
+
+    def cohorts(self, choices: Mapping[str, Choice]) -> list[Cohort]:
+        """The sites that can be fitted together, if each is modelled by its choice."""
+        alike: dict[str, list[str]] = {}
+        for site, choice in sorted(choices.items()):
+            alike.setdefault(repr([self.surveys[site].kind.key, dataclasses.replace(choice, reason="")]), []).append(
+                site
+            )
+        return [cohort for sites in alike.values() for cohort in self._by_weather(sites, choices[sites[0]])]
+
+    def _by_weather(self, sites: list[str], choice: Choice) -> Iterator[Cohort]:
+        plan, kind = self.plan, self.surveys[sites[0]].kind
+        job = CohortJob(
+            content=plan.content,
+            kind=kind,
+            choice=choice,
+            fleet=self.extent,
+            cohorts=plan.fleet.cohorts,
+            most_configs=plan.most_configs,
+        )
+        own = job.site_job()
+        shares_fits = job.shares_fits(own)
+        if own.model.layout.site_columns:
+            groups = [[number] for number in range(len(sites))]
+        else:
+            groups = likely_cohorts([self.surveys[site].probes for site in sites])
+        availability = own.model.layout.availability
+        leads = length(availability.ahead) / clock.TICKS_PER_DAY * len(availability.clocks) if availability.ahead else 1
+        forecasts = max(leads, 1) * (self.extent.end - period_spans(own.job, None)["validation"][0]) / length(kind.step)
+        for members in ([sites[number] for number in group] for group in groups):
+            fullest = sorted((self.surveys[site] for site in members), key=lambda survey: -survey.rows)[:2]
+            rows = int(max(forecasts, fullest[0].rows))
+            if shares_fits or not choice.is_fitted:
+                yield Cohort(job, members, shares_fits, rows)
+                continue
+            for site in members:
+                lacks_rows = self.surveys[site].has_absent_rows(self.extent.end)
+                others = [other.site for other in fullest if lacks_rows and other.site != site]
+                yield Cohort(job, [site], False, rows, others[:1])
+
+    def _surveyed(self, sites: Sequence[str]) -> dict[str, Survey]:
+        """A batch that crashes is halved until the cause is alone."""
+        found: dict[str, Survey] = {}
+        batches = self.split.batches(sites)
+        while batches:
+            requests = [
+                SurveyRequest(self.surveyor(batch), self.split.share(batch), self._as_released) for batch in batches
+            ]
+            batches = []
+            for number, outcome in self._each(survey_sites, requests):
+                batch = requests[number].share.sites
+                if not isinstance(outcome, Crash):
+                    found |= {survey.site: survey for survey in outcome}
+                elif len(batch) > 1:
+                    batches += [list(batch[: len(batch) // 2]), list(batch[len(batch) // 2 :])]
+                else:
+                    found[batch[0]] = Survey(site=batch[0], problem=(status.FAILED, f"it crashed: {outcome.reason}"))
+        return dict(sorted(found.items()))
+
+
+def _usual_format(surveys: Sequence[Survey]) -> FleetFormat | None:
+    readable = [survey for survey in surveys if survey.choices]
+    telling = [survey for survey in readable if survey.choices[0].is_fitted] or readable
+    if not telling:
+        return None
+    ((step, _),) = Counter(survey.kind.step for survey in telling).most_common(1)
+    return FleetFormat(step, next(survey.detected_format for survey in telling if survey.kind.step == step))

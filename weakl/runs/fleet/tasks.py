@@ -1,0 +1,238 @@
+"""A worker's tasks in a fleet's run: survey some sites, tune a cohort, and fit a block."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import gc
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from weakl.chain.stored_spec import spec_from_stored, spec_to_stored
+from weakl.compat import fleet1
+from weakl.errors import InputError, RunError, held_warnings
+from weakl.fitting.cohort import CohortJob
+from weakl.fitting.plan import ModelPlan, SitesRefusedError
+from weakl.fitting.searches import InProcess
+from weakl.fitting.site_job import SiteJob
+from weakl.fitting.survey import Survey, Surveyor
+from weakl.fitting.tuning import Tuning
+from weakl.fleet import status
+from weakl.fleet.cohorts import NamedRows, together
+from weakl.fleet.shares import Share
+from weakl.runs.fleet.records import BlockRecord
+from weakl.runs.fleet.results import BlockResults, SiteRequest
+from weakl.search.worker import Workspace, describe_fault
+from weakl.service.fleets.index import Block
+from weakl.service.fleets.starting import opened_donors, rank_of
+from weakl.service.making import model_after
+from weakl.storage import run_folder
+from weakl.storage.fleet_folder import block_name
+from weakl.storage.location import Location
+
+
+@dataclass(frozen=True)
+class SurveyRequest:
+    """With `as_released`, each survey also gets the checksum by which the first fleet folders knew its cells."""
+
+    surveyor: Surveyor
+    share: Share
+    as_released: bool = False
+
+
+@dataclass(frozen=True)
+class SharedTuning:
+    """A cohort's tuned settings as they are stored, the `sections` on its searches, and their `warnings`."""
+
+    settings: dict[str, Any]
+    sections: dict[str, Any]
+    warnings: Sequence[str] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlockRequest:
+    """Some sites of one cohort. Without a `tuning` they are tuned here. `donors` are the blocks of those that lend."""
+
+    cohort: CohortJob
+    surveyor: Surveyor
+    share: Share
+    sites: Mapping[str, SiteRequest]
+    folder: Location
+    context: str
+    in_utc: bool
+    tuning: SharedTuning | None = None
+    donors: Mapping[str, Block] = field(default_factory=dict)
+
+
+@dataclass
+class Fitted:
+    """The finished blocks of a request. By site, why any of the others was `refused`, or how it `crashed`."""
+
+    records: list[BlockRecord] = field(default_factory=list)
+    refused: dict[str, str] = field(default_factory=dict)
+    crashed: dict[str, str] = field(default_factory=dict)
+
+
+def survey_sites(workspace: Workspace) -> list[Survey]:
+    request: SurveyRequest = workspace.data
+    cells = {site.name: site for site in request.surveyor.cells(request.share)}
+    with held_warnings():
+        surveys = [survey for found, _ in request.surveyor.surveys(list(cells.values())) for survey in found]
+    if not request.as_released:
+        return surveys
+    return [dataclasses.replace(own, released_checksum=fleet1.checksum(cells[own.site])) for own in surveys]
+
+
+def tune_cohort(workspace: Workspace) -> SharedTuning | None:
+    """On a sample of a cohort's sites. If that fails, each block is left to tune itself, and to say what is wrong."""
+    request: BlockRequest = workspace.data
+    with contextlib.suppress(InputError), held_warnings() as warned:
+        _, _, plan = _planned(request, _parts(request)[0], {})
+        tuning = request.cohort.tuned(plan, InProcess(workspace))
+        return SharedTuning(spec_to_stored(tuning.spec)[0], tuning.sections, warned)
+    return None
+
+
+def fit_block(workspace: Workspace) -> Fitted:
+    """Only a fault of the run's folder is raised."""
+    request: BlockRequest = workspace.data
+    if not (request.folder / run_folder.MANIFEST).is_file():
+        raise InputError(
+            f"a worker cannot see {request.folder}, and a fleet's workers store their own results. "
+            "Give an --out that all hosts share, or a URI."
+        )
+    fitted = Fitted()
+    try:
+        with _failing(fitted, list(request.sites)):
+            for part in _parts(request):
+                _fit_apart_from_failures(request, part, workspace, fitted)
+    except OSError as error:
+        raise RunError(
+            f"the site `{next(iter(request.sites))}` could not be stored ({error}). The finished sites are kept: "
+            "mend that, and run the same command again."
+        ) from None
+    finally:
+        gc.collect()  # A replay and its caches refer to each other, and would pile up.
+    return fitted
+
+
+def _parts(request: BlockRequest) -> list[NamedRows]:
+    """One, unless their weather differs where the survey did not look. A lone site's neighbour gives only weather."""
+    with held_warnings():  # The survey has given them.
+        read = request.surveyor.rows(request.cohort.kind, request.surveyor.cells(request.share))
+    if len(request.share.sites) == len(request.sites):
+        return together(read)
+    (site,) = request.sites
+    own, joined = (next(part for part in parts if site in part.names) for parts in (read, together(read)))
+    rows = joined.of_names([site]).rows
+    return [NamedRows([site], rows[int(np.searchsorted(rows.ticks, own.rows.ticks[0])) :])]
+
+
+@contextlib.contextmanager
+def _failing(fitted: Fitted, sites: Sequence[str]) -> Iterator[None]:
+    try:
+        yield
+    except OSError:
+        raise
+    except InputError as error:
+        fitted.refused |= dict.fromkeys(sites, str(error))
+    except Exception as error:
+        fitted.crashed |= dict.fromkeys(sites, describe_fault(error))
+
+
+def _fit_apart_from_failures(request: BlockRequest, part: NamedRows, workspace: Workspace, fitted: Fitted) -> None:
+    """Sites that fail together are halved until the cause is alone, unless the first and the last fail alike."""
+
+    def tried(names: Sequence[str]) -> Fitted:
+        found = Fitted()
+        with _failing(found, names):
+            found.records.append(
+                _fit(request, part if names == part.names else part.of_names(names), workspace, found.refused)
+            )
+        return found
+
+    def keep(found: Fitted) -> None:
+        fitted.records += found.records
+        fitted.refused |= found.refused
+        fitted.crashed |= found.crashed
+
+    def fit(names: Sequence[str]) -> None:
+        found = tried(names)
+        if found.records or len(names) == 1 or _is_common_slip(found, names):
+            keep(found)
+        else:
+            fit(names[: len(names) // 2])
+            fit(names[len(names) // 2 :])
+
+    def _is_common_slip(found: Fitted, names: Sequence[str]) -> bool:
+        if len(names) < 4 or not found.refused:
+            return False
+        return all(
+            _refusal_alone(request, part.of_names([site]), workspace) == found.refused[site]
+            for site in (names[0], names[-1])
+        )
+
+    fit(part.names)
+
+
+def _refusal_alone(request: BlockRequest, part: NamedRows, workspace: Workspace) -> str | None:
+    try:
+        with held_warnings():
+            request.cohort.tuned(request.cohort.plan(part.rows)[1], InProcess(workspace))
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def _planned(request: BlockRequest, part: NamedRows, refused: dict[str, str]) -> tuple[NamedRows, SiteJob, ModelPlan]:
+    """Without the sites whose rows do not suffice, which go into `refused`."""
+    try:
+        return part, *request.cohort.plan(part.rows)
+    except SitesRefusedError as error:
+        if len(error.reasons) == len(part.names):
+            raise
+        refused |= {part.names[number]: reason for number, reason in error.reasons.items()}
+    return _planned(request, part.of_names([site for site in part.names if site not in refused]), refused)
+
+
+def _fit(request: BlockRequest, part: NamedRows, workspace: Workspace, refused: dict[str, str]) -> BlockRecord:
+    started, cohort, models = time.monotonic(), request.cohort, request.folder / run_folder.MODEL
+    with held_warnings() as warned:
+        part, job, plan = _planned(request, part, refused)
+        sites = {site: request.sites[site] for site in part.names}
+        given = (
+            Tuning(spec_from_stored(request.tuning.settings, {}), request.tuning.sections) if request.tuning else None
+        )
+        tuning, replay = cohort.backtest(plan, InProcess(workspace), given, opened_donors(request.donors, models))
+        results = BlockResults(plan, replay, sites)
+    shared = (
+        (request.tuning.settings if request.tuning else spec_to_stored(tuning.spec)[0])
+        if plan.spec.shares_fits
+        else None
+    )
+    context = BlockRecord.context_of(request.context, {site: own.totals for site, own in sites.items()})
+    name = block_name(part.names, [site.key for site in sites.values()], context, shared)
+    model = model_after(plan, replay, part.names, next(iter(sites.values())).detected_format)
+    if not cohort.choice.is_fitted and cohort.choice.status != status.SHORT:
+        model = dataclasses.replace(model, tried=int(model.newest.max()))
+    record = BlockRecord(
+        model=Block.stored(models, name, model, rank_of(cohort.choice)),
+        results=results.by_site([*warned, *(request.tuning.warnings if request.tuning else ())]),
+        context=context,
+        since=cohort.fleet.settled_until,
+        tables=results.write(request.folder, name, request.in_utc, request.surveyor.fleet.keep == "forecasts"),
+        job=job.content,
+        zone=cohort.kind.zone,
+        sections=tuning.sections,
+        tuning=shared,
+        lacking=list(job.lacking),
+        donors=list(request.donors),
+        weather_ahead=list(results.backtest.weather_ahead()),
+        seconds=round(time.monotonic() - started, 3),
+    )
+    record.write(request.folder)
+    return record

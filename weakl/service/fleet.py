@@ -1,0 +1,249 @@
+"""The model of a fleet's run: all its sites, for every morning."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+
+from weakl.data.columns import as_names
+from weakl.errors import InputError, RunError, listing, warn
+from weakl.fleet.splitting import site_name
+from weakl.service import stored
+from weakl.service.fleets.block_pool import block_pool
+from weakl.service.fleets.forecasting import ForecastOptions
+from weakl.service.fleets.index import Block, Index
+from weakl.service.fleets.issue import Issue, issue_of
+from weakl.service.fleets.morning import Morning, refuse_unknown_sites
+from weakl.service.fleets.tasks import SiteReport
+from weakl.service.fleets.updating import FITTED, STARTED
+from weakl.service.forecaster import Forecaster
+from weakl.service.ledger import Source
+from weakl.service.new_rows import NewData, Paths
+from weakl.storage.fleet_folder import site_model
+from weakl.storage.model_file import Place, model_folder, sole_writer
+
+MOST_WARNINGS = 10
+Sites = str | Sequence[str]
+
+
+class Fleet:
+    """The models of a job with [fleet]. `weakl.load_model` and `Run.model` return one for such a run.
+
+    They stay in their folder, and each is opened when it is needed. So `update` stores what it learns at once.
+
+    Parameters
+    ----------
+    folder
+        A path or a URI: the run folder, or its `model` folder.
+
+    Examples
+    --------
+    >>> import pandas as pd, weakl
+    >>> one = weakl.simulated_load(days=100, step="6h")
+    >>> data = pd.concat([one.assign(site="north"), one.assign(site="south", load=one["load"] / 2)])
+    >>> periods = {"train": ["2021-01-01", "2021-03-01"], "validation": ["2021-03-01", "2021-03-20"],
+    ...            "test": ["2021-03-20", "2021-04-01"]}
+    >>> job = {"data": {"time": "time", "target": "load"}, "fleet": {"site": "site"}, "periods": periods,
+    ...        "terms": {"temperature": {"kind": "linear"}}}
+    >>> fleet = weakl.run(job, "run", data=data[data["time"] < "2021-04-09"], workers=1).model
+    >>> int(fleet.update(data[data["time"] < "2021-04-10"])["changed"].sum())
+    8
+    >>> tomorrow = data[data["time"] >= "2021-04-10"].drop(columns="load")
+    >>> fleet.forecast(tomorrow)["site"].unique().tolist()
+    ['north', 'south']
+    """
+
+    kind = "fleet"
+
+    def __init__(self, folder: Place) -> None:
+        self._folder = model_folder(folder)
+        self._index = Index.read(self._folder)
+
+    def __repr__(self) -> str:
+        return f"<fleet of {len(self._index.sites):,} sites in {self._folder}>"
+
+    @property
+    def sites(self) -> list[str]:
+        """The names of the sites that have a model."""
+        return list(self._index.sites)
+
+    def site_folder(self, site: str) -> str:
+        """A folder that holds this site's model alone: the place to `save` it. The fleet serves it from there."""
+        block = self._block_of(site)
+        folder = site_model(self._folder, block.sites[0])
+        if block.manifest:
+            with sole_writer(self._folder):
+                self.site(site).save(folder)
+        return str(folder)
+
+    def site(self, site: str) -> Forecaster:
+        """A copy of one site's model, which takes that site's rows alone."""
+        return Forecaster(stored.in_memory(self._block_of(site).opened(self._folder)))
+
+    def update(
+        self,
+        data: NewData | None = None,
+        *,
+        join: Paths = (),
+        sites: Sites = (),
+        trust: bool = False,
+        workers: int | None = None,
+    ) -> pd.DataFrame:
+        """Take in and store new rows. A site that the fleet has never seen is started.
+
+        Parameters
+        ----------
+        data, join, trust
+            As for `Forecaster.update`, with the rows of any sites.
+        sites
+            Only these. By default, all.
+        workers
+            How many processes. By default, one for each core that the fleet can keep busy.
+
+        Returns
+        -------
+        For each site: how many rows `changed`, its `last_actual`, and any `problem`.
+        """
+        with sole_writer(self._folder), Morning.of(self._folder, self._read(), data, join, _names(sites)) as morning:
+            tasks = [task for task in morning.tasks(whole_blocks=True) if any(task.share.sources)]
+            if not tasks:
+                raise InputError("the data has no rows of these sites. Check their names.")
+            with block_pool(len(tasks), workers) as pool:
+                self._index, reports = morning.update(pool, tasks, Source.now(data, join, trust))
+        for event, text in ((STARTED, "new site(s) were started"), (FITTED, "site(s) now have a fitted model")):
+            if names := [site for site, own in reports.items() if own.event == event]:
+                warn(f"{len(names):,} {text}: {listing(names, 20)}.")
+        self._judge(reports, "updated")
+        return pd.DataFrame(
+            {
+                "site": list(reports),
+                "changed": [own.changed for own in reports.values()],
+                "last_actual": pd.to_datetime([own.last_actual for own in reports.values()], utc=self._index.in_utc),
+                "problem": pd.array([own.problem for own in reports.values()], "str"),
+            }
+        )
+
+    def forecast(
+        self,
+        data: NewData | None = None,
+        *,
+        join: Paths = (),
+        sites: Sites = (),
+        contributions: bool = False,
+        at: object = None,
+        strict: bool = False,
+        workers: int | None = None,
+    ) -> pd.DataFrame:
+        """As `Forecaster.forecast`, for all sites or the chosen `sites`. The result has a column `site`."""
+        wishes = ForecastOptions(contributions=contributions, strict=strict)
+        issue = self.issue(data, join=join, sites=sites, at=at, wishes=wishes, workers=workers)
+        self.judge(issue)
+        return issue.forecasts
+
+    def forecast_totals(
+        self, data: NewData | None = None, *, join: Paths = (), at: object = None, workers: int | None = None
+    ) -> pd.DataFrame:
+        """The sums of the same forecasts, for the whole fleet and by each label, with their own quantiles."""
+        issue = self.issue(data, join=join, sites=(), at=at, wishes=ForecastOptions(totals=True), workers=workers)
+        self.judge(issue)
+        return issue.totals
+
+    def forecast_days(
+        self,
+        data: NewData | None = None,
+        *,
+        join: Paths = (),
+        sites: Sites = (),
+        at: object = None,
+        workers: int | None = None,
+    ) -> pd.DataFrame:
+        """As `Forecaster.forecast_days`, for all sites or the chosen `sites`."""
+        issue = self.issue(data, join=join, sites=sites, at=at, wishes=ForecastOptions(days=True), workers=workers)
+        self.judge(issue)
+        return issue.days
+
+    def forecast_total_days(
+        self, data: NewData | None = None, *, join: Paths = (), at: object = None, workers: int | None = None
+    ) -> pd.DataFrame:
+        """For each day of each total: its peak, the peak's time and its energy, each with its quantiles."""
+        issue = self.issue(
+            data, join=join, sites=(), at=at, wishes=ForecastOptions(days=True, totals=True), workers=workers
+        )
+        self.judge(issue)
+        return issue.total_days
+
+    def issue(
+        self,
+        data: NewData | None,
+        *,
+        join: Paths,
+        sites: Sites,
+        at: object,
+        wishes: ForecastOptions,
+        workers: int | None,
+    ) -> Issue:
+        """All that a morning writes, in one pass. The command stores it first, and then calls `judge`."""
+        index = self._read()
+        with Morning.of(self._folder, index, data, join, _names(sites)) as morning:
+            if new := morning.new_sites:
+                warn(f"The fleet has no site {listing(new, 20)}. `weakl update` starts a site from its readings.")
+            tasks = morning.tasks(whole_blocks=False)
+            with block_pool(len(tasks), workers) as pool:
+                issue = issue_of(index, pool, tasks, wishes, at)
+        if issue.lost_a_file and self._read() != index:  # An update has landed meanwhile.
+            return self.issue(data, join=join, sites=sites, at=at, wishes=wishes, workers=workers)
+        if wishes.strict and (failed := _failed(issue.reports)):
+            raise InputError(_problems(failed))
+        if issue.forecasts.empty:
+            self.judge(issue)
+        return issue
+
+    def judge(self, issue: Issue) -> None:
+        """Warn of the sites that have no forecast, and raise `RunError` if they are too many."""
+        self._judge(issue.reports, "forecast")
+
+    def _read(self) -> Index:
+        self._index = Index.read(self._folder)
+        return self._index
+
+    def _block_of(self, site: str) -> Block:
+        name, index = site_name(site), self._read()
+        refuse_unknown_sites([name], index.sites)
+        return index.serving(self._folder)[name].only([name])
+
+    def _judge(self, reports: Mapping[str, SiteReport], done: str) -> None:
+        by_text: dict[str, list[str]] = {}
+        for site, own in reports.items():
+            for text in dict.fromkeys(own.warnings):
+                by_text.setdefault(text, []).append(site)
+        for text, sites in list(by_text.items())[:MOST_WARNINGS]:
+            warn(f"{listing(sites, 4)}: {text}")
+        if rest := {site for sites in list(by_text.values())[MOST_WARNINGS:] for site in sites}:
+            warn(f"There are more warnings for {listing(sorted(rest))}. To see them, repeat this for those sites.")
+        failed = _failed(reports)
+        if not failed:
+            return
+        if len(failed) == len(reports) and all(own.is_refusal for own in failed.values()):
+            raise InputError(_problems(failed))
+        sentence = f"{len(failed):,} of {len(reports):,} sites could not be {done}. {_problems(failed)}"
+        if len(failed) == len(reports) or len(failed) > self._index.fleet.max_failed * len(reports):
+            raise RunError(sentence)
+        warn(sentence)
+
+
+def _names(sites: Sites) -> list[str]:
+    return sorted({site_name(site) for site in as_names(sites)})
+
+
+def _failed(reports: Mapping[str, SiteReport]) -> dict[str, SiteReport]:
+    return {site: own for site, own in reports.items() if own.problem}
+
+
+def _problems(failed: Mapping[str, SiteReport]) -> str:
+    by_text: dict[str, list[str]] = {}
+    for site, own in failed.items():
+        by_text.setdefault(str(own.problem), []).append(site)
+    sentences = [f"{listing(sites, 4)}: {text}" for text, sites in by_text.items()]
+    rest = [site for sites in list(by_text.values())[MOST_WARNINGS:] for site in sites]
+    return " ".join([*sentences[:MOST_WARNINGS], *([f"Also: {listing(rest, 20)}."] if rest else [])])

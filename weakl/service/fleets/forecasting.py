@@ -1,0 +1,160 @@
+"""A forecast's task: one block's part of an issue."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from weakl.chain.notices import describe_quality
+from weakl.data import clock
+from weakl.data.quality.stamps import freshest
+from weakl.errors import InputError
+from weakl.fleet.cohorts import NamedRows
+from weakl.fleet.sums import Sums
+from weakl.search.worker import Workspace
+from weakl.service import issuing
+from weakl.service.cohort_model import CohortModel
+from weakl.service.fleets.starting import started
+from weakl.service.fleets.tasks import BlockTask, TaskResult, merges, read_parts, zone_name
+from weakl.service.forecaster import ONLY_A_FALLBACK
+from weakl.service.issuing import ForecastRequest, Issued
+from weakl.service.ledger import Source
+from weakl.service.merging import Marks, Merge
+
+Times = tuple[int, ...]
+"""Ticks to forecast."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ForecastOptions:
+    """What a forecast is to have beside its rows, and whether it may substitute inputs."""
+
+    contributions: bool = False
+    strict: bool = False
+    days: bool = False
+    totals: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Timing:
+    """When the fleet issues: `at` the user's time, or as most sites do, at a `moment` or for the same `times`."""
+
+    at: object = None
+    moment: int | None = None
+    times: Times | None = None
+
+
+@dataclass
+class Forecasts(TaskResult):
+    """A block's tables, and the sums of its `issue`. `issued` has the moment of that in each zone.
+
+    Unless it was told, it has gone by its own sites: their `moments`, or how many of them list which `times`.
+    `assumed` holds what it took the fleet's moment or times to be.
+    """
+
+    tables: list[pd.DataFrame] = field(default_factory=list)
+    days: list[pd.DataFrame] = field(default_factory=list)
+    issue: list[Sums] = field(default_factory=list)
+    issued: dict[str | None, int | None] = field(default_factory=dict)
+    moments: list[int] = field(default_factory=list)
+    times: Counter[Times] = field(default_factory=Counter)
+    assumed: set[int | Times | None] = field(default_factory=set)
+
+
+def forecast_block(task: BlockTask, workspace: Workspace, *, options: ForecastOptions, timing: Timing) -> Forecasts:
+    result = Forecasts()
+    with result.about(task.sites):
+        cells = task.cells()
+        for model in [task.block.opened(task.models)] if task.block else started(task, cells, result):
+            parts = read_parts(model, cells, result, are_kept=False)
+            if not options.strict:
+                _go_on_without_refused_rows(model, result)
+            for merge in merges(model, parts, Source()):
+                with result.about(merge.model.names):
+                    request = _request(merge.model, _listed(merge.model, parts), timing, result)
+                    _issue(task, merge, request, options, result)
+    return result
+
+
+def _go_on_without_refused_rows(model: CohortModel, result: Forecasts) -> None:
+    for reports in (result.reports[site] for site in model.names if site in result.reports):
+        if reports.problem and reports.is_refusal:
+            reports.refused_rows, reports.problem = reports.problem, None
+
+
+def _listed(model: CohortModel, parts: Sequence[NamedRows]) -> dict[str, Times]:
+    """By site, the times of its rows with an empty target."""
+    listed, names = {}, set(model.names)
+    for part in parts:
+        ticks = part.rows.ticks
+        for site, is_empty in zip(
+            part.names, np.isnan(part.rows.loads) & (ticks >= model.spec.reopens_from), strict=True
+        ):
+            if site in names and is_empty.any():
+                listed[site] = tuple(dict.fromkeys(ticks[is_empty].tolist()))
+    return listed
+
+
+def _request(model: CohortModel, listed: Mapping[str, Times], timing: Timing, result: Forecasts) -> ForecastRequest:
+    if timing.at is not None:
+        return ForecastRequest.at(model, issuing.moment_of(timing.at, model.zone))
+    if not model.layout.availability.has_leads:
+        counts = Counter(listed.values())
+        result.times += counts
+        usual = timing.times or next((times for times, _ in counts.most_common(1)), None)
+        if len(listed) < len(model.names):
+            result.assumed.add(usual)
+        if usual:
+            return ForecastRequest.of_rows(_marks(model, [listed.get(site, usual) for site in model.names]))
+        if model.recent.vintages is None and timing.moment is None:
+            raise issuing.nothing_listed(model)
+        result.assumed.discard(None)
+    moments = issuing.newest_moments(model)
+    moment = freshest(moments) if timing.moment is None else timing.moment
+    result.moments += moments.tolist()
+    result.assumed.add(moment)
+    return ForecastRequest.at(model, moment)
+
+
+def _marks(model: CohortModel, by_site: Sequence[Times]) -> Marks:
+    ticks = np.unique(np.concatenate(list(set(by_site))))
+    masks = {times: np.isin(ticks, times) for times in set(by_site)}
+    return Marks(
+        pd.DataFrame({"time": clock.from_ticks(ticks, model.zone)}), np.array([masks[times] for times in by_site])
+    )
+
+
+def _issue(
+    task: BlockTask, merge: Merge, request: ForecastRequest, options: ForecastOptions, result: Forecasts
+) -> None:
+    model, names = merge.model, merge.model.names
+    if options.strict and not model.spec.forms:
+        raise InputError(ONLY_A_FALLBACK)
+    since = task.since if task.block else clock.BEGINNING
+    issued = Issued.of(
+        model, request, options.contributions, model.reopening_for(since) if options.totals else clock.FOREVER
+    )
+    replay = issued.replay
+    issued.warn_of_inputs()
+    result.tell(names, merge.describe_readings(replay.timeline))
+    for site, sentence, wanted in zip(names, describe_quality(replay, issued.wanted), issued.wanted, strict=True):
+        if not wanted.any():
+            result.fail([site], "none of its readings is known at this issue, or it has no row at its times.", True)
+        elif sentence and options.strict:
+            result.fail([site], f"{sentence} Supply what is missing, or forecast without `strict`.", True)
+        elif sentence and model.spec.forms:
+            result.of(site).warnings.append(f"{sentence} The column `quality` marks them.")
+    days = [issued.days(names)] if options.days else []
+    if options.totals:
+        totals = [[] if site in result.odd_steps else task.totals[site] for site in names]
+        is_past = (replay.ticks >= since) & (~issued.rows | (not model.layout.availability.has_leads))
+        result.sums += [Sums.of(replay, is_past, totals), *task.revised_sums(merge)]
+        result.issue.append(Sums.of(replay, issued.rows, totals, issued.wanted).by_time())
+        if any(totals):
+            result.issued[zone_name(model)] = request.moment
+    result.tables.append(issued.table(names))
+    result.days += days

@@ -1,0 +1,204 @@
+"""The model file of a fleet: its job, and which stored model serves each site. Writing it commits a change."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from weakl.errors import InputError
+from weakl.fitting.site_job import Content
+from weakl.fleet.donors import Donors
+from weakl.fleet.grid import Grid
+from weakl.fleet.reading import FleetFormat
+from weakl.fleet.settings import FleetSection
+from weakl.fleet.site_table import SiteSettings
+from weakl.fleet.sums import Total, totals_of
+from weakl.service import stored
+from weakl.service.cohort_model import CohortModel
+from weakl.service.fleets.totals import StoredTotals
+from weakl.settings import parse
+from weakl.storage import fleet_folder, model_file
+from weakl.storage.location import Location
+from weakl.storage.model_file import MANIFEST, StoredFile, StoredModel
+
+NO_MODEL, FALLBACK, YOUNG, FULL = range(4)
+"""The ranks of a site's models. A failure never puts one in the place of a higher."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Block:
+    """A stored model, and those of its `sites` that it serves. `newest` has the tick of each one's newest actual.
+
+    Without a `manifest` it is one site's, in a folder of its own, which the site's user may write too.
+    """
+
+    name: str
+    sites: tuple[str, ...]
+    manifest: str | None = None
+    newest: tuple[int, ...] = ()
+    rank: int = FULL
+
+    @staticmethod
+    def apart(site: str) -> Block:
+        return Block(name=fleet_folder.file_name(site), sites=(site,))
+
+    @staticmethod
+    def stored(models: Location, name: str, model: CohortModel, rank: int) -> Block:
+        """A new version of a block, beside any earlier ones."""
+        folder = models / fleet_folder.BLOCKS / name
+        manifest = model_file.write_version(folder, stored.to_stored(model, stored.BLOCK))
+        return Block(name=name, sites=model.names, manifest=manifest, newest=tuple(model.newest.tolist()), rank=rank)
+
+    def folder(self, models: Location) -> Location:
+        return models / (fleet_folder.BLOCKS if self.manifest else fleet_folder.SITES) / self.name
+
+    def opened(self, models: Location) -> CohortModel:
+        if self.manifest:
+            return stored.from_stored(model_file.open_model(self.folder(models), self.manifest)).of_sites(self.sites)
+        found = model_file.read_model(self.folder(models))
+        if found.kind not in (stored.FORECASTER, stored.FALLBACK):
+            raise InputError(
+                f"{self.folder(models)} holds a model of kind `{found.kind}`, not a site's. Run the job again."
+            )
+        return stored.from_stored(found).named(self.sites[0])
+
+    def only(self, sites: Collection[str]) -> Block:
+        kept = [number for number, site in enumerate(self.sites) if site in sites]
+        newest = tuple(self.newest[number] for number in kept) if self.newest else ()
+        return dataclasses.replace(self, sites=tuple(self.sites[number] for number in kept), newest=newest)
+
+    def remove_other_versions(self, models: Location) -> None:
+        if self.manifest:
+            model_file.keep_version(self.folder(models), self.manifest)
+
+
+def remove_model(folder: Location) -> None:
+    """Its manifest goes first, so that no reader meets half a model."""
+    for name in sorted(folder.names(), key=lambda name: name != MANIFEST):
+        (folder / name).delete()
+    if folder.is_local:
+        with contextlib.suppress(OSError):
+            os.rmdir(folder.path)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Index:
+    """`sites` have a model; an update `started` some of them. `table` may also know sites that are yet to come.
+
+    `keys` stand for the rows and the job from which a run made each site's model. No total includes the `odd_steps`,
+    which are off the fleet's `grid`. `donors` are the names and kinds that go with the file of `shapes`.
+    """
+
+    content: Content
+    fleet: FleetSection
+    in_utc: bool
+    table: Mapping[str, SiteSettings]
+    sites: Sequence[str]
+    blocks: Sequence[Block] = ()
+    keys: Mapping[str, str] = field(default_factory=dict)
+    started: Sequence[str] = ()
+    odd_steps: Sequence[str] = ()
+    usual: FleetFormat | None = None
+    grid: Grid | None = None
+    donor_names: Sequence[str] = ()
+    donor_kinds: Sequence[str] = ()
+    shapes: StoredFile | None = None
+    totals: StoredTotals = field(default_factory=StoredTotals)
+
+    def serving(self, models: Location, others: Collection[str] = ()) -> dict[str, Block]:
+        """By site, the block that serves it. `others` are found too, if they have a folder of their own."""
+        folders = set((models / fleet_folder.SITES).names())
+        in_blocks = {site for block in self.blocks for site in block.sites}
+        apart = {site for site in self.sites if site not in in_blocks}
+        for site in (*in_blocks, *others) if folders else ():
+            if fleet_folder.file_name(site) in folders and (fleet_folder.site_model(models, site) / MANIFEST).is_file():
+                apart.add(site)
+        blocks = [block.only(set(block.sites) - apart) if apart else block for block in self.blocks]
+        return {site: block for block in [*blocks, *map(Block.apart, sorted(apart))] for site in block.sites}
+
+    def settings_of(self, site: str) -> SiteSettings:
+        return self.table.get(site, SiteSettings())
+
+    def totals_of(self, site: str) -> list[Total]:
+        return [] if site in self._odd else totals_of(self.settings_of(site).labels, self.fleet.totals)
+
+    @cached_property
+    def _odd(self) -> set[str]:
+        return set(self.odd_steps)
+
+    def donors(self) -> Donors:
+        shapes = model_file.unpacked(self.shapes.read())["shapes"] if self.shapes else np.empty((0, 0))
+        return Donors(self.donor_names, self.donor_kinds, shapes)
+
+    def with_donors(self, donors: Donors) -> Index:
+        shapes = StoredFile.of("shapes", ".npz", model_file.packed({"shapes": donors.shapes}))
+        return dataclasses.replace(self, donor_names=list(donors.names), donor_kinds=list(donors.kinds), shapes=shapes)
+
+    def write(self, folder: Location) -> None:
+        settings = {
+            "job": self.content,
+            "fleet": self.fleet.model_dump(mode="json", exclude={"sites", "totals"}),
+            "totals": self.fleet.totals,
+            "in_utc": self.in_utc,
+            "table": {name: vars(settings) for name, settings in self.table.items()},
+            "sites": self.sites,
+            "blocks": [vars(block) for block in self.blocks],
+            "keys": self.keys,
+            "started": self.started,
+            "odd_steps": self.odd_steps,
+            "usual": self.usual and {"step": self.usual.step, "habits": self.usual.detected_format},
+            "grid": self.grid and vars(self.grid),
+            "donors": [self.donor_names, self.donor_kinds],
+            "shapes": self.shapes and self.shapes.name,
+            "sums": self.totals.described(),
+        }
+        files = {file.name: file for file in [*self.totals.files, *filter(None, [self.shapes])]}
+        model_file.write_model(folder, StoredModel(fleet_folder.KIND, settings, files=files))
+
+    @staticmethod
+    def read(folder: Location) -> Index:
+        found = model_file.open_model(folder)
+        if found.kind != fleet_folder.KIND:
+            raise InputError(f"{folder} holds the model of one series, not of a fleet. Give another folder.")
+        settings, usual = found.settings, found.settings["usual"]
+        index = Index(
+            content=settings["job"],
+            fleet=parse(FleetSection, settings["fleet"]).model_copy(update={"totals": tuple(settings["totals"])}),
+            in_utc=settings["in_utc"],
+            table={
+                name: SiteSettings(own["data"], tuple(own["stations"]), own["labels"])
+                for name, own in settings["table"].items()
+            },
+            sites=settings["sites"],
+            started=settings["started"],
+            odd_steps=settings["odd_steps"],
+            usual=usual and FleetFormat(usual["step"], usual["habits"]),
+            donor_names=settings["donors"][0],
+            donor_kinds=settings["donors"][1],
+        )
+        if found.format < 3:  # Every site has a folder of its own.
+            return index.with_donors(Donors(index.donor_names, index.donor_kinds, found.arrays["shapes"]))
+        return dataclasses.replace(
+            index,
+            blocks=[block_from_stored(own) for own in settings["blocks"]],
+            keys=settings["keys"],
+            grid=settings["grid"] and Grid(**settings["grid"]),
+            shapes=found.files.get(settings["shapes"]),
+            totals=StoredTotals.from_described(settings["sums"], found.files),
+        )
+
+
+def block_from_stored(described: Mapping[str, Any]) -> Block:
+    return Block(**{**described, "sites": tuple(described["sites"]), "newest": tuple(described["newest"])})
+
+
+def distinct(blocks: Mapping[str, Block]) -> list[Block]:
+    """The blocks that serve some sites, each once."""
+    return list({block.name: block for block in blocks.values()}.values())

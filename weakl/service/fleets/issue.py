@@ -1,0 +1,107 @@
+"""Gather the blocks' forecasts into one issue of the fleet."""
+
+from __future__ import annotations
+
+import functools
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from weakl.data.quality.stamps import freshest
+from weakl.fleet.settings import SITE
+from weakl.fleet.sums import Sums
+from weakl.fleet.tables import in_fleet_zone
+from weakl.service.fleets.block_pool import BlockPool
+from weakl.service.fleets.forecasting import ForecastOptions, Forecasts, Timing, forecast_block
+from weakl.service.fleets.index import Index
+from weakl.service.fleets.tasks import BlockTask, SiteReport
+from weakl.service.fleets.totals import TotalsClock
+
+
+@dataclass(frozen=True)
+class Issue:
+    """The tables of days and of totals are empty unless they were asked for. `reports` goes by site."""
+
+    forecasts: pd.DataFrame
+    days: pd.DataFrame
+    totals: pd.DataFrame
+    total_days: pd.DataFrame
+    reports: dict[str, SiteReport]
+    lost_a_file: bool
+
+
+def issue_of(index: Index, pool: BlockPool, tasks: Sequence[BlockTask], options: ForecastOptions, at: object) -> Issue:
+    """A block whose meters are late, or that the data leaves out, is then forecast for the same rows as the others."""
+
+    def asked(chosen: Sequence[BlockTask], timing: Timing) -> list[Forecasts]:
+        return pool.results(functools.partial(forecast_block, options=options, timing=timing), chosen, Forecasts)
+
+    results = asked(tasks, Timing(at=at))
+    timing = _of_most_sites(results)
+    usual = timing.times or timing.moment
+    lagging = [number for number, result in enumerate(results) if usual is not None and result.assumed - {usual}]
+    for number, result in zip(lagging, asked([tasks[number] for number in lagging], timing), strict=True):
+        results[number] = result
+
+    reports = {site: result.of(site) for task, result in zip(tasks, results, strict=True) for site in task.sites}
+    for own in reports.values():
+        if own.refused_rows and own.problem:
+            own.problem = own.refused_rows
+        elif own.refused_rows:
+            own.warnings.append(f"It is forecast for the rows of the others, although {own.refused_rows}")
+    if all(own.refused_rows for own in reports.values()):  # There are no others.
+        reports = {site: SiteReport(problem=own.refused_rows, is_refusal=True) for site, own in reports.items()}
+        results = []
+    forecasts = _stacked([table for result in results for table in result.tables], index)
+    days = _stacked([table for result in results for table in result.days], index)
+    totals, total_days = _totals(index, results, options)
+    return Issue(
+        forecasts,
+        days,
+        totals,
+        total_days,
+        dict(sorted(reports.items())),
+        any(result.lost_a_file for result in results),
+    )
+
+
+def _of_most_sites(results: Sequence[Forecasts]) -> Timing:
+    if times := sum((result.times for result in results), Counter()):
+        return Timing(times=times.most_common(1)[0][0])
+    moments = [moment for result in results for moment in result.moments]
+    return Timing(moment=freshest(np.array(moments)) if moments else None)
+
+
+def _stacked(tables: Sequence[pd.DataFrame], index: Index) -> pd.DataFrame:
+    tables = [in_fleet_zone(table, index.in_utc) for table in tables if len(table)]
+    if not tables:
+        return pd.DataFrame()
+    columns = max((list(table) for table in tables), key=len)
+    stacked = pd.concat(tables, ignore_index=True)
+    stacked = stacked[[*columns, *stacked.columns.difference(columns)]]
+    if not stacked[SITE].is_monotonic_increasing:
+        stacked = stacked.sort_values(SITE, kind="stable", ignore_index=True)
+    if (in_data := index.fleet.site_column) not in stacked:
+        stacked.insert(1, in_data, stacked[SITE])
+    return stacked
+
+
+def _totals(index: Index, results: Sequence[Forecasts], options: ForecastOptions) -> tuple[pd.DataFrame, pd.DataFrame]:
+    issued = {zone: moment for result in results for zone, moment in result.issued.items()}
+    if not issued or not index.usual:
+        return pd.DataFrame(), pd.DataFrame()
+    timing = TotalsClock.of(index.content, index.usual.step, issued)
+    sums, issue = (
+        Sums.added(part for result in results for part in getattr(result, name)) for name in ("sums", "issue")
+    )
+    found = index.totals.replayed(timing, sums, issue, issued[timing.zone])
+    has_leads = timing.spec.preparation.layout.availability.has_leads
+    rows = found.replay.rows.issued == issued[timing.zone] if has_leads else True
+    rows = rows & np.isin(found.replay.ticks, issue.ticks)
+    kept = found.whole(rows, by_issue=has_leads) if len(issued) > 1 else (found.sites > 0) & rows
+    days = found.days(kept, with_actuals=False) if options.days else None
+    tables = found.table(kept, with_actuals=False), pd.DataFrame() if days is None else days
+    return in_fleet_zone(tables[0], index.in_utc), in_fleet_zone(tables[1], index.in_utc)

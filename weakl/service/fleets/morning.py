@@ -1,0 +1,180 @@
+"""One morning of a fleet: its data taken apart by block, and an update from there to its commit."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from weakl.chain.history import is_checkpoint_due, settled_until
+from weakl.data.frames import as_frame, is_frame
+from weakl.data.quality.stamps import freshest
+from weakl.errors import InputError, listing, suggest, warn
+from weakl.fitting.site_job import SiteJob
+from weakl.fleet.cohorts import MOST_BLOCK_SITES
+from weakl.fleet.shares import Share
+from weakl.fleet.splitting import Split, Splitter
+from weakl.fleet.spool import Spool
+from weakl.fleet.sums import Sums
+from weakl.service.fleets.block_pool import BlockPool
+from weakl.service.fleets.index import Block, Index, distinct, remove_model
+from weakl.service.fleets.tasks import BlockTask, SiteReport
+from weakl.service.fleets.totals import TotalsClock
+from weakl.service.fleets.updating import Updated, settle_block, update_block
+from weakl.service.ledger import Source
+from weakl.service.new_rows import NewData, Paths
+from weakl.storage.location import Location, as_paths
+
+NEW = ""
+"""The bucket of the sites that have no model."""
+
+
+def refuse_unknown_sites(chosen: Sequence[str], names: Sequence[str]) -> None:
+    if unknown := sorted(set(chosen).difference(names)):
+        raise InputError(f"the fleet has no site `{unknown[0]}`. {suggest(unknown[0], names)}")
+
+
+@dataclass(frozen=True)
+class Morning:
+    """`serving` gives each site's block. `chosen` are the only sites that are asked for, if any are."""
+
+    folder: Location
+    index: Index
+    serving: Mapping[str, Block]
+    split: Split
+    chosen: Sequence[str]
+
+    @staticmethod
+    @contextlib.contextmanager
+    def of(
+        folder: Location, index: Index, data: NewData | None, join: Paths, chosen: Sequence[str]
+    ) -> Iterator[Morning]:
+        source, paths = SiteJob(index.content).job.data, as_paths(join)
+        if paths and len(paths) != len(source.joined):
+            raise InputError(
+                f"the model joins {len(source.joined)} source(s), but {len(paths)} were given. Give each, in order."
+            )
+        given = as_frame(data) if is_frame(data) else None
+        joined = tuple(
+            other.model_copy(update={"path": path}) for other, path in zip(source.joined, paths, strict=False)
+        )
+        files = as_paths(data) if given is None and data is not None else ()
+        buckets = {site: block.name for block in index.blocks for site in block.sites}
+        buckets = {site: site for site in index.sites} | buckets
+        with tempfile.TemporaryDirectory() as spooled:
+            splitter = Splitter(
+                fleet=index.fleet,
+                target=str(source.target),
+                spool=Spool(Location.of(spooled)),
+                bucket_of=lambda site: buckets.get(site, NEW),
+                only=set(chosen) or None,
+            )
+            split = splitter.split(source.model_copy(update={"path": files, "join": joined}), given)
+            refuse_unknown_sites(chosen, sorted({*index.sites, *split.names}))
+            yield Morning(folder, index, index.serving(folder, set(split.names) - set(index.sites)), split, chosen)
+
+    @property
+    def new_sites(self) -> list[str]:
+        return [site for site in self.split.names if site not in self.serving]
+
+    def tasks(self, whole_blocks: bool) -> list[BlockTask]:
+        """Without `whole_blocks`, only the chosen sites of each are opened."""
+        tasks, new = [], self.new_sites
+        for block in distinct(self.serving):
+            part = block.only(self.chosen) if self.chosen else block
+            if part.sites:
+                tasks.append(self._task(block if whole_blocks else part, self.split.share(part.sites)))
+        for first in range(0, len(new), MOST_BLOCK_SITES):
+            tasks.append(self._task(None, self.split.share(new[first : first + MOST_BLOCK_SITES])))
+        return tasks
+
+    def _task(self, block: Block | None, share: Share) -> BlockTask:
+        index, sites = self.index, block.sites if block else share.sites
+        return BlockTask(
+            block=block,
+            share=share,
+            table={site: index.table[site] for site in sites if site in index.table},
+            totals={site: index.totals_of(site) for site in sites},
+            content=index.content,
+            fleet=index.fleet,
+            usual=index.usual,
+            grid=index.grid,
+            models=self.folder,
+            since=index.totals.since,
+        )
+
+    def update(
+        self, pool: BlockPool, tasks: Sequence[BlockTask], source: Source
+    ) -> tuple[Index, dict[str, SiteReport]]:
+        """Returns the stored index, and the report on each site that the data has."""
+        results = pool.results(functools.partial(update_block, source=source), tasks, Updated)
+        reports = {site: own for result in results for site, own in result.reports.items()}
+        after, since = self._after(results, reports), self.index.totals.since
+        newest = {
+            site: tick
+            for block in distinct(after.serving)
+            for site, tick in zip(block.sites, block.newest, strict=False)
+        }
+        newest |= {site: own.newest for site, own in reports.items() if own.newest is not None}
+        moment = freshest(np.array(list(newest.values()))) if newest else since
+        if any(own.changed for own in reports.values()) and not self.chosen and is_checkpoint_due(since, moment):
+            since = settled_until(moment)
+            every = [after._task(block, Share(block.sites, ())) for block in distinct(after.serving)]
+            settled = pool.results(functools.partial(settle_block, since=since), every, Updated)
+            if failed := [site for result in settled for site, own in result.reports.items() if own.problem]:
+                warn(
+                    f"The models of {listing(failed)} could not be replayed, so the totals' intervals do without "
+                    "their errors."
+                )
+            after, results = after._after(settled, {}), [*results, *settled]
+        index = after._with_totals(results, since)
+        if index != self.index:
+            self._commit(index, [block for result in results for block in result.blocks])
+        return index, dict(sorted(reports.items()))
+
+    def _after(self, results: Sequence[Updated], reports: Mapping[str, SiteReport]) -> Morning:
+        """With the blocks that these results have stored."""
+        new = [block for result in results for block in result.blocks]
+        moved = {site for block in new for site in block.sites}
+        old = [
+            block if moved.isdisjoint(block.sites) else block.only(set(block.sites) - moved)
+            for block in distinct(self.serving)
+        ]
+        blocks = sorted((block for block in [*old, *new] if block.sites), key=lambda block: block.name)
+        serving = {site: block for block in blocks for site in block.sites}
+        started = sorted(set(serving).difference(self.index.sites))
+        odd = [site for result in results for site in result.odd_steps]
+        if odd:
+            warn(f"The stamps of {listing(odd)} are not those of the other sites, so no total includes them.")
+        index = dataclasses.replace(
+            self.index,
+            sites=sorted(serving),
+            blocks=[block for block in blocks if block.manifest],
+            started=[*self.index.started, *started],
+            odd_steps=[*self.index.odd_steps, *odd],
+        )
+        return dataclasses.replace(self, index=index, serving=serving)
+
+    def _with_totals(self, results: Sequence[Updated], since: int) -> Index:
+        index, sums = self.index, Sums.added(part for result in results for part in result.sums)
+        if not sums.by_total or not index.usual:
+            return index
+        zones = {index.totals.zone, *(zone for result in results for zone in result.zones)}
+        totals, _ = index.totals.settled(TotalsClock.of(index.content, index.usual.step, zones), sums, since)
+        return dataclasses.replace(index, totals=totals)
+
+    def _commit(self, index: Index, stored: Sequence[Block]) -> None:
+        if not self.folder.is_local and Index.read(self.folder) != self.index:  # An object store has no lock.
+            raise InputError(f"another command has written {self.folder} meanwhile. Run this one again.")
+        index.write(self.folder)
+        current = {block.name: block for block in index.blocks}
+        for block in {block.name: block for block in [*self.index.blocks, *stored]}.values():
+            if block.name not in current:
+                remove_model(block.folder(self.folder))
+            elif block in stored:
+                current[block.name].remove_other_versions(self.folder)

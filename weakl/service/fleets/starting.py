@@ -1,0 +1,157 @@
+"""Start the sites that a morning meets for the first time, and fit a site's model once its rows suffice."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from weakl.chain.history import settled_until
+from weakl.data import clock
+from weakl.data.cohort_rows import CohortRows
+from weakl.errors import InputError, held_warnings, warn
+from weakl.fitting.borrowing import Donor
+from weakl.fitting.cohort import CohortJob
+from weakl.fitting.plan import InFleet
+from weakl.fitting.searches import InProcess
+from weakl.fitting.site_job import Content, SiteJob
+from weakl.fitting.survey import SiteKind, Survey, Surveyor
+from weakl.fleet import status
+from weakl.fleet.donors import donor_kind
+from weakl.fleet.shares import SiteCells
+from weakl.fleet.site_table import SiteSettings
+from weakl.fleet.status import Choice, Coverage
+from weakl.limits import MOST_CONFIGS
+from weakl.search.worker import Workspace
+from weakl.service.cohort_model import CohortModel
+from weakl.service.fleets.index import FALLBACK, FULL, YOUNG, Block, Index
+from weakl.service.fleets.tasks import BlockTask, TaskResult
+from weakl.service.making import model_after
+from weakl.service.new_rows import Reading
+from weakl.storage.location import Location
+
+PATIENCE = 7 * clock.TICKS_PER_DAY
+"""So long after a failed attempt at a fitted model, the next is made."""
+
+
+def rank_of(choice: Choice) -> int:
+    return YOUNG if choice.is_young else FULL if choice.is_fitted else FALLBACK
+
+
+def opened_donors(blocks: Mapping[str, Block], models: Location) -> list[Donor]:
+    """By site, the blocks that hold them."""
+    found = {site: block.only([site]).opened(models) for site, block in blocks.items()}
+    return [Donor(site, model.spec, model.rows) for site, model in found.items()]
+
+
+def started(task: BlockTask, cells: Sequence[SiteCells], result: TaskResult) -> Iterator[CohortModel]:
+    """Fallbacks on the sites' first rows."""
+    surveyor = Surveyor(content=task.content, fleet=task.fleet, table=task.table, usual=task.usual)
+    for surveys, rows in surveyor.surveys(cells):
+        for survey in (survey for survey in surveys if survey.problem):
+            assert survey.problem
+            is_empty = survey.problem[0] == status.EMPTY
+            result.fail(
+                [survey.site],
+                "it has no model, and no reading to start one from." if is_empty else survey.problem[1],
+                True,
+            )
+        places = [number for number, survey in enumerate(surveys) if not survey.problem]
+        if rows is None or not places:
+            continue
+        first, names = surveys[places[0]], [surveys[number].site for number in places]
+        result.tell(names, [first.warnings] * len(names))
+        is_odd = not task.grid.matches(first.grid) if task.grid else task.usual and task.usual.step != first.kind.step
+        result.odd_steps += names if is_odd else []
+        model = None
+        with result.about(names):
+            # It takes every source from now on, whichever this morning had.
+            kind = dataclasses.replace(first.kind, joined=(True,) * len(first.kind.joined))
+            formats = [*first.detected_format, *({} for _ in kind.joined)][: 1 + len(kind.joined)]
+            first = dataclasses.replace(
+                first, kind=kind, detected_format=formats, newest=max(surveys[number].newest or 0 for number in places)
+            )
+            model = _modelled(
+                task, task.content, first, status.fallback(status.SHORT, ""), names, rows.of_sites(places), None
+            )
+        yield from filter(None, [model])
+
+
+def promotions(
+    task: BlockTask, model: CohortModel, workspace: Workspace, result: TaskResult
+) -> tuple[list[tuple[CohortModel, int]], CohortModel | None]:
+    """The fitted models that a fallback's sites can now have, with their ranks, and the fallback of the others."""
+    newest = int(model.newest.max())
+    if model.spec.forms or (model.tried is not None and newest < model.tried + PATIENCE):
+        return [], model
+    rows, fitted = model.rows, []
+    wall = clock.ticks(clock.wall_clock(rows.times))
+    is_young = True
+    for number, site in enumerate(model.names):
+        coverage = Coverage.of(wall, rows.loads[number])
+        is_young &= coverage.wall[-1] - coverage.wall[0] < 2 * status.FEWEST_DAYS * status.DAY
+        if len(coverage.days) >= status.FEWEST_DAYS and coverage.live[-1] >= coverage.wall[-1] - status.DEAD_AFTER:
+            is_young = False
+            with result.about([site]):
+                fitted += _fitted(task, model, site, rows.of_sites([number]), workspace)
+    left = [site for site in model.names if site not in {own.names[0] for own, _ in fitted}]
+    return fitted, dataclasses.replace(model.of_sites(left), tried=None if is_young else newest) if left else None
+
+
+def _fitted(
+    task: BlockTask, fallback: CohortModel, site: str, rows: CohortRows, workspace: Workspace
+) -> list[tuple[CohortModel, int]]:
+    job, settings = SiteJob(task.content), task.table.get(site, SiteSettings())
+    start, end = job.job.periods.test
+    last = clock.wall_clock(rows.times[~np.isnan(rows.loads[0])])[-1]
+    content = job.changed(periods={"test": (start, max(end, f"{last + clock.DAY:%Y-%m-%d}"))}).content
+    joined = (True,) * len(content["data"]["join"])
+    kind = SiteKind(data=settings.data, stations=settings.stations, joined=joined, step=str(fallback.layout.step))
+    refusals = []
+    with held_warnings():  # They would speak of a backtest that nobody asked for.
+        (survey,) = Surveyor(content=content, fleet=task.fleet, table={}).of_rows(kind.job(content), kind, [site], rows)
+        for choice in (choice for choice in survey.choices if choice.is_fitted):
+            try:
+                model = _modelled(task, content, survey, choice, [site], rows, workspace)
+            except InputError as error:
+                refusals.append(str(error))
+                continue
+            reading = Reading(fallback.reading.source, fallback.reading.detected_format, model.reading.request)
+            return [(dataclasses.replace(model, reading=reading), rank_of(choice))]
+    refusal = refusals[-1] if refusals else "its readings end before the job's test period"
+    warn(f"It keeps its fallback for another week: {refusal}")
+    return []
+
+
+def _modelled(
+    task: BlockTask,
+    content: Content,
+    survey: Survey,
+    choice: Choice,
+    names: Sequence[str],
+    rows: CohortRows,
+    workspace: Workspace | None,
+) -> CohortModel:
+    assert survey.newest is not None
+    since = settled_until(survey.newest)
+    fleet = InFleet(
+        end=survey.newest + 1, settled_until=since if task.since == clock.BEGINNING else min(since, task.since)
+    )
+    cohort = CohortJob(
+        content=content,
+        kind=survey.kind,
+        choice=choice,
+        fleet=fleet,
+        cohorts=task.fleet.cohorts,
+        most_configs=MOST_CONFIGS,
+    )
+    _, plan = cohort.plan(rows)
+    donors = []
+    if choice.status == status.BORROWED:
+        index = Index.read(task.models)
+        nearest = index.donors().nearest(survey.young_shape, donor_kind(survey.kind.step, survey.kind.empty))
+        serving = index.serving(task.models)
+        donors = opened_donors({site: serving[site] for site in nearest if site in serving}, task.models)
+    _, replay = cohort.backtest(plan, InProcess(workspace) if workspace else None, donors=donors)
+    return model_after(plan, replay, names, survey.detected_format)

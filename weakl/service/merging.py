@@ -1,0 +1,122 @@
+"""Take a morning's rows into a model, and say what its user should know about them."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from weakl.chain.notices import Notices, describe_readings
+from weakl.chain.timeline import Timeline
+from weakl.data import clock
+from weakl.data.availability import length
+from weakl.data.cohort_rows import CohortRows, MergedRows
+from weakl.data.columns import to_columns
+from weakl.data.reading.table import Table
+from weakl.errors import InputError, listing
+from weakl.service.cohort_model import CohortModel
+from weakl.service.ledger import Source
+from weakl.service.new_rows import new_rows, without_strays
+
+LONG_GAP = 31 * clock.TICKS_PER_DAY
+
+
+@dataclass(frozen=True)
+class Marks:
+    """Some rows of each site. `mask` is (sites, rows of `keys`). Keys with the time alone stand for all its series."""
+
+    keys: pd.DataFrame
+    mask: np.ndarray
+
+    @property
+    def ticks(self) -> np.ndarray:
+        """Of the rows that any site marks."""
+        return clock.ticks(pd.DatetimeIndex(self.keys.iloc[:, 0]))[self.mask.any(axis=0)]
+
+    def on(self, timeline: Timeline) -> np.ndarray:
+        """(sites, rows of the timeline)."""
+        series = to_columns(self.keys, self.keys.columns[1:])
+        ours = pd.Index(clock.ticks(pd.DatetimeIndex(self.keys.iloc[:, 0])))
+        theirs = pd.Index(timeline.ticks)
+        if series:
+            ours = pd.MultiIndex.from_arrays([ours, *series.values()])
+            theirs = pd.MultiIndex.from_arrays([theirs, *(timeline.raw[name] for name in series)])
+        return np.pad(self.mask, ((0, 0), (0, 1)))[:, ours.get_indexer(theirs)]
+
+
+@dataclass(frozen=True)
+class Merge:
+    """The `model` after some `new` rows, the one `before` them, and what they changed."""
+
+    before: CohortModel
+    model: CohortModel
+    new: CohortRows
+    merged: MergedRows
+
+    @staticmethod
+    def of(model: CohortModel, new: CohortRows, source: Source) -> Merge:
+        if source.trust and model.spec.preparation.screening:
+            new = dataclasses.replace(new, trusted=~np.isnan(new.loads))
+        after, merged = model.taking_in(new, source)
+        return Merge(model, after, new, merged)
+
+    def marks(self, mask: np.ndarray) -> Marks:
+        """From a mask of (sites, new rows)."""
+        return Marks(self.new.frame[[self.new.time, *self.model.spec.preparation.sites]], mask)
+
+    def describe_readings(self, timeline: Timeline | None = None) -> Notices:
+        """The suspect ones among the changed rows, as far as a `timeline` has them, and rows that come too late."""
+        spec, changed = self.model.spec, self.marks(self.merged.changed)
+        if not len(changed.ticks):
+            return [[] for _ in self.model.names]
+        timeline = timeline or self.model.timeline_from(int(changed.ticks.min()))
+        notices = describe_readings(timeline, spec.tables.limits, changed.on(timeline))
+        early = changed.mask & (self.new.ticks < spec.reopens_from) & spec.has_final_fits
+        for site in np.flatnonzero(early.any(axis=1)):
+            notices[site].append(
+                f"{early[site].sum():,} new or revised rows, from {self.new.times[early[site]].min()} on, lie before "
+                "the test period. The fit and the errors that the intervals learnt there stay as they were: run the "
+                "job again on the corrected data, or give it [refit]."
+            )
+        return notices
+
+    def describe_gaps(self) -> Notices:
+        """Columns that the new actuals lack, and a long silence before them."""
+        rows, ticks = self.merged.rows[self.merged.positions], self.new.ticks
+        actuals = self.merged.changed & ~np.isnan(rows.loads)
+        given = {*self.new.frame, *(() if rows.vintages is None else rows.vintages)}
+        lacking = {
+            name: rows.frame[name].isna().to_numpy()
+            for name in rows.frame
+            if name not in given and self.model.spec.forms
+        }
+        notices: Notices = [[] for _ in self.model.names]
+        for site in np.flatnonzero(actuals.any(axis=1)):
+            if absent := [f"`{name}`" for name, empty in lacking.items() if empty[actuals[site]].any()]:
+                notices[site].append(
+                    f"The data has no {listing(absent)}. No fit reads a row until it has all its columns."
+                )
+            gap = ticks[actuals[site]].min() - self.before.last[site]
+            if gap > LONG_GAP + length(str(self.model.layout.step)):
+                first, days = self.new.times[actuals[site]].min(), gap // clock.TICKS_PER_DAY
+                notices[site].append(f"The new actuals begin at {first}, {days} days on. Check their dates.")
+        return notices
+
+
+def rows_for(model: CohortModel, table: Table, loads: np.ndarray, *, are_kept: bool) -> CohortRows:
+    """A table as a model's new rows. Those that `are_kept` must bring something, and have likely dates."""
+    preparation = model.spec.preparation
+    rows = new_rows(table, loads, model.recent, preparation)
+    target, has_keys_alone = model.layout.target, rows.frame.shape[1] == 1 + len(preparation.sites)
+    if are_kept and has_keys_alone and target not in table.frame and not table.vintages:
+        names = model.reading.request.columns or ()
+        raise InputError(f"the data has none of the model's columns: {listing(names)}. Check its header.")
+    if are_kept or model.layout.availability.has_leads:
+        return without_strays(rows, model.rows_from(rows.first_time), preparation)
+    return rows
+
+
+def no_rows(model: CohortModel) -> CohortRows:
+    return dataclasses.replace(model.recent[:0], vintages=None)

@@ -1,1 +1,0 @@
-"""What a fleet forecasts beside its sites' own models: fallbacks and totals."""
