@@ -14,6 +14,7 @@ from weakl.job.file import JobFile
 from weakl.runs.check import describe_plan
 from weakl.runs.fleet import rounds
 from weakl.runs.run import plan_job
+from weakl.service.cohort_model import CohortModel
 from weakl.service.ledger import Ledger
 
 pytestmark = [pytest.mark.usefixtures("no_processes"), pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
@@ -157,3 +158,66 @@ def test_a_lone_sites_absent_rows_take_their_weather_from_a_neighbour(tmp_path):
 def test_sites_that_are_multiples_of_one_profile_get_a_report(tmp_path):
     run(JOB, tmp_path, long(*(site("a").eval(f"load = {size} * load").assign(site=str(size)) for size in (1, 3, 7))))
     assert "Skill over persistence" in (tmp_path / "report.html").read_text()
+
+
+def test_data_that_is_changed_and_put_back_loses_no_site_and_no_update(early, tmp_path):
+    out, changed = shutil.copytree(early, tmp_path / "run"), days(0, 120)
+    changed.loc[changed.index[changed["site"] == "c"][100], "load"] *= 1.01
+    run(JOB, out, changed).model.update(days(120, 122))
+    fleet = run(JOB, out, days(0, 120)).model
+    assert set(fleet.forecast(days(122, 123).drop(columns="load"))["site"]) == set(SIZES)
+    assert fleet.site("a").last_actual == days(120, 122)["time"].max()
+
+
+@pytest.mark.parametrize("pattern", ["blocks/*/state-*", "blocks/*/rows-*", "blocks/*/deep-*", "totals-*", "sums-*"])
+def test_running_again_mends_a_damaged_file(early, tmp_path, pattern):
+    out, coming = shutil.copytree(early, tmp_path / "run"), days(120, 121).drop(columns="load")
+    next((out / "model").glob(pattern)).write_bytes(b"x")
+    again = run(JOB, out, days(0, 120))
+    pd.testing.assert_frame_equal(again.model.forecast_totals(coming), weakl.load_model(early).forecast_totals(coming))
+    assert all(file.stat().st_size > 1 for file in (out / "model").glob(pattern))
+    assert bool(list(out.glob("earlier/damaged/*/rows-*"))) == pattern.startswith("blocks")
+
+
+def test_damaged_totals_stop_no_update(early, tmp_path):
+    damaged, whole = (weakl.load_model(shutil.copytree(early, tmp_path / name)) for name in ("damaged", "whole"))
+    next((tmp_path / "damaged" / "model").glob("totals-*")).write_bytes(b"x")
+    with pytest.warns(weakl.WeaklWarning, match="summed again"):
+        assert damaged.update(days(120, 130))["changed"].tolist() == [20] * 5
+    whole.update(days(120, 130))
+    coming = days(130, 131).drop(columns="load")
+    pd.testing.assert_frame_equal(damaged.forecast_totals(coming), whole.forecast_totals(coming), rtol=1e-9)
+
+
+def test_what_one_site_writes_while_the_weather_is_out_reaches_no_other(early):
+    fleet, blank = weakl.load_model(early), days(120, 121).assign(load=np.nan, temperature=np.nan)
+    junk = blank.assign(temperature=np.where(blank["site"] == "a", 0, np.nan))
+    found, expected = (of_site(fleet.forecast(rows), "b") for rows in (junk, blank))
+    pd.testing.assert_frame_equal(found, expected)
+    one_blank = days(120, 121).drop(columns="load")
+    one_blank.loc[0, "temperature"] = np.nan
+    assert set(fleet.forecast(one_blank)["quality"]) == {"ok"}
+
+
+def test_a_mornings_totals_hold_every_site_whatever_rows_each_lists(early):
+    fleet, coming = weakl.load_model(early), days(120, 121).drop(columns="load")
+    uneven = long(coming.drop(index=0), site("b", first=121, last=122).drop(columns="load"))
+    pd.testing.assert_frame_equal(fleet.forecast_totals(uneven), fleet.forecast_totals(coming))
+    assert fleet.forecast(uneven)["site"].value_counts().to_dict() == dict.fromkeys(SIZES, 2) | {"b": 4}
+
+
+def test_a_site_that_crashes_a_morning_stops_no_other(early, tmp_path, monkeypatch):
+    def crash_on_c(model, *arguments):
+        if "c" in model.names:
+            raise ZeroDivisionError
+        return taking_in(model, *arguments)
+
+    fleet, whole = (weakl.load_model(shutil.copytree(early, tmp_path / name)) for name in ("run", "whole"))
+    whole.update(days(120, 121))
+    coming, taking_in = days(121, 122).drop(columns="load"), CohortModel.taking_in
+    with monkeypatch.context() as patch:
+        patch.setattr(CohortModel, "taking_in", crash_on_c)
+        assert fleet.update(days(120, 121))["problem"].notna().tolist() == [name == "c" for name in SIZES]
+        assert set(fleet.forecast(coming)["site"]) == set(SIZES) - {"c"}
+    assert fleet.update(days(120, 121))["changed"].tolist() == [2 * (name == "c") for name in SIZES]
+    pd.testing.assert_frame_equal(fleet.forecast(coming), whole.forecast(coming), rtol=1e-9)

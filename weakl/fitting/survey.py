@@ -31,7 +31,7 @@ from weakl.fitting.site_job import Content, SiteJob
 from weakl.fleet import status
 from weakl.fleet.cohorts import NamedRows, probe_ticks, probed
 from weakl.fleet.donors import load_shapes
-from weakl.fleet.grid import Grid
+from weakl.fleet.grid import StampGrid
 from weakl.fleet.reading import FleetFormat, ReadSites, Unread, is_blank, read_sites
 from weakl.fleet.settings import FleetSection
 from weakl.fleet.shares import Share, SiteCells
@@ -102,8 +102,8 @@ class Survey:
     strays: pd.DataFrame | None = None
 
     @property
-    def grid(self) -> Grid:
-        return Grid(self.kind.step, self.kind.zone, self.kind.offset, self.newest or 0)
+    def grid(self) -> StampGrid:
+        return StampGrid(self.kind.step, self.kind.zone, self.kind.offset, self.newest or 0)
 
     def has_absent_rows(self, end: int) -> bool:
         """Whether any step from its first row until the tick `end` has none."""

@@ -1,6 +1,7 @@
 """Find the sites that have the same weather, and put their rows together.
 
-Two sites agree if their columns are equal wherever both have a value. A cohort has every value that any of them has.
+Two sites agree if their columns are equal wherever both have a value. A cohort has every value that most of its
+sites with that row have. Where the others have empty cells, a value is suspect, and the few who give it go apart.
 """
 
 from __future__ import annotations
@@ -86,7 +87,16 @@ def together(parts: Sequence[NamedRows]) -> list[NamedRows]:
         new = _Union(part)
         if not any(union.takes(new) for union in unions):
             unions.append(new)
-    return sorted((union.rows() for union in unions), key=lambda own: -len(own.names)) or list(parts)
+    found = []
+    for union in unions:
+        apart = union.lone_suppliers()
+        if apart.any():
+            sides = [[part for part, flag in zip(union.parts, apart, strict=True) if flag == side] for side in (0, 1)]
+            # If each gives what the others lack, no side is left.
+            found += [own for side in sides for own in together(side)] if sides[0] else union.parts
+        else:
+            found.append(union.rows())
+    return sorted(found, key=lambda own: -len(own.names)) or list(parts)
 
 
 def agree(one: CohortRows, other: CohortRows) -> bool:
@@ -130,6 +140,23 @@ class _Union:
         self.ticks = ticks
         self.parts += other.parts
         return True
+
+    def lone_suppliers(self) -> np.ndarray:
+        """Which parts give a value where at least as many sites have an empty cell."""
+        apart = np.zeros(len(self.parts), bool)
+        places = [np.searchsorted(self.ticks, part.rows.ticks) for part in self.parts] if len(apart) > 1 else []
+        for name in self.columns if places else ():
+            given = {
+                number: ~is_missing(to_columns(part.rows.frame, [name])[name])
+                for number, part in enumerate(self.parts)
+                if name in part.rows.frame
+            }
+            votes = np.zeros(len(self.ticks))
+            for number, present in given.items():
+                votes[places[number]] += np.where(present, 1, -1) * len(self.parts[number].names)
+            for number, present in given.items():
+                apart[number] |= (present & (votes[places[number]] <= 0)).any()
+        return apart
 
     def rows(self) -> NamedRows:
         if len(self.parts) == 1:

@@ -10,7 +10,7 @@ from weakl.data.availability import length
 
 
 @dataclass(frozen=True)
-class Grid:
+class StampGrid:
     """A site's stamps: their step, their zone, their `offset` within a step on its clock, and the tick of one."""
 
     step: str
@@ -19,7 +19,7 @@ class Grid:
     tick: int
 
     @staticmethod
-    def of_most(grids: Sequence[Grid]) -> Grid | None:
+    def of_most(grids: Sequence[StampGrid]) -> StampGrid | None:
         """The step that most sites have, and of those, the clock and offset that most have."""
         if not grids:
             return None
@@ -28,6 +28,6 @@ class Grid:
         ((usual, _),) = Counter((grid.zone, grid.offset) for grid in grids).most_common(1)
         return next(grid for grid in grids if (grid.zone, grid.offset) == usual)
 
-    def matches(self, other: Grid) -> bool:
+    def matches(self, other: StampGrid) -> bool:
         is_alike = (self.zone, self.offset) == (other.zone, other.offset)
         return self.step == other.step and (is_alike or (self.tick - other.tick) % length(self.step) == 0)

@@ -51,10 +51,6 @@ class Spool:
             self.spill()
         return packet
 
-    @property
-    def has_files(self) -> bool:
-        return bool(self._files)
-
     def close(self) -> None:
         for name in self._folder.names():
             (self._folder / name).delete()

@@ -36,7 +36,7 @@ class DeepHistory(NamedTuple):
 
 @dataclass(frozen=True)
 class Deep:
-    """A deep history that is opened when it is needed. `file` holds it, if it is stored as it is."""
+    """A handle on a `DeepHistory`, which is opened only when it is needed. `file` holds it, if it is unchanged."""
 
     opened: Callable[[], DeepHistory]
     file: StoredFile | None = None

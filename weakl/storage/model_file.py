@@ -27,7 +27,15 @@ _STORED_NAME = re.compile(r"[a-z]+-[0-9a-f]{16}\.(npz|arrow|parquet|json)")
 Place = str | os.PathLike[str] | Location
 
 
-class MissingFileError(InputError):
+class UnreadableFileError(InputError):
+    """A model's `file` is missing or damaged."""
+
+    def __init__(self, message: str, file: Location | None = None) -> None:
+        super().__init__(message)
+        self.file = file
+
+
+class MissingFileError(UnreadableFileError):
     """A manifest names a file that is not there. An update may just have replaced both."""
 
 
@@ -53,7 +61,9 @@ class StoredFile:
         try:
             content = file.read()
         except FileNotFoundError:
-            raise MissingFileError(f"{file} is missing. Copy the whole model folder, or run the job again.") from None
+            raise MissingFileError(
+                f"{file} is missing. Copy the whole model folder, or run the job again.", file
+            ) from None
         if hashlib.sha256(content).hexdigest() != self.sha256:
             raise _damaged(file)
         return content
@@ -104,6 +114,16 @@ def decompressed(content: bytes) -> dict[str, np.ndarray]:
         values = np.frombuffer(column.buffers()[2], dtype, math.prod(shape)).reshape(shape)
         arrays[described.name] = np.require(values, requirements=["A", "W"])
     return arrays
+
+
+def are_intact(files: Iterable[StoredFile]) -> bool:
+    """Whether each is there and passes its checksum."""
+    try:
+        for file in files:
+            file.read()
+    except UnreadableFileError:
+        return False
+    return True
 
 
 def write_model(place: Place, model: StoredModel) -> None:
@@ -204,7 +224,7 @@ def open_model(folder: Location, manifest: str = MANIFEST) -> StoredModel:
         return _opened(folder, _read_manifest(folder / manifest))
     except FileNotFoundError:
         raise MissingFileError(
-            f"{folder / manifest} is missing. Restore it from a copy, or run the job again."
+            f"{folder / manifest} is missing. Restore it from a copy, or run the job again.", folder / manifest
         ) from None
 
 
@@ -236,4 +256,5 @@ def _digest(content: Mapping[str, Any]) -> str:
 
 
 def _damaged(file: Location) -> InputError:
-    return InputError(f"{file} is damaged: it fails its checksum. Restore it from a copy, or run the job again.")
+    advice = "Restore it from a copy, or run the job again."
+    return UnreadableFileError(f"{file} is damaged: it fails its checksum. {advice}", file)

@@ -40,6 +40,8 @@ class EarlierRuns:
         index = stored_index(self._models)
         self.keys = index.keys if index else {}
         self.serving = index.serving(self._models) if index else {}
+        self._serving_names = {block.name for block in self.serving.values() if block.manifest}
+        self._intact: dict[tuple[str, str | None], bool] = {}
         self.has_released_sites = fleet1.has_records(folder)
         self._by_site: dict[str, list[BlockRecord]] = {}
         for record in stored_records(folder):
@@ -63,15 +65,16 @@ class EarlierRuns:
         if not all(files.table(name).name in self._files[name] for name in record.tables):
             return False
         is_served = all(self.keys.get(site) == own.key and site in self.serving for site, own in record.results.items())
-        models = (
-            {self.serving[site].name: self.serving[site] for site in record.results}
-            if is_served
-            else {"": record.model}
-        )
-        has_models = all(
-            (block.folder(self._models) / (block.manifest or MANIFEST)).is_file() for block in models.values()
-        )
+        if is_served:
+            has_models = all(self.is_intact(self.serving[site]) for site in record.results)
+        else:  # Its folder may have gone on to serve only some of its sites.
+            has_models = record.name not in self._serving_names and self.is_intact(record.model)
         return has_models and (record.context == RELEASED or files.sums.name in self._files[fleet_folder.BLOCKS])
+
+    def is_intact(self, block: Block) -> bool:
+        if (key := (block.name, block.manifest)) not in self._intact:
+            self._intact[key] = block.is_intact(self._models)
+        return self._intact[key]
 
     def tunings(self, keys: Mapping[str, str]) -> list[tuple[SharedTuning | None, list[str]]]:
         """A cohort's sites by their tuning. An unchanged site keeps its own, and the others take the commonest."""

@@ -64,5 +64,5 @@ class FleetPlan(Plan):
 
 def _by_key(content: dict[str, Any]) -> dict[str, Any]:
     """By the names under which a change is reported."""
-    facts = {f"the list of [{name}]": list(table or ()) for name, table in content.items()}
-    return facts | {f"{name}.{key}": value for name, table in content.items() for key, value in (table or {}).items()}
+    listed = {f"the list of [{name}]": list(table or ()) for name, table in content.items()}
+    return listed | {f"{name}.{key}": value for name, table in content.items() for key, value in (table or {}).items()}

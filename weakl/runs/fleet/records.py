@@ -33,8 +33,9 @@ class SiteResult:
 
 @dataclass(frozen=True, kw_only=True)
 class BlockRecord:
-    """`context` stands for what else its tables and sums depend on, and `since` is the tick at which it settled.
+    """A finished block: its model, its sites' results, and the names of its tables.
 
+    `context` stands for what else its tables and sums depend on, and `since` is the tick at which it settled.
     `job` is its sites' own, `sections` describe its searches, and `tuning` has the settings that a cohort shares.
     """
 

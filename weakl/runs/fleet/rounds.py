@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from weakl.errors import listing, warn
 from weakl.fitting.periods import period_spans
 from weakl.fitting.search_plan import MOST_SAMPLED_SITES, spread
 from weakl.fitting.survey import Survey
@@ -180,7 +181,10 @@ class Rounds:
             requests.append(self._request(cohort, [sites[place] for place in spread(len(sites), most)], None))
         for place, tuning in self._each(tune_cohort, requests):
             cohort, _, sites = groups[large[place]]
-            groups[large[place]] = cohort, None if isinstance(tuning, Crash) else tuning, sites
+            if isinstance(tuning, Crash):
+                warn(f"Tuning the cohort of {listing(sites, 3)} crashed ({tuning.reason}), so each block tunes itself.")
+            else:
+                groups[large[place]] = cohort, tuning, sites
         return groups
 
     def _request(self, cohort: Cohort, sites: Sequence[str], tuning: SharedTuning | None) -> BlockRequest:
@@ -193,6 +197,7 @@ class Rounds:
             folder=self._folder,
             context=self._context(cohort),
             in_utc=self._plan.in_utc,
+            replaced=sorted({self._earlier.serving[site].name for site in sites if site in self._earlier.serving}),
             tuning=tuning,
             donors={donor: self._model_of(donor) for donor in self._donors_of(sites[0])},
         )

@@ -22,12 +22,12 @@ from weakl.service.fleets.totals import StoredTotals
 from weakl.storage import fleet_folder, run_folder
 from weakl.storage.fleet_folder import file_name
 from weakl.storage.location import Location
-from weakl.storage.model_file import MANIFEST, sole_writer, write_model
+from weakl.storage.model_file import MANIFEST, are_intact, sole_writer, write_model
 from weakl.storage.run_folder import RunFolder
 
 
 class Handover:
-    """`index` is the fleet as this run alone would leave it, as yet without its sites' models."""
+    """The switch from the models that serve to a run's. `index` is the run's, as yet without its sites' models."""
 
     def __init__(self, folder: RunFolder, index: Index, outcomes: Mapping[str, Outcome], each: Each) -> None:
         self._folder, self._models = folder, folder.location / run_folder.MODEL
@@ -123,7 +123,10 @@ class Handover:
         """The backtest's hold only for the backtest's models. Otherwise the next update sums the sites again."""
         before = self._before
         has_same_sites = before is not None and not has_new and list(before.sites) == list(index.sites)
-        if before and has_same_sites and all(before.totals_of(site) == index.totals_of(site) for site in index.sites):
+        is_same = (
+            before and has_same_sites and all(before.totals_of(site) == index.totals_of(site) for site in index.sites)
+        )
+        if before and is_same and are_intact(before.totals.files):
             return before.totals
         return index.totals if all(self._is_as_run(site, block) for site, block in old.items()) else StoredTotals()
 
@@ -137,6 +140,9 @@ class Handover:
         outcomes, requests = self._outcomes, []
         newest = {site: own.survey.newest or clock.BEGINNING for site, own in outcomes.items()}
         for block in distinct(replaced):
+            if not block.is_intact(self._models):
+                self._keep_damaged(block)
+                continue
             # A site that is stored apart must be opened to tell. If it is gone, its folder simply stays.
             ticks = block.newest or [clock.FOREVER if block.sites[0] in outcomes else clock.BEGINNING]
             successors = {site: newest.get(site, clock.BEGINNING) for site in block.sites}
@@ -156,6 +162,17 @@ class Handover:
                 f"The models of {listing(lost)} had later actuals than the data, and are now in earlier/sites. "
                 "Give those rows to `weakl update` again."
             )
+
+    def _keep_damaged(self, block: Block) -> None:
+        """Its other files may hold rows that no other copy has."""
+        folder = block.folder(self._models)
+        aside = self._folder.location / "earlier" / "damaged" / block.name
+        for name in folder.names():
+            (aside / name).write((folder / name).read())
+        warn(
+            f"The model of {listing(block.sites)} was damaged, and what is left of it is now in {aside}. "
+            "Give `weakl update` any rows that came after this run's."
+        )
 
     def _write(self, index: Index, replaced_apart: Sequence[Block]) -> None:
         """A site's own folder comes before any block, so the index vouches for its key only once that is gone."""
@@ -177,6 +194,8 @@ class Handover:
 
 
 def _stored_rank(block: Block, models: Location) -> int:
+    if not block.is_intact(models):
+        return NO_MODEL
     try:
         forms = block.opened(models).spec.forms
     except InputError:
@@ -189,11 +208,11 @@ def _stored_rank(block: Block, models: Location) -> int:
 
 
 def _set_aside(workspace: Workspace) -> list[str]:
-    """Its data has, by site, the newest actual of the model that takes its place."""
+    """A task: copy a block's sites to earlier/, if they have later actuals than the ticks given. Returns those."""
     folder, block, sites = workspace.data
     try:
         model = block.opened(folder / run_folder.MODEL)
-    except InputError:
+    except InputError:  # It is of another kind.
         return []
     later = [site for site, tick in zip(model.names, model.newest, strict=True) if site in sites and tick > sites[site]]
     for site in later:

@@ -19,7 +19,7 @@ from weakl.fitting.plan import InFleet
 from weakl.fitting.survey import Survey, Surveyor
 from weakl.fleet import status
 from weakl.fleet.cohorts import in_blocks, likely_cohorts
-from weakl.fleet.grid import Grid
+from weakl.fleet.grid import StampGrid
 from weakl.fleet.reading import FleetFormat
 from weakl.fleet.splitting import Split, hashed_bucket
 from weakl.fleet.status import Choice
@@ -62,7 +62,7 @@ class SurveyedFleet:
             )
 
         readable = [survey for survey in self.surveys.values() if survey.choices]
-        self.grid = Grid.of_most(
+        self.grid = StampGrid.of_most(
             [survey.grid for survey in readable if self.usual and survey.kind.step == self.usual.step]
         )
         self.off_grid = [survey.site for survey in readable if self.grid and not self.grid.matches(survey.grid)]

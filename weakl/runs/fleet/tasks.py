@@ -17,6 +17,7 @@ from weakl.compat import fleet1
 from weakl.errors import InputError, RunError, held_warnings
 from weakl.fitting.cohort import CohortJob
 from weakl.fitting.plan import ModelPlan, SitesRefusedError
+from weakl.fitting.search_plan import spread
 from weakl.fitting.searches import InProcess
 from weakl.fitting.site_job import SiteJob
 from weakl.fitting.survey import Survey, Surveyor
@@ -55,7 +56,10 @@ class SharedTuning:
 
 @dataclass(frozen=True, kw_only=True)
 class BlockRequest:
-    """Some sites of one cohort. Without a `tuning` they are tuned here. `donors` are the blocks of those that lend."""
+    """Some sites of one cohort. Without a `tuning` they are tuned here. `donors` are the blocks of those that lend.
+
+    `replaced` names the blocks that now serve these sites. They enter the new block's name, so it is never theirs.
+    """
 
     cohort: CohortJob
     surveyor: Surveyor
@@ -64,6 +68,7 @@ class BlockRequest:
     folder: Location
     context: str
     in_utc: bool
+    replaced: Sequence[str] = ()
     tuning: SharedTuning | None = None
     donors: Mapping[str, Block] = field(default_factory=dict)
 
@@ -145,7 +150,7 @@ def _failing(fitted: Fitted, sites: Sequence[str]) -> Iterator[None]:
 
 
 def _fit_apart_from_failures(request: BlockRequest, part: NamedRows, workspace: Workspace, fitted: Fitted) -> None:
-    """Sites that fail together are halved until the cause is alone, unless the first and the last fail alike."""
+    """Sites that fail together are halved until the cause is alone, unless four of them fail alike."""
 
     def tried(names: Sequence[str]) -> Fitted:
         found = Fitted()
@@ -173,7 +178,7 @@ def _fit_apart_from_failures(request: BlockRequest, part: NamedRows, workspace: 
             return False
         return all(
             _refusal_alone(request, part.of_names([site]), workspace) == found.refused[site]
-            for site in (names[0], names[-1])
+            for site in (names[place] for place in spread(len(names), 4))
         )
 
     fit(part.names)
@@ -215,7 +220,7 @@ def _fit(request: BlockRequest, part: NamedRows, workspace: Workspace, refused: 
         else None
     )
     context = BlockRecord.context_of(request.context, {site: own.totals for site, own in sites.items()})
-    name = block_name(part.names, [site.key for site in sites.values()], context, shared)
+    name = block_name(part.names, [site.key for site in sites.values()], context, shared, request.replaced)
     model = model_after(plan, replay, part.names, next(iter(sites.values())).detected_format)
     if not cohort.choice.is_fitted and cohort.choice.status != status.SHORT:
         model = dataclasses.replace(model, tried=int(model.newest.max()))

@@ -75,15 +75,15 @@ def forecast_block(task: BlockTask, workspace: Workspace, *, options: ForecastOp
                 _go_on_without_refused_rows(model, result)
             for merge in merges(model, parts, Source()):
                 with result.about(merge.model.names):
-                    request = _request(merge.model, _listed(merge.model, parts), timing, result)
+                    request = _request(task, merge.model, _listed(merge.model, parts), timing, result)
                     _issue(task, merge, request, options, result)
     return result
 
 
 def _go_on_without_refused_rows(model: CohortModel, result: Forecasts) -> None:
-    for reports in (result.reports[site] for site in model.names if site in result.reports):
-        if reports.problem and reports.is_refusal:
-            reports.refused_rows, reports.problem = reports.problem, None
+    for report in (result.reports[site] for site in model.names if site in result.reports):
+        if report.problem and report.is_refusal:
+            report.refused_rows, report.problem = report.problem, None
 
 
 def _listed(model: CohortModel, parts: Sequence[NamedRows]) -> dict[str, Times]:
@@ -99,17 +99,28 @@ def _listed(model: CohortModel, parts: Sequence[NamedRows]) -> dict[str, Times]:
     return listed
 
 
-def _request(model: CohortModel, listed: Mapping[str, Times], timing: Timing, result: Forecasts) -> ForecastRequest:
+def usual_times(counts: Counter[Times]) -> Times | None:
+    """Those that most sites list, or of several such, the most."""
+    return max(counts, key=lambda times: (counts[times], len(times)), default=None)
+
+
+def _request(
+    task: BlockTask, model: CohortModel, listed: Mapping[str, Times], timing: Timing, result: Forecasts
+) -> ForecastRequest:
     if timing.at is not None:
         return ForecastRequest.at(model, issuing.moment_of(timing.at, model.zone))
     if not model.layout.availability.has_leads:
         counts = Counter(listed.values())
         result.times += counts
-        usual = timing.times or next((times for times, _ in counts.most_common(1)), None)
-        if len(listed) < len(model.names):
+        usual = timing.times or usual_times(counts)
+        if len(listed) < len(model.names) or not task.in_utc:
             result.assumed.add(usual)
         if usual:
-            return ForecastRequest.of_rows(_marks(model, [listed.get(site, usual) for site in model.names]))
+            # A row that only one site lacks would be missing from the totals. In another zone, a day has other times.
+            added = (usual_times(counts) or ()) if task.in_utc else usual
+            completed = {times: tuple(sorted({*times, *added})) for times in counts}
+            by_site = [completed[listed[site]] if site in listed else usual for site in model.names]
+            return ForecastRequest.of_rows(_marks(model, by_site))
         if model.recent.vintages is None and timing.moment is None:
             raise issuing.nothing_listed(model)
         result.assumed.discard(None)

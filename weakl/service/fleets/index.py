@@ -15,7 +15,7 @@ import numpy as np
 from weakl.errors import InputError
 from weakl.fitting.site_job import Content
 from weakl.fleet.donors import Donors
-from weakl.fleet.grid import Grid
+from weakl.fleet.grid import StampGrid
 from weakl.fleet.reading import FleetFormat
 from weakl.fleet.settings import FleetSection
 from weakl.fleet.site_table import SiteSettings
@@ -69,6 +69,14 @@ class Block:
             )
         return stored.from_stored(found).named(self.sites[0])
 
+    def is_intact(self, models: Location) -> bool:
+        """Whether all its files are there, and pass their checksums."""
+        try:
+            stored_model = model_file.open_model(self.folder(models), self.manifest or MANIFEST)
+        except InputError:
+            return False
+        return model_file.are_intact(stored_model.files.values())
+
     def only(self, sites: Collection[str]) -> Block:
         kept = [number for number, site in enumerate(self.sites) if site in sites]
         newest = tuple(self.newest[number] for number in kept) if self.newest else ()
@@ -106,7 +114,7 @@ class Index:
     started: Sequence[str] = ()
     odd_steps: Sequence[str] = ()
     usual: FleetFormat | None = None
-    grid: Grid | None = None
+    grid: StampGrid | None = None
     donor_names: Sequence[str] = ()
     donor_kinds: Sequence[str] = ()
     shapes: StoredFile | None = None
@@ -142,6 +150,7 @@ class Index:
         return dataclasses.replace(self, donor_names=list(donors.names), donor_kinds=list(donors.kinds), shapes=shapes)
 
     def write(self, folder: Location) -> None:
+        assert len({block.name for block in self.blocks}) == len(self.blocks), "a block would hide another"
         settings = {
             "job": self.content,
             "fleet": self.fleet.model_dump(mode="json", exclude={"sites", "totals"}),
@@ -189,7 +198,7 @@ class Index:
             index,
             blocks=[block_from_stored(own) for own in settings["blocks"]],
             keys=settings["keys"],
-            grid=settings["grid"] and Grid(**settings["grid"]),
+            grid=settings["grid"] and StampGrid(**settings["grid"]),
             shapes=found.files.get(settings["shapes"]),
             totals=StoredTotals.from_described(settings["sums"], found.files),
         )

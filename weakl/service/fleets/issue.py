@@ -15,7 +15,7 @@ from weakl.fleet.settings import SITE
 from weakl.fleet.sums import Sums
 from weakl.fleet.tables import in_fleet_zone
 from weakl.service.fleets.block_pool import BlockPool
-from weakl.service.fleets.forecasting import ForecastOptions, Forecasts, Timing, forecast_block
+from weakl.service.fleets.forecasting import ForecastOptions, Forecasts, Timing, forecast_block, usual_times
 from weakl.service.fleets.index import Index
 from weakl.service.fleets.tasks import BlockTask, SiteReport
 from weakl.service.fleets.totals import TotalsClock
@@ -57,7 +57,7 @@ def issue_of(index: Index, pool: BlockPool, tasks: Sequence[BlockTask], options:
         results = []
     forecasts = _stacked([table for result in results for table in result.tables], index)
     days = _stacked([table for result in results for table in result.days], index)
-    totals, total_days = _totals(index, results, options)
+    totals, total_days = _totals(index, pool, results, options)
     return Issue(
         forecasts,
         days,
@@ -70,7 +70,7 @@ def issue_of(index: Index, pool: BlockPool, tasks: Sequence[BlockTask], options:
 
 def _of_most_sites(results: Sequence[Forecasts]) -> Timing:
     if times := sum((result.times for result in results), Counter()):
-        return Timing(times=times.most_common(1)[0][0])
+        return Timing(times=usual_times(times))
     moments = [moment for result in results for moment in result.moments]
     return Timing(moment=freshest(np.array(moments)) if moments else None)
 
@@ -89,19 +89,19 @@ def _stacked(tables: Sequence[pd.DataFrame], index: Index) -> pd.DataFrame:
     return stacked
 
 
-def _totals(index: Index, results: Sequence[Forecasts], options: ForecastOptions) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _totals(
+    index: Index, pool: BlockPool, results: Sequence[Forecasts], options: ForecastOptions
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     issued = {zone: moment for result in results for zone, moment in result.issued.items()}
     if not issued or not index.usual:
         return pd.DataFrame(), pd.DataFrame()
     timing = TotalsClock.of(index.content, index.usual.step, issued)
-    sums, issue = (
-        Sums.added(part for result in results for part in getattr(result, name)) for name in ("sums", "issue")
-    )
+    sums, issue = pool.sums(results), Sums.added(part for result in results for part in result.issue)
     found = index.totals.replayed(timing, sums, issue, issued[timing.zone])
     has_leads = timing.spec.preparation.layout.availability.has_leads
     rows = found.replay.rows.issued == issued[timing.zone] if has_leads else True
     rows = rows & np.isin(found.replay.ticks, issue.ticks)
-    kept = found.whole(rows, by_issue=has_leads) if len(issued) > 1 else (found.sites > 0) & rows
+    kept = found.whole(rows, by_issue=has_leads) if len(issued) > 1 or not has_leads else (found.sites > 0) & rows
     days = found.days(kept, with_actuals=False) if options.days else None
     tables = found.table(kept, with_actuals=False), pd.DataFrame() if days is None else days
     return in_fleet_zone(tables[0], index.in_utc), in_fleet_zone(tables[1], index.in_utc)

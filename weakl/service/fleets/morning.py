@@ -24,11 +24,12 @@ from weakl.fleet.sums import Sums
 from weakl.service.fleets.block_pool import BlockPool
 from weakl.service.fleets.index import Block, Index, distinct, remove_model
 from weakl.service.fleets.tasks import BlockTask, SiteReport
-from weakl.service.fleets.totals import TotalsClock
+from weakl.service.fleets.totals import StoredTotals, TotalsClock
 from weakl.service.fleets.updating import Updated, settle_block, update_block
 from weakl.service.ledger import Source
 from weakl.service.new_rows import NewData, Paths
 from weakl.storage.location import Location, as_paths
+from weakl.storage.model_file import UnreadableFileError
 
 NEW = ""
 """The bucket of the sites that have no model."""
@@ -106,6 +107,7 @@ class Morning:
             grid=index.grid,
             models=self.folder,
             since=index.totals.since,
+            in_utc=index.in_utc,
         )
 
     def update(
@@ -114,15 +116,17 @@ class Morning:
         """Returns the stored index, and the report on each site that the data has."""
         results = pool.results(functools.partial(update_block, source=source), tasks, Updated)
         reports = {site: own for result in results for site, own in result.reports.items()}
-        after, since = self._after(results, reports), self.index.totals.since
+        after, since = self._after(results), self.index.totals.since
         newest = {
             site: tick
             for block in distinct(after.serving)
             for site, tick in zip(block.sites, block.newest, strict=False)
         }
         newest |= {site: own.newest for site, own in reports.items() if own.newest is not None}
-        moment = freshest(np.array(list(newest.values()))) if newest else since
-        if any(own.changed for own in reports.values()) and not self.chosen and is_checkpoint_due(since, moment):
+        ticks = np.array(list(newest.values()) or [since])
+        # The sites that were left out may be about to come.
+        moment = int(np.quantile(ticks, 0.5, method="lower")) if self.chosen else freshest(ticks)
+        if any(own.changed for own in reports.values()) and is_checkpoint_due(since, moment):
             since = settled_until(moment)
             every = [after._task(block, Share(block.sites, ())) for block in distinct(after.serving)]
             settled = pool.results(functools.partial(settle_block, since=since), every, Updated)
@@ -131,13 +135,13 @@ class Morning:
                     f"The models of {listing(failed)} could not be replayed, so the totals' intervals do without "
                     "their errors."
                 )
-            after, results = after._after(settled, {}), [*results, *settled]
-        index = after._with_totals(results, since)
+            after, results = after._after(settled), [*results, *settled]
+        index = after._with_totals(results, pool.sums(results), since)
         if index != self.index:
             self._commit(index, [block for result in results for block in result.blocks])
         return index, dict(sorted(reports.items()))
 
-    def _after(self, results: Sequence[Updated], reports: Mapping[str, SiteReport]) -> Morning:
+    def _after(self, results: Sequence[Updated]) -> Morning:
         """With the blocks that these results have stored."""
         new = [block for result in results for block in result.blocks]
         moved = {site for block in new for site in block.sites}
@@ -160,12 +164,16 @@ class Morning:
         )
         return dataclasses.replace(self, index=index, serving=serving)
 
-    def _with_totals(self, results: Sequence[Updated], since: int) -> Index:
-        index, sums = self.index, Sums.added(part for result in results for part in result.sums)
+    def _with_totals(self, results: Sequence[Updated], sums: Sums, since: int) -> Index:
+        index = self.index
         if not sums.by_total or not index.usual:
             return index
         zones = {index.totals.zone, *(zone for result in results for zone in result.zones)}
-        totals, _ = index.totals.settled(TotalsClock.of(index.content, index.usual.step, zones), sums, since)
+        try:
+            totals, _ = index.totals.settled(TotalsClock.of(index.content, index.usual.step, zones), sums, since)
+        except UnreadableFileError as error:
+            warn(f"{error.file} is missing or damaged, so the totals' past will be summed again from the sites.")
+            totals = StoredTotals()
         return dataclasses.replace(index, totals=totals)
 
     def _commit(self, index: Index, stored: Sequence[Block]) -> None:

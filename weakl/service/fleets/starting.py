@@ -40,7 +40,7 @@ def rank_of(choice: Choice) -> int:
 
 
 def opened_donors(blocks: Mapping[str, Block], models: Location) -> list[Donor]:
-    """By site, the blocks that hold them."""
+    """The sites that lend, given the block of each."""
     found = {site: block.only([site]).opened(models) for site, block in blocks.items()}
     return [Donor(site, model.spec, model.rows) for site, model in found.items()]
 

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -15,7 +18,7 @@ from weakl.data import clock
 from weakl.errors import InputError, held_warnings
 from weakl.fitting.site_job import Content, SiteJob
 from weakl.fleet.cohorts import NamedRows, agree, together
-from weakl.fleet.grid import Grid
+from weakl.fleet.grid import StampGrid
 from weakl.fleet.reading import FleetFormat, Unread, read_sites
 from weakl.fleet.settings import FleetSection
 from weakl.fleet.shares import Share, SiteCells
@@ -32,7 +35,10 @@ from weakl.storage.model_file import MissingFileError
 
 @dataclass(frozen=True, kw_only=True)
 class BlockTask:
-    """Some sites of one `block`, or new ones without any. `since` is the tick before which the totals are settled."""
+    """Some sites of one `block`, or new ones without any. `since` is the tick before which the totals are settled.
+
+    A fleet is `in_utc` if its sites have zones of their own.
+    """
 
     block: Block | None
     share: Share
@@ -41,13 +47,29 @@ class BlockTask:
     content: Content
     fleet: FleetSection
     usual: FleetFormat | None
-    grid: Grid | None
+    grid: StampGrid | None
     models: Location
     since: int
+    in_utc: bool
+    is_half: bool = False
 
     @property
     def sites(self) -> tuple[str, ...]:
         return self.share.sites
+
+    def halves(self) -> list[BlockTask]:
+        """Two tasks in its place. Together they have all the sites of its block."""
+        first = set(self.sites[: len(self.sites) // 2])
+        second = set(self.block.sites if self.block else self.sites) - first
+        return [
+            dataclasses.replace(
+                self,
+                block=self.block and self.block.only(sites),
+                share=dataclasses.replace(self.share, sites=tuple(site for site in self.sites if site in sites)),
+                is_half=True,
+            )
+            for sites in (first, second)
+        ]
 
     def cells(self) -> list[SiteCells]:
         """Of the sites that the data has anything for."""
@@ -101,14 +123,26 @@ class SiteReport:
 class TaskResult:
     """No task raises: a problem is part of its sites' `reports`. `sums` are what it adds to the totals' settled rows.
 
-    With `lost_a_file`, an update may have replaced the block while it was read.
+    The pool moves those into its file, at the places `spilled`. With `lost_a_file`, an update may have replaced
+    the block while it was read.
     """
 
     reports: dict[str, SiteReport] = field(default_factory=dict)
     sums: list[Sums] = field(default_factory=list)
+    spilled: list[int] = field(default_factory=list)
     zones: set[str | None] = field(default_factory=set)
     odd_steps: list[str] = field(default_factory=list)
     lost_a_file: bool = False
+
+    @property
+    def crashed_sites(self) -> int:
+        return sum(bool(report.problem) and not report.is_refusal for report in self.reports.values())
+
+    def take(self, other: Self) -> None:
+        """Add the result of other sites."""
+        for name, theirs in vars(other).items():
+            ours = getattr(self, name)
+            setattr(self, name, ours + theirs if isinstance(ours, list | Counter) else ours | theirs)
 
     def of(self, site: str) -> SiteReport:
         return self.reports.setdefault(site, SiteReport())

@@ -75,9 +75,9 @@ def _note(
 ) -> None:
     for site, count, last, newest in zip(model.names, counts, last_actuals(model), model.newest.tolist(), strict=True):
         if site in given or site in result.reports:
-            reports = result.of(site)
-            reports.changed, reports.last_actual, reports.newest = count * (site in given), last, newest
-            reports.event = event or reports.event
+            report = result.of(site)
+            report.changed, report.last_actual, report.newest = count * (site in given), last, newest
+            report.event = event or report.event
 
 
 def _store(task: BlockTask, model: CohortModel, workspace: Workspace, result: Updated) -> None:
@@ -94,7 +94,7 @@ def _stored(task: BlockTask, model: CohortModel, rank: int) -> list[Block]:
     if block and not block.manifest:
         write_model(block.folder(task.models), stored.to_stored(model, stored.FORECASTER))
         return []
-    if block and model.names == block.sites and rank == block.rank:
+    if block and model.names == block.sites and rank == block.rank and not task.is_half:
         return [Block.stored(task.models, block.name, model, rank)]
     return [Block.stored(task.models, block_name(model.names, block and block.manifest, rank), model, rank)]
 
