@@ -81,8 +81,9 @@ def speed(bench, count=1000, sampled=20):
         ["Now", *(f"{value:.3g}" for value in ours)],
         [f"Last release, from {sampled} sites", *(f"{value:.3g}" for value in theirs)],
         ["Ratio", *(f"{value:.1f}" for value in theirs / ours)],
-        ["mlforecast", *(f"{value / count:.3g}" for value in mlforecast_costs(bench, fleet)), ""],
     )
+    peer = (f"{value / count:.3g}" for value in mlforecast_costs(bench, fleet))
+    table(["For each of the same sites", "One fit (s)", "Morning (s)", "Model (MB)"], ["mlforecast", *peer])
 
 
 def mlforecast_costs(bench, fleet):

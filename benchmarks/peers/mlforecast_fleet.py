@@ -30,6 +30,7 @@ if step == "fit":
     model.save(folder)
 else:
     model = MLForecast.load(folder)
+    model._cs_df = None  # `load` leaves it unset, and `save` reads it.
     model.update(rows(files[0]))
     model.save(folder)
     model.predict(24, X_df=rows(files[1]).drop(columns="y")).to_parquet("peer.parquet")

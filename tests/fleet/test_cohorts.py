@@ -53,14 +53,14 @@ def test_the_layout_of_the_file_does_not_matter(early, tmp_path):
     pd.testing.assert_frame_equal(found.forecasts, weakl.load_run(early).forecasts, check_exact=True)
 
 
-def test_weather_that_differs_in_one_cell_is_not_shared(tmp_path):
+def test_weather_that_departs_in_the_test_period_changes_nothing_before(early, tmp_path):
     data = days(0, 120)
-    cell = data.index[data["site"].eq("c") & data["time"].eq("2021-04-27")]
-    data.loc[cell, "temperature"] += 3
-    found = run(JOB, tmp_path, data)
-    assert found.summary["fleet"]["blocks"] == 2
-    alone = run(JOB, tmp_path / "alone", data[data["site"] == "c"])
-    pd.testing.assert_frame_equal(of_site(found.forecasts, "c"), of_site(alone.forecasts, "c"))
+    data.loc[data["site"].eq("c") & data["time"].eq("2021-04-28"), "temperature"] -= 5
+    done = run(JOB, tmp_path, data)
+    found, expected = in_order(done.forecasts), in_order(weakl.load_run(early).forecasts)
+    is_moved = ~np.isclose(found["forecast"], expected["forecast"], rtol=1e-9, atol=0)
+    assert done.summary["fleet"]["blocks"] == 2
+    assert set(found["site"][is_moved]) == {"c"} and found["time"][is_moved].min() == pd.Timestamp("2021-04-28")
 
 
 def test_how_a_cohort_is_cut_into_blocks_moves_no_site(tmp_path, monkeypatch):

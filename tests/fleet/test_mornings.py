@@ -138,3 +138,21 @@ def test_issued_weather_serves_a_fleet_and_a_site_that_is_fitted_later(tmp_path)
     found = fleet.forecast()
     assert set(found["quality"]) == {"ok"}
     np.testing.assert_allclose(of_site(found, "new")["forecast"], site("new", 0.2, 180, 182)["load"], rtol=0.08)
+
+
+@pytest.mark.parametrize("year", [2022, 2170])
+def test_a_new_site_with_a_mistyped_year_moves_no_issue(ahead, tmp_path, year):
+    fleet, weather = copy_of(ahead, tmp_path), days(141, 144).drop(columns="load")
+    new = site("new", 1, 139, 141)
+    fleet.update(long(days(140, 141), new.assign(time=new["time"] + pd.DateOffset(years=year - 2021))))
+    assert ("new" in fleet.sites) == (year == 2022)
+    found = fleet.forecast(weather)
+    assert set(found["issued"]) == {pd.Timestamp("2021-05-22")} and set(of_site(found, "north")["quality"]) == {"ok"}
+
+
+def test_a_new_sites_only_readings_cannot_swamp_the_total(early, tmp_path):
+    fleet, new = copy_of(early, tmp_path), site("new", 1, 130, 131).assign(load=[900, 4.3e9])
+    with pytest.warns(weakl.WeaklWarning, match="new: 1 suspect reading.*counter reset"):
+        fleet.update(long(days(130, 131), new))
+    totals = fleet.forecast_totals(days(131, 132).drop(columns="load"))
+    np.testing.assert_allclose(totals["forecast"], days(131, 132).groupby("time")["load"].sum() + 900, rtol=0.05)

@@ -22,7 +22,7 @@ class Preparation:
     """How rows become inputs. `sites` are the columns of `split_by` that tell rows of one instant apart.
 
     `measured` are the numbers that are no labels. `forecasts` gives a weather column the column of its forecast.
-    With `log`, the chain runs on the target's logarithm.
+    With `log`, the chain runs on the target's logarithm. Screening sets aside any load beyond the `ceiling`.
     """
 
     layout: Layout
@@ -32,6 +32,7 @@ class Preparation:
     screening: Screening | None = None
     forecasts: Mapping[str, str] = field(default_factory=dict)
     log: bool = False
+    ceiling: float | None = None
 
     @functools.cached_property
     def pooled(self) -> dict[str, Stations]:

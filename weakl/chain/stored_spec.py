@@ -36,6 +36,7 @@ def spec_to_stored(spec: ModelSpec) -> tuple[dict[str, Any], dict[str, np.ndarra
         "screening": preparation.screening and preparation.screening.model_dump(mode="json"),
         "forecasts": dict(preparation.forecasts),
         "log": preparation.log,
+        "ceiling": preparation.ceiling,
         "periods": dataclasses.asdict(spec.periods),
         "forms": {name: _described(form) for name, form in spec.forms.items()},
         "adaptations": [[label, adaptation.to_dict()] for label, adaptation in spec.adaptations.items()],
@@ -65,6 +66,7 @@ def spec_from_stored(settings: Settings, arrays: Arrays) -> ModelSpec:
         screening=settings["screening"] and parse(Screening, settings["screening"]),
         forecasts=settings["forecasts"],
         log=settings["log"],
+        ceiling=settings.get("ceiling"),
     )
     spec = ModelSpec(
         preparation=preparation,

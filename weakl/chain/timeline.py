@@ -393,8 +393,10 @@ class Timeline:
         if is_load:
             trusted = self._within(screening.trust) | self._spread(self.rows.trusted, False)
             distrusted = self._within(screening.distrust) & ~trusted & ~np.isnan(values)
-        values = np.where(distrusted, np.nan, values) if distrusted.any() else values
         found = np.int8(screen.DISTRUSTED) * distrusted
+        if is_load and self.preparation.ceiling:
+            found[(np.abs(values) > self.preparation.ceiling) & ~trusted & ~distrusted] = screen.RESET
+        values = np.where(found, np.nan, values) if found.any() else values
         for rows, calendar in zip(map(as_slice, self.series), self.calendars, strict=True):
             readings = Readings(at(values, rows), at(trusted, rows), calendar)
             found[:, rows] += screen.verdicts(readings, screening.threshold, is_load, self.carry, f"screen {name}")

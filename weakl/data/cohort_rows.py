@@ -97,6 +97,13 @@ class CohortRows:
         count = int(np.searchsorted(self.ticks, end))
         return self if count == len(self) else self[:count]
 
+    def until(self, end: int) -> CohortRows:
+        """As `before`, and without the vintages for later times."""
+        issued = self.vintages
+        if issued is not None:
+            issued = issued[clock.ticks(pd.DatetimeIndex(issued.iloc[:, 0])) < end]
+        return dataclasses.replace(self.before(end), vintages=issued)
+
     def through(self, end: int, layout: Layout, series_columns: Sequence[str] = ()) -> CohortRows:
         """With an empty row for each step from the last one until just before a tick."""
         times = self.times

@@ -49,10 +49,15 @@ class SitesRefusedError(InputError):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class InFleet:
-    """What a fleet settles for all its cohorts: the ticks before which they forecast every step, and are settled."""
+    """What a fleet settles for all its cohorts: the ticks before which they forecast every step, and are settled.
+
+    A fallback sets aside readings beyond the `ceiling`. With `only_tunes`, the rows end before the test period.
+    """
 
     end: int
     settled_until: int
+    ceiling: float | None = None
+    only_tunes: bool = False
 
 
 def fallback_spec(layout: Layout, tables: ChainTables, start: int, test_start: int) -> ModelSpec:
@@ -93,6 +98,10 @@ class ModelPlan:
             spec = self._fitted_spec(layout, shares_fits)
         else:
             spec = fallback_spec(layout, model.tables, self.spans["validation"][0], self.spans["test"][0])
+            if fleet and spec.preparation.screening:
+                spec = dataclasses.replace(
+                    spec, preparation=dataclasses.replace(spec.preparation, ceiling=fleet.ceiling)
+                )
             rows = rows.with_columns(())
         newest = newest_actual(rows.ticks[~np.isnan(rows.loads).all(axis=0)], length(layout.step))
         since = fleet.settled_until if fleet else settled_until(newest)
@@ -109,7 +118,7 @@ class ModelPlan:
         self.spec = dataclasses.replace(spec, preparation=self.timeline.preparation)
         self.inputs = Inputs(self.timeline)
         if is_fitted:
-            self._check_rows()
+            self._check_rows(needs_test=not (fleet and fleet.only_tunes))
 
     def replay(self, spec: ModelSpec, workers: Workers) -> Replay:
         """A pass that is open on every row from the validation period on, and has yet to be run."""
@@ -148,7 +157,7 @@ class ModelPlan:
             for name, span in self.spans.items()
         }
 
-    def _check_rows(self) -> None:
+    def _check_rows(self, needs_test: bool) -> None:
         timeline, periods, labels = self.timeline, self.spec.periods, list(self.timeline.slots)
         if len(labels) > MOST_SLOTS:
             raise InputError(
@@ -159,8 +168,11 @@ class ModelPlan:
         reasons = {}
         for site in range(timeline.sites):
             try:
-                refuse_empty_periods(self._period_rows(site), self.job, timeline.times)
-                if not has_issue:
+                needed = {
+                    name: count for name, count in self._period_rows(site).items() if needs_test or name != "test"
+                }
+                refuse_empty_periods(needed, self.job, timeline.times)
+                if needs_test and not has_issue:
                     raise InputError(
                         "data.ahead: no issue of the test period covers a row. Lengthen it, or move `issue_time`."
                     )

@@ -96,6 +96,7 @@ class Survey:
     last_change: str | None = None
     death: str = ""
     newest: int | None = None
+    size: float = 0.0
     probes: Any = None
     shape: Any = None
     young_shape: Any = None
@@ -234,7 +235,7 @@ class Surveyor:
             ),
             has_vintages=rows.vintages is not None,
         )
-        edges = clock.ticks(instants([periods["train"][0], periods["test"][1]], times.tz))
+        edges = clock.ticks(instants([periods["train"][0], periods["test"][0]], times.tz))
         probes = probed(rows, probe_ticks(*edges), step)
         before_test = local < pd.Timestamp(periods["test"][0])
         shapes = (
@@ -269,6 +270,7 @@ class Surveyor:
                 last_change=status.shown(coverage.live[-1]) if len(coverage.live) else None,
                 death=coverage.how_it_died() if len(coverage.live) else "",
                 newest=newest_actual(ticks[~np.isnan(load)], step),
+                size=_size(load[before_test]),
                 probes=probes,
                 shape=shapes[number],
                 young_shape=young_shape,
@@ -279,6 +281,12 @@ class Surveyor:
     def _rounds_weights(self, job: SiteJob) -> bool:
         has_open = any(table["kind"] == "stations" and not table.get("weights") for table in job.job.features.values())
         return has_open and self.fleet.cohorts and job.model.obstacle_to_sharing is None
+
+
+def _size(load: np.ndarray) -> float:
+    """A high value of the load, which no few wild readings move."""
+    sizes = np.abs(load[~np.isnan(load)])
+    return float(np.quantile(sizes, 0.9, method="lower")) if len(sizes) else 0.0
 
 
 def _checksums(rows: CohortRows, formats: Sequence[DetectedFormat]) -> list[str]:

@@ -59,9 +59,14 @@ def likely_cohorts(probes: Sequence[np.ndarray]) -> list[list[int]]:
     return cohorts
 
 
+def block_size(rows: int) -> int:
+    """The most sites of a block. `rows` are a site's rows or forecasts, whichever are more."""
+    return int(np.clip(BLOCK_CELLS // max(rows, 1), 1, MOST_BLOCK_SITES))
+
+
 def in_blocks(sites: Sequence[str], rows: int) -> list[list[str]]:
-    """A cohort's sites in blocks of equal size. `rows` are a site's rows or forecasts, whichever are more."""
-    most = int(np.clip(BLOCK_CELLS // max(rows, 1), 1, MOST_BLOCK_SITES))
+    """A cohort's sites in blocks of equal size."""
+    most = block_size(rows)
     return [part.tolist() for part in np.array_split(np.array(sites, object), -(-len(sites) // most))]
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -123,6 +123,12 @@ class Coverage:
         edges = (before[0], before[-min(len(before) // 5, 365)], start, end)
         first, middle, test, last = (shown(edge)[:16].removesuffix(" 00:00") for edge in edges)
         return {"train": (first, middle), "validation": (middle, test), "test": (test, last)}, len(before)
+
+
+def have_died(last_changes: Sequence[str | None]) -> list[bool]:
+    """By site, whether its readings stopped changing long before those of most others."""
+    changes = pd.Series(last_changes, dtype="datetime64[us]")
+    return list(changes < changes.dropna().quantile(0.75, interpolation="higher") - pd.Timedelta(DEAD_AFTER, "us"))
 
 
 def shown(wall: int) -> str:

@@ -14,7 +14,7 @@ from weakl.data.cohort_rows import CohortRows
 from weakl.data.columns import label
 from weakl.data.frames import as_frame, is_frame
 from weakl.data.quality.screening import describe_suspects, stray_readings
-from weakl.data.quality.stamps import stray_stamps
+from weakl.data.quality.stamps import is_in_the_future, stray_stamps
 from weakl.data.reading.cells import Opened
 from weakl.data.reading.request import Request
 from weakl.data.reading.source import DetectedFormat, MainSource
@@ -121,7 +121,7 @@ def without_strays(new: CohortRows, known: CohortRows, preparation: Preparation)
     old, ticks = known.ticks, new.ticks
     is_stray = stray_stamps(np.concatenate([old, ticks]))[len(old) :]
     if is_stray.all():
-        is_stray = (ticks < old[0]) | (ticks > clock.ticks(pd.DatetimeIndex([pd.Timestamp.now() + 62 * clock.DAY])))
+        is_stray = (ticks < old[0]) | is_in_the_future(ticks)
     if not is_stray.any():
         return new
     for sentence in describe_suspects(

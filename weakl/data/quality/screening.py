@@ -16,7 +16,7 @@ from weakl.errors import listing
 from weakl.settings import Section
 
 REASONS = ("", "spike", "counter reset", "stuck", "zeros", "unit slip", "stray stamp", "distrusted", "not positive")
-SPIKE, ZEROS, STRAY, DISTRUSTED, NOT_POSITIVE = 1, 4, 6, 7, 8
+SPIKE, RESET, ZEROS, STRAY, DISTRUSTED, NOT_POSITIVE = 1, 2, 4, 6, 7, 8
 WARM_UP_DAYS, WARM_UP_ROWS = 7, 14
 ABSURD_FIRST_RATIO = 100
 

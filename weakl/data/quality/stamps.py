@@ -1,5 +1,6 @@
 """Wrong dates: stamps that lie far from all others, and which actual counts as the newest."""
 
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,11 @@ IN_A_FILE = Distance(366, 100, 3, fewest=21)
 FOR_PERIODS = Distance(14, 100, 3, fewest=21)
 """`init` leaves more out of the periods than a reader may leave out of the data."""
 SCREENED = Distance(180, 10, 24, share=0.01)
+
+
+def is_in_the_future(ticks: np.ndarray) -> np.ndarray:
+    """Which stamps lie over two months after the machine's clock."""
+    return ticks > time.time_ns() // 1000 + 62 * DAY
 
 
 def stray_stamps(ticks: np.ndarray, distance: Distance = SCREENED) -> np.ndarray:

@@ -18,7 +18,7 @@ from weakl.runtime.local import local_tasks
 from weakl.storage.location import Location
 
 MOST_EXAMPLES, MOST_COHORTS = 5, 20
-SECONDS_A_BLOCK, SECONDS_A_SHARED_ROW, SECONDS_A_LONE_ROW = 25e-6, 3e-6, 100e-6
+SECONDS_A_BLOCK, SECONDS_A_SHARED_ROW, SECONDS_A_LONE_ROW = 60e-6, 6e-6, 100e-6
 """By row: what a block's shared work takes, and what each site adds if it shares its fits and if it does not."""
 
 
@@ -39,7 +39,10 @@ def describe_fleet_plan(plan: FleetPlan, describe: Callable[[Plan], dict[str, An
     described = describe(site_plan)
     for search in described["searches"].values():
         search["core_seconds"] *= len(cohorts)
-    statuses = {survey.site: _status(survey) for survey in surveys}
+    is_dead = status.have_died([survey.last_change for survey in surveys])
+    statuses = {
+        own.site: (status.DEAD, own.death) if dead else _status(own) for own, dead in zip(surveys, is_dead, strict=True)
+    }
     section = {
         "sites": len(surveys),
         "statuses": Counter(found for found, _ in statuses.values()),

@@ -14,6 +14,7 @@ from weakl.fitting.periods import period_spans
 from weakl.fitting.search_plan import MOST_SAMPLED_SITES, spread
 from weakl.fitting.survey import Survey
 from weakl.fleet import status
+from weakl.fleet.cohorts import block_size
 from weakl.fleet.donors import CELLS, Donors, donor_kind
 from weakl.fleet.status import Choice
 from weakl.fleet.sums import Total, totals_of
@@ -168,16 +169,16 @@ class Rounds:
     def _tuned(
         self, groups: Sequence[tuple[Cohort, SharedTuning | None, list[str]]]
     ) -> list[tuple[Cohort, SharedTuning | None, list[str]]]:
-        """A cohort of several blocks is tuned first, on a sample of its sites."""
+        """A cohort of several sites is tuned first, on a sample of its sites."""
         groups = list(groups)
         large = [
             number
             for number, (cohort, tuning, sites) in enumerate(groups)
-            if cohort.shares_fits and tuning is None and len(cohort.blocks(sites)) > 1
+            if cohort.shares_fits and tuning is None and len(sites) > 1
         ]
         requests = []
         for cohort, _, sites in (groups[number] for number in large):
-            most = min(MOST_SAMPLED_SITES, len(cohort.blocks(sites)[0]))
+            most = min(MOST_SAMPLED_SITES, block_size(cohort.rows))
             requests.append(self._request(cohort, [sites[place] for place in spread(len(sites), most)], None))
         for place, tuning in self._each(tune_cohort, requests):
             cohort, _, sites = groups[large[place]]

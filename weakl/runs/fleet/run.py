@@ -66,6 +66,7 @@ class FleetRun:
                 odd_steps=fleet.off_grid,
                 usual=fleet.usual,
                 grid=fleet.grid,
+                ceiling=fleet.extent.ceiling,
                 totals=StoredTotals() if is_released else state,
             )
             Handover(session.folder, index.with_donors(rounds.donors()), outcomes, self._each).commit()

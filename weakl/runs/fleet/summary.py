@@ -63,9 +63,8 @@ def _model(outcome: Outcome) -> str:
 
 
 def _statuses(outcomes: Sequence[Outcome]) -> list[tuple[str, str]]:
-    """With their reasons. A site is also dead if its readings stopped changing long before those of most others."""
-    changes = pd.Series([outcome.survey.last_change for outcome in outcomes], dtype="datetime64[us]")
-    is_dead = changes < changes.dropna().quantile(0.75, interpolation="higher") - pd.Timedelta(status.DEAD_AFTER, "us")
+    """With their reasons."""
+    is_dead = status.have_died([outcome.survey.last_change for outcome in outcomes])
     return [
         (status.DEAD, own.survey.death)
         if dead and own.choice.status != status.FAILED

@@ -28,6 +28,9 @@ from weakl.runs.fleet.tasks import SurveyRequest, survey_sites
 from weakl.runtime.local import Each
 from weakl.search.search import Crash
 
+ABSURD_SIZE = 300
+"""A reading of so many times the largest site's load, rounded up to a power of ten, is no real one."""
+
 
 @dataclass(frozen=True)
 class Cohort:
@@ -66,8 +69,12 @@ class SurveyedFleet:
             [survey.grid for survey in readable if self.usual and survey.kind.step == self.usual.step]
         )
         self.off_grid = [survey.site for survey in readable if self.grid and not self.grid.matches(survey.grid)]
-        newest = freshest(np.array([survey.newest for survey in readable] or [0]))
-        self.extent = InFleet(end=newest + 1, settled_until=settled_until(newest))
+        # A few rows cannot show whether their dates or their size are right.
+        established = [survey for survey in readable if survey.choices[0].is_fitted]
+        newest = freshest(np.array([survey.newest for survey in established or readable] or [0]))
+        largest = max((survey.size for survey in established), default=0)
+        ceiling = float(10 ** np.ceil(np.log10(ABSURD_SIZE * largest))) if largest else None
+        self.extent = InFleet(end=newest + 1, settled_until=settled_until(newest), ceiling=ceiling)
 
     def surveyor(self, sites: Sequence[str]) -> Surveyor:
         plan = self.plan

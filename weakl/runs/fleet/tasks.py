@@ -16,6 +16,7 @@ from weakl.chain.stored_spec import spec_from_stored, spec_to_stored
 from weakl.compat import fleet1
 from weakl.errors import InputError, RunError, held_warnings
 from weakl.fitting.cohort import CohortJob
+from weakl.fitting.periods import period_spans
 from weakl.fitting.plan import ModelPlan, SitesRefusedError
 from weakl.fitting.search_plan import spread
 from weakl.fitting.searches import InProcess
@@ -93,11 +94,18 @@ def survey_sites(workspace: Workspace) -> list[Survey]:
 
 
 def tune_cohort(workspace: Workspace) -> SharedTuning | None:
-    """On a sample of a cohort's sites. If that fails, each block is left to tune itself, and to say what is wrong."""
+    """On a sample of a cohort's sites. If that fails, each block is left to tune itself, and to say what is wrong.
+
+    Rows from the test period on are not read: not even which sites share their weather there may move a penalty.
+    """
     request: BlockRequest = workspace.data
+    cohort = request.cohort
     with contextlib.suppress(InputError), held_warnings() as warned:
-        _, _, plan = _planned(request, _parts(request)[0], {})
-        tuning = request.cohort.tuned(plan, InProcess(workspace))
+        end = period_spans(cohort.site_job().job, cohort.kind.zone)["test"][0]
+        sample = together([NamedRows(part.names, part.rows.until(end)) for part in _read(request)])[0]
+        cohort = dataclasses.replace(cohort, fleet=dataclasses.replace(cohort.fleet, end=end, only_tunes=True))
+        _, _, plan = _planned(dataclasses.replace(request, cohort=cohort), sample, {})
+        tuning = cohort.tuned(plan, InProcess(workspace))
         return SharedTuning(spec_to_stored(tuning.spec)[0], tuning.sections, warned)
     return None
 
@@ -125,10 +133,14 @@ def fit_block(workspace: Workspace) -> Fitted:
     return fitted
 
 
+def _read(request: BlockRequest) -> list[NamedRows]:
+    with held_warnings():  # The survey has given them.
+        return request.surveyor.rows(request.cohort.kind, request.surveyor.cells(request.share))
+
+
 def _parts(request: BlockRequest) -> list[NamedRows]:
     """One, unless their weather differs where the survey did not look. A lone site's neighbour gives only weather."""
-    with held_warnings():  # The survey has given them.
-        read = request.surveyor.rows(request.cohort.kind, request.surveyor.cells(request.share))
+    read = _read(request)
     if len(request.share.sites) == len(request.sites):
         return together(read)
     (site,) = request.sites

@@ -61,6 +61,7 @@ class Forecasts(TaskResult):
     issue: list[Sums] = field(default_factory=list)
     issued: dict[str | None, int | None] = field(default_factory=dict)
     moments: list[int] = field(default_factory=list)
+    fallback_moments: list[int] = field(default_factory=list)
     times: Counter[Times] = field(default_factory=Counter)
     assumed: set[int | Times | None] = field(default_factory=set)
 
@@ -126,7 +127,7 @@ def _request(
         result.assumed.discard(None)
     moments = issuing.newest_moments(model)
     moment = freshest(moments) if timing.moment is None else timing.moment
-    result.moments += moments.tolist()
+    (result.moments if model.spec.forms else result.fallback_moments).extend(moments.tolist())
     result.assumed.add(moment)
     return ForecastRequest.at(model, moment)
 

@@ -115,6 +115,7 @@ class Index:
     odd_steps: Sequence[str] = ()
     usual: FleetFormat | None = None
     grid: StampGrid | None = None
+    ceiling: float | None = None
     donor_names: Sequence[str] = ()
     donor_kinds: Sequence[str] = ()
     shapes: StoredFile | None = None
@@ -164,6 +165,7 @@ class Index:
             "odd_steps": self.odd_steps,
             "usual": self.usual and {"step": self.usual.step, "habits": self.usual.detected_format},
             "grid": self.grid and vars(self.grid),
+            "ceiling": self.ceiling,
             "donors": [self.donor_names, self.donor_kinds],
             "shapes": self.shapes and self.shapes.name,
             "sums": self.totals.described(),
@@ -198,6 +200,7 @@ class Index:
             index,
             blocks=[block_from_stored(own) for own in settings["blocks"]],
             keys=settings["keys"],
+            ceiling=settings["ceiling"],
             grid=settings["grid"] and StampGrid(**settings["grid"]),
             shapes=found.files.get(settings["shapes"]),
             totals=StoredTotals.from_described(settings["sums"], found.files),

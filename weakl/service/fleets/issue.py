@@ -72,6 +72,8 @@ def _of_most_sites(results: Sequence[Forecasts]) -> Timing:
     if times := sum((result.times for result in results), Counter()):
         return Timing(times=usual_times(times))
     moments = [moment for result in results for moment in result.moments]
+    # A new site's few rows cannot show whether their dates are right.
+    moments = moments or [moment for result in results for moment in result.fallback_moments]
     return Timing(moment=freshest(np.array(moments)) if moments else None)
 
 

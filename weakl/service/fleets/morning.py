@@ -22,7 +22,7 @@ from weakl.fleet.splitting import Split, Splitter
 from weakl.fleet.spool import Spool
 from weakl.fleet.sums import Sums
 from weakl.service.fleets.block_pool import BlockPool
-from weakl.service.fleets.index import Block, Index, distinct, remove_model
+from weakl.service.fleets.index import FALLBACK, Block, Index, distinct, remove_model
 from weakl.service.fleets.tasks import BlockTask, SiteReport
 from weakl.service.fleets.totals import StoredTotals, TotalsClock
 from weakl.service.fleets.updating import Updated, settle_block, update_block
@@ -108,6 +108,7 @@ class Morning:
             models=self.folder,
             since=index.totals.since,
             in_utc=index.in_utc,
+            ceiling=index.ceiling,
         )
 
     def update(
@@ -123,7 +124,10 @@ class Morning:
             for site, tick in zip(block.sites, block.newest, strict=False)
         }
         newest |= {site: own.newest for site, own in reports.items() if own.newest is not None}
-        ticks = np.array(list(newest.values()) or [since])
+        established = [
+            tick for site, tick in newest.items() if site in after.serving and after.serving[site].rank > FALLBACK
+        ]
+        ticks = np.array(established or list(newest.values()) or [since])
         # The sites that were left out may be about to come.
         moment = int(np.quantile(ticks, 0.5, method="lower")) if self.chosen else freshest(ticks)
         if any(own.changed for own in reports.values()) and is_checkpoint_due(since, moment):

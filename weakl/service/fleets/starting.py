@@ -8,8 +8,11 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from weakl.chain.history import settled_until
+from weakl.chain.notices import describe_readings
 from weakl.data import clock
 from weakl.data.cohort_rows import CohortRows
+from weakl.data.quality.screening import describe_suspects
+from weakl.data.quality.stamps import is_in_the_future
 from weakl.errors import InputError, held_warnings, warn
 from weakl.fitting.borrowing import Donor
 from weakl.fitting.cohort import CohortJob
@@ -61,7 +64,11 @@ def started(task: BlockTask, cells: Sequence[SiteCells], result: TaskResult) -> 
         if rows is None or not places:
             continue
         first, names = surveys[places[0]], [surveys[number].site for number in places]
-        result.tell(names, [first.warnings] * len(names))
+        strays = (surveys[number].strays for number in places)
+        result.tell(names, [[*first.warnings, *(() if own is None else describe_suspects(own))] for own in strays])
+        if is_in_the_future(rows.ticks[:1]).any():
+            result.fail(names, f"its first row is dated {rows.times[0]}, which is yet to come. Check its dates.", True)
+            continue
         is_odd = not task.grid.matches(first.grid) if task.grid else task.usual and task.usual.step != first.kind.step
         result.odd_steps += names if is_odd else []
         model = None
@@ -75,6 +82,8 @@ def started(task: BlockTask, cells: Sequence[SiteCells], result: TaskResult) -> 
             model = _modelled(
                 task, task.content, first, status.fallback(status.SHORT, ""), names, rows.of_sites(places), None
             )
+            timeline = model.timeline_from(clock.BEGINNING)
+            result.tell(names, describe_readings(timeline, model.spec.tables.limits, np.ones(len(timeline), bool)))
         yield from filter(None, [model])
 
 
@@ -136,7 +145,9 @@ def _modelled(
     assert survey.newest is not None
     since = settled_until(survey.newest)
     fleet = InFleet(
-        end=survey.newest + 1, settled_until=since if task.since == clock.BEGINNING else min(since, task.since)
+        end=survey.newest + 1,
+        settled_until=since if task.since == clock.BEGINNING else min(since, task.since),
+        ceiling=task.ceiling,
     )
     cohort = CohortJob(
         content=content,

@@ -51,6 +51,7 @@ class BlockTask:
     models: Location
     since: int
     in_utc: bool
+    ceiling: float | None
     is_half: bool = False
 
     @property
