@@ -8,6 +8,7 @@ import pytest
 
 import weakl
 from tests.fleet.fleets import DAYS, in_order, job, long, of_site, run, site
+from tests.runtime.stand_in_gpu import stand_in_gpu
 from weakl.fitting.cohort import CohortJob
 from weakl.fleet import cohorts
 from weakl.job.file import JobFile
@@ -44,6 +45,13 @@ def test_check_counts_the_cohorts_and_says_what_keeps_sites_apart():
     assert (shared["cohort_sizes"], shared["not_shared"]) == ([5, 1], None)
     assert apart["cohorts"] == 6 and "fleet.cohorts" in apart["not_shared"]
     assert 0 < shared["core_seconds"] < apart["core_seconds"]
+
+
+def test_a_cohort_is_factored_on_the_workers_device(early, tmp_path):
+    with stand_in_gpu():
+        found = run(JOB, tmp_path, days(0, 120), device="cuda")
+    assert {"gram", "factors", "products"} <= set(found.summary["compute"]["steps"]["sites"]["cuda"]["operations"])
+    pd.testing.assert_frame_equal(found.forecasts, weakl.load_run(early).forecasts, rtol=1e-7)
 
 
 def test_the_layout_of_the_file_does_not_matter(early, tmp_path):

@@ -14,6 +14,7 @@ from tests.fleet.fleets import JOB, in_order, long, run, site
 from tests.runtime.test_object_store import uri  # noqa: F401
 from tests.support import cli, wait_for
 from tests.test_docs import command_lines
+from weakl.fleet import cohorts
 from weakl.runs.fleet import rounds
 from weakl.storage.location import Location
 
@@ -23,6 +24,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakl.WeaklW
 SCRIPT = """
 import sys
 from tests.fleet import fleets
+from weakl.fleet import cohorts
 from weakl.runs.fleet import rounds
 rounds.fit_block = fleets.hanging_on_one
 fleets.run(fleets.JOB, sys.argv[1], fleets.long(fleets.site("a"), fleets.site("slow", first=1)))
@@ -34,6 +36,14 @@ def test_a_site_that_kills_its_process_stops_nothing(tmp_path, monkeypatch):
     sites = run(JOB, tmp_path, long(site("a"), site("cursed", first=1))).sites.set_index("site")
     assert sites["status"].to_dict() == {"a": "ok", "cursed": "failed"}
     assert "crashed" in sites["reason"]["cursed"] and sites["model"]["cursed"] == "fallback"
+
+
+def test_the_number_of_workers_changes_no_bit(tmp_path, monkeypatch):
+    monkeypatch.setattr(cohorts, "MOST_BLOCK_SITES", 2)
+    data = long(*(site(name, size + 1) for size, name in enumerate("abcde")), site("young", first=88))
+    one, two = (run(fleets.job(fleet={"cohorts": True}), tmp_path / str(n), data, workers=n) for n in (1, 2))
+    pd.testing.assert_frame_equal(one.forecasts, two.forecasts, check_exact=True)
+    pd.testing.assert_frame_equal(one.totals, two.totals, check_exact=True)
 
 
 def test_workers_die_with_the_driver_and_only_their_sites_are_redone(tmp_path):

@@ -10,11 +10,12 @@ from functools import cached_property
 import numpy as np
 
 from weakl.chain.refits import Fitting, Tools, Weighting, content_key, without_penalties
+from weakl.data.clock import FOREVER
 from weakl.data.columns import Columns, as_names, as_slice, at, complete_rows, take
 from weakl.data.slot_rows import SlotRows
 from weakl.linalg.blocks import Array
 from weakl.models.additive.basis import MOST_LEVERAGE, huber_shares
-from weakl.models.additive.cohort import CohortColumns, CohortSums, CohortSystem, SharedFactor, robust_fits
+from weakl.models.additive.cohort import CohortColumns, CohortSums, CohortSystem, SharedFactor, TermColumns, robust_fits
 from weakl.models.additive.fit import AdditiveFit, fittable_rows, unfactorable
 from weakl.models.online.explained import Driver, Explained
 from weakl.terms import Fourier, Linear, Term, Terms, scales
@@ -142,6 +143,23 @@ class _Solved:
     factor: SharedFactor
     centres: np.ndarray
     limits: np.ndarray
+    end: int
+    """The tick of the next fresh fit."""
+
+
+@dataclass(frozen=True)
+class _Built:
+    """X and U under one `design`, for the `covered` ones of some `rows`."""
+
+    rows: SlotRows
+    design: Design
+    covered: np.ndarray
+    shared: np.ndarray
+    own: np.ndarray
+
+    def has(self, chosen: np.ndarray) -> bool:
+        places = np.searchsorted(self.covered, chosen)
+        return bool((places < len(self.covered)).all() and (self.covered[places] == chosen).all())
 
 
 @dataclass
@@ -156,6 +174,8 @@ class SharedRefitter:
     tools: Tools
     fits: dict[int, CohortFit] = dataclasses.field(default_factory=dict)
     _last: tuple[int, _Solved] | None = None
+    _built: _Built | None = None
+    _by_terms: dict[tuple, tuple[Design, TermColumns]] = dataclasses.field(default_factory=dict)
 
     def fit(self, number: int) -> CohortFit:
         start = self.schedule[number].start
@@ -174,22 +194,22 @@ class SharedRefitter:
         """What a fit says of some of the slot's rows, or of other `rows`."""
         rows = self.rows if rows is None else rows
         columns = self._columns(fit, rows, chosen)
-        present = self._present if rows is self.rows else self._complete(rows)
+        present = at(self._present, chosen) if rows is self.rows else self._complete(rows, chosen)
 
-        def effect(terms: Collection[str]) -> np.ndarray:
-            return columns.effect(fit.coefficients, fit.columns_of([self.split.names[name] for name in terms]))
+        def effect(terms: tuple[str, ...]) -> np.ndarray:
+            return columns.effect(fit.coefficients, self._term_columns(fit, terms))
 
         standardised = {}
         for driver in drivers:
             mean, deviation = fit.moments[:, self.drivers.index(driver), :, None].transpose(1, 0, 2)
             shape = len(mean), len(chosen)
             standardised[driver] = (effect(driver) - mean) / deviation if driver else np.ones(shape)
-        forecast = np.where(at(present, chosen), columns.times(fit.coefficients), np.nan)
+        forecast = np.where(present, columns.times(fit.coefficients), np.nan)
         effects = None
         if with_effects:
             intercept = np.broadcast_to(fit.coefficients[:, :1], forecast.shape)
-            effects = np.stack([intercept, *(effect([name]) for name in self.split.names)], axis=2)
-        weights = rows.weights[chosen] * at(present, chosen)
+            effects = np.stack([intercept, *(effect((name,)) for name in self.split.names)], axis=2)
+        weights = rows.weights[chosen] * present
         return Explained(
             rows=rows, chosen=chosen, forecast=forecast, drivers=standardised, weights=weights, effects=effects
         )
@@ -210,11 +230,12 @@ class SharedRefitter:
     @cached_property
     def _present(self) -> np.ndarray:
         """(sites, rows): where a site has its target and all its own inputs."""
-        return self._complete(self.rows) & ~np.isnan(self.rows.target)
+        return self._complete(self.rows, slice(None)) & ~np.isnan(self.rows.target)
 
-    def _complete(self, rows: SlotRows) -> np.ndarray:
-        own = {name: values for name, values in rows.columns.items() if values.ndim == 2}
-        return np.broadcast_to(complete_rows(own, len(rows)), rows.target.shape)
+    def _complete(self, rows: SlotRows, chosen: np.ndarray | slice) -> np.ndarray:
+        own = {name: at(values, chosen) for name, values in rows.columns.items() if values.ndim == 2}
+        count = len(rows.ticks[chosen])
+        return np.broadcast_to(complete_rows(own, count), (len(rows.target), count))
 
     @cached_property
     def _key(self) -> tuple:
@@ -222,13 +243,45 @@ class SharedRefitter:
         return content_key(self.rows, terms.inputs), without_penalties(terms), self.weighting
 
     def _columns(self, fit: CohortFit, rows: SlotRows, chosen: np.ndarray) -> CohortColumns:
+        """All fits up to the next fresh one have the same columns, so those are built for all their rows at once."""
         algebra, last = self.tools.algebra, self._last and self._last[1]
-        if rows is self.rows and last and last.fit.design is fit.design and (chosen < len(last.basis.matrix)).all():
+        is_last = last is not None and last.fit.design is fit.design
+        if last and is_last and rows is self.rows and (chosen < len(last.basis.matrix)).all():
             return self._kept_columns(last.basis, last.own, chosen)
-        columns = take(rows.columns, chosen)
-        shared = fit.design.matrix(columns) if fit.design.terms else np.ones((len(chosen), 1))
-        own = self._own_matrix(fit.own_design, fit.ranges, columns, np.ones((len(fit.ranges), len(chosen)), bool))
-        return CohortColumns(algebra.place(shared), own, algebra)
+        built = self._built
+        if not (built and built.rows is rows and built.design is fit.design and built.has(chosen)):
+            covered = chosen
+            if last and is_last and rows is not self.rows:
+                covered = np.union1d(
+                    chosen, np.flatnonzero((rows.ticks >= rows.ticks[chosen[0]]) & (rows.ticks < last.end))
+                )
+            columns = take(rows.columns, as_slice(covered))
+            own = self._own_matrix(fit.own_design, fit.ranges, columns, np.ones((len(fit.ranges), len(covered)), bool))
+            shared = self._shared_matrix(fit, rows.ticks[covered], columns, last if is_last else None)
+            built = self._built = _Built(rows, fit.design, covered, shared, own)
+        places = as_slice(np.searchsorted(built.covered, chosen))
+        return CohortColumns(algebra.place(built.shared[places]), at(built.own, places), algebra)
+
+    def _shared_matrix(self, fit: CohortFit, ticks: np.ndarray, columns: Columns, solved: _Solved | None) -> np.ndarray:
+        """X of some rows. Where their inputs are those that a fit will meet, it is built already."""
+        if not fit.design.terms:
+            return np.ones((len(ticks), 1))
+        if solved is None:
+            return fit.design.matrix(columns)
+        names, met = fit.design.terms.inputs, solved.basis.matrix
+        places = np.searchsorted(self.rows.ticks, ticks).clip(max=len(met) - 1)
+        differ = np.logical_or.reduce([self.rows.columns[name][places] != columns[name] for name in names])
+        matrix = met[places]
+        if differ.any():
+            matrix[differ] = fit.design.matrix({name: columns[name][differ] for name in names})
+        return matrix
+
+    def _term_columns(self, fit: CohortFit, terms: tuple[str, ...]) -> TermColumns:
+        key = id(fit.design), terms
+        if key not in self._by_terms:
+            chosen = fit.columns_of([self.split.names[name] for name in terms])
+            self._by_terms[key] = fit.design, TermColumns.of(chosen, fit.design.width)
+        return self._by_terms[key][1]
 
     def _kept_columns(self, basis: _SharedBasis, own: np.ndarray, chosen: np.ndarray) -> CohortColumns:
         rows, algebra = as_slice(chosen), self.tools.algebra
@@ -270,8 +323,8 @@ class SharedRefitter:
         rows, fitting = self.rows, self.schedule[number]
         fitted = fittable_rows(rows, fitting.covers(rows))
         weights, present = self._weights(fitting, fitted), at(self._present, fitted)
-        next_fresh = next((later.start for later in self.schedule[number + 1 :] if later.fresh), None)
-        met = slice(None if next_fresh is None else int(np.searchsorted(rows.ticks, next_fresh)))
+        next_fresh = next((later.start for later in self.schedule[number + 1 :] if later.fresh), FOREVER)
+        met = slice(int(np.searchsorted(rows.ticks, next_fresh)))
         basis = self.tools.cached(
             ("shared basis", self._key, fitting, met.stop), lambda: self._learn_basis(fitted, weights, met)
         )
@@ -291,7 +344,9 @@ class SharedRefitter:
         )
         # From here on the stand-ins for gaps and outliers stay as this fit leaves them.
         sums = dataclasses.replace(sums, sides=sums.times(coefficients) + system.penalties * coefficients)
-        return _Solved(self._with(fit, coefficients, centres, sums), basis, own, sums, system.factor, centres, limits)
+        return _Solved(
+            self._with(fit, coefficients, centres, sums), basis, own, sums, system.factor, centres, limits, next_fresh
+        )
 
     def _extended(self, before: _Solved, number: int) -> _Solved:
         rows, earlier, fitting = self.rows, self.schedule[number - 1], self.schedule[number]
@@ -302,8 +357,14 @@ class SharedRefitter:
         target = (
             expected - before.centres[:, None] + np.clip(residuals, -before.limits[:, None], before.limits[:, None])
         )
-        added = columns.sums(self.tools.algebra.gram(before.basis.matrix[as_slice(new)], weights), weights, target)
-        sums = before.sums.adding(added, self.weighting.shares(fitting.start - earlier.start))
+        fading = self.weighting.shares(fitting.start - earlier.start)
+
+        def gram() -> np.ndarray:
+            return fading * before.sums.gram + self.tools.algebra.gram(before.basis.matrix[as_slice(new)], weights)
+
+        # The other form has the same, and so has the cohort's next block.
+        key = ("gram", self._key, tuple(self.schedule[: number + 1]))
+        sums = columns.sums(self.tools.cached(key, gram), weights, target).after(before.sums, fading)
         system = self._system(before.fit, sums, number)
         fit = self._with(before.fit, system.solve(sums.sides), before.centres, sums)
         return dataclasses.replace(before, fit=fit, sums=sums, factor=system.factor)
@@ -345,8 +406,7 @@ class SharedRefitter:
         moments = np.ones((len(coefficients), len(self.drivers), 2))
         for number, driver in enumerate(self.drivers):
             if driver:
-                columns = fit.columns_of([self.split.names[name] for name in driver])
-                mean, square = sums.effect_moments(coefficients, columns)
+                mean, square = sums.effect_moments(coefficients, self._term_columns(fit, driver))
                 variance = square - mean**2
                 varies = variance > 1e-12 * mean**2
                 moments[:, number] = np.column_stack([mean, np.sqrt(np.where(varies, variance, np.inf))])

@@ -15,13 +15,13 @@ def chunks(rows: int, width: int) -> Iterator[slice]:
 
 def chunked_gram(augmented: Callable[[slice], np.ndarray], weights: np.ndarray, width: int) -> np.ndarray:
     """XᵀWX, where `augmented` builds some rows of the `width` columns of X. Memory does not grow with the rows."""
-    gram = np.zeros((width, width))
+    gram = None
     for rows in chunks(len(weights), width):
         matrix = augmented(rows)
         if (weights[rows] != 1).any():
             matrix = matrix * np.sqrt(weights[rows])[:, None]
-        gram += matrix.T @ matrix
-    return gram
+        gram = matrix.T @ matrix if gram is None else gram + matrix.T @ matrix
+    return np.zeros((width, width)) if gram is None else gram
 
 
 def weighted_gram(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:

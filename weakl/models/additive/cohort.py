@@ -23,6 +23,25 @@ TOLERANCE = 3e-4
 
 
 @dataclass(frozen=True)
+class TermColumns:
+    """Some terms' columns: a mask over [X U], the width of X, and the spans of X and of U that hold them."""
+
+    mask: np.ndarray
+    width: int
+    shared: slice
+    own: slice
+
+    @staticmethod
+    def of(mask: np.ndarray, width: int) -> TermColumns:
+        return TermColumns(mask, width, _spanned(mask[:width]), _spanned(mask[width:]))
+
+    def split(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each site's coefficients on the two spans, with zeros for other terms."""
+        masked = coefficients * self.mask
+        return masked[:, self.shared], masked[:, self.width :][:, self.own]
+
+
+@dataclass(frozen=True)
 class CohortSums:
     """Sums over a slot's rows: `gram` is G, `cross` is B as (sites, own, shared) and `own_gram` is O by site.
 
@@ -35,10 +54,14 @@ class CohortSums:
     sides: np.ndarray
     scale: float
 
-    def adding(self, new: CohortSums, fading: float) -> CohortSums:
-        """With more rows, after the weights of the others have faded by a factor."""
+    def after(self, earlier: CohortSums, fading: float) -> CohortSums:
+        """With the sums of earlier rows, whose weights have faded by a factor. Its G holds theirs already."""
         return CohortSums(
-            *(fading * old + more for old, more in zip(vars(self).values(), vars(new).values(), strict=True))
+            gram=self.gram,
+            cross=self.cross + fading * earlier.cross,
+            own_gram=self.own_gram + fading * earlier.own_gram,
+            sides=self.sides + fading * earlier.sides,
+            scale=self.scale + fading * earlier.scale,
         )
 
     def times(self, coefficients: np.ndarray) -> np.ndarray:
@@ -48,11 +71,9 @@ class CohortSums:
             [shared @ self.gram + _combined(own, self.cross), _each(self.cross, shared) + _each(self.own_gram, own)]
         )
 
-    def effect_moments(self, coefficients: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By site, the mean of the effect of the columns of a mask, and the mean of its square."""
-        width, masked = len(self.gram), coefficients * chosen
-        shared, own = _spanned(chosen[:width]), _spanned(chosen[width:])
-        ours, theirs = masked[:, shared], masked[:, width:][:, own]
+    def effect_moments(self, coefficients: np.ndarray, terms: TermColumns) -> tuple[np.ndarray, np.ndarray]:
+        """By site, the mean of some terms' effect, and the mean of its square."""
+        (ours, theirs), shared, own = terms.split(coefficients), terms.shared, terms.own
         mean = ours @ self.gram[0, shared] + _dots(theirs, self.cross[:, own, 0])
         mixed = 2 * _each(self.cross[:, own, shared], ours) + _each(self.own_gram[:, own, own], theirs)
         return mean / self.scale, (_dots(ours @ self.gram[shared, shared], ours) + _dots(theirs, mixed)) / self.scale
@@ -68,18 +89,17 @@ class CohortColumns:
 
     def times(self, coefficients: np.ndarray) -> np.ndarray:
         """Each site's fitted values, (sites, rows)."""
-        shared, own = np.hsplit(coefficients, [self.shared.shape[1]])
+        shared, own = coefficients[:, : self.shared.shape[1]], coefficients[:, self.shared.shape[1] :]
         return self.algebra.product(shared, self.shared.T) + _combined(own, self.own)
 
-    def effect(self, coefficients: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        """As `times`, from the columns of a mask alone."""
-        width, found = self.shared.shape[1], np.zeros((len(coefficients), len(self.shared)))
-        shared, own = _spanned(chosen[:width]), _spanned(chosen[width:])
-        masked = coefficients * chosen
-        if shared.stop:
-            found += self.algebra.product(masked[:, shared], self.shared[:, shared].T)
-        if own.stop:
-            found += _combined(masked[:, width:][:, own], self.own[:, own])
+    def effect(self, coefficients: np.ndarray, terms: TermColumns) -> np.ndarray:
+        """As `times`, from some terms alone."""
+        shared, own = terms.split(coefficients)
+        found = np.zeros((len(coefficients), len(self.shared)))
+        if shared.size:
+            found += self.algebra.product(shared, self.shared[:, terms.shared].T)
+        if own.size:
+            found += _combined(own, self.own[:, terms.own])
         return found
 
     def moments(self, values: np.ndarray) -> np.ndarray:

@@ -129,8 +129,15 @@ def fit_block(workspace: Workspace) -> Fitted:
             "mend that, and run the same command again."
         ) from None
     finally:
-        gc.collect()  # A replay and its caches refer to each other, and would pile up.
+        _collect_garbage()
     return fitted
+
+
+def _collect_garbage() -> None:
+    """A replay and its caches refer to each other, and would pile up."""
+    gc.collect()
+    if not gc.get_freeze_count():  # Looking through the imported modules every time would take a tenth of a second.
+        gc.freeze()
 
 
 def _read(request: BlockRequest) -> list[NamedRows]:
