@@ -60,7 +60,7 @@ def likely_cohorts(probes: Sequence[np.ndarray]) -> list[list[int]]:
 
 
 def block_size(rows: int) -> int:
-    """The most sites of a block. `rows` are a site's rows or forecasts, whichever are more."""
+    """The most sites of a block. `rows` says how much memory a site takes."""
     return int(np.clip(BLOCK_CELLS // max(rows, 1), 1, MOST_BLOCK_SITES))
 
 

@@ -28,6 +28,8 @@ from weakl.runs.fleet.tasks import SurveyRequest, survey_sites
 from weakl.runtime.local import Each
 from weakl.search.search import Crash
 
+ROWS_A_FORECAST = 1.7
+"""A forecast takes about as much memory as so many rows."""
 ABSURD_SIZE = 300
 """A reading of so many times the largest site's load, rounded up to a power of ten, is no real one."""
 
@@ -111,7 +113,7 @@ class SurveyedFleet:
         forecasts = max(leads, 1) * (self.extent.end - period_spans(own.job, None)["validation"][0]) / length(kind.step)
         for members in ([sites[number] for number in group] for group in groups):
             fullest = sorted((self.surveys[site] for site in members), key=lambda survey: -survey.rows)[:2]
-            rows = int(max(forecasts, fullest[0].rows))
+            rows = int(max(ROWS_A_FORECAST * forecasts, fullest[0].rows))
             if shares_fits or not choice.is_fitted:
                 yield Cohort(job, members, shares_fits, rows)
                 continue

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from weakl.chain.stored_spec import spec_from_stored, spec_to_stored
 from weakl.compat import fleet1
@@ -136,6 +137,7 @@ def fit_block(workspace: Workspace) -> Fitted:
 def _collect_garbage() -> None:
     """A replay and its caches refer to each other, and would pile up."""
     gc.collect()
+    pa.default_memory_pool().release_unused()
     if not gc.get_freeze_count():  # Looking through the imported modules every time would take a tenth of a second.
         gc.freeze()
 
