@@ -75,7 +75,7 @@ def feature_table(fleet):
             column: inputs.filled[column].ravel() / (scale if "load" in inputs.roots(column) else 1)
             for column in spec.inputs(MAIN)
         }
-        starts = [fitting.start for fitting in periods.schedule(spec.tables.refit, int(ticks[-1]))]
+        starts = [fitting.start for fitting in periods.schedule(spec.tables.refit, int(ticks[-1]), spec.shares_fits)]
         frame = pd.DataFrame(columns).assign(
             site=name,
             time=timeline.times,

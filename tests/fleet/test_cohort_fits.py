@@ -8,8 +8,9 @@ from scipy import optimize
 import weakl
 from tests.fleet.fleets import long, of_site, run
 from tests.support import ridge, scaled, sobolev, waves
-from weakl.chain.refits import Fitting, Tools, Weighting
+from weakl.chain.refits import FitPeriods, Fitting, Tools, Weighting
 from weakl.chain.shared_refits import SharedRefitter, SplitTerms
+from weakl.chain.tables import Refit
 from weakl.data.clock import TICKS_PER_DAY as DAY
 from weakl.data.slot_rows import Issues, SlotRows
 from weakl.models.additive import cohort
@@ -119,6 +120,12 @@ def test_a_refit_holds_its_new_outliers_to_hubers_limit():
         matrix, usable = own_system(rows, site)
         expected = matrix @ huber_fit(matrix[usable], rows.target[site, usable] / size, ROWS * PENALTIES, limit=2)
         assert np.sqrt(np.mean((found[site] - expected)[usable] ** 2)) < 0.12
+
+
+def test_a_cohorts_validation_period_has_one_refit():
+    periods = FitPeriods((0, 700 * DAY), (700 * DAY, 1060 * DAY), 1060 * DAY)
+    starts = [fitting.start // DAY for fitting in periods.schedule(Refit(every="60d"), 1200 * DAY, is_sparse=True)]
+    assert starts == [700, 880, 1060, 1120, 1180]
 
 
 def test_whole_sites_get_the_same_forecasts_together_as_alone(tmp_path):

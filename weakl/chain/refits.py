@@ -70,12 +70,17 @@ class FitPeriods:
             return Fitting((self.train, self.validation), self.test_start)
         return Fitting((self.train,), self.validation[0])
 
-    def schedule(self, refit: Refit | None, until: int) -> tuple[Fitting, ...]:
-        """All fits up to a tick. Their times count from the test period's start, so later rows never move them."""
+    def schedule(self, refit: Refit | None, until: int, is_sparse: bool = False) -> tuple[Fitting, ...]:
+        """All fits up to a tick. Their times count from the test period's start, so later rows never move them.
+
+        The validation period only supplies first errors. If it `is_sparse`, it gets one refit in place of many.
+        """
         if refit is None or refit.every == "off":
             return self.fitting(False), self.fitting(True)
         every, spans = length(refit.every), (self.train, (self.validation[0], clock.FOREVER))
         earlier = range(self.test_start - every, self.validation[0] + every // 2, -every)
+        if is_sparse and len(earlier) > 2:
+            earlier = earlier[len(earlier) // 2 :][:1]
         later = range(self.test_start, max(until, self.test_start) + 1, every)
         fittings, last_fresh = [self.fitting(False)], self.validation[0]
         for start in itertools.chain(reversed(earlier), later):

@@ -91,7 +91,7 @@ class Replay:
 
     @functools.cached_property
     def schedule(self) -> tuple[Fitting, ...]:
-        return self.spec.periods.schedule(self.spec.tables.refit, int(self.timeline.ticks[-1]))
+        return self.spec.periods.schedule(self.spec.tables.refit, int(self.timeline.ticks[-1]), self.spec.shares_fits)
 
     @functools.cached_property
     def lag_source(self) -> np.ndarray:

@@ -178,17 +178,23 @@ class CohortModel:
 
     def settled(self, since: int) -> CohortModel:
         """With its checkpoint moved on to a tick, and with every fit that its actuals have made due."""
+        return self.settling(since)[0]
+
+    def settling(self, since: int) -> tuple[CohortModel, Replay | None]:
+        """As `settled`, with the replay that it took, if any."""
         old, first = self.checkpoint, int(self.recent.ticks[0])
         moved = old.moved(self.spec, since, first, recut=False)
         if moved.since == old.since and moved.has_carry == old.has_carry and not self._has_fit_due():
-            return self
+            return self, None
         return self._settled_at(moved, old.moved(self.spec, since, first, recut=True))
 
-    def _settled_at(self, checkpoint: Checkpoint, recut: Checkpoint, end: int | None = None) -> CohortModel:
+    def _settled_at(
+        self, checkpoint: Checkpoint, recut: Checkpoint, end: int | None = None
+    ) -> tuple[CohortModel, Replay]:
         """The window of recent rows moves up to `recut` whenever all rows are read anyway."""
         end = max(end or self._end, checkpoint.since)
         attempt, replay = self._first_that_suffices(clock.FOREVER, end, None, checkpoint, False)
-        return self._after(attempt, replay, checkpoint if attempt.are_recent else recut)
+        return self._after(attempt, replay, checkpoint if attempt.are_recent else recut), replay
 
     @property
     def _end(self) -> int:
@@ -274,7 +280,7 @@ class CohortModel:
     def _with_sites_replayed(self, sites: np.ndarray, change: int) -> CohortModel:
         count, checkpoint = len(self.names), self.checkpoint
         part = self.of_sites([self.names[site] for site in sites])._forgetting(change)
-        part = part._settled_at(checkpoint, checkpoint, max(self._end, self.history.latest_fit + 1))
+        part, _ = part._settled_at(checkpoint, checkpoint, max(self._end, self.history.latest_fit + 1))
         history = self.history.with_sites(sites, count, part.history)
         assert self.deep and part.deep
         older, origin = self.deep.opened()

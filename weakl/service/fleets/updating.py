@@ -46,8 +46,13 @@ def settle_block(task: BlockTask, workspace: Workspace, *, since: int) -> Update
     assert task.block
     with result.about(task.sites), _own_folder(task):
         model = task.block.opened(task.models)
-        result.totals_gain(task.sums_between(model, task.since, since), model)
-        if (settled := model.settled(since)) is not model:
+        settled, replay = model.settling(since)
+        if replay and task.since >= model.checkpoint.carry:
+            sums = task.sums(model, replay, (replay.ticks >= task.since) & (replay.ticks < since))
+        else:
+            sums = task.sums_between(model, task.since, since)
+        result.totals_gain(sums, model)
+        if settled is not model:
             result.blocks += _stored(task, settled, task.block.rank)
     return result
 
