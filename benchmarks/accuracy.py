@@ -12,15 +12,15 @@ from weakl.runs.run import plan_job
 
 def write_features(grid, job, file):
     """The default's inputs on every row that has them and an actual, with the part and the refit that each falls in."""
-    plan = plan_job(JobFile.open(job, grid.settings))[0]
-    timeline, inputs = plan.timeline, plan.inputs.steady
-    starts = [fitting.start for fitting in plan.periods.schedule(plan.job.refit, timeline.ticks[-1])]
+    plan = plan_job(JobFile.open(job, grid.settings))[0].model_plan
+    timeline, inputs = plan.timeline, plan.inputs.for_fitting
+    starts = [fitting.start for fitting in plan.spec.periods.schedule(plan.job.refit, timeline.ticks[-1])]
     edges = [plan.spans["train"][0], *(end for _, end in plan.spans.values())]
     rows = pd.DataFrame(
         {
             "time": timeline.times.tz_localize(None),
-            "load": timeline.target,
-            **{name: inputs[name] for name in plan.form_inputs["main"]},
+            "load": timeline.target[0],
+            **{name: inputs[name].ravel() for name in plan.model.form_inputs["main"]},
             "slot": timeline.slot_numbers,
             "part": pd.cut(timeline.ticks, edges, right=False, labels=list(plan.spans)),
             "refit": np.searchsorted(starts, timeline.ticks, side="right"),
