@@ -23,6 +23,8 @@ from weakl.search.worker import Call, Hardware
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
+_HUGE_PAGES = {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1"}
+"""It spares a worker most page faults, and is read only as a process starts. The user's own setting comes first."""
 _START = "import json, sys; sys.path[:] = json.loads(sys.argv[1]); from weakl.runtime.child import serve; serve()"
 
 Events = queue.SimpleQueue[tuple["_Child", str, Any]]
@@ -38,7 +40,7 @@ class _Child:
             [sys.executable, "-P", "-c", _START, json.dumps([os.path.abspath(path) for path in sys.path])],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | _ONE_THREAD,
+            env=_HUGE_PAGES | dict(os.environ) | _ONE_THREAD,
         )
         self.send(hardware)
         threading.Thread(target=self._write, daemon=True).start()
