@@ -100,7 +100,7 @@ def mlforecast_costs(bench, fleet):
     return fit, np.mean(mornings), stored_bytes(folder) / 1e6
 
 
-def alone(bench, count=12):
+def alone(bench, count=20):
     sources = {"Now": ROOT, "Last release": bench.released(LAST_RELEASE)}
     costs = {name: marginal_costs(bench, source, 2, count, own_weather=True) for name, source in sources.items()}
     rows = {name: np.array([many[0] / count, further[0], further[1]]) for name, (many, further) in costs.items()}

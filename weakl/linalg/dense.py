@@ -1,7 +1,7 @@
 """Large dense products and solves on the host, by BLAS and LAPACK. It needs no compiled kernel."""
 
 import numpy as np
-from scipy.linalg.blas import dtrsm
+from scipy.linalg.blas import dtrsm, dtrsv
 
 from weakl.linalg.gram import weighted_gram
 from weakl.linalg.posterior import factor_in_place
@@ -27,6 +27,8 @@ class HostAlgebra:
 
     def solve(self, factor: np.ndarray, rows: np.ndarray, transposed: bool) -> np.ndarray:
         self.operations.add("products")
+        if len(rows) == 1:  # The routine for many would first copy the factor.
+            return dtrsv(factor, rows[0], lower=True, trans=transposed)[None]
         return dtrsm(1.0, factor, rows.T, lower=True, trans_a=transposed).T
 
     def product(self, rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:

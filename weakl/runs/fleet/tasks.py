@@ -130,6 +130,8 @@ def fit_block(workspace: Workspace) -> Fitted:
             "mend that, and run the same command again."
         ) from None
     finally:
+        if request.cohort.cohorts and len(request.share.sites) == 1 and request.tuning is None:
+            workspace.cache.clear()  # No other site has its weather, and memory that is used again costs no faults.
         _collect_garbage()
     return fitted
 
