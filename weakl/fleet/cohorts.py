@@ -18,7 +18,7 @@ from weakl.data.columns import is_missing, is_text, to_columns
 
 PROBES = 64
 BLOCK_CELLS, MOST_BLOCK_SITES = 2_400_000, 128
-"""A block has so many sites times rows, which keeps its worker under 2 GB."""
+"""A block has so many sites times rows, which keeps its worker at about 2 GB at most."""
 
 
 def probe_ticks(first: int, last: int) -> np.ndarray:

@@ -18,7 +18,7 @@ from weakl.runtime.local import local_tasks
 from weakl.storage.location import Location
 
 MOST_EXAMPLES, MOST_COHORTS = 5, 20
-SECONDS_A_BLOCK, SECONDS_A_SHARED_ROW, SECONDS_A_LONE_ROW = 60e-6, 6e-6, 100e-6
+SECONDS_A_BLOCK, SECONDS_A_SHARED_ROW, SECONDS_A_LONE_ROW = 55e-6, 6e-6, 55e-6
 """By row: what a block's shared work takes, and what each site adds if it shares its fits and if it does not."""
 
 
