@@ -1,5 +1,6 @@
 """A fleet's updates and forecasts."""
 
+import html
 import shutil
 
 import numpy as np
@@ -156,3 +157,24 @@ def test_a_new_sites_only_readings_cannot_swamp_the_total(early, tmp_path):
         fleet.update(long(days(130, 131), new))
     totals = fleet.forecast_totals(days(131, 132).drop(columns="load"))
     np.testing.assert_allclose(totals["forecast"], days(131, 132).groupby("time")["load"].sum() + 900, rtol=0.05)
+
+
+def test_the_page_has_the_whole_fleets_curve_its_test_dates_and_its_errors_by_lead(ahead):
+    found = weakl.load_run(ahead)
+    figures, totals = found.figures(), found.totals
+    first_day = totals[totals["lead_hours"] < 24]
+    curve = next(trace for trace in figures["forecast"].data if trace.name == "forecast")
+    np.testing.assert_allclose(curve.y, first_day["forecast"], rtol=1e-4)
+    errors = (totals["actual"] - totals["forecast"]).abs().groupby(totals["lead_hours"] // 24).mean()
+    np.testing.assert_allclose(figures["error_by_lead"].data[0].y, errors)
+    page = (ahead / "report.html").read_text()
+    assert "from 2021-04-25 until 2021-05-31" in page
+    assert "as its last issue forecast it, 0 to 12 hours ahead" in page
+
+
+def test_one_series_page_names_the_forecast_to_use_and_the_leads_of_its_charts(tmp_path):
+    alone = {name: table for name, table in job(data={"ahead": "3d"}).items() if name != "fleet"}
+    run(alone, tmp_path, site("north").drop(columns="site"))
+    page = html.unescape((tmp_path / "report.html").read_text())
+    assert 'The row "online" is the forecast to use, over all leads' in page
+    assert page.count("as its last issue forecast it, 0 to 12 hours ahead") == 4

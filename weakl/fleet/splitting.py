@@ -94,13 +94,17 @@ class Split:
 
 @dataclass(frozen=True, kw_only=True)
 class Splitter:
-    """`bucket_of` says which sites are set aside together. With `only`, the rows of all other sites are passed over."""
+    """`bucket_of` says which sites are set aside together. With `only`, the rows of all other sites are passed over.
+
+    `site_of` gives the site that a name in the data stands for.
+    """
 
     fleet: FleetSection
     target: str
     spool: Spool
     bucket_of: Callable[[str], Hashable] = hashed_bucket
     only: Collection[str] | None = None
+    site_of: Callable[[str], str] = str
 
     def split(self, data: MainSource, given: pd.DataFrame | None = None) -> Split:
         """`given` stands in for the main source's files."""
@@ -123,7 +127,7 @@ class Splitter:
             site = site_of_file(file, self.fleet, is_main)
             if site is None:
                 self._cut(cell_blocks(file, source, expected), number, pieces, is_main)
-            elif self._is_wanted(site):
+            elif self._is_wanted(site := self.site_of(site)):
                 pieces.add(self.bucket_of(site), SiteFile(number, site, file))
                 pieces.rows[site] += file.size() // BYTES_A_ROW + 1 if file.is_local else BATCH_ROWS // BATCH_SITES
         return pieces
@@ -171,7 +175,7 @@ class Splitter:
             yield None, _as_table(cells.frame)
             return
         codes, values = pd.factorize(cells.frame[column])
-        numbers, names = pd.factorize(np.array([*map(site_name, values), ""], object))
+        numbers, names = pd.factorize(np.array([*(self.site_of(site_name(value)) for value in values), ""], object))
         codes = numbers.astype(np.int32)[codes]
         counts = np.bincount(codes, minlength=len(names))
         members: dict[Hashable, list[int]] = {}
@@ -200,8 +204,10 @@ class Splitter:
         yield None, _as_table(cells.frame.drop(columns=columns))
         members: dict[Hashable, dict[str, str]] = {}
         for column in columns:
-            if self._is_wanted(name := site_name(column)):
-                members.setdefault(self.bucket_of(name), {})[name] = column
+            if self._is_wanted(name := self.site_of(site_name(column))):
+                first = members.setdefault(self.bucket_of(name), {}).setdefault(name, column)
+                if first != column:
+                    raise InputError(f"{cells.origin}: `{first}` and `{column}` are both the site `{name}`. Keep one.")
                 sizes[name] += len(cells.frame)
         for bucket, own in members.items():
             yield bucket, _as_table(cells.frame[list(own.values())].set_axis(list(own), axis=1), with_lines=False)

@@ -1,12 +1,13 @@
 """How good is it? Charts of the test forecasts."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from weakl.report.chart import INK, Chart, figure, line, numbers, text
-from weakl.report.leads import lead_charts
+from weakl.report.leads import last_issues, lead_charts
 from weakl.report.series import colour_of, forecast_figure, time_axis
 from weakl.report.tables import FORECASTS
 
@@ -25,20 +26,19 @@ def accuracy_charts(summary: Mapping[str, Any], table: pd.DataFrame) -> list[Cha
     if names[-1] == "forecast" and table["forecast"].equals(table[names[-2]]):
         names.pop()
     by_lead = lead_charts(summary, table) if "by_lead" in summary else []
-    if by_lead:  # The other charts show each time once, as its last issue forecast it.
-        table = table.sort_values("issued", kind="stable").drop_duplicates("time", keep="last").sort_values("time")
+    table, leads = last_issues(table) if by_lead else (table, "")
     forecasts = _forecasts(table, names, target)
     if "suspect" in table:
         table = table[~table["suspect"]]
     slots = table[table["slot"].isin(sorted(table["slot"].unique())[:MOST_SLOTS])]
     weekdays = table["time"].dt.day_of_week
-    return [
-        *by_lead,
+    charts = [
         forecasts,
         _errors_over_time(table, names),
         _rmse_by("error_by_slot", "Error by slot", slots, slots["slot"], names, text),
         _rmse_by("error_by_weekday", "Error by weekday", table, weekdays, names, WEEKDAYS.__getitem__),
     ]
+    return [*by_lead, *(replace(chart, note=f"{leads} {chart.note}".strip()) for chart in charts)]
 
 
 def _forecasts(table: pd.DataFrame, names: list[str], target: str) -> Chart:

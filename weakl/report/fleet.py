@@ -9,7 +9,10 @@ import numpy as np
 import pandas as pd
 
 from weakl.errors import listing
+from weakl.report.accuracy import MOST_POINTS
 from weakl.report.chart import PALETTE, Chart, figure, numbers
+from weakl.report.leads import error_by_lead, last_issues
+from weakl.report.series import forecast_figure
 from weakl.report.tables import Rows, number
 from weakl.storage import run_folder
 from weakl.storage.location import Location
@@ -41,7 +44,37 @@ def page_content(folder: Location, summary: Mapping[str, Any] | None) -> dict[st
         _histogram("skill", "Skill over persistence", shown["skill"], "Gain in MAE (%)"),
         _histogram("mape", "Error", shown["mape"], "Test MAPE (%)"),
     ]
-    return {"charts": [chart for chart in charts if chart], "sites": _table(shown), "problems": _problem_rows(sites)}
+    return {
+        "charts": [*_whole_fleet_charts(folder, summary), *filter(None, charts)],
+        "sites": _table(shown),
+        "problems": _problem_rows(sites),
+    }
+
+
+def _whole_fleet_charts(folder: Location, summary: Mapping[str, Any]) -> list[Chart]:
+    """The load curve of the sum of all sites, and its errors by lead."""
+    totals = folder / run_folder.TOTALS
+    files = [totals] if totals.is_file() else [totals / name for name in totals.names()]
+    whole = [("label", "==", "fleet"), ("name", "==", "all")]
+    parts = [pd.read_parquet(io.BytesIO(file.read()), filters=whole) for file in files]
+    if not sum(map(len, parts)):
+        return []
+    table = pd.concat(parts, ignore_index=True)
+    table, leads = last_issues(table) if "lead_hours" in table else (table.sort_values("time"), "")
+    zone, shown = table["time"].dt.tz, table.tail(MOST_POINTS)
+    curve = forecast_figure(
+        shown.assign(time=shown["time"].dt.tz_localize(None)), ["forecast"], summary["data"]["target"]
+    )
+    notes = [leads, f"Times are in {zone}." if zone else "", "Drag to zoom; double-click to see everything."]
+    notes += [f"Only the last {MOST_POINTS:,} rows are drawn."] if len(table) > MOST_POINTS else []
+    charts = [Chart("forecast", "The whole fleet: forecast and actual", {(): curve}, note=" ".join(notes).strip())]
+    by_lead = summary["totals"][0].get("by_lead")
+    return [*charts, error_by_lead(by_lead, "The whole fleet: error by lead")] if by_lead else charts
+
+
+def period_line(job: Mapping[str, Any]) -> str:
+    start, end = job["periods"]["test"]
+    return f"The test period is from {start} until {end}. A site that starts late has its own: see sites.parquet."
 
 
 def worst_first(sites: pd.DataFrame) -> pd.DataFrame:
@@ -56,6 +89,8 @@ def status_line(statuses: Mapping[str, int]) -> str:
 
 def remarks(summary: Mapping[str, Any]) -> list[str]:
     lines = ["Skill is the gain over persistence. Errors leave out suspect readings."]
+    if any("by_lead" in total for total in summary["totals"]):
+        lines.append("They are over all leads.")
     if observed := listing(summary["fleet"].get("weather_ahead", ()), 4):
         lines.append(f"The backtest read {observed} as observed, not as forecast, so real errors will be higher.")
     return lines

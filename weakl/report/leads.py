@@ -1,6 +1,6 @@
 """How good is it days ahead? Errors by lead, and each past issue as a fan."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -14,15 +14,27 @@ MOST_FAN_ROWS = 150_000
 
 def lead_charts(summary: Mapping[str, Any], table: pd.DataFrame) -> list[Chart]:
     """`table` has its times on the local clock."""
-    leads = summary["by_lead"]
+    return [error_by_lead(summary["by_lead"], "Error by lead"), _fans(table, summary["data"]["target"])]
+
+
+def last_issues(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """Each time once, as its last issue forecast it, and a sentence that says which leads those are."""
+    last = table.sort_values("issued", kind="stable").drop_duplicates("time", keep="last").sort_values("time")
+    shortest, longest = last["lead_hours"].min(), last["lead_hours"].max()
+    return last, f"Each time is shown as its last issue forecast it, {shortest:g} to {longest:g} hours ahead."
+
+
+def error_by_lead(leads: Sequence[Mapping[str, Any]], title: str) -> Chart:
+    """The MAE on each day of lead, beside that of last week's load where it was scored."""
     days = [lead["day"] for lead in leads]
     curves = [
         line(name.replace("_", " "), colour, x=days, y=[lead[name]["mae"] for lead in leads])
         | {"mode": "lines+markers"}
         for name, colour in (("seasonal_naive", MUTED), ("forecast", PALETTE[0]))
+        if name in leads[0]
     ]
     by_lead = figure(curves, "Day ahead", "MAE", xaxis={"dtick": 1}, yaxis={"rangemode": "tozero"})
-    return [Chart("error_by_lead", "Error by lead", {(): by_lead}), _fans(table, summary["data"]["target"])]
+    return Chart("error_by_lead", title, {(): by_lead})
 
 
 def _fans(table: pd.DataFrame, target: str) -> Chart:

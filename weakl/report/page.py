@@ -68,7 +68,12 @@ def write_report(folder: Location, summary: Mapping[str, Any] | None = None) -> 
     title, status = job.get("title") or folder.name, None if summary else StoredRun(folder).status()
     if "fleet" in job:
         content = fleet.page_content(folder, summary)
-        parts = {"content": content, "fleet": fleet, "table_script": (ASSETS / "fleet.js").read_text("utf-8")}
+        parts = {
+            "content": content,
+            "fleet": fleet,
+            "period": fleet.period_line(job),
+            "table_script": (ASSETS / "fleet.js").read_text("utf-8"),
+        }
         page = _page(
             "fleet.html.jinja",
             title,

@@ -70,14 +70,29 @@ def _skill(skill: Mapping[str, Any] | None) -> str:
     return f"{skill['value']:.0%} ({skill['low']:.0%} to {skill['high']:.0%})"
 
 
-def error_rows(summary: Mapping[str, Any], with_members: bool = False) -> Rows:
-    """The last of the plain rows is the forecast to use."""
-    if "hierarchy" in summary:
-        return _level_rows(summary)
+def _scored_forecasts(summary: Mapping[str, Any], with_members: bool) -> dict[str, Any]:
+    """The sections with test errors, by name. The last is the forecast to use."""
     names = [*FORECASTS[:3], *(MEMBERS if with_members else ()), *FORECASTS[3:]]
     sections = {name: summary[name] for name in names if "test" in summary.get(name, ())}
     if "forecast" in sections and list(sections.values())[-2]["test"] == sections["forecast"]["test"]:
         del sections["forecast"]
+    return sections
+
+
+def _forecast_to_use(summary: Mapping[str, Any], with_members: bool = False) -> list[str]:
+    """A sentence that says which of `error_rows` a morning delivers, for a load model."""
+    if "forecast" not in summary:
+        return []
+    name = list(_scored_forecasts(summary, with_members))[-1]
+    leads = ", over all leads" if "by_lead" in summary else ""
+    return [f'The row "{name}" is the forecast to use{leads}: the column `forecast` of every table.']
+
+
+def error_rows(summary: Mapping[str, Any], with_members: bool = False) -> Rows:
+    """The test errors of each forecast, and then of some on other rows."""
+    if "hierarchy" in summary:
+        return _level_rows(summary)
+    sections = _scored_forecasts(summary, with_members)
     final_name, final = list(sections.items())[-1]
     sections |= {
         f"{name}, unflagged days": own["without_flagged"] for name, own in sections.items() if "without_flagged" in own
@@ -149,10 +164,11 @@ def _level_rows(summary: Mapping[str, Any]) -> Rows:
     return rows
 
 
-def remarks(summary: Mapping[str, Any]) -> list[str]:
+def remarks(summary: Mapping[str, Any], with_members: bool = False) -> list[str]:
     lines = [
+        *_forecast_to_use(summary, with_members),
         "± is one bootstrap standard error."
-        + ("" if "hierarchy" in summary else " Skill is the gain over persistence.")
+        + ("" if "hierarchy" in summary else " Skill is the gain over persistence."),
     ]
     intervals = summary.get("intervals", {})
     lines += [

@@ -17,6 +17,7 @@ from weakl.data.quality.stamps import freshest
 from weakl.errors import InputError, listing, suggest, warn
 from weakl.fitting.site_job import SiteJob
 from weakl.fleet.cohorts import MOST_BLOCK_SITES
+from weakl.fleet.names import SiteNames
 from weakl.fleet.shares import Share
 from weakl.fleet.splitting import Split, Splitter
 from weakl.fleet.spool import Spool
@@ -67,6 +68,8 @@ class Morning:
         files = as_paths(data) if given is None and data is not None else ()
         buckets = {site: block.name for block in index.blocks for site in block.sites}
         buckets = {site: site for site in index.sites} | buckets
+        names = SiteNames([*index.sites, *index.table], index.fleet.files)
+        chosen = sorted(set(map(names.site_of, chosen)))
         with tempfile.TemporaryDirectory() as spooled:
             splitter = Splitter(
                 fleet=index.fleet,
@@ -74,8 +77,10 @@ class Morning:
                 spool=Spool(Location.of(spooled)),
                 bucket_of=lambda site: buckets.get(site, NEW),
                 only=set(chosen) or None,
+                site_of=names.site_of,
             )
             split = splitter.split(source.model_copy(update={"path": files, "join": joined}), given)
+            names.warn_of_matches()
             refuse_unknown_sites(chosen, sorted({*index.sites, *split.names}))
             yield Morning(folder, index, index.serving(folder, set(split.names) - set(index.sites)), split, chosen)
 

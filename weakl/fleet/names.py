@@ -1,0 +1,82 @@
+"""Tell a known site from a new one, when a morning's data spells its name another way."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from decimal import Decimal
+
+from weakl.errors import listing, warn
+
+_YEAR, _MONTH, _DAY = r"(?:19|20)\d\d", r"(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])"
+_ORDERS = ((_YEAR, _MONTH, _DAY), (_DAY, _MONTH, _YEAR), (_MONTH, _DAY, _YEAR))
+_DATE = "|".join(r"[-_.]?".join(order) for order in _ORDERS)
+_TIME = r"(?:[T_ -]?[0-2]\d(?:[-_.:]?[0-5]\d){1,2}Z?)?"
+_STAMP = re.compile(rf"[-_. ]*(?<!\d)(?:{_DATE}){_TIME}(?!\d)")
+_NUMBER = re.compile(r"\d+(\.\d*)?(e\+?\d{1,2})?")
+_GROUPED_NUMBER = re.compile(r"\d{1,3}([, ]\d{3})+")
+
+
+def without_date(name: str) -> str:
+    """A file's name less the date of its export. One that is only a date stays."""
+    rest, dates = _STAMP.subn("", name)
+    rest = rest.strip("-_. ")
+    return rest if dates and rest else name
+
+
+def plain_spelling(name: str) -> str:
+    """What is left of a name without its case, spacing, padding and number format."""
+    text = unicodedata.normalize("NFKC", name).casefold()
+    text = " ".join(text.replace("_", " ").split())
+    if _GROUPED_NUMBER.fullmatch(text):
+        text = re.sub("[, ]", "", text)
+    if _NUMBER.fullmatch(text):
+        digits = format(Decimal(text), "f")
+        return digits.rstrip("0").rstrip(".") if "." in digits else digits
+    text = re.sub(r"(?<![\d.])0+(?=\d)", "", text)
+    # Between two numbers a space tells "1 12" from "11 2".
+    return re.sub(r"(?<!\d) | (?!\d)", "", text)
+
+
+class SiteNames:
+    """The `known` sites, by any spelling. If their names `are_files`, a date in one does not count."""
+
+    def __init__(self, known: Iterable[str], are_files: bool) -> None:
+        self._known, self._are_files = set(known), are_files
+        self._by_spelling: dict[str, list[str]] = {}
+        self._respelt: dict[str, str] = {}
+
+    def site_of(self, name: str) -> str:
+        """The site that a name in the data stands for. One that could be several known sites is none of them."""
+        if not name or name in self._known:
+            return name
+        if name not in self._respelt:
+            alike = self._alike(name)
+            self._respelt[name] = alike[0] if len(alike) == 1 else self._as_new(name)
+        return self._respelt[name]
+
+    def warn_of_matches(self) -> None:
+        """Say which names were taken for others, and which could not be."""
+        if pairs := [f"`{name}` as `{site}`" for name, site in self._respelt.items() if name != site]:
+            warn(
+                f"{len(pairs):,} name(s) were read as another spelling: {listing(pairs)}. If one is a site of its "
+                "own, run the job on data that has both."
+            )
+        for name in self._respelt:
+            if len(alike := self._alike(name)) > 1:
+                warn(f"`{name}` could be any of {listing(alike)}, so it counts as a new site. Check its spelling.")
+
+    def _alike(self, name: str) -> list[str]:
+        if not self._by_spelling:  # Most mornings never need it.
+            for site in sorted(self._known):
+                self._by_spelling.setdefault(self._spelling(site), []).append(site)
+        return self._by_spelling.get(self._spelling(name), [])
+
+    def _spelling(self, name: str) -> str:
+        return plain_spelling(without_date(name) if self._are_files else name)
+
+    def _as_new(self, name: str) -> str:
+        """With its date, it would start another site every morning. Where known names have dates, they are numbers."""
+        has_date = self._are_files and without_date(name) != name
+        if has_date and all(without_date(site) == site for site in self._known):
+            return without_date(name)
+        return name
