@@ -1,5 +1,7 @@
 import pytest
 
+from tests.fleet.fleets import run
+from tests.fleet.service import ALONE, END, FLEET, Service, days
 from weakl.runtime import connection
 
 
@@ -9,3 +11,20 @@ def no_processes():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(connection, "process_engine", connection.inline_engine)
         yield
+
+
+@pytest.fixture(scope="module")
+def fresh_series(tmp_path_factory, no_processes):
+    run(ALONE, folder := tmp_path_factory.mktemp("series"), days(0, END, ["north"]).drop(columns="site"))
+    return Service(folder)
+
+
+@pytest.fixture(scope="module")
+def fresh_fleet(tmp_path_factory, no_processes):
+    run(FLEET, folder := tmp_path_factory.mktemp("fleet"), days(0, END))
+    return Service(folder)
+
+
+@pytest.fixture(params=["series", "fleet"])
+def fresh(request):
+    return request.getfixturevalue(f"fresh_{request.param}")

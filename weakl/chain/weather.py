@@ -114,14 +114,19 @@ def _plausible(timeline: Timeline, name: str) -> Vintages:
     """With screening, a forecast far outside all that had been observed gives way to an older one."""
     assert timeline.vintages is not None
     vintages = Vintages.of(timeline.vintages, name)
+    return vintages[~wild_vintages(timeline, name, vintages)]
+
+
+def wild_vintages(timeline: Timeline, name: str, vintages: Vintages) -> np.ndarray:
+    """Which forecasts of a screened column lie further outside its observed range than that is wide."""
     if name not in timeline.verdicts:
-        return vintages
+        return np.zeros(len(vintages.values), bool)
     known_until = timeline.layout.availability.known_at(vintages.available, timeline.zone)
     known = np.searchsorted(timeline.ticks, known_until, side="right") - 1
     low, high, count = pick(timeline.extremes(name), known)
     enough = count * timeline.step > FEWEST_JUDGING_DAYS * clock.TICKS_PER_DAY
     wild = (vintages.values < 2 * low - high) | (vintages.values > 2 * high - low)
-    return vintages[~(wild & enough & (high > low))]
+    return wild & enough & (high > low)
 
 
 def _bias(timeline: Timeline, name: str, cells: _Cells, values: np.ndarray, carry: Carry) -> np.ndarray:

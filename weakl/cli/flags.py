@@ -38,6 +38,7 @@ PlacementChoice = Annotated[
 StorageWait = Annotated[float, Option(metavar="SECONDS", help="How long an object store may be out of reach.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Go on although the data or settings have changed.")]
 MostConfigs = Annotated[int, Option(help="Refuse a larger grid.")]
+Processes = Annotated[int | None, Option(help="How many processes serve a fleet. By default up to one per core.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 
 

@@ -4,11 +4,11 @@ from typing import Annotated
 
 from typer import Option
 
-from weakl.cli.flags import ModelPath, NewData, NewJoin
+from weakl.cli import outcomes
+from weakl.cli.flags import AsJson, ModelPath, NewData, NewJoin, Processes, print_json
 from weakl.errors import InputError
 
 Sites = Annotated[list[str] | None, Option(metavar="NAME", help="Only this site of a fleet. May repeat.")]
-Processes = Annotated[int | None, Option(help="How many processes serve a fleet. By default up to one per core.")]
 
 
 def forecast(
@@ -22,12 +22,16 @@ def forecast(
     ] = None,
     days: Annotated[str | None, Option(metavar="FILE", help="Also write each day's peak and energy here.")] = None,
     strict: Annotated[bool, Option("--strict", help="Exit with 2 rather than substitute any input.")] = False,
+    max_age: Annotated[
+        str | None, Option(metavar="DURATION", help="Exit with 2 rather than write an older issue, such as 18h.")
+    ] = None,
     site: Sites = None,
     totals: Annotated[str | None, Option(metavar="FILE", help="Also write a fleet's totals here.")] = None,
     total_days: Annotated[
         str | None, Option(metavar="FILE", help="Also write each day's peak and energy of those totals here.")
     ] = None,
     workers: Processes = None,
+    as_json: AsJson = False,
 ) -> None:
     """Forecast the rows whose target is still empty or, for a model with `ahead`, the next issue."""
     from weakl.cli.display import Terminal
@@ -42,27 +46,32 @@ def forecast(
     if _is_fleet(model, {"--site": site, "--totals": totals, "--total-days": total_days, "--workers": workers}):
         from weakl.cli.fleets import forecast_fleet
 
-        with Terminal().watching():
+        with Terminal().watching() as warned:
             forecast_fleet(
                 model,
                 files,
+                warned if as_json else None,
                 data=data or None,
                 join=join or [],
                 sites=site or [],
                 at=at,
                 contributions=contributions,
                 strict=strict,
+                max_age=max_age,
                 workers=workers,
             )
         return
-    with Terminal().watching():
-        issue = load_forecaster(model)._checked(data or None, join or [], at, contributions, strict)
-        table, by_day = issue.table(), issue.days() if days_file else None
+    with Terminal().watching() as warned:
+        forecaster = load_forecaster(model)
+        issue = forecaster._checked(data or None, join or [], at, contributions, strict)
+        table, by_day = forecaster._dated(issue, at, max_age), issue.days() if days_file else None
     daily.write_table(table, file)
     if days_file:
         daily.write_table(by_day, days_file)
-    issued = f", issued {table['issued'].iloc[0]}" if "issued" in table else ""
-    print(f"Wrote {len(table):,} forecasts{issued}, {table['time'].min()} to {table['time'].max()}, to {file}")
+    if as_json:
+        print_json(outcomes.of_forecast(table, files) | outcomes.of_sites(warned))
+    else:
+        print(outcomes.forecast_line(table, file))
 
 
 def update(
@@ -70,8 +79,10 @@ def update(
     data: NewData = None,
     join: NewJoin = None,
     trust: Annotated[bool, Option("--trust", help="These actuals are real, whatever screening says.")] = False,
+    dry_run: Annotated[bool, Option("--dry-run", help="Say what would change, and store nothing.")] = False,
     site: Sites = None,
     workers: Processes = None,
+    as_json: AsJson = False,
 ) -> None:
     """Take new, late or revised actuals and weather into a model."""
     from weakl.cli.display import Terminal
@@ -82,12 +93,16 @@ def update(
     if _is_fleet(model, {"--site": site, "--workers": workers}):
         from weakl.cli.fleets import update_fleet
 
-        with Terminal().watching():
-            update_fleet(model, data or [], join or [], sites=site or [], trust=trust, workers=workers)
+        options = {"join": join or [], "sites": site or [], "trust": trust, "dry_run": dry_run, "workers": workers}
+        with Terminal().watching() as warned:
+            update_fleet(model, data or [], warned if as_json else None, **options)
         return
-    with Terminal().watching():
-        changed, last = update_model(model, data or [], join or [], trust)
-    print(f"{changed:,} rows were new or changed. The model has actuals up to {last}.")
+    with Terminal().watching() as warned:
+        changed, last, number = update_model(model, data or [], join or [], trust, dry_run)
+    if as_json:
+        print_json(outcomes.of_update(number, changed, last, dry_run) | outcomes.of_sites(warned))
+    else:
+        print(outcomes.update_line(number, f"{changed:,} rows", f"The model has actuals up to {last}.", dry_run))
 
 
 def _is_fleet(model: str, fleet_flags: dict[str, object]) -> bool:

@@ -129,13 +129,14 @@ class MergedRows:
     """All `rows` after a merge. `positions` says where the new ones went.
 
     By new row, `shared_changed` marks those that changed a shared column, and `loads_changed` each site's changes.
-    `new_vintages` are the vintages that changed anything.
+    `loads_replaced` are those of them that had another value. `new_vintages` are the vintages that changed anything.
     """
 
     rows: CohortRows
     positions: np.ndarray
     shared_changed: np.ndarray
     loads_changed: np.ndarray
+    loads_replaced: np.ndarray
     new_vintages: pd.DataFrame | None
 
     @property
@@ -170,7 +171,7 @@ def merged(old: CohortRows, new: CohortRows, series_columns: Sequence[str] = ())
     if not len(new):
         nothing = np.zeros(new.loads.shape, bool)
         return MergedRows(
-            dataclasses.replace(old, vintages=issued), np.empty(0, int), nothing[0], nothing, new_vintages
+            dataclasses.replace(old, vintages=issued), np.empty(0, int), nothing[0], nothing, nothing, new_vintages
         )
     keys = [old.time, *series_columns]
     # Only the rows from the first new one on can move or change.
@@ -186,9 +187,11 @@ def merged(old: CohortRows, new: CohortRows, series_columns: Sequence[str] = ())
         values[:, :first], values[:, moved] = earlier[:, :first], earlier[:, first:]
     is_given = ~np.isnan(new.loads)
     loads_changed = is_given & (new.loads != loads[:, positions]) | new.trusted & ~trusted[:, positions]
+    replaced = is_given & ~np.isnan(loads[:, positions]) & (new.loads != loads[:, positions])
     loads[:, positions] = np.where(is_given, new.loads, loads[:, positions])
     trusted[:, positions] |= new.trusted
-    return MergedRows(CohortRows(frame, loads, trusted, issued), positions, shared_changed, loads_changed, new_vintages)
+    rows = CohortRows(frame, loads, trusted, issued)
+    return MergedRows(rows, positions, shared_changed, loads_changed, replaced, new_vintages)
 
 
 def _merged_vintages(

@@ -22,7 +22,8 @@ from weakl.data.carry import Carry, HistoryNeededError
 from weakl.data.cohort_rows import CohortRows, MergedRows, merged
 from weakl.data.layout import Layout
 from weakl.data.quality.stamps import newest_actual
-from weakl.service.ledger import Ledger, Source
+from weakl.service.journal import Entry
+from weakl.service.ledger import Ledger
 from weakl.service.new_rows import Reading
 from weakl.storage.model_file import StoredFile
 
@@ -55,7 +56,8 @@ class CohortModel:
 
     By site, `last` is the tick of its last actual, and `newest` that of the newest one with a neighbour.
     `state` holds the history and the recent rows as of the ledger's update `stated`, if they are stored as they are.
-    A fallback was last `tried` for a fitted model when its newest actual had that tick.
+    A fallback was last `tried` for a fitted model when its newest actual had that tick. It got one in the update
+    `fitted_at`. The `journal` is that of a model that is stored alone: a fleet has one for all its blocks.
     """
 
     reading: Reading
@@ -69,6 +71,8 @@ class CohortModel:
     state: StoredFile | None = None
     stated: int = 0
     tried: int | None = None
+    fitted_at: int | None = None
+    journal: StoredFile | None = None
 
     @staticmethod
     def of_rows(
@@ -159,18 +163,39 @@ class CohortModel:
             state=None,
         )
 
-    def taking_in(self, new: CohortRows, source: Source) -> tuple[CohortModel, MergedRows]:
-        """With new, late or revised rows. What they have changed of the settled past is opened again."""
+    def taking_in(self, new: CohortRows, entry: Entry | None) -> tuple[CohortModel, MergedRows]:
+        """With new, late or revised rows. What they have changed of the settled past is opened again.
+
+        Without an `entry` they are only for one forecast.
+        """
         series = self.spec.preparation.sites
         known = self.rows_from(new.first_time)
         found = merged(known, new, series)
-        if not found.counts.any():
+        if not found.counts.any() and not (entry and new.first_time < clock.FOREVER):
             return self, found
+        ledger = self.ledger.with_update(new, found, entry or Entry(number=self.ledger.last + 1))
         recent = (
             found.rows if known is self.recent else merged(self.recent, new.since(self.recent.ticks[0]), series).rows
         )
-        model = dataclasses.replace(self, ledger=self.ledger.with_update(found, source), recent=recent)
+        model = dataclasses.replace(self, ledger=ledger, recent=recent)
         return model._noting_actuals(found.rows)._reopened(found.first_changes), found
+
+    def with_ledger(self, ledger: Ledger) -> CohortModel:
+        """With other batches of the same sites, as after an undo. What differs of the settled past is opened again."""
+        rows, never = ledger.rows(), np.full(len(self.names), clock.BEGINNING)
+        assert rows is not None
+        _, changes = self.differences(rows)
+        recent = rows.since(self.recent.ticks[0]) if self.checkpoint.has_carry else rows
+        if not len(recent) or recent.ticks[0] != self.recent.ticks[0]:
+            changes = never
+        model = dataclasses.replace(self, ledger=ledger, recent=recent, last=never, newest=never, state=None)
+        return model._noting_actuals(rows)._reopened(changes)
+
+    def differences(self, rows: CohortRows) -> tuple[np.ndarray, np.ndarray]:
+        """By site: how many of all its rows differ from these, and the earliest tick whose forecasts may."""
+        series = self.spec.preparation.sites
+        gained, lost = merged(self.rows, rows, series), merged(rows, self.rows, series)
+        return np.maximum(gained.counts, lost.counts), np.minimum(gained.first_changes, lost.first_changes)
 
     def replayed(self, since: int, end: int, *, moment: int | None = None, explains: bool = False) -> Replay:
         """The chain on the rows before the tick `end`, open from `since` at the latest. Nothing is kept of it."""

@@ -1,28 +1,63 @@
-"""The two commands of every morning."""
+"""The commands that change a stored model, and the files that a morning writes."""
 
+import contextlib
 import io
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 
 from weakl.errors import InputError
+from weakl.service.journal import Journal
 from weakl.service.loading import load_forecaster
+from weakl.storage import fleet_folder
 from weakl.storage.location import Location
-from weakl.storage.model_file import Place, model_folder, sole_writer
+from weakl.storage.model_file import Place, model_folder, model_kind, open_model, sole_writer
+
+
+class Updated(NamedTuple):
+    """How many rows `changed`, the time of the newest actual, and the update's `number` if it was stored."""
+
+    changed: int
+    last_actual: pd.Timestamp
+    number: int | None
 
 
 def update_model(
-    place: Place, data: Sequence[str], join: Sequence[str], trust: bool = False
-) -> tuple[int, pd.Timestamp]:
-    """Returns how many rows changed, and the time of the newest actual."""
+    place: Place, data: Sequence[str], join: Sequence[str], trust: bool = False, dry_run: bool = False
+) -> Updated:
+    """Update the stored model of one series."""
     folder = model_folder(place)
+    with contextlib.nullcontext() if dry_run else sole_writer(folder):
+        model = load_forecaster(folder)
+        changed = model.update(data or None, join=join, trust=trust, dry_run=dry_run)
+        if dry_run or not changed:
+            return Updated(changed, model.last_actual, None)
+        model.save(folder)
+        folder.remove_unfinished_writes()
+    return Updated(changed, model.last_actual, model._journal().last)
+
+
+def undo_update(place: Place, number: int | None, workers: int | None) -> int:
+    """Undo an update of any stored model. Returns the undo's own number."""
+    folder = model_folder(place)
+    if model_kind(folder) == fleet_folder.KIND:
+        from weakl.service.fleet import Fleet
+
+        return Fleet(folder).undo(number, workers=workers)
     with sole_writer(folder):
         model = load_forecaster(folder)
-        if changed := model.update(data or None, join=join, trust=trust):
-            model.save(folder)
-    return changed, model.last_actual
+        own = model.undo(number)
+        model.save(folder)
+    return own
+
+
+def stored_journal(place: Place) -> Journal:
+    """Of any stored model, without opening the rest."""
+    found = open_model(model_folder(place))
+    return Journal.read(found.files.get(found.settings.get("journal", "")))
 
 
 def output_files(paths: Mapping[str, str], inputs: Sequence[str]) -> dict[str, Location]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping, Sequence
 
 import pandas as pd
@@ -10,15 +11,16 @@ from weakl.data.columns import as_names
 from weakl.errors import InputError, RunError, listing, warn
 from weakl.fleet.splitting import site_name
 from weakl.service import stored
+from weakl.service.age import check_age
 from weakl.service.fleets.block_pool import block_pool
 from weakl.service.fleets.forecasting import ForecastOptions
-from weakl.service.fleets.index import Block, Index
+from weakl.service.fleets.index import Block, Index, distinct
 from weakl.service.fleets.issue import Issue, issue_of
-from weakl.service.fleets.morning import Morning, refuse_unknown_sites
+from weakl.service.fleets.morning import Change, Morning, refuse_unknown_sites
 from weakl.service.fleets.tasks import SiteReport
-from weakl.service.fleets.updating import FITTED, STARTED
+from weakl.service.fleets.updating import FITTED, STARTED, UpdateRequest
 from weakl.service.forecaster import Forecaster
-from weakl.service.ledger import Source
+from weakl.service.journal import Entry, Journal
 from weakl.service.new_rows import NewData, Paths
 from weakl.storage.fleet_folder import site_model
 from weakl.storage.model_file import Place, model_folder, sole_writer
@@ -88,13 +90,14 @@ class Fleet:
         join: Paths = (),
         sites: Sites = (),
         trust: bool = False,
+        dry_run: bool = False,
         workers: int | None = None,
     ) -> pd.DataFrame:
         """Take in and store new rows. A site that the fleet has never seen is started.
 
         Parameters
         ----------
-        data, join, trust
+        data, join, trust, dry_run
             As for `Forecaster.update`, with the rows of any sites.
         sites
             Only these. By default, all.
@@ -103,17 +106,10 @@ class Fleet:
 
         Returns
         -------
-        For each site: how many rows `changed`, its `last_actual`, and any `problem`.
+        For each site: how many rows `changed`, its `last_actual`, any `problem`, and all its `warnings`.
         """
-        with sole_writer(self._folder), Morning.of(self._folder, self._read(), data, join, _names(sites)) as morning:
-            tasks = [task for task in morning.tasks(whole_blocks=True) if any(task.share.sources)]
-            if not tasks:
-                raise InputError("the data has no rows of these sites. Check their names.")
-            with block_pool(len(tasks), workers) as pool:
-                self._index, reports = morning.update(pool, tasks, Source.now(data, join, trust))
-        for event, text in ((STARTED, "new site(s) were started"), (FITTED, "site(s) now have a fitted model")):
-            if names := [site for site, own in reports.items() if own.event == event]:
-                warn(f"{len(names):,} {text}: {listing(names, 20)}.")
+        change = self._update(data, join=join, sites=sites, trust=trust, dry_run=dry_run, workers=workers)
+        reports = change.reports
         self._judge(reports, "updated")
         return pd.DataFrame(
             {
@@ -121,8 +117,42 @@ class Fleet:
                 "changed": [own.changed for own in reports.values()],
                 "last_actual": pd.to_datetime([own.last_actual for own in reports.values()], utc=self._index.in_utc),
                 "problem": pd.array([own.problem for own in reports.values()], "str"),
+                "warnings": pd.array(["\n".join(dict.fromkeys(own.warnings)) for own in reports.values()], "str"),
             }
         )
+
+    def _update(
+        self, data: NewData | None, *, join: Paths, sites: Sites, trust: bool, dry_run: bool, workers: int | None
+    ) -> Change:
+        with contextlib.nullcontext() if dry_run else sole_writer(self._folder):
+            index = self._read()
+            entry = Entry.of_update(Journal.read(index.journal).last + 1, data, join, trust)
+            with Morning.of(self._folder, index, data, join, _names(sites)) as morning:
+                tasks = [task for task in morning.tasks(whole_blocks=True) if any(task.share.sources)]
+                if not tasks:
+                    raise InputError("the data has no rows of these sites. Check their names.")
+                with block_pool(len(tasks), workers) as pool:
+                    change = morning.update(pool, tasks, UpdateRequest(entry, dry_run, repeats=bool(morning.chosen)))
+            self._read()
+        started = "new site(s) would be started" if dry_run else "new site(s) were started"
+        for event, text in ((STARTED, started), (FITTED, "site(s) now have a fitted model")):
+            if names := [site for site, own in change.reports.items() if own.event == event]:
+                warn(f"{len(names):,} {text}: {listing(names, 20)}.")
+        return change
+
+    def history(self) -> pd.DataFrame:
+        """As `Forecaster.history`. An update has one number for all its sites."""
+        return Journal.read(self._read().journal).table()
+
+    def undo(self, number: int | None = None, *, workers: int | None = None) -> int:
+        """As `Forecaster.undo`, and stored at once. A site that is left without a reading leaves the fleet."""
+        with sole_writer(self._folder), Morning.of(self._folder, self._read(), None, (), ()) as morning:
+            journal = Journal.read(morning.index.journal)
+            entry = journal.undo_of(number, journal.last + 1)
+            with block_pool(len(distinct(morning.serving)), workers) as pool:
+                morning.undo(pool, entry)
+            self._read()
+        return entry.number
 
     def forecast(
         self,
@@ -133,10 +163,11 @@ class Fleet:
         contributions: bool = False,
         at: object = None,
         strict: bool = False,
+        max_age: str | None = None,
         workers: int | None = None,
     ) -> pd.DataFrame:
         """As `Forecaster.forecast`, for all sites or the chosen `sites`. The result has a column `site`."""
-        wishes = ForecastOptions(contributions=contributions, strict=strict)
+        wishes = ForecastOptions(contributions=contributions, strict=strict, max_age=max_age)
         issue = self.issue(data, join=join, sites=sites, at=at, wishes=wishes, workers=workers)
         self.judge(issue)
         return issue.forecasts
@@ -197,6 +228,8 @@ class Fleet:
             raise InputError(_problems(failed))
         if issue.forecasts.empty:
             self.judge(issue)
+        elif index.usual:
+            check_age(issue.forecasts, index.usual.step, at is not None, wishes.max_age)
         return issue
 
     def judge(self, issue: Issue) -> None:
@@ -220,7 +253,7 @@ class Fleet:
         for text, sites in list(by_text.items())[:MOST_WARNINGS]:
             warn(f"{listing(sites, 4)}: {text}")
         if rest := {site for sites in list(by_text.values())[MOST_WARNINGS:] for site in sites}:
-            warn(f"There are more warnings for {listing(sorted(rest))}. To see them, repeat this for those sites.")
+            warn(f"There are more warnings for {listing(sorted(rest))}. Repeat this for those sites, or add --json.")
         failed = _failed(reports)
         if not failed:
             return

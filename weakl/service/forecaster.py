@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 
@@ -12,9 +14,10 @@ from weakl.data.availability import length
 from weakl.data.cohort_rows import CohortRows
 from weakl.errors import InputError, warn
 from weakl.service import issuing, stored
+from weakl.service.age import check_age
 from weakl.service.cohort_model import CohortModel
 from weakl.service.issuing import ForecastRequest, Issued
-from weakl.service.ledger import Source
+from weakl.service.journal import Entry, Journal
 from weakl.service.merging import Merge, no_rows, rows_for
 from weakl.service.new_rows import NewData, Paths
 from weakl.storage.model_file import Place, StoredModel, write_model
@@ -68,6 +71,7 @@ class Forecaster:
         contributions: bool = False,
         at: object = None,
         strict: bool = False,
+        max_age: str | None = None,
     ) -> pd.DataFrame:
         """Forecast the rows of `data` whose target is empty or, for a model with `ahead`, a whole issue.
 
@@ -84,31 +88,65 @@ class Forecaster:
             issues as of its newest data.
         strict
             Raise `InputError` rather than substitute any input.
+        max_age
+            Raise `InputError` if the issue is older than this by the machine's clock, such as "18h".
 
         Returns
         -------
         A row for each forecast. `forecast` is the one to use, and `quality` says what was substituted for it.
         """
-        return self._checked(data, join, at, contributions, strict).table()
+        return self._dated(self._checked(data, join, at, contributions, strict), at, max_age)
 
     def forecast_days(self, data: NewData | None = None, *, join: Paths = (), at: object = None) -> pd.DataFrame:
         """For each day of the same forecast: its peak, the peak's time and its energy, each with its quantiles."""
         return self._issued(data, join, at, explains=False).days()
 
-    def update(self, data: NewData | None = None, *, join: Paths = (), trust: bool = False) -> int:
+    def update(
+        self, data: NewData | None = None, *, join: Paths = (), trust: bool = False, dry_run: bool = False
+    ) -> int:
         """Take in new, late or revised rows, and return how many changed anything. Call `save` to keep them.
 
-        `data` and `join` are as for `forecast`. With `trust`, these actuals are real whatever screening says of them.
+        `data` and `join` are as for `forecast`. With `trust`, these actuals are real whatever screening and the clock
+        say of them. A `dry_run` gives the count and the warnings, and leaves the model as it is.
         """
-        merge = Merge.of(self._model, self._new_rows(data, join, are_kept=True), Source.now(data, join, trust))
+        entry = Entry.of_update(self._next_number(), data, join, trust)
+        merge = Merge.of(self._model, self._new_rows(data, join, entry), entry)
         count = int(merge.merged.counts[0])
         if not count:
             return 0
-        for sentence in [*merge.describe_readings()[0], *merge.describe_gaps()[0]]:
+        for sentence in merge.describe()[0]:
             warn(sentence)
-        since, newest = self._model.checkpoint.since, int(merge.model.newest[0])
-        self._model = merge.model.settled(settled_until(newest) if is_checkpoint_due(since, newest) else since)
+        if not dry_run:
+            since, newest = self._model.checkpoint.since, int(merge.model.newest[0])
+            since = settled_until(newest) if is_checkpoint_due(since, newest) else since
+            self._keep(merge.model.settled(since), entry.with_counts([count]))
         return count
+
+    def history(self) -> pd.DataFrame:
+        """A row for each update and undo: its `number`, `time` and `files`, what it `changed`, and `undone_by`."""
+        return self._journal().table()
+
+    def undo(self, number: int | None = None) -> int:
+        """Take out an update, by default the last entry of `history`, as if it had never come.
+
+        Returns the undo's own number: undoing that one brings the update back. Call `save` to keep either.
+        """
+        model, journal = self._model, self._journal()
+        entry = journal.undo_of(number, self._next_number())
+        toggled = journal.undone_updates ^ journal.with_entry(entry).undone_updates
+        after = model.with_ledger(dataclasses.replace(model.ledger, undone=model.ledger.undone ^ toggled))
+        since = min(model.checkpoint.since, settled_until(int(after.newest[0])))
+        self._keep(after.settled(since), entry.with_counts(model.differences(after.rows)[0].tolist()))
+        return entry.number
+
+    def _journal(self) -> Journal:
+        return Journal.read(self._model.journal)
+
+    def _next_number(self) -> int:
+        return 1 + max(self._journal().last, self._model.ledger.last)
+
+    def _keep(self, model: CohortModel, entry: Entry) -> None:
+        self._model = dataclasses.replace(model, journal=self._journal().with_entry(entry).file())
 
     def save(self, folder: Place) -> None:
         """Write the model to a folder or a URI, in one atomic step."""
@@ -130,19 +168,25 @@ class Forecaster:
             warn(f"{sentence} The column `quality` marks them.")
         return issued
 
+    def _dated(self, issued: Issued, at: object, max_age: str | None) -> pd.DataFrame:
+        """An issue's table, after the check of its age."""
+        table = issued.table()
+        check_age(table, str(self._model.layout.step), at is not None, max_age)
+        return table
+
     def _issued(self, data: NewData | None, join: Paths, at: object, explains: bool) -> Issued:
-        merge = Merge.of(self._model, self._new_rows(data, join, are_kept=False), Source())
+        merge = Merge.of(self._model, self._new_rows(data, join, None), None)
         issued = Issued.of(merge.model, _request(merge, at), explains)
         for sentence in merge.describe_readings(issued.replay.timeline)[0]:
             warn(sentence)
         return issued
 
-    def _new_rows(self, data: NewData | None, join: Paths, are_kept: bool) -> CohortRows:
+    def _new_rows(self, data: NewData | None, join: Paths, entry: Entry | None) -> CohortRows:
         model = self._model
         if data is None and not join:
             return no_rows(model)
         table = model.reading.of_files(() if data is None else data, join, model.layout.step)
-        return rows_for(model, table, CohortRows.of_series(table.frame, model.layout.target).loads, are_kept=are_kept)
+        return rows_for(model, table, CohortRows.of_series(table.frame, model.layout.target).loads, entry)
 
 
 def _request(merge: Merge, at: object) -> ForecastRequest:

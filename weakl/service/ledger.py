@@ -5,11 +5,10 @@ from __future__ import annotations
 import dataclasses
 import functools
 import io
+import itertools
 import json
-import posixpath
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -17,10 +16,9 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
-from weakl.data import vintages
+from weakl.data import clock, vintages
 from weakl.data.cohort_rows import CohortRows, MergedRows
-from weakl.data.frames import is_frame
-from weakl.storage.location import as_paths, redact
+from weakl.service.journal import Entry
 from weakl.storage.model_file import StoredFile
 
 UPDATE, LOAD, TRUSTED = "weakl_update", "weakl_load:", "weakl_trusted:"
@@ -29,27 +27,14 @@ UPDATES = b"weakl_updates"
 """The key of a file's metadata under which its updates are described."""
 MOST_SINGLES = 28
 """So many batches of one update each are joined into one."""
-
-
-@dataclass(frozen=True)
-class Source:
-    """Where an update's rows came from, when, and whether the user vouched for them."""
-
-    files: Sequence[str] = ()
-    time: str | None = None
-    trust: bool = False
-
-    @staticmethod
-    def now(data: object, join: Any, trust: bool) -> Source:
-        """The files are named without their folders, since a model may be copied anywhere."""
-        paths = [*(() if data is None or is_frame(data) else as_paths(data)), *as_paths(join)]  # type: ignore[arg-type]
-        names = [posixpath.basename(redact(path)) for path in paths]
-        return Source(names, datetime.now(UTC).isoformat(timespec="seconds"), trust)
+MOST_COPIES = 8
+"""A row that so many updates in a row have covered is not stored again, unless it changes."""
+RUN = Entry(number=0, kind="run")
 
 
 @dataclass(frozen=True)
 class Batch:
-    """The rows that the updates `first` to `last` changed. Number 0 is the run."""
+    """The rows that the updates `first` to `last` gave. Number 0 is the run."""
 
     first: int
     last: int
@@ -61,30 +46,62 @@ class Batch:
 class Ledger:
     """The batches of some `sites`. `keys` are the time and the columns that tell rows of one instant apart.
 
-    With `has_others`, its files hold other sites too. A fleet knows the one site of some ledgers by an `alias`.
+    The updates that are `undone` stay in their batches, and are not read. With `columns`, no others are.
+    `spans` are the first and last ticks of the latest updates. With `has_others`, its files hold other sites too.
+    A fleet knows the one site of some ledgers by an `alias`, and `renumbered` pairs its numbers with theirs.
     """
 
     sites: tuple[str, ...]
     keys: tuple[str, ...]
     batches: tuple[Batch, ...] = ()
+    undone: frozenset[int] = frozenset()
+    columns: tuple[str, ...] | None = None
+    spans: tuple[tuple[int, int], ...] = ()
+    renumbered: tuple[tuple[int, int], ...] = ()
     has_others: bool = False
     alias: str = ""
 
     @staticmethod
-    def of(sites: Sequence[str], rows: CohortRows, series_columns: Sequence[str]) -> Ledger:
-        return Ledger(tuple(sites), (rows.time, *series_columns))._with(rows, Source())
+    def of(sites: Sequence[str], rows: CohortRows, series_columns: Sequence[str], entry: Entry = RUN) -> Ledger:
+        return Ledger(tuple(sites), (rows.time, *series_columns))._with(rows, entry)
 
     @property
     def last(self) -> int:
         """The number of the newest update."""
         return self.batches[-1].last if self.batches else -1
 
-    def with_update(self, merged: MergedRows, source: Source) -> Ledger:
-        """With one more batch: the rows that changed, and of their loads only those that did."""
-        changed = merged.changed.any(axis=0)
-        rows, is_new = merged.rows[merged.positions[changed]], merged.loads_changed[:, changed]
-        loads = np.where(is_new, rows.loads, np.nan)
-        return self._with(CohortRows(rows.frame, loads, rows.trusted & is_new, merged.new_vintages), source)
+    def numbers(self) -> list[int]:
+        """Of all its updates, in order."""
+        return [number for batch in self.batches for number in _numbers_in(batch)]
+
+    def with_update(self, new: CohortRows, merged: MergedRows, entry: Entry) -> Ledger:
+        """With one more batch. It has the rows that changed nothing too: they count if an earlier update is undone."""
+        known = merged.rows[merged.positions].frame
+        given = new.frame.reindex(columns=known.columns).notna().to_numpy()
+        rows = CohortRows(known.where(given), new.loads, new.trusted)
+        rows = rows[merged.changed.any(axis=0) | ~self._is_covered(new.ticks)]
+        ticks = new.ticks
+        if new.vintages is not None and merged.rows.vintages is not None and len(new.vintages):
+            times = clock.ticks(pd.DatetimeIndex(new.vintages.iloc[:, 0]))
+            parts = [merged.rows.vintages[:0], new.vintages[~self._is_covered(times)], merged.new_vintages]
+            rows = dataclasses.replace(rows, vintages=vintages.combined(part for part in parts if part is not None))
+            ticks = np.append(ticks, times)
+        spans = (*self.spans, (int(ticks.min()), int(ticks.max())))[-MOST_COPIES:]
+        return dataclasses.replace(self._with(rows, entry), spans=spans)
+
+    def _is_covered(self, ticks: np.ndarray) -> np.ndarray:
+        """Where enough copies are stored. Without this, a file that has the whole history would be kept every day."""
+        if len(self.spans) < MOST_COPIES:
+            return np.zeros(len(ticks), bool)
+        firsts, lasts = zip(*self.spans, strict=True)
+        return (ticks >= max(firsts)) & (ticks <= min(lasts))
+
+    def without_fleet_updates(self, undone: Collection[int], own: Collection[int]) -> Ledger:
+        """With just these of a fleet's updates undone. A site that is stored apart may have `own` ones too."""
+        moved = {number for _, number in self.renumbered}
+        as_here = {number for in_fleet, number in self.renumbered if in_fleet in undone}
+        as_here |= {number for number in undone if number not in moved and number not in own}
+        return dataclasses.replace(self, undone=self.undone.intersection(own) | as_here)
 
     def of_sites(self, sites: Sequence[str]) -> Ledger:
         return dataclasses.replace(self, sites=tuple(sites), has_others=self.has_others or tuple(sites) != self.sites)
@@ -94,13 +111,20 @@ class Ledger:
         batches = [batch for batch in self.batches if batch.last > after]
         if not batches:
             return None
-        parts = [self._rows_in(batch.rows, after) for batch in batches]
-        issued = [_frame(_table(batch.vintages), after) for batch in batches if batch.vintages]
-        return dataclasses.replace(_newest_values(parts, self.keys), vintages=vintages.combined(issued))
+        parts = [self._rows_in(self._counted(self._own_table(batch.rows), after)) for batch in batches]
+        issued = [_frame(self._counted(_table(batch.vintages), after)) for batch in batches if batch.vintages]
+        rows = dataclasses.replace(_newest_values(parts, self.keys), vintages=vintages.combined(issued))
+        return rows if self.columns is None else rows.with_columns(self.columns)
+
+    def _counted(self, table: pa.Table, after: int) -> pa.Table:
+        """The rows of the later updates that are not undone."""
+        numbers = table[UPDATE].to_numpy()
+        is_counted = (numbers > after) & ~np.isin(numbers, list(self.undone))
+        return table if is_counted.all() else table.filter(is_counted)
 
     def tidied(self) -> Ledger:
         """As it is stored: without other sites, and with its small batches joined."""
-        singles = [batch for batch in self.batches if batch.first == batch.last > 0]
+        singles = list(itertools.takewhile(lambda own: own.first == own.last > 0, reversed(self.batches)))[::-1]
         batches = list(self.batches)
         if len(singles) >= MOST_SINGLES:
             batches = [*batches[: -len(singles)], self._joined(singles)]
@@ -112,25 +136,44 @@ class Ledger:
     def files(self) -> list[StoredFile]:
         return [file for batch in self.batches for file in (batch.rows, batch.vintages) if file]
 
-    def described(self) -> list[list[Any]]:
-        return [[own.first, own.last, own.rows.name, own.vintages and own.vintages.name] for own in self.batches]
+    def described(self) -> dict[str, Any]:
+        return {
+            "ledger": [
+                [own.first, own.last, own.rows.name, own.vintages and own.vintages.name] for own in self.batches
+            ],
+            "undone": sorted(self.undone),
+            "read_columns": self.columns,
+            "spans": self.spans,
+            "renumbered": self.renumbered,
+        }
 
-    def with_described(self, described: Sequence[Sequence[Any]], files: Mapping[str, StoredFile]) -> Ledger:
-        batches = (Batch(first, last, files[rows], files.get(issued)) for first, last, rows, issued in described)
-        return dataclasses.replace(self, batches=tuple(batches))
+    def with_described(self, described: Mapping[str, Any], files: Mapping[str, StoredFile]) -> Ledger:
+        batches = (
+            Batch(first, last, files[rows], files.get(issued)) for first, last, rows, issued in described["ledger"]
+        )
+        columns = described.get("read_columns")
+        return dataclasses.replace(
+            self,
+            batches=tuple(batches),
+            undone=frozenset(described.get("undone", ())),
+            columns=None if columns is None else tuple(columns),
+            spans=tuple(map(tuple, described.get("spans", ()))),
+            renumbered=tuple(map(tuple, described.get("renumbered", ()))),
+        )
 
-    def _with(self, rows: CohortRows, source: Source) -> Ledger:
-        number = self.last + 1
+    def _with(self, rows: CohortRows, entry: Entry) -> Ledger:
+        number = max(entry.number, self.last + 1)
+        renumbered = self.renumbered if number == entry.number else (*self.renumbered, (entry.number, number))
         table = _numbered(rows.frame, number)
         columns = dict(zip(table.column_names, table.columns, strict=True))
         for site, load, trusted in zip(self.sites, rows.loads, rows.trusted, strict=True):
             columns[LOAD + site] = pa.array(load, from_pandas=True)
             if trusted.any():
                 columns[TRUSTED + site] = pa.array(trusted)
-        updates = [{"number": number, **dataclasses.asdict(source)}]
+        updates = [{"number": number, "time": entry.time, "files": entry.files, "trust": entry.trust}]
         issued = None if rows.vintages is None else _file("vintages", _numbered(rows.vintages, number), updates)
         batch = Batch(number, number, _file("rows", pa.table(columns), updates), issued)
-        return dataclasses.replace(self, batches=(*self.batches, batch))
+        return dataclasses.replace(self, batches=(*self.batches, batch), renumbered=renumbered)
 
     def _joined(self, batches: Sequence[Batch]) -> Batch:
         tables = [self._own_table(batch.rows) for batch in batches]
@@ -151,16 +194,14 @@ class Ledger:
         # A name with a dot would be taken for a path into a nested column.
         return stored.reader.read_all([names.index(name) for name in own] if self.has_others else None, False)
 
-    def _rows_in(self, file: StoredFile, after: int) -> CohortRows:
-        table = self._own_table(file)
-        table = table.slice(int(np.searchsorted(table[UPDATE].to_numpy(), after, side="right")))
+    def _rows_in(self, table: pa.Table) -> CohortRows:
         columns = dict(zip(table.column_names, table.columns, strict=True))
         loads = np.array([columns.pop(LOAD + site).to_numpy() for site in self.sites])
         trusted = np.zeros(loads.shape, bool)
         for number, site in enumerate(self.sites):
             if TRUSTED + site in columns:
                 trusted[number] = columns.pop(TRUSTED + site).fill_null(False).to_numpy()
-        return CohortRows(_frame(pa.table(columns), after), loads, trusted)
+        return CohortRows(_frame(pa.table(columns)), loads, trusted)
 
 
 def _newest_values(parts: Sequence[CohortRows], keys: Sequence[str]) -> CohortRows:
@@ -204,6 +245,12 @@ def _table(file: StoredFile) -> pa.Table:
     return parquet.ParquetFile(pa.BufferReader(file.read())).read(use_threads=False)
 
 
-def _frame(table: pa.Table, after: int) -> pd.DataFrame:
-    first = int(np.searchsorted(table[UPDATE].to_numpy(), after, side="right"))
-    return table.slice(first).drop_columns(UPDATE).to_pandas(use_threads=False)
+def _frame(table: pa.Table) -> pd.DataFrame:
+    return table.drop_columns(UPDATE).to_pandas(use_threads=False)
+
+
+def _numbers_in(batch: Batch) -> list[int]:
+    if batch.first == batch.last:
+        return [batch.first]
+    metadata = parquet.read_schema(pa.BufferReader(batch.rows.read())).metadata
+    return [update["number"] for update in json.loads(metadata[UPDATES])]

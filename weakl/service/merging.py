@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,9 +17,10 @@ from weakl.data.cohort_rows import CohortRows, MergedRows
 from weakl.data.columns import to_columns
 from weakl.data.reading.table import Table
 from weakl.errors import InputError, listing
+from weakl.service import guards
 from weakl.service.cohort_model import CohortModel
-from weakl.service.ledger import Source
-from weakl.service.new_rows import new_rows, without_strays
+from weakl.service.journal import Entry
+from weakl.service.new_rows import new_rows
 
 LONG_GAP = 31 * clock.TICKS_PER_DAY
 
@@ -56,24 +58,36 @@ class Merge:
     merged: MergedRows
 
     @staticmethod
-    def of(model: CohortModel, new: CohortRows, source: Source) -> Merge:
-        if source.trust and model.spec.preparation.screening:
+    def of(model: CohortModel, new: CohortRows, entry: Entry | None) -> Merge:
+        """Without an `entry`, the rows are only for one forecast."""
+        if entry and entry.trust and model.spec.preparation.screening:
             new = dataclasses.replace(new, trusted=~np.isnan(new.loads))
-        after, merged = model.taking_in(new, source)
+        after, merged = model.taking_in(new, entry)
         return Merge(model, after, new, merged)
 
     def marks(self, mask: np.ndarray) -> Marks:
         """From a mask of (sites, new rows)."""
         return Marks(self.new.frame[[self.new.time, *self.model.spec.preparation.sites]], mask)
 
-    def describe_readings(self, timeline: Timeline | None = None) -> Notices:
-        """The suspect ones among the changed rows, as far as a `timeline` has them, and rows that come too late."""
-        spec, changed = self.model.spec, self.marks(self.merged.changed)
-        if not len(changed.ticks):
+    def describe(self, repeats: bool = False) -> Notices:
+        """By site, all that an update should say. With `repeats`, that is also of readings that it had already."""
+        kinds = self.describe_readings(repeats=repeats), self.describe_gaps()
+        overwrites = guards.describe_overwrites(self.before, self.new, self.merged)
+        return [[*itertools.chain(*own)] for own in zip(*kinds, overwrites, strict=True)]
+
+    def describe_readings(self, timeline: Timeline | None = None, repeats: bool = False) -> Notices:
+        """The suspect ones among the changed rows and vintages, and rows that come too late.
+
+        A `timeline` that is given is looked at as far as it goes.
+        """
+        spec, vintages = self.model.spec, self.merged.new_vintages
+        changed = self.marks(self.merged.changed | (repeats & ~np.isnan(self.new.loads)))
+        if not len(changed.ticks) and vintages is None:
             return [[] for _ in self.model.names]
-        timeline = timeline or self.model.timeline_from(int(changed.ticks.min()))
-        notices = describe_readings(timeline, spec.tables.limits, changed.on(timeline))
-        early = changed.mask & (self.new.ticks < spec.reopens_from) & spec.has_final_fits
+        timeline = timeline or self.model.timeline_from(int(changed.ticks.min(initial=clock.FOREVER)))
+        wild = [] if vintages is None else guards.describe_wild_vintages(vintages, timeline)
+        notices = [[*own, *wild] for own in describe_readings(timeline, spec.tables.limits, changed.on(timeline))]
+        early = self.merged.changed & (self.new.ticks < spec.reopens_from) & spec.has_final_fits
         for site in np.flatnonzero(early.any(axis=1)):
             notices[site].append(
                 f"{early[site].sum():,} new or revised rows, from {self.new.times[early[site]].min()} on, lie before "
@@ -105,17 +119,17 @@ class Merge:
         return notices
 
 
-def rows_for(model: CohortModel, table: Table, loads: np.ndarray, *, are_kept: bool) -> CohortRows:
-    """A table as a model's new rows. Those that `are_kept` must bring something, and have likely dates."""
-    preparation = model.spec.preparation
+def rows_for(model: CohortModel, table: Table, loads: np.ndarray, entry: Entry | None) -> CohortRows:
+    """A table as a model's new rows, less those with wrong dates. An update's, which has an `entry`, must bring any."""
+    preparation, are_kept = model.spec.preparation, entry is not None
     rows = new_rows(table, loads, model.recent, preparation)
     target, has_keys_alone = model.layout.target, rows.frame.shape[1] == 1 + len(preparation.sites)
     if are_kept and has_keys_alone and target not in table.frame and not table.vintages:
         names = model.reading.request.columns or ()
         raise InputError(f"the data has none of the model's columns: {listing(names)}. Check its header.")
     if are_kept or model.layout.availability.has_leads:
-        return without_strays(rows, model.rows_from(rows.first_time), preparation)
-    return rows
+        rows = guards.without_strays(rows, model)
+    return rows if entry and entry.trust else guards.without_the_future(rows, model, are_kept)
 
 
 def no_rows(model: CohortModel) -> CohortRows:

@@ -13,8 +13,6 @@ from weakl.data import clock, kept_rows, vintages
 from weakl.data.cohort_rows import CohortRows
 from weakl.data.columns import label
 from weakl.data.frames import as_frame, is_frame
-from weakl.data.quality.screening import describe_suspects, stray_readings
-from weakl.data.quality.stamps import is_in_the_future, stray_stamps
 from weakl.data.reading.cells import Opened
 from weakl.data.reading.request import Request
 from weakl.data.reading.source import DetectedFormat, MainSource
@@ -112,23 +110,6 @@ def _of_known_series(new: pd.Series, old: pd.Series) -> np.ndarray:
             raise InputError(f"{message} Give rows of those, or run the job again.")
         warn(f"{(~is_known).sum():,} rows were left out: {message}")
     return is_known
-
-
-def without_strays(new: CohortRows, known: CohortRows, preparation: Preparation) -> CohortRows:
-    """With screening, rows stamped far from all others are left out. A model that is taken up again is not."""
-    if preparation.screening is None or not len(new):
-        return new
-    old, ticks = known.ticks, new.ticks
-    is_stray = stray_stamps(np.concatenate([old, ticks]))[len(old) :]
-    if is_stray.all():
-        is_stray = (ticks < old[0]) | is_in_the_future(ticks)
-    if not is_stray.any():
-        return new
-    for sentence in describe_suspects(
-        stray_readings(new.frame[is_stray], new.time, preparation.sites, preparation.layout.target)
-    ):
-        warn(sentence)
-    return new[~is_stray]
 
 
 def _refuse_rows_off_step(times: pd.DatetimeIndex, last: pd.DatetimeIndex, step: pd.Timedelta) -> None:

@@ -24,17 +24,22 @@ def to_stored(model: CohortModel, kind: str) -> StoredModel:
     state = model.state or state_file("state", {"history": model.history, "recent": model.recent})
     deep_file = (deep.file or state_file("deep", deep.opened()._asdict())) if deep else None
     settings, arrays = spec_to_stored(model.spec)
-    settings |= model.reading.to_stored() | {
-        "sites": ledger.sites,
-        "ledger": ledger.described(),
-        "state": state.name,
-        "stated": model.stated if model.state else ledger.last,
-        "deep": deep_file and deep_file.name,
-        "last": model.last.tolist(),
-        "newest": model.newest.tolist(),
-        "tried": model.tried,
-    }
-    files = [*ledger.files, state, *filter(None, [deep_file])]
+    settings |= (
+        model.reading.to_stored()
+        | ledger.described()
+        | {
+            "sites": ledger.sites,
+            "journal": model.journal and model.journal.name,
+            "fitted_at": model.fitted_at,
+            "state": state.name,
+            "stated": model.stated if model.state else ledger.last,
+            "deep": deep_file and deep_file.name,
+            "last": model.last.tolist(),
+            "newest": model.newest.tolist(),
+            "tried": model.tried,
+        }
+    )
+    files = [*ledger.files, state, *filter(None, [deep_file, model.journal])]
     return StoredModel(kind, settings, arrays, {file.name: file for file in files})
 
 
@@ -44,9 +49,7 @@ def from_stored(stored: StoredModel) -> CohortModel:
     settings = stored.settings
     spec, file = spec_from_stored(settings, stored.arrays), stored.files[settings["state"]]
     state, series = read_state(file, spec), spec.preparation.sites
-    ledger = Ledger(tuple(settings["sites"]), (state["recent"].time, *series)).with_described(
-        settings["ledger"], stored.files
-    )
+    ledger = Ledger(tuple(settings["sites"]), (state["recent"].time, *series)).with_described(settings, stored.files)
     recent, since = state["recent"], ledger.rows(after=settings["stated"])
     if since is not None:
         has_window = state["history"].checkpoint.has_carry
@@ -64,6 +67,8 @@ def from_stored(stored: StoredModel) -> CohortModel:
         state=file,
         stated=settings["stated"],
         tried=settings["tried"],
+        fitted_at=settings.get("fitted_at"),
+        journal=stored.files.get(settings.get("journal", "")),
     )
 
 

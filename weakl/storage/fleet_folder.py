@@ -11,6 +11,7 @@ from weakl.storage.location import Location
 
 KIND = "fleet"
 BLOCKS, SITES, SPOOL, PROGRESS = "blocks", "sites", "spool", "fleet.json"
+OF_A_MORNING = "-update"
 NO_ROWS = "none.parquet"
 TABLES = (run_folder.FORECASTS, run_folder.SUSPECT, run_folder.DAYS)
 """Folders with a file for each block, which pandas opens as one table."""
@@ -26,6 +27,11 @@ def file_name(site: str) -> str:
 def block_name(sites: Sequence[str], *version: object) -> str:
     """A block is named after its first site, and by all that it stands for."""
     return f"{file_name(sites[0]).rpartition('-')[0]}-{run_folder.fingerprint(list(sites), *version)}"
+
+
+def morning_block_name(sites: Sequence[str], *version: object) -> str:
+    """As `block_name`, for one that an update makes. No run has any use for it."""
+    return block_name(sites, *version) + OF_A_MORNING
 
 
 def site_model(models: Location, site: str) -> Location:

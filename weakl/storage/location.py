@@ -153,6 +153,11 @@ class Location:
         with contextlib.suppress(FileNotFoundError):
             self._change(lambda: self.filesystem.delete_file(self.path))
 
+    def remove_unfinished_writes(self) -> None:
+        """Delete what killed writers have left in this folder. An object store keeps none."""
+        for partial in Path(self.path).glob(f".*{PARTIAL_SUFFIX}") if self.is_local else ():
+            partial.unlink(missing_ok=True)
+
     def _info(self) -> fs.FileInfo:
         return self._patiently(lambda: self.filesystem.get_file_info(self.path))
 

@@ -1,6 +1,7 @@
 """Wrong dates: stamps that lie far from all others, and which actual counts as the newest."""
 
 import time
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from weakl.data import clock
 DAY = clock.TICKS_PER_DAY
 NEIGHBOUR_DAYS = 7
 FRESHEST_SHARE = 0.1
+FARTHEST_WEATHER = 62 * DAY
 
 
 class Distance(NamedTuple):
@@ -33,7 +35,28 @@ SCREENED = Distance(180, 10, 24, share=0.01)
 
 def is_in_the_future(ticks: np.ndarray) -> np.ndarray:
     """Which stamps lie over two months after the machine's clock."""
-    return ticks > time.time_ns() // 1000 + 62 * DAY
+    return ticks > now() + FARTHEST_WEATHER
+
+
+def now() -> int:
+    """The machine's clock, as a tick."""
+    return time.time_ns() // 1000
+
+
+def latest_possible(newest: int, zone: object) -> int:
+    """The last tick of which there can be an actual by now. Without a zone, the stamps may be any clock's.
+
+    A model whose `newest` actual lies beyond that is a simulation's, which the machine's clock cannot judge.
+    """
+    latest = now() + (DAY // 24 if zone else 14 * DAY // 24)
+    return latest if newest <= latest else clock.FOREVER // 2
+
+
+def leaps_ahead(ticks: np.ndarray, newest: int) -> np.ndarray:
+    """Which stamps lie beyond a long gap after the `newest` known one, and yet are not of these days."""
+    ordered = np.union1d(ticks[ticks > newest], [newest])
+    beyond = ordered[1:][np.diff(ordered) > SCREENED.days * DAY]
+    return (ticks >= beyond.min(initial=clock.FOREVER)) & (ticks.max(initial=newest) < now() - FARTHEST_WEATHER)
 
 
 def stray_stamps(ticks: np.ndarray, distance: Distance = SCREENED) -> np.ndarray:
@@ -61,3 +84,9 @@ def newest_actual(ticks: np.ndarray, step: int) -> int:
 def freshest(moments: np.ndarray) -> int:
     """The newest moment that a tenth of the sites have reached."""
     return int(np.sort(moments)[::-1][int(FRESHEST_SHARE * len(moments))])
+
+
+def late_sites(newest: Mapping[str, int]) -> list[str]:
+    """The sites whose newest actual is a day or more behind the freshest ones'. A day may have 23 hours."""
+    usual = freshest(np.array(list(newest.values()) or [clock.BEGINNING]))
+    return sorted(site for site, tick in newest.items() if tick <= usual - 23 * DAY // 24)

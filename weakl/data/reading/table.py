@@ -13,7 +13,7 @@ from weakl.data.reading.rows import Rows, read_rows
 from weakl.data.reading.source import FOR_MODEL, READ_STEP, DetectedFormat, JoinedSource, MainSource, NoRowsError
 from weakl.data.reading.steps import keys_for_one_step, on_one_step
 from weakl.data.reading.vintages import AVAILABLE
-from weakl.errors import InputError, suggest
+from weakl.errors import InputError, listing, suggest, warn
 
 
 @dataclass
@@ -82,6 +82,8 @@ def read_table(
         )
         for number, (other, known) in enumerate(zip(source.joined, detected_format[1:], strict=False), 1)
     ]
+    if step:
+        _warn_of_unused([other for _, other in joined], time, request)
     plain = [(other, other_rows) for other, other_rows in joined if not other.issued]
     chosen = {}
     origins = None
@@ -139,6 +141,14 @@ def _request_of(source: JoinedSource, request: Request) -> Request:
     if not source.issued or request.columns is None:
         return request
     return dataclasses.replace(request, columns=[name for name in request.columns if name != request.target])
+
+
+def _warn_of_unused(joined: list[Rows], time: str, request: Request) -> None:
+    """A model's columns are optional in new files, so one that was renamed would go unnoticed."""
+    wanted = [name for name in request.columns or () if name not in (time, request.target, *request.sites)]
+    for rows in joined if wanted else ():
+        if rows.files and not any(rows.frame[name].count() for name in wanted if name in rows.frame):
+            warn(f"{rows.files[0].origin} has no value of {listing(wanted)}, so none of it is used. Check its header.")
 
 
 def _require_columns(main: Rows, joined: list[Rows], request: Request) -> None:

@@ -116,6 +116,8 @@ class Handover:
             keys=keys,
             started=started,
             odd_steps=[*self._index.odd_steps, *odd],
+            journal=before.journal if before and are_intact(filter(None, [before.journal])) else None,
+            dormant=before.dormant if before else (),
         )
         return dataclasses.replace(index, totals=self._totals(index, old, bool(new)))
 
@@ -184,7 +186,7 @@ class Handover:
             for block in replaced_apart:
                 remove_model(block.folder(self._models))
         index.write(self._models)
-        current = {block.name: block for block in index.blocks}
+        current = {block.name: block for block in index.stored_blocks}
         made = {own.record.name for own in self._outcomes.values() if own.record and not own.is_reused}
         for name in (self._models / fleet_folder.BLOCKS).names():
             if name not in current:

@@ -19,10 +19,9 @@ from weakl.search.worker import Workspace
 from weakl.service import issuing
 from weakl.service.cohort_model import CohortModel
 from weakl.service.fleets.starting import started
-from weakl.service.fleets.tasks import BlockTask, TaskResult, merges, read_parts, zone_name
+from weakl.service.fleets.tasks import BlockTask, TaskResult, last_actuals, merges, read_parts, zone_name
 from weakl.service.forecaster import ONLY_A_FALLBACK
 from weakl.service.issuing import ForecastRequest, Issued
-from weakl.service.ledger import Source
 from weakl.service.merging import Marks, Merge
 
 Times = tuple[int, ...]
@@ -31,12 +30,13 @@ Times = tuple[int, ...]
 
 @dataclass(frozen=True, kw_only=True)
 class ForecastOptions:
-    """What a forecast is to have beside its rows, and whether it may substitute inputs."""
+    """What a forecast is to have beside its rows, whether it may substitute inputs, and how old it may be."""
 
     contributions: bool = False
     strict: bool = False
     days: bool = False
     totals: bool = False
+    max_age: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,11 +70,11 @@ def forecast_block(task: BlockTask, workspace: Workspace, *, options: ForecastOp
     result = Forecasts()
     with result.about(task.sites):
         cells = task.cells()
-        for model in [task.block.opened(task.models)] if task.block else started(task, cells, result):
-            parts = read_parts(model, cells, result, are_kept=False)
+        for model in [task.block.opened(task.models)] if task.block else started(task, cells, None, result):
+            parts = read_parts(model, cells, result, None)
             if not options.strict:
                 _go_on_without_refused_rows(model, result)
-            for merge in merges(model, parts, Source()):
+            for merge in merges(model, parts, None):
                 with result.about(merge.model.names):
                     request = _request(task, merge.model, _listed(merge.model, parts), timing, result)
                     _issue(task, merge, request, options, result)
@@ -152,6 +152,8 @@ def _issue(
     )
     replay = issued.replay
     issued.warn_of_inputs()
+    for site, last, newest in zip(names, last_actuals(model), model.newest.tolist(), strict=True):
+        result.of(site).last_actual, result.of(site).newest = last, newest
     result.tell(names, merge.describe_readings(replay.timeline))
     for site, sentence, wanted in zip(names, describe_quality(replay, issued.wanted), issued.wanted, strict=True):
         if not wanted.any():
@@ -164,7 +166,8 @@ def _issue(
     if options.totals:
         totals = [[] if site in result.odd_steps else task.totals[site] for site in names]
         is_past = (replay.ticks >= since) & (~issued.rows | (not model.layout.availability.has_leads))
-        result.sums += [Sums.of(replay, is_past, totals), *task.revised_sums(merge)]
+        revised = task.revised_sums(merge.before, model, merge.merged.first_changes)
+        result.sums += [Sums.of(replay, is_past, totals), *revised]
         result.issue.append(Sums.of(replay, issued.rows, totals, issued.wanted).by_time())
         if any(totals):
             result.issued[zone_name(model)] = request.moment

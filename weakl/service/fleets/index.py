@@ -102,6 +102,7 @@ class Index:
 
     `keys` stand for the rows and the job from which a run made each site's model. No total includes the `odd_steps`,
     which are off the fleet's `grid`. `donors` are the names and kinds that go with the file of `shapes`.
+    The `dormant` blocks serve nobody: they are of sites whose updates are all undone.
     """
 
     content: Content
@@ -120,6 +121,12 @@ class Index:
     donor_kinds: Sequence[str] = ()
     shapes: StoredFile | None = None
     totals: StoredTotals = field(default_factory=StoredTotals)
+    journal: StoredFile | None = None
+    dormant: Sequence[Block] = ()
+
+    @property
+    def stored_blocks(self) -> list[Block]:
+        return [*self.blocks, *self.dormant]
 
     def serving(self, models: Location, others: Collection[str] = ()) -> dict[str, Block]:
         """By site, the block that serves it. `others` are found too, if they have a folder of their own."""
@@ -169,8 +176,10 @@ class Index:
             "donors": [self.donor_names, self.donor_kinds],
             "shapes": self.shapes and self.shapes.name,
             "sums": self.totals.described(),
+            "journal": self.journal and self.journal.name,
+            "dormant": [vars(block) for block in self.dormant],
         }
-        files = {file.name: file for file in [*self.totals.files, *filter(None, [self.shapes])]}
+        files = {file.name: file for file in [*self.totals.files, *filter(None, [self.shapes, self.journal])]}
         model_file.write_model(folder, StoredModel(fleet_folder.KIND, settings, files=files))
 
     @staticmethod
@@ -204,6 +213,8 @@ class Index:
             grid=settings["grid"] and StampGrid(**settings["grid"]),
             shapes=found.files.get(settings["shapes"]),
             totals=StoredTotals.from_described(settings["sums"], found.files),
+            journal=found.files.get(settings.get("journal", "")),
+            dormant=[block_from_stored(own) for own in settings.get("dormant", ())],
         )
 
 

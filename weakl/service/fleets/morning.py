@@ -6,15 +6,16 @@ import contextlib
 import dataclasses
 import functools
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from weakl.chain.history import is_checkpoint_due, settled_until
+from weakl.data import clock
 from weakl.data.frames import as_frame, is_frame
-from weakl.data.quality.stamps import freshest
-from weakl.errors import InputError, listing, suggest, warn
+from weakl.data.quality.stamps import freshest, late_sites
+from weakl.errors import InputError, RunError, listing, suggest, warn
 from weakl.fitting.site_job import SiteJob
 from weakl.fleet.cohorts import MOST_BLOCK_SITES
 from weakl.fleet.names import SiteNames
@@ -22,12 +23,14 @@ from weakl.fleet.shares import Share
 from weakl.fleet.splitting import Split, Splitter
 from weakl.fleet.spool import Spool
 from weakl.fleet.sums import Sums
+from weakl.service.fleets import leftovers
 from weakl.service.fleets.block_pool import BlockPool
-from weakl.service.fleets.index import FALLBACK, Block, Index, distinct, remove_model
+from weakl.service.fleets.index import FALLBACK, Block, Index, distinct
 from weakl.service.fleets.tasks import BlockTask, SiteReport
 from weakl.service.fleets.totals import StoredTotals, TotalsClock
-from weakl.service.fleets.updating import Updated, settle_block, update_block
-from weakl.service.ledger import Source
+from weakl.service.fleets.undoing import Undone, undo_block
+from weakl.service.fleets.updating import Updated, UpdateRequest, settle_block, update_block
+from weakl.service.journal import Entry, Journal
 from weakl.service.new_rows import NewData, Paths
 from weakl.storage.location import Location, as_paths
 from weakl.storage.model_file import UnreadableFileError
@@ -39,6 +42,23 @@ NEW = ""
 def refuse_unknown_sites(chosen: Sequence[str], names: Sequence[str]) -> None:
     if unknown := sorted(set(chosen).difference(names)):
         raise InputError(f"the fleet has no site `{unknown[0]}`. {suggest(unknown[0], names)}")
+
+
+@dataclass(frozen=True)
+class Change:
+    """An update's `number`, unless it was not stored; the report on each site of its data; and the `late` sites."""
+
+    number: int | None
+    reports: dict[str, SiteReport]
+    late: list[str]
+
+
+@dataclass(frozen=True)
+class _Commit:
+    """The `index` to write, and all blocks that were `stored` on the way to it."""
+
+    index: Index
+    stored: Sequence[Block]
 
 
 @dataclass(frozen=True)
@@ -116,44 +136,88 @@ class Morning:
             ceiling=index.ceiling,
         )
 
-    def update(
-        self, pool: BlockPool, tasks: Sequence[BlockTask], source: Source
-    ) -> tuple[Index, dict[str, SiteReport]]:
-        """Returns the stored index, and the report on each site that the data has."""
-        results = pool.results(functools.partial(update_block, source=source), tasks, Updated)
-        reports = {site: own for result in results for site, own in result.reports.items()}
-        after, since = self._after(results), self.index.totals.since
+    def update(self, pool: BlockPool, tasks: Sequence[BlockTask], request: UpdateRequest) -> Change:
+        """Take the data in, and commit it if it changes anything."""
+        with contextlib.nullcontext() if request.is_dry_run else leftovers.marked(self.folder, self.index):
+            results = pool.results(functools.partial(update_block, request=request), tasks, Updated)
+            reports = _reports(results)
+            if request.is_dry_run or not any(own.changed for own in reports.values()):
+                self._discard([block for result in results for block in result.blocks])
+                return Change(None, reports, self._late(reports))
+            after = self._after(results)
+            self._commit(after._settled(pool, results, reports, request.entry))
+            return Change(request.entry.number, reports, after._late(reports))
+
+    def undo(self, pool: BlockPool, entry: Entry) -> None:
+        """Rebuild the blocks that have rows of the update. Unless all can be, nothing is committed."""
+        undone = Journal.read(self.index.journal).with_entry(entry).undone_updates
+
+        def undone_in(blocks: Sequence[Block], is_dormant: bool) -> list[Undone]:
+            work = functools.partial(undo_block, undone=undone, is_dormant=is_dormant)
+            found = pool.results(work, [self._task(block, Share(block.sites, ())) for block in blocks], Undone)
+            if failed := {site: own.problem for site, own in _reports(found).items() if own.problem}:
+                raise RunError(f"nothing was undone: {listing(failed)} failed. {next(iter(failed.values()))}")
+            return found
+
+        with leftovers.marked(self.folder, self.index):
+            woken = undone_in(self.index.dormant, is_dormant=True)
+            if twice := [site for site in _reports(woken) if site in self.serving]:
+                raise InputError(f"a later update or run has started {listing(twice)} again. Give `update` the file.")
+            results = [*woken, *undone_in(distinct(self.serving), is_dormant=False)]
+            asleep = [block for result in results for block in result.dormant]
+            dormant = [block for block, own in zip(self.index.dormant, woken, strict=True) if not own.blocks]
+            after = self._after(results, {site for block in asleep for site in block.sites})
+            after = dataclasses.replace(after, index=dataclasses.replace(after.index, dormant=[*dormant, *asleep]))
+            self._commit(after._settled(pool, results, _reports(results), entry))
+
+    def _newest(self, reports: Mapping[str, SiteReport]) -> dict[str, int]:
+        """By site, the tick of its newest actual. That of a site which is stored apart is known only from a report."""
         newest = {
             site: tick
-            for block in distinct(after.serving)
+            for block in distinct(self.serving)
             for site, tick in zip(block.sites, block.newest, strict=False)
         }
-        newest |= {site: own.newest for site, own in reports.items() if own.newest is not None}
+        return newest | {site: own.newest for site, own in reports.items() if own.newest is not None}
+
+    def _late(self, reports: Mapping[str, SiteReport]) -> list[str]:
+        newest = self._newest(reports)
+        return late_sites({site: newest.get(site, clock.BEGINNING) for site in self.chosen or self.serving})
+
+    def _settled(
+        self, pool: BlockPool, results: Sequence[Updated], reports: Mapping[str, SiteReport], entry: Entry
+    ) -> _Commit:
+        """With the entry in its journal, the totals mended, and the checkpoint moved on if that is due."""
+        after, since, newest = self, self.index.totals.since, self._newest(reports)
         established = [
-            tick for site, tick in newest.items() if site in after.serving and after.serving[site].rank > FALLBACK
+            tick for site, tick in newest.items() if site in self.serving and self.serving[site].rank > FALLBACK
         ]
         ticks = np.array(established or list(newest.values()) or [since])
         # The sites that were left out may be about to come.
         moment = int(np.quantile(ticks, 0.5, method="lower")) if self.chosen else freshest(ticks)
-        if any(own.changed for own in reports.values()) and is_checkpoint_due(since, moment):
+        summed = list(results)
+        if entry.undoes is not None and moment < since:  # What was undone had settled rows that are yet to come.
+            after = dataclasses.replace(self, index=dataclasses.replace(self.index, totals=StoredTotals()))
+            since, summed = clock.BEGINNING, []
+        settled = []
+        if is_checkpoint_due(since, moment):
             since = settled_until(moment)
             every = [after._task(block, Share(block.sites, ())) for block in distinct(after.serving)]
             settled = pool.results(functools.partial(settle_block, since=since), every, Updated)
-            if failed := [site for result in settled for site, own in result.reports.items() if own.problem]:
+            if failed := [site for site, own in _reports(settled).items() if own.problem]:
                 warn(
                     f"The models of {listing(failed)} could not be replayed, so the totals' intervals do without "
                     "their errors."
                 )
-            after, results = after._after(settled), [*results, *settled]
-        index = after._with_totals(results, pool.sums(results), since)
-        if index != self.index:
-            self._commit(index, [block for result in results for block in result.blocks])
-        return index, dict(sorted(reports.items()))
+            after, summed = after._after(settled), [*summed, *settled]
+        index = after._with_totals(summed, pool.sums(summed), since)
+        journal = Journal.read(index.journal).with_entry(entry.with_counts([own.changed for own in reports.values()]))
+        stored = [block for result in (*results, *settled) for block in result.blocks]
+        return _Commit(dataclasses.replace(index, journal=journal.file()), stored)
 
-    def _after(self, results: Sequence[Updated]) -> Morning:
-        """With the blocks that these results have stored."""
+    def _after(self, results: Sequence[Updated], gone: Collection[str] = ()) -> Morning:
+        """With the blocks that these results have stored, and without the sites that are `gone`."""
         new = [block for result in results for block in result.blocks]
-        moved = {site for block in new for site in block.sites}
+        moved = {site for block in new for site in block.sites}.union(gone)
         old = [
             block if moved.isdisjoint(block.sites) else block.only(set(block.sites) - moved)
             for block in distinct(self.serving)
@@ -168,7 +232,7 @@ class Morning:
             self.index,
             sites=sorted(serving),
             blocks=[block for block in blocks if block.manifest],
-            started=[*self.index.started, *started],
+            started=[site for site in (*self.index.started, *started) if site in serving],
             odd_steps=[*self.index.odd_steps, *odd],
         )
         return dataclasses.replace(self, index=index, serving=serving)
@@ -185,13 +249,18 @@ class Morning:
             totals = StoredTotals()
         return dataclasses.replace(index, totals=totals)
 
-    def _commit(self, index: Index, stored: Sequence[Block]) -> None:
+    def _commit(self, commit: _Commit) -> None:
         if not self.folder.is_local and Index.read(self.folder) != self.index:  # An object store has no lock.
             raise InputError(f"another command has written {self.folder} meanwhile. Run this one again.")
-        index.write(self.folder)
-        current = {block.name: block for block in index.blocks}
-        for block in {block.name: block for block in [*self.index.blocks, *stored]}.values():
-            if block.name not in current:
-                remove_model(block.folder(self.folder))
-            elif block in stored:
-                current[block.name].remove_other_versions(self.folder)
+        commit.index.write(self.folder)
+        current = {block.name for block in commit.index.stored_blocks}
+        replaced = [block for block in self.index.stored_blocks if block.name not in current]
+        leftovers.remove_unused(self.folder, commit.index, [*replaced, *commit.stored])
+
+    def _discard(self, stored: Sequence[Block]) -> None:
+        if self.folder.is_local:  # Elsewhere the next commit clears them, for the reason that `marked` gives.
+            leftovers.remove_unused(self.folder, self.index, stored)
+
+
+def _reports(results: Sequence[Updated]) -> dict[str, SiteReport]:
+    return dict(sorted({site: own for result in results for site, own in result.reports.items()}.items()))

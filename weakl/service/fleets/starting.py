@@ -7,12 +7,12 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from weakl.chain.history import settled_until
+from weakl.chain.history import LATE_DAYS, settled_until
 from weakl.chain.notices import describe_readings
 from weakl.data import clock
 from weakl.data.cohort_rows import CohortRows
 from weakl.data.quality.screening import describe_suspects
-from weakl.data.quality.stamps import is_in_the_future
+from weakl.data.quality.stamps import latest_possible
 from weakl.errors import InputError, held_warnings, warn
 from weakl.fitting.borrowing import Donor
 from weakl.fitting.cohort import CohortJob
@@ -30,6 +30,8 @@ from weakl.search.worker import Workspace
 from weakl.service.cohort_model import CohortModel
 from weakl.service.fleets.index import FALLBACK, FULL, YOUNG, Block, Index
 from weakl.service.fleets.tasks import BlockTask, TaskResult
+from weakl.service.journal import Entry
+from weakl.service.ledger import Ledger
 from weakl.service.making import model_after
 from weakl.service.new_rows import Reading
 from weakl.storage.location import Location
@@ -48,8 +50,10 @@ def opened_donors(blocks: Mapping[str, Block], models: Location) -> list[Donor]:
     return [Donor(site, model.spec, model.rows) for site, model in found.items()]
 
 
-def started(task: BlockTask, cells: Sequence[SiteCells], result: TaskResult) -> Iterator[CohortModel]:
-    """Fallbacks on the sites' first rows."""
+def started(
+    task: BlockTask, cells: Sequence[SiteCells], entry: Entry | None, result: TaskResult
+) -> Iterator[CohortModel]:
+    """Fallbacks on the sites' first rows, which an update's `entry` numbers."""
     surveyor = Surveyor(content=task.content, fleet=task.fleet, table=task.table, usual=task.usual)
     for surveys, rows in surveyor.surveys(cells):
         for survey in (survey for survey in surveys if survey.problem):
@@ -66,8 +70,10 @@ def started(task: BlockTask, cells: Sequence[SiteCells], result: TaskResult) -> 
         first, names = surveys[places[0]], [surveys[number].site for number in places]
         strays = (surveys[number].strays for number in places)
         result.tell(names, [[*first.warnings, *(() if own is None else describe_suspects(own))] for own in strays])
-        if is_in_the_future(rows.ticks[:1]).any():
-            result.fail(names, f"its first row is dated {rows.times[0]}, which is yet to come. Check its dates.", True)
+        latest = latest_possible(task.since + 2 * LATE_DAYS * clock.TICKS_PER_DAY, rows.times.tz)
+        is_early = (~np.isnan(rows.loads[places])).any(axis=0) & (rows.ticks > latest)
+        if is_early.any() and not (entry and entry.trust):
+            result.fail(names, f"it has a reading of {rows.times[is_early][0]}, in the future. Check its dates.", True)
             continue
         is_odd = not task.grid.matches(first.grid) if task.grid else task.usual and task.usual.step != first.kind.step
         result.odd_steps += names if is_odd else []
@@ -82,13 +88,16 @@ def started(task: BlockTask, cells: Sequence[SiteCells], result: TaskResult) -> 
             model = _modelled(
                 task, task.content, first, status.fallback(status.SHORT, ""), names, rows.of_sites(places), None
             )
+            if entry:
+                ledger = Ledger.of(names, model.rows, model.spec.preparation.sites, entry)
+                model = dataclasses.replace(model, ledger=ledger)
             timeline = model.timeline_from(clock.BEGINNING)
             result.tell(names, describe_readings(timeline, model.spec.tables.limits, np.ones(len(timeline), bool)))
         yield from filter(None, [model])
 
 
 def promotions(
-    task: BlockTask, model: CohortModel, workspace: Workspace, result: TaskResult
+    task: BlockTask, model: CohortModel, number: int, workspace: Workspace, result: TaskResult
 ) -> tuple[list[tuple[CohortModel, int]], CohortModel | None]:
     """The fitted models that a fallback's sites can now have, with their ranks, and the fallback of the others."""
     newest = int(model.newest.max())
@@ -97,27 +106,50 @@ def promotions(
     rows, fitted = model.rows, []
     wall = clock.ticks(clock.wall_clock(rows.times))
     is_young = True
-    for number, site in enumerate(model.names):
-        coverage = Coverage.of(wall, rows.loads[number])
+    for place, site in enumerate(model.names):
+        coverage = Coverage.of(wall, rows.loads[place])
+        if not len(coverage.wall):  # An undo goes through updates from before its first.
+            continue
         is_young &= coverage.wall[-1] - coverage.wall[0] < 2 * status.FEWEST_DAYS * status.DAY
         if len(coverage.days) >= status.FEWEST_DAYS and coverage.live[-1] >= coverage.wall[-1] - status.DEAD_AFTER:
             is_young = False
             with result.about([site]):
-                fitted += _fitted(task, model, site, rows.of_sites([number]), workspace)
+                found = _fitted(task, model.of_sites([site]), rows.of_sites([place]), workspace)
+                fitted += [(dataclasses.replace(own, fitted_at=number), rank) for own, rank in found]
     left = [site for site in model.names if site not in {own.names[0] for own, _ in fitted}]
     return fitted, dataclasses.replace(model.of_sites(left), tried=None if is_young else newest) if left else None
 
 
+def fallback_again(task: BlockTask, model: CohortModel) -> CohortModel:
+    """The fallback from which one site's model was fitted, on the same ledger."""
+    ledger = dataclasses.replace(model.ledger, columns=None)
+    rows, kind = ledger.rows(), _kind_of(task, model)
+    assert rows is not None
+    surveyor = Surveyor(content=task.content, fleet=task.fleet, table={})
+    (survey,) = surveyor.of_rows(kind.job(task.content), kind, model.names, rows, is_fitted=False)
+    found = _modelled(task, task.content, survey, status.fallback(status.SHORT, ""), model.names, rows, None)
+    return _in_place_of(model, found, ledger)
+
+
+def _kind_of(task: BlockTask, model: CohortModel) -> SiteKind:
+    settings, joined = task.table.get(model.names[0], SiteSettings()), (True,) * len(task.content["data"]["join"])
+    return SiteKind(data=settings.data, stations=settings.stations, joined=joined, step=str(model.layout.step))
+
+
+def _in_place_of(old: CohortModel, new: CohortModel, ledger: Ledger) -> CohortModel:
+    """A site's new model goes on with its ledger, and reads its files as before."""
+    reading = Reading(old.reading.source, old.reading.detected_format, new.reading.request)
+    return dataclasses.replace(new, reading=reading, ledger=ledger, journal=old.journal)
+
+
 def _fitted(
-    task: BlockTask, fallback: CohortModel, site: str, rows: CohortRows, workspace: Workspace
+    task: BlockTask, fallback: CohortModel, rows: CohortRows, workspace: Workspace
 ) -> list[tuple[CohortModel, int]]:
-    job, settings = SiteJob(task.content), task.table.get(site, SiteSettings())
+    job, (site,) = SiteJob(task.content), fallback.names
     start, end = job.job.periods.test
     last = clock.wall_clock(rows.times[~np.isnan(rows.loads[0])])[-1]
     content = job.changed(periods={"test": (start, max(end, f"{last + clock.DAY:%Y-%m-%d}"))}).content
-    joined = (True,) * len(content["data"]["join"])
-    kind = SiteKind(data=settings.data, stations=settings.stations, joined=joined, step=str(fallback.layout.step))
-    refusals = []
+    kind, refusals = _kind_of(task, fallback), []
     with held_warnings():  # They would speak of a backtest that nobody asked for.
         (survey,) = Surveyor(content=content, fleet=task.fleet, table={}).of_rows(kind.job(content), kind, [site], rows)
         for choice in (choice for choice in survey.choices if choice.is_fitted):
@@ -126,8 +158,10 @@ def _fitted(
             except InputError as error:
                 refusals.append(str(error))
                 continue
-            reading = Reading(fallback.reading.source, fallback.reading.detected_format, model.reading.request)
-            return [(dataclasses.replace(model, reading=reading), rank_of(choice))]
+            read = (*model.recent.frame, *(() if model.recent.vintages is None else model.recent.vintages))
+            return [
+                (_in_place_of(fallback, model, dataclasses.replace(fallback.ledger, columns=read)), rank_of(choice))
+            ]
     refusal = refusals[-1] if refusals else "its readings end before the job's test period"
     warn(f"It keeps its fallback for another week: {refusal}")
     return []

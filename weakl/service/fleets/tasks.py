@@ -27,7 +27,7 @@ from weakl.fleet.sums import Sums, Total
 from weakl.search.worker import describe_fault
 from weakl.service.cohort_model import CohortModel
 from weakl.service.fleets.index import Block
-from weakl.service.ledger import Source
+from weakl.service.journal import Entry
 from weakl.service.merging import Merge, no_rows, rows_for
 from weakl.storage.location import Location
 from weakl.storage.model_file import MissingFileError
@@ -90,24 +90,22 @@ class BlockTask:
         replay = model.replayed(model.reopening_for(start), end)
         return self.sums(model, replay, replay.ticks >= start)
 
-    def revised_sums(self, merge: Merge) -> list[Sums]:
-        """What some new rows add to the settled sums."""
-        changes = merge.merged.first_changes
-        names = [site for site, change in zip(merge.model.names, changes, strict=True) if change < self.since]
+    def revised_sums(self, before: CohortModel, after: CohortModel, changes: np.ndarray) -> list[Sums]:
+        """What a change of a model adds to the settled sums. `changes` has the first changed tick of each site."""
+        names = [site for site, change in zip(after.names, changes, strict=True) if change < self.since]
         if not names:
             return []
-        before, after = (
-            self.sums_between(model.of_sites(names), int(changes.min()), self.since)
-            for model in (merge.before, merge.model)
+        old, new = (
+            self.sums_between(model.of_sites(names), int(changes.min()), self.since) for model in (before, after)
         )
-        return [after, -before]
+        return [new, -old]
 
 
 @dataclass
 class SiteReport:
     """What became of one site. A `problem` that `is_refusal` lies in the input.
 
-    `refused_rows` says why it is forecast without its new rows.
+    `refused_rows` says why it is forecast without its new rows. `newest` is the tick of its newest actual.
     """
 
     problem: str | None = None
@@ -180,7 +178,9 @@ def zone_name(model: CohortModel) -> str | None:
     return None if model.zone is None else str(model.zone)
 
 
-def read_parts(model: CohortModel, cells: Sequence[SiteCells], result: TaskResult, are_kept: bool) -> list[NamedRows]:
+def read_parts(
+    model: CohortModel, cells: Sequence[SiteCells], result: TaskResult, entry: Entry | None
+) -> list[NamedRows]:
     """The new rows of the model's sites. One whose cells are refused has none, and a problem."""
     read = functools.partial(model.reading.of_cells, step=model.layout.step)
     own, parts = [site for site in cells if site.name in model.names], []
@@ -190,11 +190,11 @@ def read_parts(model: CohortModel, cells: Sequence[SiteCells], result: TaskResul
             continue
         result.tell(found.names, [found.warnings] * len(found.names))
         with result.about(found.names):
-            parts.append(NamedRows(found.names, rows_for(model, found.table, found.loads, are_kept=are_kept)))
+            parts.append(NamedRows(found.names, rows_for(model, found.table, found.loads, entry)))
     return parts
 
 
-def merges(model: CohortModel, parts: Sequence[NamedRows], source: Source) -> Iterator[Merge]:
+def merges(model: CohortModel, parts: Sequence[NamedRows], entry: Entry | None) -> Iterator[Merge]:
     """Sites whose weather is no longer that of the others go on apart from them. Silent ones stay with the most."""
     groups = together(parts)
     staying = NamedRows(list(model.names), no_rows(model))
@@ -206,7 +206,7 @@ def merges(model: CohortModel, parts: Sequence[NamedRows], source: Source) -> It
     leaving = {site for group in groups for site in group.names}
     for group, names in [(staying, set(model.names) - leaving), *((group, set(group.names)) for group in groups)]:
         if ordered := [site for site in model.names if site in names]:
-            yield Merge.of(model.of_sites(ordered), group.of_names(ordered).rows, source)
+            yield Merge.of(model.of_sites(ordered), group.of_names(ordered).rows, entry)
 
 
 def last_actuals(model: CohortModel) -> pd.DatetimeIndex:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from weakl.data import clock
@@ -12,8 +13,8 @@ from weakl.service.cohort_model import CohortModel
 from weakl.service.fleets.index import FALLBACK, Block
 from weakl.service.fleets.starting import promotions, started
 from weakl.service.fleets.tasks import BlockTask, TaskResult, last_actuals, merges, read_parts
-from weakl.service.ledger import Source
-from weakl.storage.fleet_folder import block_name
+from weakl.service.journal import Entry
+from weakl.storage.fleet_folder import morning_block_name
 from weakl.storage.model_file import sole_writer, write_model
 
 STARTED, FITTED = "started", "fitted"
@@ -26,17 +27,27 @@ class Updated(TaskResult):
     blocks: list[Block] = field(default_factory=list)
 
 
-def update_block(task: BlockTask, workspace: Workspace, *, source: Source) -> Updated:
+@dataclass(frozen=True)
+class UpdateRequest:
+    """The `entry` of an update. With `repeats`, it also warns of suspect readings that the sites had already."""
+
+    entry: Entry
+    is_dry_run: bool = False
+    repeats: bool = False
+
+
+def update_block(task: BlockTask, workspace: Workspace, *, request: UpdateRequest) -> Updated:
     result = Updated()
-    with result.about(task.sites), _own_folder(task):
+    with result.about(task.sites), contextlib.nullcontext() if request.is_dry_run else own_folder(task):
         cells = task.cells()
         if task.block is None:
-            for model in started(task, cells, result):
-                result.totals_gain(task.sums_between(model, clock.BEGINNING, task.since), model)
-                _note(result, model, [len(model.recent)] * len(model.names), model.names, STARTED)
-                _store(task, model, workspace, result)
+            for model in started(task, cells, request.entry, result):
+                note_actuals(result, model, [len(model.recent)] * len(model.names), model.names, STARTED)
+                if not request.is_dry_run:
+                    result.totals_gain(task.sums_between(model, clock.BEGINNING, task.since), model)
+                    _store(task, model, workspace, result)
         elif cells:
-            _take_in(task, task.block.opened(task.models), cells, source, workspace, result)
+            _take_in(task, task.block.opened(task.models), cells, request, workspace, result)
     return result
 
 
@@ -44,7 +55,7 @@ def settle_block(task: BlockTask, workspace: Workspace, *, since: int) -> Update
     """Its result has the sums of the rows that it settles."""
     result = Updated()
     assert task.block
-    with result.about(task.sites), _own_folder(task):
+    with result.about(task.sites), own_folder(task):
         model = task.block.opened(task.models)
         settled, replay = model.settling(since)
         if replay and task.since >= model.checkpoint.carry:
@@ -53,31 +64,33 @@ def settle_block(task: BlockTask, workspace: Workspace, *, since: int) -> Update
             sums = task.sums_between(model, task.since, since)
         result.totals_gain(sums, model)
         if settled is not model:
-            result.blocks += _stored(task, settled, task.block.rank)
+            result.blocks += stored_blocks(task, settled, task.block.rank)
     return result
 
 
 def _take_in(
-    task: BlockTask, model: CohortModel, cells: list, source: Source, workspace: Workspace, result: Updated
+    task: BlockTask, model: CohortModel, cells: list, request: UpdateRequest, workspace: Workspace, result: Updated
 ) -> None:
-    parts = read_parts(model, cells, result, are_kept=True)
+    assert task.block
+    parts = read_parts(model, cells, result, request.entry)
     given = [site for part in parts for site in part.names]
-    for merge in merges(model, parts, source):
-        after = merge.model
-        if merge.merged.counts.any():
+    for merge in merges(model, parts, request.entry):
+        after, has_changed = merge.model, merge.merged.counts.any()
+        result.tell(after.names, merge.describe(request.repeats))
+        if has_changed and not request.is_dry_run:
             after = after.settled(max(task.since, model.checkpoint.since))
-            for notices in (merge.describe_readings(), merge.describe_gaps()):
-                result.tell(after.names, notices)
-            revised = task.revised_sums(merge)
+            revised = task.revised_sums(merge.before, merge.model, merge.merged.first_changes)
             _store(task, after, workspace, result)
             for sums in revised:
                 result.totals_gain(sums, after)
-        _note(result, after, merge.merged.counts.tolist(), given)
+        elif after is not merge.before and task.block.manifest and not request.is_dry_run:
+            # Its rows count once an earlier update is undone, if this one changes any other block.
+            result.blocks += stored_blocks(task, after, task.block.rank)
+        note_actuals(result, after, merge.merged.counts.tolist(), given)
 
 
-def _note(
-    result: Updated, model: CohortModel, counts: list[int], given: list[str] | tuple[str, ...], event: str = ""
-) -> None:
+def note_actuals(result: Updated, model: CohortModel, counts: list[int], given: Sequence[str], event: str = "") -> None:
+    """Report, for each site that was `given` rows, how many changed and where its actuals end."""
     for site, count, last, newest in zip(model.names, counts, last_actuals(model), model.newest.tolist(), strict=True):
         if site in given or site in result.reports:
             report = result.of(site)
@@ -86,25 +99,26 @@ def _note(
 
 
 def _store(task: BlockTask, model: CohortModel, workspace: Workspace, result: Updated) -> None:
-    fitted, rest = promotions(task, model, workspace, result)
+    fitted, rest = promotions(task, model, model.ledger.last, workspace, result)
     for own, rank in fitted:
-        result.blocks += _stored(task, own, rank)
+        result.blocks += stored_blocks(task, own, rank)
         result.of(own.names[0]).event = result.of(own.names[0]).event or FITTED
     if rest:
-        result.blocks += _stored(task, rest, task.block.rank if task.block else FALLBACK)
+        result.blocks += stored_blocks(task, rest, task.block.rank if task.block else FALLBACK)
 
 
-def _stored(task: BlockTask, model: CohortModel, rank: int) -> list[Block]:
+def stored_blocks(task: BlockTask, model: CohortModel, rank: int) -> list[Block]:
+    """Store a model of a task's sites. One that is stored apart is replaced at once, and gives no block."""
     block = task.block
     if block and not block.manifest:
         write_model(block.folder(task.models), stored.to_stored(model, stored.FORECASTER))
         return []
     if block and model.names == block.sites and rank == block.rank and not task.is_half:
         return [Block.stored(task.models, block.name, model, rank)]
-    return [Block.stored(task.models, block_name(model.names, block and block.manifest, rank), model, rank)]
+    return [Block.stored(task.models, morning_block_name(model.names, block and block.manifest, rank), model, rank)]
 
 
-def _own_folder(task: BlockTask) -> contextlib.AbstractContextManager[None]:
+def own_folder(task: BlockTask) -> contextlib.AbstractContextManager[None]:
     """A site that is stored apart may have other writers."""
     block = task.block
     return sole_writer(block.folder(task.models)) if block and not block.manifest else contextlib.nullcontext()

@@ -1,0 +1,103 @@
+"""An undo's task: give a block the model that its surviving batches make."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from weakl.chain.history import settled_until
+from weakl.errors import InputError
+from weakl.search.worker import Workspace
+from weakl.service.cohort_model import CohortModel
+from weakl.service.fleets.index import FALLBACK, Block
+from weakl.service.fleets.starting import fallback_again, promotions
+from weakl.service.fleets.tasks import BlockTask
+from weakl.service.fleets.updating import Updated, note_actuals, own_folder, stored_blocks
+from weakl.service.journal import Journal
+from weakl.service.ledger import Ledger
+from weakl.storage.fleet_folder import morning_block_name
+
+
+@dataclass
+class Undone(Updated):
+    """`dormant` are the blocks of the sites that have no reading left. They wait for an undo of this undo."""
+
+    dormant: list[Block] = field(default_factory=list)
+
+
+def undo_block(task: BlockTask, workspace: Workspace, *, undone: frozenset[int], is_dormant: bool = False) -> Undone:
+    """`undone` are the numbers of all the fleet's updates that do not count."""
+    result = Undone()
+    assert task.block
+    with result.about(task.sites), own_folder(task):
+        before = task.block.opened(task.models)
+        own = {entry.number for entry in Journal.read(before.journal).entries}
+        ledger = before.ledger.without_fleet_updates(undone, own)
+        toggled = (ledger.undone ^ before.ledger.undone).intersection(ledger.numbers())
+        if not toggled and not is_dormant:
+            return result
+        rows = ledger.rows()
+        has_readings = np.zeros(len(before.names), bool) if rows is None else ~np.isnan(rows.loads).all(axis=1)
+        if is_dormant and not has_readings.any():
+            return result
+        if not task.block.manifest and not has_readings.any():
+            raise InputError("it is stored in a folder of its own, and would have no reading left. Remove that folder.")
+        if gone := [site for site, has in zip(before.names, has_readings, strict=True) if not has]:
+            _put_to_sleep(task, before.of_sites(gone), is_dormant, result)
+        if names := [site for site in before.names if site not in gone]:
+            before = before.of_sites(names)
+            ledger = dataclasses.replace(before.ledger, undone=ledger.undone)
+            for model, rank in _rebuilt(task, before, ledger, min(toggled, default=ledger.last), workspace, result):
+                _keep(task, before.of_sites(model.names), model, rank, is_dormant, result)
+    return result
+
+
+def _put_to_sleep(task: BlockTask, model: CohortModel, is_dormant: bool, result: Undone) -> None:
+    assert task.block
+    if not is_dormant:
+        result.totals_gain(-task.sums_between(model, int(model.rows.ticks[0]), task.since), model)
+        for site, load in zip(model.names, model.rows.loads, strict=True):
+            result.of(site).changed = int((~np.isnan(load)).sum())
+    name = morning_block_name(model.names, task.block.manifest, "dormant")
+    result.dormant.append(Block.stored(task.models, name, model, task.block.rank))
+
+
+def _rebuilt(
+    task: BlockTask, model: CohortModel, ledger: Ledger, first: int, workspace: Workspace, result: Undone
+) -> Iterator[tuple[CohortModel, int]]:
+    """With their ranks. A fallback takes the updates from `first` on in turn, to be fitted when that was due."""
+    assert task.block
+    if model.spec.forms and (model.fitted_at is None or model.fitted_at < first):
+        yield model.with_ledger(ledger), task.block.rank
+        return
+    left: CohortModel | None = fallback_again(task, model) if model.spec.forms else model
+    left = left and dataclasses.replace(left, tried=None)
+    for number in (number for number in ledger.numbers() if number >= first and number not in ledger.undone):
+        if left is None:
+            return
+        so_far = dataclasses.replace(left.ledger, undone=ledger.undone | set(range(number + 1, ledger.last + 1)))
+        fitted, left = promotions(task, left.with_ledger(so_far), number, workspace, result)
+        for own, rank in fitted:
+            yield own.with_ledger(dataclasses.replace(own.ledger, undone=ledger.undone)), rank
+    if left:
+        yield left.with_ledger(dataclasses.replace(left.ledger, undone=ledger.undone)), FALLBACK
+
+
+def _keep(
+    task: BlockTask, before: CohortModel, after: CohortModel, rank: int, was_dormant: bool, result: Undone
+) -> None:
+    """Store a model, and mend the totals' settled rows."""
+    counts, changes = before.differences(after.rows)
+    after = after.settled(min(task.since, settled_until(int(after.newest.max()))))
+    if was_dormant:
+        counts = (~np.isnan(after.rows.loads)).sum(axis=1)
+        sums = [task.sums_between(after, int(after.rows.ticks[0]), task.since)]
+    else:
+        sums = task.revised_sums(before, after, changes)
+    for part in sums:
+        result.totals_gain(part, after)
+    result.blocks += stored_blocks(task, after, rank)
+    note_actuals(result, after, counts.tolist(), after.names)

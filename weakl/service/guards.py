@@ -1,0 +1,102 @@
+"""What is checked as rows come to a model: their dates, what they overwrite, and whether their weather is of use."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from weakl.chain.notices import Notices
+from weakl.chain.timeline import Timeline
+from weakl.chain.weather import wild_vintages
+from weakl.data import clock
+from weakl.data.availability import length
+from weakl.data.cohort_rows import CohortRows, MergedRows
+from weakl.data.quality.screening import describe_suspects, stray_readings
+from weakl.data.quality.stamps import is_in_the_future, latest_possible, leaps_ahead, stray_stamps
+from weakl.data.reading.source import delay
+from weakl.data.vintages import Vintages
+from weakl.errors import warn
+from weakl.service.cohort_model import CohortModel
+
+OLD_DAYS = 31
+"""Readings that are so much older than a site's newest are seldom revised."""
+_REMEDY = "Check the dates. If they are right, give the file to `update` with --trust."
+
+
+def without_strays(new: CohortRows, model: CohortModel) -> CohortRows:
+    """With screening, rows stamped far from all others are left out. A model that is taken up again is not."""
+    preparation = model.spec.preparation
+    if preparation.screening is None or not len(new):
+        return new
+    old, ticks = model.rows_from(new.first_time).ticks, new.ticks
+    is_stray = stray_stamps(np.concatenate([old, ticks]))[len(old) :]
+    if is_stray.all():
+        is_stray = (ticks < old[0]) | is_in_the_future(ticks)
+    if not is_stray.any():
+        return new
+    strays = stray_readings(new.frame[is_stray], new.time, preparation.sites, preparation.layout.target)
+    for sentence in describe_suspects(strays):
+        warn(sentence)
+    return new[~is_stray]
+
+
+def without_the_future(new: CohortRows, model: CohortModel, are_kept: bool) -> CohortRows:
+    """Without the actuals and the vintages that cannot exist yet, so that they move no issue."""
+    latest = latest_possible(int(model.newest.max()), model.zone)
+    new = _without_future_actuals(new, latest, are_kept)
+    return new if new.vintages is None else _without_future_vintages(new, new.vintages, model, latest)
+
+
+def _without_future_actuals(new: CohortRows, latest: int, are_kept: bool) -> CohortRows:
+    """A forecast keeps the weather of such rows: an export may fill the coming loads with zeros."""
+    is_early = ~np.isnan(new.loads) & (new.ticks > latest)
+    if not is_early.any():
+        return new
+    times = new.times[is_early.any(axis=0)]
+    warn(f"Actuals from {times.min()} to {times.max()} lie in the future, so they were held back. {_REMEDY}")
+    new = dataclasses.replace(new, loads=np.where(is_early, np.nan, new.loads))
+    return new[~is_early.all(axis=0)] if are_kept else new
+
+
+def _without_future_vintages(new: CohortRows, issued: pd.DataFrame, model: CohortModel, latest: int) -> CohortRows:
+    releases, known = _releases(issued), _releases(model.recent.vintages)
+    publishing = max(delay(source.available_after) for source in model.reading.source.joined)
+    actuals = new.ticks[~np.isnan(new.loads).all(axis=0)]
+    newest = max(model.newest.max(), known.max(initial=clock.BEGINNING), actuals.max(initial=clock.BEGINNING))
+    is_early = (releases > latest + publishing // pd.Timedelta(microseconds=1)) | leaps_ahead(releases, int(newest))
+    if not is_early.any():
+        return new
+    first = issued.iloc[is_early, 1].min()
+    warn(f"Weather forecasts issued from {first} on lie ahead of their time, so they were held back. {_REMEDY}")
+    return dataclasses.replace(new, vintages=issued[~is_early].reset_index(drop=True))
+
+
+def _releases(issued: pd.DataFrame | None) -> np.ndarray:
+    return np.empty(0, np.int64) if issued is None else clock.ticks(pd.DatetimeIndex(issued.iloc[:, 1]))
+
+
+def describe_overwrites(before: CohortModel, new: CohortRows, merged: MergedRows) -> Notices:
+    """By site, whether a day's worth of its old readings is replaced, as by a file with the wrong year."""
+    notices: Notices = [[] for _ in before.names]
+    is_old = merged.loads_replaced & (new.ticks < before.newest[:, None] - OLD_DAYS * clock.TICKS_PER_DAY)
+    a_day = max(1, clock.TICKS_PER_DAY // length(str(before.layout.step)))
+    for site in np.flatnonzero(is_old.sum(axis=1) >= a_day):
+        times = new.times[is_old[site]]
+        notices[site].append(
+            f"Other values replace {len(times):,} old readings, from {times.min()} to {times.max()}. If their dates "
+            "are wrong, `weakl undo` takes this update out."
+        )
+    return notices
+
+
+def describe_wild_vintages(new: pd.DataFrame, timeline: Timeline) -> list[str]:
+    """The columns of which some new vintages give nothing that the chain will read."""
+    sentences = []
+    for name in new.columns[2:]:
+        vintages = Vintages.of(new, name)
+        if len(vintages.values) and wild_vintages(timeline, name, vintages).all():
+            sentences.append(
+                f"The new forecasts of `{name}`, from {vintages.values.min():.4g} to {vintages.values.max():.4g}, lie "
+                "far outside all that was observed, so older ones stand in. Check their unit."
+            )
+    return sentences

@@ -1,0 +1,112 @@
+"""The numbered list of a model's updates and undos. It says which of a ledger's batches count."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import posixpath
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+
+import pandas as pd
+
+from weakl.data.frames import is_frame
+from weakl.errors import InputError
+from weakl.storage.location import as_paths, redact
+from weakl.storage.model_file import StoredFile
+
+UPDATE, UNDO = "update", "undo"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Entry:
+    """One change of a model. An update names its `files`, and whether the user gave it with `trust`.
+
+    An undo names the entry that it `undoes`. Either `changed` so many rows of so many `sites`.
+    """
+
+    number: int
+    kind: str = UPDATE
+    time: str | None = None
+    files: Sequence[str] = ()
+    trust: bool = False
+    undoes: int | None = None
+    changed: int = 0
+    sites: int = 0
+
+    @staticmethod
+    def of_update(number: int, data: object, join: Any, trust: bool) -> Entry:
+        """The files are named without their folders, since a model may be copied anywhere."""
+        paths = [*(() if data is None or is_frame(data) else as_paths(data)), *as_paths(join)]  # type: ignore[arg-type]
+        files = [posixpath.basename(redact(path)) for path in paths]
+        return Entry(number=number, time=_now(), files=files, trust=trust)
+
+    def with_counts(self, by_site: Sequence[int]) -> Entry:
+        """With how many rows it changed of each site."""
+        return dataclasses.replace(self, changed=int(sum(by_site)), sites=sum(map(bool, by_site)))
+
+
+@dataclass(frozen=True)
+class Journal:
+    """The `entries`, oldest first. The run is number 0, and has none."""
+
+    entries: tuple[Entry, ...] = ()
+
+    @staticmethod
+    def read(file: StoredFile | None) -> Journal:
+        return Journal(tuple(Entry(**entry) for entry in json.loads(file.read())) if file else ())
+
+    def file(self) -> StoredFile:
+        return StoredFile.of("journal", ".json", json.dumps([vars(entry) for entry in self.entries]).encode())
+
+    @property
+    def last(self) -> int:
+        return self.entries[-1].number if self.entries else 0
+
+    def with_entry(self, entry: Entry) -> Journal:
+        return Journal((*self.entries, entry))
+
+    @property
+    def undone_by(self) -> dict[int, int]:
+        """For each entry that is taken out, the undo that did it."""
+        found: dict[int, int] = {}
+        for entry in reversed(self.entries):
+            if entry.undoes is not None and entry.number not in found:
+                found[entry.undoes] = entry.number
+        return found
+
+    @property
+    def undone_updates(self) -> frozenset[int]:
+        undone = self.undone_by
+        return frozenset(entry.number for entry in self.entries if entry.kind == UPDATE and entry.number in undone)
+
+    def undo_of(self, number: int | None, own_number: int) -> Entry:
+        """The entry that would take one out, by default the last."""
+        if not self.entries:
+            raise InputError("the model has had no update, so there is nothing to undo.")
+        number = self.last if number is None else number
+        if number not in (entry.number for entry in self.entries):
+            raise InputError(f"there is no update {number}. `weakl history` lists them; the last is {self.last}.")
+        if undo := self.undone_by.get(number):
+            raise InputError(f"{number} is undone already, by {undo}. To have it back, undo {undo}.")
+        entry = Entry(number=own_number, kind=UNDO, time=_now(), undoes=number)
+        if self.with_entry(entry).undone_updates == self.undone_updates:
+            raise InputError(f"undoing {number} would change nothing, since a later undo does the same. Undo that one.")
+        return entry
+
+    def described(self) -> list[dict[str, Any]]:
+        undone = self.undone_by
+        return [
+            vars(entry) | {"files": list(entry.files), "undone_by": undone.get(entry.number)} for entry in self.entries
+        ]
+
+    def table(self) -> pd.DataFrame:
+        names = [*(field.name for field in dataclasses.fields(Entry)), "undone_by"]
+        table = pd.DataFrame(self.described(), columns=names).astype({"undoes": "Int64", "undone_by": "Int64"})
+        return table.assign(time=pd.to_datetime(table["time"], utc=True))
+
+
+def _now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
