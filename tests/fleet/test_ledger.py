@@ -116,6 +116,15 @@ def test_an_undo_takes_back_weeks_and_is_itself_undone(fresh, tmp_path):
     assert used.model.history()["undone_by"].fillna(0).tolist() == [0, 3, 0]
 
 
+def test_an_undone_revision_of_settled_rows_leaves_no_trace(fresh, tmp_path):
+    used, expected = fresh.copy(tmp_path / "used"), fresh.copy(tmp_path / "expected")
+    used.update(days(END - 20, END - 15, ["north"]).eval("load = 1.05 * load"))
+    for service in (used, expected):
+        service.update(days(END, END + 9))
+    used.undo(1)
+    assert_same(used, expected)
+
+
 def test_a_whole_history_that_comes_every_day_is_not_kept_every_day(fresh, tmp_path):
     used = fresh.copy(tmp_path / "used")
     for day in range(1, 13):
