@@ -186,9 +186,11 @@ def merged(old: CohortRows, new: CohortRows, series_columns: Sequence[str] = ())
     for values, earlier in ((loads, old.loads), (trusted, old.trusted)):
         values[:, :first], values[:, moved] = earlier[:, :first], earlier[:, first:]
     is_given = ~np.isnan(new.loads)
-    loads_changed = is_given & (new.loads != loads[:, positions]) | new.trusted & ~trusted[:, positions]
-    replaced = is_given & ~np.isnan(loads[:, positions]) & (new.loads != loads[:, positions])
-    loads[:, positions] = np.where(is_given, new.loads, loads[:, positions])
+    known = loads[:, positions]
+    differs = is_given & (new.loads != known)
+    loads_changed = differs | new.trusted & ~trusted[:, positions]
+    replaced = differs & ~np.isnan(known)
+    loads[:, positions] = np.where(is_given, new.loads, known)
     trusted[:, positions] |= new.trusted
     rows = CohortRows(frame, loads, trusted, issued)
     return MergedRows(rows, positions, shared_changed, loads_changed, replaced, new_vintages)

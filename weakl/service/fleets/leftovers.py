@@ -4,17 +4,12 @@ import contextlib
 import json
 from collections.abc import Iterable, Iterator
 
-from weakl.service.fleets.index import Block, Index, remove_model
+from weakl.service.fleets.index import Index, remove_model
 from weakl.storage import fleet_folder
 from weakl.storage.location import Location
 
 MARK = "unfinished.json"
 """It is there while an update writes, and lists the blocks that the fleet had before."""
-
-
-def remove_unused(folder: Location, index: Index, touched: Iterable[Block]) -> None:
-    """Of some blocks, delete the versions that the index does not name."""
-    _remove_unused(folder, index, {block.name for block in touched if block.manifest})
 
 
 @contextlib.contextmanager
@@ -35,11 +30,12 @@ def marked(folder: Location, index: Index) -> Iterator[None]:
         ours = {name for name in present if name in names or name.endswith(fleet_folder.OF_A_MORNING)}
         for place in (folder, *(folder / fleet_folder.BLOCKS / name for name in ours)):
             place.remove_unfinished_writes()
-        _remove_unused(folder, Index.read(folder), ours)
+        remove_unused(folder, Index.read(folder), ours)
     mark.delete()
 
 
-def _remove_unused(folder: Location, index: Index, names: Iterable[str]) -> None:
+def remove_unused(folder: Location, index: Index, names: Iterable[str]) -> None:
+    """Of the blocks with these names, delete the versions that the index does not name."""
     current = {block.name: block for block in index.stored_blocks}
     for name in names:
         if name in current:

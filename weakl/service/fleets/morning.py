@@ -54,14 +54,6 @@ class Change:
 
 
 @dataclass(frozen=True)
-class _Commit:
-    """The `index` to write, and all blocks that were `stored` on the way to it."""
-
-    index: Index
-    stored: Sequence[Block]
-
-
-@dataclass(frozen=True)
 class Morning:
     """`serving` gives each site's block. `chosen` are the only sites that are asked for, if any are."""
 
@@ -142,10 +134,11 @@ class Morning:
             results = pool.results(functools.partial(update_block, request=request), tasks, Updated)
             reports = _reports(results)
             if request.is_dry_run or not any(own.changed for own in reports.values()):
-                self._discard([block for result in results for block in result.blocks])
+                if self.folder.is_local:  # Elsewhere the next commit clears them, for the reason that `marked` gives.
+                    leftovers.remove_unused(self.folder, self.index, _block_names(results))
                 return Change(None, reports, self._late(reports))
             after = self._after(results)
-            self._commit(after._settled(pool, results, reports, request.entry))
+            self._commit(*after._settled(pool, results, reports, request.entry))
             return Change(request.entry.number, reports, after._late(reports))
 
     def undo(self, pool: BlockPool, entry: Entry) -> None:
@@ -168,7 +161,7 @@ class Morning:
             dormant = [block for block, own in zip(self.index.dormant, woken, strict=True) if not own.blocks]
             after = self._after(results, {site for block in asleep for site in block.sites})
             after = dataclasses.replace(after, index=dataclasses.replace(after.index, dormant=[*dormant, *asleep]))
-            self._commit(after._settled(pool, results, _reports(results), entry))
+            self._commit(*after._settled(pool, results, _reports(results), entry))
 
     def _newest(self, reports: Mapping[str, SiteReport]) -> dict[str, int]:
         """By site, the tick of its newest actual. That of a site which is stored apart is known only from a report."""
@@ -185,8 +178,8 @@ class Morning:
 
     def _settled(
         self, pool: BlockPool, results: Sequence[Updated], reports: Mapping[str, SiteReport], entry: Entry
-    ) -> _Commit:
-        """With the entry in its journal, the totals mended, and the checkpoint moved on if that is due."""
+    ) -> tuple[Index, set[str]]:
+        """What to commit: the entry in the journal, the totals mended, and the checkpoint moved on if that is due."""
         after, since, newest = self, self.index.totals.since, self._newest(reports)
         established = [
             tick for site, tick in newest.items() if site in self.serving and self.serving[site].rank > FALLBACK
@@ -211,8 +204,7 @@ class Morning:
             after, summed = after._after(settled), [*summed, *settled]
         index = after._with_totals(summed, pool.sums(summed), since)
         journal = Journal.read(index.journal).with_entry(entry.with_counts([own.changed for own in reports.values()]))
-        stored = [block for result in (*results, *settled) for block in result.blocks]
-        return _Commit(dataclasses.replace(index, journal=journal.file()), stored)
+        return dataclasses.replace(index, journal=journal.file()), _block_names([*results, *settled])
 
     def _after(self, results: Sequence[Updated], gone: Collection[str] = ()) -> Morning:
         """With the blocks that these results have stored, and without the sites that are `gone`."""
@@ -249,17 +241,17 @@ class Morning:
             totals = StoredTotals()
         return dataclasses.replace(index, totals=totals)
 
-    def _commit(self, commit: _Commit) -> None:
+    def _commit(self, index: Index, stored: set[str]) -> None:
+        """`stored` names the blocks that were written on the way to the index."""
         if not self.folder.is_local and Index.read(self.folder) != self.index:  # An object store has no lock.
             raise InputError(f"another command has written {self.folder} meanwhile. Run this one again.")
-        commit.index.write(self.folder)
-        current = {block.name for block in commit.index.stored_blocks}
-        replaced = [block for block in self.index.stored_blocks if block.name not in current]
-        leftovers.remove_unused(self.folder, commit.index, [*replaced, *commit.stored])
+        index.write(self.folder)
+        replaced = {block.name for block in self.index.stored_blocks} - {block.name for block in index.stored_blocks}
+        leftovers.remove_unused(self.folder, index, replaced | stored)
 
-    def _discard(self, stored: Sequence[Block]) -> None:
-        if self.folder.is_local:  # Elsewhere the next commit clears them, for the reason that `marked` gives.
-            leftovers.remove_unused(self.folder, self.index, stored)
+
+def _block_names(results: Sequence[Updated]) -> set[str]:
+    return {block.name for result in results for block in result.blocks}
 
 
 def _reports(results: Sequence[Updated]) -> dict[str, SiteReport]:

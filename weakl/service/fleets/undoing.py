@@ -73,8 +73,8 @@ def _rebuilt(
     if model.spec.forms and (model.fitted_at is None or model.fitted_at < first):
         yield model.with_ledger(ledger), task.block.rank
         return
-    left: CohortModel | None = fallback_again(task, model) if model.spec.forms else model
-    left = left and dataclasses.replace(left, tried=None)
+    fallback = fallback_again(task, model) if model.spec.forms else model
+    left: CohortModel | None = dataclasses.replace(fallback, tried=None)
     for number in (number for number in ledger.numbers() if number >= first and number not in ledger.undone):
         if left is None:
             return
@@ -90,12 +90,13 @@ def _keep(
     task: BlockTask, before: CohortModel, after: CohortModel, rank: int, was_dormant: bool, result: Undone
 ) -> None:
     """Store a model, and mend the totals' settled rows."""
-    counts, changes = before.differences(after.rows)
+    rows = after.rows
     after = after.settled(min(task.since, settled_until(int(after.newest.max()))))
     if was_dormant:
-        counts = (~np.isnan(after.rows.loads)).sum(axis=1)
-        sums = [task.sums_between(after, int(after.rows.ticks[0]), task.since)]
+        counts = (~np.isnan(rows.loads)).sum(axis=1)
+        sums = [task.sums_between(after, int(rows.ticks[0]), task.since)]
     else:
+        counts, changes = before.differences(rows)
         sums = task.revised_sums(before, after, changes)
     for part in sums:
         result.totals_gain(part, after)
