@@ -41,6 +41,17 @@ def test_a_forecaster_forecasts_as_it_did_and_takes_updates(stored):
     assert weakl.load_model(folder).last_actual == future["time"].max()
 
 
+def test_a_forecaster_is_retuned_in_its_run_folder_and_goes_back(stored):
+    future, expected = future_and_expected(stored, "load")
+    model = weakl.load_model(stored / "runs" / "load")
+    (found,) = model.retune().to_dict("records")
+    assert found["new_mae"] == pytest.approx(found["old_mae"], rel=0.2) and found["outcome"] == "retuned"
+    model.save(stored / "moved")
+    model = weakl.load_model(stored / "moved")
+    model.undo()
+    np.testing.assert_allclose(model.forecast(future.drop(columns="load")).select_dtypes("number"), expected, rtol=1e-8)
+
+
 @pytest.mark.parametrize("version", range(2, model_file.FORMAT + 1))
 def test_a_forecaster_with_every_step_issues_as_it_did(version):
     stored = ROOT / "tests" / "fixtures" / f"format-{version}"

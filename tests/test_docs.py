@@ -4,12 +4,14 @@ import dataclasses
 import re
 import runpy
 import shlex
+import subprocess
 import tomllib
 
 import numpy as np
 import pandas as pd
 import pytest
 import typer
+from typer.testing import CliRunner
 
 import weakl
 from tests.chain.kit import vintages
@@ -95,6 +97,32 @@ def test_the_way_to_a_weeks_forecast(tmp_path):
     week = pd.read_csv(tmp_path / "week.csv")
     assert week["issued"].unique().tolist() == ["2021-04-12 02:00:00"] and week["quality"][:27].eq("ok").all()
     np.testing.assert_allclose(week["forecast"][:27], data["load"][405:], rtol=0.15)
+
+
+def transcript(page):
+    """Each command of a page's consoles, with the lines that it is shown to print."""
+    steps = "".join(blocks(page, "console")).split("$ ")[1:]
+    return [(step.splitlines()[0], [line for line in step.splitlines()[1:] if line not in ("", "…")]) for step in steps]
+
+
+@pytest.mark.slow
+def test_a_fleets_year_prints_what_the_manual_shows(tmp_path, monkeypatch):
+    def shape(line):
+        return re.sub(r"[\d.,]*\d|\s+|─", "", line)
+
+    monkeypatch.chdir(tmp_path)
+    example, steps = runpy.run_path(str(DOCS / "examples" / "year.py")), transcript(DOCS / "year.md")
+    assert len(steps) > 15
+    for command, shown in steps:
+        program, *arguments = shlex.split(command)
+        if program == "python":
+            example[arguments[1]](*arguments[2:])
+        elif program == "weakl":
+            done = CliRunner().invoke(app, arguments, catch_exceptions=False)
+            assert done.exit_code == 3 * any("need a look" in line for line in shown), done.output
+            assert shown and set(map(shape, shown)) <= set(map(shape, done.output.splitlines())), done.output
+        else:
+            subprocess.run([program, *arguments], check=True)
 
 
 def test_every_command_line_in_the_manual_parses():

@@ -28,3 +28,13 @@ def fresh_fleet(tmp_path_factory, no_processes):
 @pytest.fixture(params=["series", "fleet"])
 def fresh(request):
     return request.getfixturevalue(f"fresh_{request.param}")
+
+
+@pytest.fixture
+def used(fresh, tmp_path):
+    return fresh.copy(tmp_path / "used")
+
+
+@pytest.fixture
+def fleet(fresh_fleet, tmp_path):
+    return fresh_fleet.copy(tmp_path / "used")

@@ -35,3 +35,18 @@ def test_each_format(tmp_path, version, statuses):
     again = run(json.loads((folder / "job.json").read_text()), out, past)
     assert again.summary["fleet"]["reused"] == len(statuses)
     assert again.model.site("old").last_actual == coming["time"].max()
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_is_retuned_and_keeps_its_rows_through_a_run_on_less_data(tmp_path, version):
+    folder = ROOT / "tests" / "fixtures" / f"fleet-{version}"
+    out, data = shutil.copytree(folder / "run", tmp_path / "run"), pd.read_parquet(folder / "data.parquet")
+    model, last = weakl.load_model(out), data["time"].max().normalize()
+    model.update(data[data["time"] < last])
+    coming = data[data["time"] >= last].drop(columns="load")
+    before = model.forecast(coming)
+    assert "retuned" in model.retune().set_index("site")["outcome"]["old"]
+    model.undo()
+    pd.testing.assert_frame_equal(model.forecast(coming), before, rtol=1e-7)
+    again = run(json.loads((folder / "job.json").read_text()), out, data[data["time"] < "2021-05-29"]).model
+    assert again.site("old")._model.rows.times.equals(pd.DatetimeIndex(data["time"][data["time"] < last].unique()))

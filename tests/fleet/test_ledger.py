@@ -6,51 +6,13 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from typer.testing import CliRunner
 
 import weakl
-from tests.fleet.fleets import in_order, site
-from tests.fleet.service import END, days
-from weakl.cli.commands import app
+from tests.fleet.fleets import site
+from tests.fleet.service import END, assert_same, days, killed_at
 from weakl.service import ledger
-from weakl.storage.location import Location
 
 pytestmark = [pytest.mark.usefixtures("no_processes"), pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
-
-
-@pytest.fixture
-def fleet(fresh_fleet, tmp_path):
-    return fresh_fleet.copy(tmp_path / "used")
-
-
-def assert_same(found, expected, totals=True):
-    weather = found.own(days(END, 210).drop(columns="load"))
-    ours, theirs = (in_order(service.model.forecast(weather)) for service in (found, expected))
-    pd.testing.assert_frame_equal(ours, theirs, rtol=1e-7)
-    if found.is_fleet:
-        assert found.model.sites == expected.model.sites
-        ours, theirs = (service.model.forecast_totals(weather) for service in (found, expected))
-        columns = list(ours) if totals else ["time", "sites", "forecast"]
-        pd.testing.assert_frame_equal(ours[columns], theirs[columns], rtol=1e-7)
-
-
-class KilledError(BaseException):
-    pass
-
-
-@contextlib.contextmanager
-def killed_at(count):
-    """The process dies instead of its `count`th change to a file."""
-    change, left = Location._change, iter(range(count))
-
-    def dying(self, work):
-        if next(left, None) is None:
-            raise KilledError
-        change(self, work)
-
-    with pytest.MonkeyPatch.context() as patch, contextlib.suppress(KilledError):
-        patch.setattr(Location, "_change", dying)
-        yield
 
 
 def random_rows(random, day):
@@ -201,9 +163,7 @@ def test_the_commands_list_updates_and_undo_them(fresh, tmp_path):
     used, file = fresh.copy(tmp_path / "used"), tmp_path / "yesterday.csv"
     used.own(days(END, END + 2, ["north"])).to_csv(file, index=False)
 
-    def command(name, *arguments):
-        return CliRunner().invoke(app, [name, str(used.folder), *map(str, arguments)], catch_exceptions=False).stdout
-
+    command = used.command
     assert "would be new or changed" in command("update", "--data", file, "--dry-run")
     update = json.loads(command("update", "--data", file, "--trust", "--json"))
     assert (update["number"], update["changed"], update["late"]) == (1, 4, ["south"] * used.is_fleet)

@@ -11,6 +11,7 @@ import weakl
 from tests.conftest import ROOT
 from tests.fleet import fleets
 from tests.fleet.fleets import JOB, in_order, long, run, site
+from tests.fleet.service import ALONE, END, FLEET, days
 from tests.runtime.test_object_store import uri  # noqa: F401
 from tests.support import cli, wait_for
 from tests.test_docs import command_lines
@@ -82,3 +83,40 @@ def test_data_and_results_on_s3_under_dask(tmp_path, uri):  # noqa: F811
     found = run(JOB, uri("fleet-run"), uri("fleet"), engine="dask")
     pd.testing.assert_frame_equal(in_order(found.forecasts), in_order(run(JOB, tmp_path, data).forecasts))
     assert found.model.update(site("a", 1, 150, 151))["changed"].tolist() == [2]
+
+
+@pytest.mark.parametrize("is_fleet", [True, False])
+@pytest.mark.usefixtures("no_processes")
+def test_a_model_in_service_on_s3_does_as_a_local_one(tmp_path, uri, is_fleet):  # noqa: F811
+    def served(place):
+        def own(first, last):
+            return days(first, last) if is_fleet else days(first, last, ["north"]).drop(columns="site")
+
+        def changed(work):
+            work(model := weakl.load_model(place("run")))
+            return is_fleet or model.save(place("run/model"))
+
+        keys = (FLEET if is_fleet else ALONE) | {"archive": {}}
+        if is_fleet:
+            Location.of(place("sites.csv")).write(b"site,import_rating\nnorth,1\n")
+            keys["fleet"] = keys["fleet"] | {"sites": place("sites.csv")}
+        run(keys, place("run"), own(0, END))
+        Location.of(place("sites.csv")).write(b"site,import_rating\nsouth,1\n")
+        changed(lambda model: model.update(own(END, 170)))
+        weakl.load_model(place("run")).forecast(own(170, 172).drop(columns="load"))
+        changed(lambda model: model.update(own(170, 172).eval("load = 1.1 * load")))
+        changed(lambda model: model.update(own(171, 173)))
+        changed(lambda model: model.undo(2))
+        run(keys, place("run"), own(0, END + 1), overwrite=True)
+        changed(lambda model: model.retune())
+        model = weakl.load_model(place("run"))
+        return model.forecast(archive=False), model.monitor(), model.history()["kind"].tolist()
+
+    (found, monitor, kinds), (expected, local, _) = (
+        served(lambda path: uri(f"{is_fleet}/{path}")),
+        served(lambda path: str(tmp_path / path)),
+    )
+    pd.testing.assert_frame_equal(found, expected)
+    assert kinds == ["update"] * 3 + ["undo", "run", "retune"]
+    assert monitor.issued == local.issued and monitor.issued["rows"] == 2 * (1 + is_fleet)
+    assert monitor.risks["site"].tolist() == ["south"] * is_fleet

@@ -1,13 +1,20 @@
+import json
 import shutil
+import warnings
 
+import numpy as np
+import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
 
 import weakl
 from tests.conftest import unavailable
+from tests.fleet.fleets import job
+from tests.fleet.service import END, days
 from tests.models.test_hierarchical import wide
 from tests.runs.test_other_jobs import HIERARCHY
 from tests.support import cli, run, small_data, small_job
+from weakl.report.monitor import monitor_page
 
 HOSTILE = '</script><img src=x onerror="window.broken=1"><b>{{7*7}}'
 QUIET = [
@@ -41,12 +48,12 @@ def finished(tmp_path_factory):
     return folder
 
 
-def opened(browser, folder, width=1280):
+def opened(browser, folder, width=1280, name="report.html"):
     """The page with every chart drawn, and what went wrong or left the file."""
     page, faults, address = (
         browser.new_page(viewport={"width": width, "height": 900}),
         [],
-        (folder / "report.html").as_uri(),
+        (folder / name).as_uri(),
     )
     page.on("console", lambda message: message.type == "error" and faults.append(message.text))
     page.on("pageerror", faults.append)
@@ -112,3 +119,56 @@ def test_a_notebook_gets_the_same_figures(finished):
     )
     with pytest.raises(weakl.InputError, match="Did you mean `smoothed`"):
         found.figures(term="smooth")
+
+
+@pytest.fixture(scope="module")
+def monitored(tmp_path_factory):
+    """A fleet in which one site is at risk, and another has fallen silent."""
+    folder, names = tmp_path_factory.mktemp("monitor"), ["north", HOSTILE]
+    pd.DataFrame({"site": names, "import_rating": [1, None], "area": HOSTILE}).to_csv(folder / "sites.csv", index=False)
+    keys = {"cohorts": True, "sites": str(folder / "sites.csv"), "totals": ["area"]}
+    with warnings.catch_warnings(action="ignore", category=weakl.WeaklWarning):
+        model = run(job(fleet=keys, data={"ahead": "2d"}, archive={}), folder, days(0, END, names), workers=1).model
+        for day in range(END, END + 4):
+            model.update(days(day, day + 1, ["north"]))
+            sent = model.forecast(days(day + 1, day + 3).drop(columns="load").query("site == 'north'"))
+    cli("monitor", folder, status=3)
+    return folder, sent
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [1280, 390])
+def test_the_monitors_page_shows_the_coming_days_and_who_needs_a_look(browser, monitored, width):
+    folder, sent = monitored
+    page, faults = opened(browser, folder, width, "monitor.html")
+    assert page.locator("h2").all_inner_texts() == [
+        "What is coming?",
+        "What needs a look?",
+        "How good were the forecasts?",
+    ]
+    sites, totals = (page.locator(f'[data-chart="{name}"]') for name in ("sites", "totals"))
+    assert sites.locator("option").all_inner_texts() == ["north", HOSTILE]
+    assert totals.locator("option").all_inner_texts() == ["The whole fleet", f"area: {HOSTILE}"]
+    sites.locator("select").select_option(index=1)
+    for chart, expected in ((sites, sent[sent["site"] == HOSTILE]), (totals, sent.groupby("time")[["forecast"]].sum())):
+        curves = {trace["name"]: trace["y"] for trace in json.loads(drawn(chart))}
+        assert curves["forecast"][-4:] == pytest.approx(expected["forecast"].tolist(), rel=1e-4)
+        assert None not in curves["90 % interval"][-4:]
+    assert "north\t100%\timport" in page.inner_text("#risks")
+    assert f"{HOSTILE}\tGone silent" in page.inner_text("#alerts")
+    assert page.locator("#site-table tbody tr").count() == 2
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert (page.locator("img, b").count(), page.evaluate("window.broken"), faults) == (0, None, [])
+
+
+def test_the_monitors_page_stays_small_whatever_the_fleet(monitored):
+    with warnings.catch_warnings(action="ignore", category=weakl.WeaklWarning):
+        found = weakl.load_model(monitored[0]).monitor().described()
+    names = [f"{number:<<400}" for number in range(50_000)]
+    found |= {key: [found[key][0] | {"site": name} for name in names] for key in ("by_site", "alerts", "risks")}
+    values = np.random.default_rng(0).normal(size=(30_000, 4))
+    rows = pd.DataFrame(values, columns=["actual", "forecast", "q05", "q95"])
+    rows["time"] = pd.date_range("2021", periods=len(rows), freq="5min")
+    fans = [(name, rows) for name in names]
+    page = monitor_page("large", found, fans, fans, {"target": "load", "zone": ""}, names)
+    assert 6e6 < len(page) < 10e6

@@ -1,6 +1,7 @@
-"""Each day's peak, its time and its energy, with quantiles from whole paths of past errors."""
+"""Each day's peak, trough and energy. Their quantiles, and the odds of passing a rating, come from past errors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -18,12 +19,37 @@ SPARE_DAYS = 70
 """More issues are kept than are used: those of the longest lead are not yet known."""
 RECENT_DAYS = 14
 """The half-life of the weights by which a path counts as recent."""
-MEASURES = ("peak", "peak_time", "energy")
+MEASURES = ("peak", "peak_time", "energy", "trough", "trough_time")
+PEAK, PEAK_TIME, ENERGY, TROUGH, TROUGH_TIME = range(len(MEASURES))
+RATINGS = ("import_rating", "export_rating")
+PROBABILITIES = ("import_probability", "export_probability")
 _PARTS = ("issued", "ticks", "errors", "widths")
 
 
+@dataclass(frozen=True)
+class Ratings:
+    """The sites' `own` ratings and the `usual` ones, each by its name in `RATINGS`."""
+
+    own: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    usual: Mapping[str, float] = field(default_factory=dict)
+    has_others: bool = False
+
+    def __bool__(self) -> bool:
+        return bool(self.own or self.usual or self.has_others)
+
+    def only(self, sites: Iterable[str]) -> "Ratings":
+        """For a block's task. If any site has a rating, all tables have the same columns."""
+        return Ratings({site: self.own[site] for site in sites if site in self.own}, self.usual, bool(self))
+
+    def of(self, sites: Sequence[str]) -> np.ndarray | None:
+        """As `day_table` takes them."""
+        given = [{**self.usual, **self.own.get(site, {})} for site in sites]
+        return np.array([[own.get(name, np.nan) for own in given] for name in RATINGS]) if self else None
+
+
 def has_days(replay: Replay) -> bool:
-    return bool(replay.timeline.layout.availability.clocks) and len(replay.timeline.series) == 1
+    timeline = replay.timeline
+    return len(timeline.series) == 1 and (bool(timeline.layout.availability.clocks) or timeline.step <= length("1d"))
 
 
 def remember_paths(replay: Replay) -> None:
@@ -33,55 +59,98 @@ def remember_paths(replay: Replay) -> None:
 
 
 def day_table(
-    replay: Replay, chosen: np.ndarray, names: Sequence[str] | None = None, actual: np.ndarray | None = None
+    replay: Replay,
+    chosen: np.ndarray,
+    names: Sequence[str] | None = None,
+    actual: np.ndarray | None = None,
+    ratings: np.ndarray | None = None,
 ) -> pd.DataFrame:
     """A row for each site, issue and local day of the chosen rows. Energy is in the target's units times hours.
 
     With the sites' `names` it has a column `site`, and with the `actual` of each forecast row, their measures too.
+    With `ratings`, which are (import and export, sites), it has troughs and the probability of passing either.
     """
     timeline, intervals = replay.timeline, replay.spec.tables.intervals
     hours, quantiles = timeline.step / length("1h"), intervals.names if intervals else []
-    dates = timeline.wall[replay.rows.positions] // clock.TICKS_PER_DAY
-    rows = np.flatnonzero(chosen)
-    breaks = np.flatnonzero((np.diff(replay.rows.issued[rows]) != 0) | (np.diff(dates[rows]) != 0)) + 1
-    days = np.split(rows, breaks) if len(rows) else []
-    paths = _ErrorPaths(replay) if intervals else None
-    found = np.full((len(MEASURES), 2 + len(quantiles), timeline.sites, len(days)), np.nan)
+    measures = MEASURES[:TROUGH] if ratings is None else MEASURES
+    days, paths = _days(replay, chosen), _ErrorPaths(replay) if intervals else None
+    found = np.full((len(measures), 2 + len(quantiles), timeline.sites, len(days)), np.nan)
+    passing = np.full((len(RATINGS), timeline.sites, len(days)), np.nan)
     for number, day in enumerate(days):
-        found[:, 0, :, number] = _measures(published(replay, day))
+        own = found[..., number]
+        own[:, 0] = _measures(published(replay, day))[: len(measures)]
         if actual is not None:
-            found[:, 1, :, number] = _measures(at(actual, day))
-        if paths:
-            found[:, 2:, :, number] = paths.quantiles(day)
-        places = found[1, :, :, number]
-        found[1, :, :, number] = np.where(
-            np.isnan(places), np.nan, replay.ticks[day][np.nan_to_num(places).astype(int)]
-        )
-    found[2] *= hours
-    first = np.array([day[0] for day in days], int)
-    columns = {
-        "issued": clock.from_ticks(replay.rows.issued[first], timeline.zone),
-        "date": clock.from_ticks(dates[first] * clock.TICKS_PER_DAY, None),
-        "hours": hours * np.array([len(day) for day in days]),
-    }
-    for measure, by_kind in zip(MEASURES, found, strict=True):
+            own[:, 1] = _measures(at(actual, day))[: len(measures)]
+        if paths and (outcomes := paths.outcomes(day)) is not None:
+            own[:, 2:] = _quantiles(outcomes[:, : len(measures)], paths.levels)
+            passing[..., number] = np.nan if ratings is None else _shares_passing(outcomes, ratings)
+        for places in (own[place] for place in (PEAK_TIME, TROUGH_TIME) if place < len(measures)):
+            places[:] = np.where(np.isnan(places), np.nan, replay.ticks[day][np.nan_to_num(places).astype(int)])
+    found[ENERGY] *= hours
+    columns = _keys(replay, days) | {"hours": hours * np.array([len(day) for day in days])}
+    for measure, by_kind in zip(measures, found, strict=True):
         labels = [
             measure,
             None if actual is None else f"actual_{measure}",
             *(f"{measure}_{name}" for name in quantiles),
         ]
         columns |= {label: values for label, values in zip(labels, by_kind, strict=True) if label}
-    table = long_table(columns, ~np.isnan(found[0, 0]), names)
-    for name in (name for name in table if "peak_time" in name):
+    if ratings is not None:
+        columns |= dict(zip(RATINGS, np.broadcast_to(ratings[..., None], passing.shape), strict=True))
+        columns |= dict(zip(PROBABILITIES, passing, strict=True))
+    table = long_table(columns, ~np.isnan(found[PEAK, 0]), names)
+    for name in (name for name in table if "_time" in name):
         ticks = table[name].to_numpy()
         table[name] = clock.from_ticks(np.nan_to_num(ticks).astype(np.int64), timeline.zone).where(~np.isnan(ticks))
     return table
 
 
+def _dates(replay: Replay) -> np.ndarray:
+    """The tick of each forecast row's midnight, on the local clock."""
+    return replay.timeline.wall[replay.rows.positions] // clock.TICKS_PER_DAY * clock.TICKS_PER_DAY
+
+
+def _issues(replay: Replay) -> np.ndarray:
+    """Of each forecast row. Without an issue time, a day's rows count as one issue."""
+    return replay.rows.issued if replay.timeline.layout.availability.clocks else _dates(replay)
+
+
+def _days(replay: Replay, chosen: np.ndarray) -> list[np.ndarray]:
+    """The chosen rows of each issue and day."""
+    rows = np.flatnonzero(chosen)
+    breaks = np.flatnonzero((np.diff(_issues(replay)[rows]) != 0) | (np.diff(_dates(replay)[rows]) != 0)) + 1
+    return np.split(rows, breaks) if len(rows) else []
+
+
+def _keys(replay: Replay, days: Sequence[np.ndarray]) -> dict[str, pd.DatetimeIndex]:
+    timeline, first = replay.timeline, np.array([day[0] for day in days], int)
+    issued = {"issued": clock.from_ticks(replay.rows.issued[first], timeline.zone)}
+    return (issued if timeline.layout.availability.clocks else {}) | {
+        "date": clock.from_ticks(_dates(replay)[first], None)
+    }
+
+
 def _measures(values: np.ndarray) -> np.ndarray:
-    """(3, sites): the peak of (sites, rows), its row and the sum; NaN if any is missing."""
+    """(measures, sites) of (sites, rows), with a row's number for a time; NaN if any is missing."""
     peaks = values.max(axis=1)
-    return np.where(np.isnan(peaks), np.nan, [peaks, values.argmax(axis=1), values.sum(axis=1)])
+    found = [peaks, values.argmax(axis=1), values.sum(axis=1), values.min(axis=1), values.argmin(axis=1)]
+    return np.where(np.isnan(peaks), np.nan, found)
+
+
+def _quantiles(outcomes: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """(measures, levels, sites), from (sites, measures, paths)."""
+    counts = (~np.isnan(outcomes[:, :1])).sum(axis=2, keepdims=True)
+    ranks = np.round(levels * (counts + 1) - 1).astype(int).clip(0, np.maximum(counts - 1, 0))
+    picked = np.take_along_axis(np.sort(outcomes), ranks, axis=2)
+    return np.where(counts >= FEWEST_ERRORS, picked, np.nan).transpose(1, 2, 0)
+
+
+def _shares_passing(outcomes: np.ndarray, ratings: np.ndarray) -> np.ndarray:
+    """(import and export, sites): the share of the paths that pass each rating. An export is a negative load."""
+    flows = np.array([outcomes[:, PEAK], -outcomes[:, TROUGH]])
+    counts = (~np.isnan(flows)).sum(axis=2)
+    shares = (flows > ratings[..., None]).sum(axis=2) / counts.clip(1)
+    return np.where((counts >= FEWEST_ERRORS) & ~np.isnan(ratings), shares, np.nan)
 
 
 class _ErrorPaths:
@@ -97,15 +166,15 @@ class _ErrorPaths:
         issued, ticks, errors, widths = (
             replay.carry.states.get(f"paths {part}", np.empty((1, 0, 0), int)) for part in _PARTS
         )
-        self.issued = np.union1d(issued, rows.issued)
-        self.issues = np.searchsorted(self.issued, rows.issued)
+        self.issued = np.union1d(issued, _issues(replay))
+        self.issues = np.searchsorted(self.issued, _issues(replay))
         self._shape = len(self.issued), max(self.leads.max(initial=0) + 1, ticks.shape[2])
         self.ticks = self._table(ticks, replay.ticks[None], np.float64)[0]
         self.errors = self._table(errors, replay.actual - record[FORECAST], np.float32)
         self.widths = self._table(widths, self.own_widths, np.float32)
 
-    def quantiles(self, day: np.ndarray) -> np.ndarray:
-        """(measures, levels, sites) of one day's rows, from the known paths at their leads."""
+    def outcomes(self, day: np.ndarray) -> np.ndarray | None:
+        """(sites, measures, paths) of one day's rows under each known path at their leads, unless those are few."""
         from weakl import compiled
 
         replay, limits = self.replay, self.replay.spec.tables.limits
@@ -114,7 +183,7 @@ class _ErrorPaths:
         earlier = earlier[(self.ticks[earlier[:, None], leads] <= known_until).all(axis=1)]
         found = np.empty((replay.timeline.sites, len(MEASURES), len(earlier)))
         if len(earlier) < FEWEST_ERRORS:
-            return np.array(np.nan)
+            return None
         ages = (known_until - self.issued[earlier]) / clock.TICKS_PER_DAY
         recency = 0.5 ** (ages / RECENT_DAYS) * replay.spec.follows_day_errors
         compiled.load("chain.days_kernel").outcomes(
@@ -124,15 +193,12 @@ class _ErrorPaths:
             np.inf if limits is None or limits.upper is None else limits.upper,
             found,
         )
-        counts = (~np.isnan(found[:, :1])).sum(axis=2, keepdims=True)
-        ranks = np.round(self.levels * (counts + 1) - 1).astype(int).clip(0, np.maximum(counts - 1, 0))
-        picked = np.take_along_axis(np.sort(found), ranks, axis=2)
-        return np.where(counts >= FEWEST_ERRORS, picked, np.nan).transpose(1, 2, 0)
+        return found
 
     def remember(self, until: int) -> None:
         """Hand the paths of the rows before a tick to the carry."""
         settled = self.ticks < until
-        most = (MOST_PATHS + SPARE_DAYS) * len(self.replay.timeline.layout.availability.clocks)
+        most = (MOST_PATHS + SPARE_DAYS) * max(1, len(self.replay.timeline.layout.availability.clocks))
         kept = np.flatnonzero(settled.any(axis=1))[-most:]
         tables = (
             np.where(settled[kept], table[:, kept], np.nan) for table in (self.ticks[None], self.errors, self.widths)

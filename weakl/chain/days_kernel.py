@@ -25,7 +25,7 @@ def outcomes(
     upper: float,
     found: np.ndarray,
 ) -> None:
-    """(sites, 3, issues): the peak, its row and the sum of the day's `forecast` plus each earlier issue's errors.
+    """(sites, 5, issues): peak, its row, sum, trough and its row of the `forecast` plus each earlier issue's errors.
 
     Those are scaled as the day's intervals are to those of their time. A path with a gap gives NaN.
     After a break a day's errors share their sign, which the intervals of its hours do not show. So the paths also
@@ -47,14 +47,13 @@ def outcomes(
         for number, issue in enumerate(issues):
             ratio = growth * own_widths[site] / path_widths[number]
             ratio = 1.0 if np.isnan(ratio) else min(max(ratio, 1 / MOST_RESCALING), MOST_RESCALING)
-            peak, place, total, check = -np.inf, 0, 0.0, 0.0
+            peak, peak_row, trough, trough_row, total, check = -np.inf, 0, np.inf, 0, 0.0, 0.0
             for row, lead in enumerate(leads):
                 value = forecast[site, row] + ratio * errors[site, issue, lead]
                 check += value
                 value = min(max(np.exp(value) if is_log else value, lower), upper)
-                place = row if value > peak else place
-                peak, total = max(peak, value), total + value
-            is_whole = not np.isnan(check)
-            found[site, 0, number] = peak if is_whole else np.nan
-            found[site, 1, number] = place if is_whole else np.nan
-            found[site, 2, number] = total if is_whole else np.nan
+                peak_row = row if value > peak else peak_row
+                trough_row = row if value < trough else trough_row
+                peak, trough, total = max(peak, value), min(trough, value), total + value
+            for measure, value in enumerate((peak, float(peak_row), total, trough, float(trough_row))):
+                found[site, measure, number] = np.nan if np.isnan(check) else value

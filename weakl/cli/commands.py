@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from weakl.cli import ledger, mornings, preparing, results, running
+from weakl.cli import ledger, monitoring, mornings, preparing, results, running
 from weakl.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -36,8 +36,10 @@ for _command in (
     results.report,
     mornings.forecast,
     mornings.update,
+    monitoring.monitor,
     ledger.history,
     ledger.undo,
+    ledger.retune,
     preparing.fetch,
 ):
     app.command()(_command)

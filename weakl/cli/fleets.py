@@ -66,7 +66,9 @@ def update_fleet(model: str, data: Sequence[str], warned: list[str] | None, **op
         about_sites = outcomes.of_sites(warned, change.reports, change.late)
         print_json(outcomes.of_update(change.number, sum(counts), last, dry_run) | about_sites)
     fleet._judge(change.reports, "updated")
-    if warned is None:
+    if warned is None and not change.reports:
+        print_lines([f"The table of sites was read{', and nothing was stored' if dry_run else ''}."])
+    elif warned is None:
         end = f"The fleet {'would have' if dry_run else 'has'} actuals up to {last}."
         end += f" A day or more late: {listing(change.late)}." if change.late else ""
         print_lines(
@@ -82,6 +84,7 @@ def forecast_fleet(
     contributions: bool,
     strict: bool,
     max_age: str | None,
+    archive: bool,
     **options: Any,
 ) -> None:
     """`files` go by their flags. They are written even if too many sites then count as failed."""
@@ -92,12 +95,15 @@ def forecast_fleet(
     fleet = Fleet(model)
     days, totals = ("--total-days" in files or flag in files for flag in ("--days", "--totals"))
     issue = fleet.issue(
-        wishes=ForecastOptions(contributions=contributions, strict=strict, days=days, totals=totals, max_age=max_age),
+        wishes=ForecastOptions(
+            contributions=contributions, strict=strict, days=days, totals=totals, max_age=max_age, archive=archive
+        ),
         **options,
     )
     made = {"--out": issue.forecasts, "--days": issue.days, "--totals": issue.totals, "--total-days": issue.total_days}
     for flag, file in files.items():
         write_table(made[flag], file)
+    fleet._archive(issue, options["at"])
     if warned is None:
         print(outcomes.forecast_line(issue.forecasts, files["--out"], issue.forecasts["site"].nunique()))
     else:

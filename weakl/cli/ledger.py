@@ -1,14 +1,14 @@
-"""The commands that list a model's updates, and take one out."""
+"""The commands that list what was done to a model, take any of it out, and tune the model again."""
 
 from typing import Annotated, Any
 
-from typer import Argument
+from typer import Argument, Option
 
 from weakl.cli.flags import AsJson, ModelPath, Processes, print_json
 
 
 def history(model: ModelPath, as_json: AsJson = False) -> None:
-    """List a model's updates and undos."""
+    """List a model's updates, undos and retunes."""
     from weakl.cli.printing import print_table
     from weakl.service.files import stored_journal
 
@@ -22,10 +22,11 @@ def history(model: ModelPath, as_json: AsJson = False) -> None:
 
 
 def _row(entry: dict[str, Any]) -> list[str]:
-    if entry["undoes"] is None:
+    if entry["kind"] == "update":
         parts = [", ".join(entry["files"]) or "a table", *(["trusted"] if entry["trust"] else [])]
     else:
-        parts = [f"undoes {entry['undoes']}"]
+        parts = [f"undoes {entry['undoes']}" if entry["kind"] == "undo" else entry["kind"]]
+    parts += ["final"] if entry["is_final"] else []
     parts += [f"undone by {entry['undone_by']}"] if entry["undone_by"] else []
     time = entry["time"][:16].replace("T", " ")
     return [str(entry["number"]), time, f"{entry['changed']:,}", f"{entry['sites']:,}", "; ".join(parts)]
@@ -36,11 +37,37 @@ def undo(
     number: Annotated[int | None, Argument(help="As `weakl history` lists it. By default, the last.")] = None,
     workers: Processes = None,
 ) -> None:
-    """Take an update out of a model, as if it had never come. Undoing an undo brings it back."""
+    """Take an update or a retune out of a model, as if it had never come. Undoing an undo brings it back."""
     from weakl.cli.display import Terminal
     from weakl.service.files import stored_journal, undo_update
 
     with Terminal().watching():
         own = undo_update(model, number, workers)
     entry = next(entry for entry in stored_journal(model).entries if entry.number == own)
-    print(f"Undid {entry.undoes}, which changed {entry.changed:,} rows. To go back, undo {entry.number}.")
+    rows = f", which changed {entry.changed:,} rows" if entry.changed else ""
+    print(f"Undid {entry.undoes}{rows}. To go back, undo {entry.number}.")
+
+
+def retune(
+    model: ModelPath,
+    dry_run: Annotated[bool, Option("--dry-run", help="Compare the models, and store nothing.")] = False,
+    workers: Processes = None,
+    as_json: AsJson = False,
+) -> None:
+    """Tune a model again on all its rows, with the periods moved forward. The old one stays if it is clearly better."""
+    from weakl.cli.display import Terminal
+    from weakl.cli.retunes import described_retune, print_retune
+    from weakl.errors import RunError, listing
+    from weakl.service.files import retune_model
+
+    with Terminal().watching() as warned:
+        number, by_site = retune_model(model, dry_run, workers)
+    found = described_retune(number, by_site, dry_run)
+    if as_json:
+        print_json(found | {"warnings": warned})
+    else:
+        print_retune(found)
+    if failed := {site: own.reason for site, own in by_site.items() if own.outcome == "failed"}:
+        raise RunError(
+            f"{listing(failed)} could not be tuned again, and keep their models: {next(iter(failed.values()))}"
+        )

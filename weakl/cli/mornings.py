@@ -25,6 +25,7 @@ def forecast(
     max_age: Annotated[
         str | None, Option(metavar="DURATION", help="Exit with 2 rather than write an older issue, such as 18h.")
     ] = None,
+    no_archive: Annotated[bool, Option("--no-archive", help="Do not keep this forecast for `monitor`.")] = False,
     site: Sites = None,
     totals: Annotated[str | None, Option(metavar="FILE", help="Also write a fleet's totals here.")] = None,
     total_days: Annotated[
@@ -43,7 +44,7 @@ def forecast(
         {flag: path for flag, path in paths.items() if path is not None}, [*(data or []), *(join or [])]
     )
     file, days_file = files["--out"], files.get("--days")
-    if _is_fleet(model, {"--site": site, "--totals": totals, "--total-days": total_days, "--workers": workers}):
+    if is_fleet(model, {"--site": site, "--totals": totals, "--total-days": total_days, "--workers": workers}):
         from weakl.cli.fleets import forecast_fleet
 
         with Terminal().watching() as warned:
@@ -58,16 +59,19 @@ def forecast(
                 contributions=contributions,
                 strict=strict,
                 max_age=max_age,
+                archive=not no_archive,
                 workers=workers,
             )
         return
     with Terminal().watching() as warned:
         forecaster = load_forecaster(model)
         issue = forecaster._checked(data or None, join or [], at, contributions, strict)
-        table, by_day = forecaster._dated(issue, at, max_age), issue.days() if days_file else None
-    daily.write_table(table, file)
-    if days_file:
-        daily.write_table(by_day, days_file)
+        table, by_day = forecaster._dated(issue, at, max_age), forecaster._days(issue) if days_file else None
+        daily.write_table(table, file)
+        if days_file:
+            daily.write_table(by_day, days_file)
+        if not no_archive:
+            forecaster._archive(issue, table, at)
     if as_json:
         print_json(outcomes.of_forecast(table, files) | outcomes.of_sites(warned))
     else:
@@ -81,6 +85,7 @@ def update(
     trust: Annotated[bool, Option("--trust", help="These actuals are real, whatever screening says.")] = False,
     dry_run: Annotated[bool, Option("--dry-run", help="Say what would change, and store nothing.")] = False,
     site: Sites = None,
+    table: Annotated[str | None, Option(metavar="FILE", help="A fleet's table of sites, if it has moved.")] = None,
     workers: Processes = None,
     as_json: AsJson = False,
 ) -> None:
@@ -88,14 +93,14 @@ def update(
     from weakl.cli.display import Terminal
     from weakl.service.files import update_model
 
-    if not data and not join:
+    if not data and not join and not table:
         raise InputError("give the new rows with --data, or new weather with --join.")
-    if _is_fleet(model, {"--site": site, "--workers": workers}):
+    if is_fleet(model, {"--site": site, "--table": table, "--workers": workers}):
         from weakl.cli.fleets import update_fleet
 
         options = {"join": join or [], "sites": site or [], "trust": trust, "dry_run": dry_run, "workers": workers}
         with Terminal().watching() as warned:
-            update_fleet(model, data or [], warned if as_json else None, **options)
+            update_fleet(model, data or [], warned if as_json else None, table=table, **options)
         return
     with Terminal().watching() as warned:
         changed, last, number = update_model(model, data or [], join or [], trust, dry_run)
@@ -105,7 +110,7 @@ def update(
         print(outcomes.update_line(number, f"{changed:,} rows", f"The model has actuals up to {last}.", dry_run))
 
 
-def _is_fleet(model: str, fleet_flags: dict[str, object]) -> bool:
+def is_fleet(model: str, fleet_flags: dict[str, object]) -> bool:
     from weakl.storage.model_file import model_kind
 
     if model_kind(model) == "fleet":

@@ -1,6 +1,7 @@
 """Scores of quantile forecasts."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,12 @@ import numpy as np
 
 def quantile_name(quantile: float) -> str:
     return f"q{100 * quantile:02.10g}"
+
+
+def quantile_columns(names: Iterable[str]) -> dict[str, float]:
+    """The level of each column that holds a quantile, from the lowest up."""
+    levels = {name: float(name[1:]) / 100 for name in names if re.fullmatch(r"q\d+(\.\d+)?", name)}
+    return dict(sorted(levels.items(), key=lambda pair: pair[1]))
 
 
 def interval_scores(actual: np.ndarray, quantiles: np.ndarray, levels: Sequence[float]) -> dict[str, Any]:

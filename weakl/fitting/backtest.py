@@ -39,11 +39,14 @@ def validated_rows(replay: Replay) -> np.ndarray:
     )
 
 
+def lead_days(hours: np.ndarray, ahead: str | None) -> np.ndarray:
+    """The day of each lead, from 1 on."""
+    return (hours // 24 + 1).astype(int).clip(1, int(np.ceil(clock.duration_days(ahead))) if ahead else None)
+
+
 def errors_by_lead(job: Job, table: Mapping[str, np.ndarray]) -> list[dict[str, Any]]:
     """For each day of lead, the errors of some rows that have an actual: of last week's load too, if they have it."""
-    days = (table["lead_hours"] // 24).astype(int) + 1
-    days = days.clip(1, int(np.ceil(clock.duration_days(job.data.ahead)))) if job.data.ahead else days
-    by_lead = []
+    days, by_lead = lead_days(table["lead_hours"], job.data.ahead), []
     for day in np.unique(days).tolist():
         rows = days == day
         actual = table["actual"][rows]
@@ -112,12 +115,12 @@ class Backtest:
     def table(self, names: Sequence[str] | None = None) -> pd.DataFrame:
         return outputs.long_table(self.columns, self.listed, names)
 
-    def days(self, names: Sequence[str] | None = None) -> pd.DataFrame | None:
+    def days(self, names: Sequence[str] | None = None, ratings: np.ndarray | None = None) -> pd.DataFrame | None:
         replay = self.replay
         if not has_days(replay):
             return None
         actual = replay.spec.preparation.restored(at(replay.timeline.target, replay.rows.positions))
-        return day_table(replay, self.tested, names, actual)
+        return day_table(replay, self.tested, names, actual, ratings)
 
     def site_columns(self, site: int) -> dict[str, np.ndarray]:
         return of_site({name: values for name, values in self.columns.items() if isinstance(values, np.ndarray)}, site)

@@ -39,7 +39,8 @@ class Donor:
 
 def borrowed_tuning(plan: ModelPlan, donors: Sequence[Donor]) -> Tuning:
     """It reads nothing of the donors that is not known before its own validation period. The first is the nearest."""
-    donors = [donor for donor in donors if donor.spec.forms.keys() == plan.spec.forms.keys()]
+    donors = [donor for donor in donors if _is_alike(donor.spec, plan.spec)]
+    donors = [donor for donor in donors if _is_alike(donors[0].spec, donor.spec)]
     if not donors or plan.model.experts:
         raise InputError("no site with a long history has its step and columns.")
     donated = [inputs for donor in donors if (inputs := _scaled_inputs(plan, donor))]
@@ -62,6 +63,13 @@ def borrowed_tuning(plan: ModelPlan, donors: Sequence[Donor]) -> Tuning:
     tables = plan.spec.tables.model_copy(update={"blend": nearest.tables.blend})
     spec = dataclasses.replace(plan.spec, forms=forms, adaptations=adaptations, tables=tables)
     return Tuning(spec, {"borrowing": strengths})
+
+
+def _is_alike(lending: ModelSpec, other: ModelSpec) -> bool:
+    """Whether the other has the same forms, and every feature that the lender reads. A retune may add some."""
+    features = lending.preparation.features.keys()
+    read = {name for form in lending.forms.values() for name in form.inputs if name in features}
+    return lending.forms.keys() == other.forms.keys() and read <= other.preparation.features.keys()
 
 
 def _scaled_inputs(plan: ModelPlan, donor: Donor) -> Inputs | None:

@@ -15,13 +15,14 @@ from weakl.data.features import refuse_lags_cut_by_clock_changes
 from weakl.errors import InputError, held_warnings
 from weakl.fitting.borrowing import Donor, borrowed_tuning
 from weakl.fitting.inputs import layout_on
-from weakl.fitting.plan import InFleet, ModelPlan
+from weakl.fitting.plan import InFleet, ModelPlan, SitesRefusedError
 from weakl.fitting.search_plan import SearchPlan
 from weakl.fitting.searches import Searcher
 from weakl.fitting.site_job import Content, SiteJob
 from weakl.fitting.survey import SiteKind
 from weakl.fitting.tuning import Tuning, tune, tune_and_replay
 from weakl.fleet import status
+from weakl.fleet.cohorts import NamedRows
 from weakl.fleet.status import Choice
 
 YOUNG_REFITS = "7d"
@@ -60,6 +61,16 @@ class CohortJob:
                 lacking = ()
         job = job.without_columns(lacking) if lacking else job
         return job, self._plan(job, rows)
+
+    def plan_without_refused(self, part: NamedRows, refused: dict[str, str]) -> tuple[NamedRows, SiteJob, ModelPlan]:
+        """Without the sites whose rows do not suffice, which go into `refused`."""
+        try:
+            return part, *self.plan(part.rows)
+        except SitesRefusedError as error:
+            if len(error.reasons) == len(part.names):
+                raise
+            refused |= {part.names[number]: reason for number, reason in error.reasons.items()}
+        return self.plan_without_refused(part.of_names([site for site in part.names if site not in refused]), refused)
 
     def _plan(self, job: SiteJob, rows: CohortRows) -> ModelPlan:
         model, is_fitted = job.model, self.choice.is_fitted

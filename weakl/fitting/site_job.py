@@ -18,7 +18,9 @@ from weakl.fitting.job_model import JobModel
 from weakl.fitting.spaces import term_space
 from weakl.fleet.settings import FleetSection
 from weakl.fleet.site_table import SiteSettings
+from weakl.job import growing
 from weakl.job.schema import Job
+from weakl.job.service_tables import SERVICE_TABLES
 from weakl.settings import parse
 
 Content = dict[str, Any]
@@ -35,13 +37,13 @@ def fleet_section(job: Job) -> FleetSection:
 
 
 def shared_content(job: Job) -> Content:
-    """What all sites' jobs start from. It names no file."""
-    content = job.model_dump(mode="json", exclude_unset=True, exclude={"fleet": True, "title": True, "data": {"join"}})
+    """What a model keeps of its job, and what all sites' jobs start from. It names no file."""
+    left_out: dict[str, Any] = dict.fromkeys(("fleet", "title", *SERVICE_TABLES), True) | {"data": {"join"}}
+    content = job.model_dump(mode="json", exclude_unset=True, exclude=left_out)
     data = content["data"]
     data.pop("path", None)
     data["join"] = [source.model_dump(mode="json", exclude_unset=True, exclude={"path"}) for source in job.data.joined]
-    site = fleet_section(job).site_column
-    if site in as_names(job.data.split_by):
+    if job.fleet and (site := fleet_section(job).site_column) in as_names(job.data.split_by):
         data["split_by"] = [name for name in as_names(job.data.split_by) if name != site] or "none"
     if data.get("split_by") == [TIME_OF_DAY]:
         del data["split_by"]
@@ -88,6 +90,12 @@ class SiteJob:
             if content.get(name):
                 content[name] = {key: value for key, value in content[name].items() if key != "validation"}
         return dataclasses.replace(self, content=content)
+
+    def grown(self, train_days: float, step: str) -> SiteJob:
+        """With the terms that so long a train period supports, if it is the default job."""
+        content, removed = growing.grown(self.content, train_days, step)
+        job = dataclasses.replace(self, content=content)
+        return dataclasses.replace(self, content=job._without(removed)) if removed else job
 
     def without_yearly_terms(self) -> SiteJob:
         """Less than a year shows no seasons and no trend, nor what a region's holiday says of a national one."""

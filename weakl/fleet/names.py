@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from decimal import Decimal
 
 from weakl.errors import listing, warn
@@ -38,15 +38,23 @@ def plain_spelling(name: str) -> str:
 
 
 class SiteNames:
-    """The `known` sites, by any spelling. If their names `are_files`, a date in one does not count."""
+    """The `known` sites, by any spelling. If their names `are_files`, a date in one does not count.
 
-    def __init__(self, known: Iterable[str], are_files: bool) -> None:
-        self._known, self._are_files = set(known), are_files
+    `renamed` gives today's name for each former one.
+    """
+
+    def __init__(self, known: Iterable[str], are_files: bool, renamed: Mapping[str, str] | None = None) -> None:
+        self._renamed = renamed or {}
+        self._known, self._are_files = {*known, *self._renamed}, are_files
         self._by_spelling: dict[str, list[str]] = {}
         self._respelt: dict[str, str] = {}
 
     def site_of(self, name: str) -> str:
         """The site that a name in the data stands for. One that could be several known sites is none of them."""
+        name = self._spelt_as_known(name)
+        return self._renamed.get(name, name)
+
+    def _spelt_as_known(self, name: str) -> str:
         if not name or name in self._known:
             return name
         if name not in self._respelt:

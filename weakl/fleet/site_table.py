@@ -1,11 +1,19 @@
-"""The optional table that gives each site its clock, calendar, weather stations and labels."""
+"""The optional table that gives each site its clock, calendar, weather stations, ratings and labels."""
 
+import dataclasses
+import math
+import os
+import posixpath
 import re
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
+from weakl.chain.days import RATINGS, Ratings
+from weakl.data.quality import stamps
 from weakl.data.reading.cells import read_cells
 from weakl.data.reading.files import find_files
 from weakl.data.reading.header import folded
@@ -13,38 +21,109 @@ from weakl.data.reading.source import Format
 from weakl.errors import InputError, suggest, warn
 from weakl.fleet.settings import SITE, FleetSection
 from weakl.fleet.splitting import site_name
+from weakl.fleet.sums import Total, totals_of
+from weakl.storage.location import Location, PathLike, redact
 
 DATA_KEYS = ("timezone", "country", "region")
-STATIONS = "stations"
+STATIONS, RETIRED, FORMERLY = "stations", "retired", "formerly"
+SETTINGS = (*DATA_KEYS, STATIONS, *RATINGS, RETIRED, FORMERLY)
+"""The columns that mean something. All others are labels."""
 _OTHER_SPELLINGS = {folded(name): "timezone" for name in ("time zone", "time_zone", "tz")}
+_OTHER_SPELLINGS |= {folded(name.replace("_", " ")): name for name in RATINGS}
+_YES, _NO = ("yes", "y", "true", "1", "x"), ("", "no", "n", "false", "0")
 
 
 @dataclass(frozen=True)
 class SiteSettings:
-    """A site's row of the table: the keys of [data] that it sets, its stations, and all its cells as `labels`."""
+    """A site's row of the table: the keys of [data] that it sets, its stations, and all its cells as `labels`.
+
+    Its `ratings` go by their columns. It was `formerly` known by other names.
+    """
 
     data: dict[str, str] = field(default_factory=dict)
     stations: tuple[str, ...] = ()
     labels: dict[str, str] = field(default_factory=dict)
+    ratings: dict[str, float] = field(default_factory=dict)
+    is_retired: bool = False
+    formerly: tuple[str, ...] = ()
+
+    @staticmethod
+    def from_stored(stored: Mapping[str, Any]) -> "SiteSettings":
+        return SiteSettings(**{**stored, **{key: tuple(stored.get(key, ())) for key in (STATIONS, FORMERLY)}})
+
+    def totals(self, labels: Sequence[str]) -> list[Total]:
+        """Those that hold the site, if the job sums by these `labels`."""
+        return [] if self.is_retired else totals_of(self.labels, labels)
 
 
 @dataclass(frozen=True)
 class SiteTable:
     columns: tuple[str, ...] = ()
     rows: dict[str, SiteSettings] = field(default_factory=dict)
+    file: Location | None = None
 
     def of(self, site: str) -> SiteSettings:
         return self.rows.get(site, SiteSettings())
 
+    @property
+    def renamed(self) -> dict[str, str]:
+        """Today's name for each former one."""
+        return {old: site for site, settings in self.rows.items() for old in settings.formerly}
 
-def read_site_table(fleet: FleetSection) -> SiteTable:
-    if fleet.sites is None:
-        return SiteTable()
-    file, *others = find_files([fleet.sites])
-    if others:
-        raise InputError(f"fleet.sites: {fleet.sites} matches {1 + len(others)} files. Name one.")
-    cells = read_cells(file, Format(wide=False), None, [fleet.site_column, *DATA_KEYS, STATIONS, *fleet.totals])
-    spelling = {folded(name): name for name in (*DATA_KEYS, STATIONS, *fleet.totals)} | _OTHER_SPELLINGS
+    def place_from(self, model: Location, given: PathLike | None) -> "TablePlace | None":
+        """How the model in a folder finds it again, if the user has `given` it by this path."""
+        if self.file is None or given is None:
+            return None
+        file, is_plain = self.file, redact(os.fspath(given)) == os.fspath(given)
+        return TablePlace(
+            file.name,
+            posixpath.relpath(f"/{file.path}", f"/{model.path}") if file.filesystem.equals(model.filesystem) else None,
+            file.path if file.is_local else file.shown if is_plain else None,
+        )
+
+    def with_earlier_names(self, earlier: Mapping[str, str]) -> dict[str, str]:
+        """As `renamed`, with the renames that the table no longer lists. A name that has a row again is its own."""
+        renamed = self.renamed
+        return {old: renamed.get(new, new) for old, new in earlier.items() if old not in self.rows} | renamed
+
+
+@dataclass(frozen=True)
+class TablePlace:
+    """Where a model finds its table again: `relative` to its own folder, or else at an `absolute` path.
+
+    A URI that has credentials or options is not kept.
+    """
+
+    name: str
+    relative: str | None
+    absolute: str | None
+
+    def find(self, model: Location) -> Location:
+        if self.relative:
+            path = posixpath.normpath(posixpath.join(model.path, self.relative))
+            shown = posixpath.normpath(posixpath.join(model.shown, self.relative)) if model.is_local else path
+            if (beside := dataclasses.replace(model, path=path, shown=shown)).is_file():
+                return beside
+        if self.absolute and (file := Location.of(self.absolute)).is_file():
+            return file
+        raise InputError(f"{self.absolute or self.name} is not there. Put it back, or give its place with --table.")
+
+
+def ratings_by_site(table: Mapping[str, SiteSettings], usual: Mapping[str, float]) -> Ratings:
+    """`usual` are the job's, for the sites that have none of their own."""
+    return Ratings({site: own.ratings for site, own in table.items() if own.ratings}, usual)
+
+
+def read_site_table(fleet: FleetSection, file: Location | None = None) -> SiteTable:
+    """The one that the job names, unless its `file` is given."""
+    if file is None:
+        if fleet.sites is None:
+            return SiteTable()
+        file, *others = find_files([fleet.sites])
+        if others:
+            raise InputError(f"fleet.sites: {fleet.sites} matches {1 + len(others)} files. Name one.")
+    cells = read_cells(file, Format(wide=False), None, [fleet.site_column, *SETTINGS, *fleet.totals])
+    spelling = {folded(name): name for name in (*SETTINGS, *fleet.totals)} | _OTHER_SPELLINGS
     frame = cells.frame.rename(columns=lambda name: spelling.get(folded(name), name))
     keys = [name for wanted in (fleet.site_column, SITE) for name in frame if folded(name) == folded(wanted)]
     if not keys:
@@ -59,13 +138,14 @@ def read_site_table(fleet: FleetSection) -> SiteTable:
         site = texts.pop(keys[0])
         if not site:
             raise InputError(f"{cells.place(line)}: `{keys[0]}` is empty. Fill it in, or remove the row.")
-        settings = _settings({name: text for name, text in texts.items() if text})
+        settings = _settings({name: text for name, text in texts.items() if text}, cells.place(line))
         if rows.setdefault(site, settings) != settings:
             raise InputError(f"{cells.place(line)}: the site `{site}` is listed twice. Keep one row for it.")
+    _refuse_unclear_renames(file, rows)
     words = (text for site, settings in rows.items() for text in (site, *settings.labels.values()))
     if cells.guessed_encoding and (word := next((text for text in words if not text.isascii()), None)):
         warn(f'{file} was read as {cells.guessed_encoding}: "{word}". If that is wrong, save it as UTF-8.')
-    return SiteTable(columns, rows)
+    return SiteTable(columns, rows, file)
 
 
 def _text(value: object) -> str:
@@ -74,8 +154,44 @@ def _text(value: object) -> str:
     return "" if pd.isna(value) else site_name(value)
 
 
-def _settings(cells: Mapping[str, str]) -> SiteSettings:
-    stations = (name.strip() for name in re.split(r"[;,|]", cells.get(STATIONS, "")))
+def _settings(cells: Mapping[str, str], place: str) -> SiteSettings:
+    ratings = {name: _rating(cells[name], name, place) for name in RATINGS if name in cells}
     return SiteSettings(
-        {key: cells[key] for key in DATA_KEYS if key in cells}, tuple(filter(None, stations)), dict(cells)
+        data={key: cells[key] for key in DATA_KEYS if key in cells},
+        stations=_listed(cells.get(STATIONS, ""), "[;,|]"),
+        labels=dict(cells),
+        ratings={name: rating for name, rating in ratings.items() if math.isfinite(rating)},
+        is_retired=_is_retired(cells.get(RETIRED, ""), place),
+        formerly=_listed(cells.get(FORMERLY, ""), ";"),
     )
+
+
+def _listed(text: str, separators: str) -> tuple[str, ...]:
+    return tuple(filter(None, (name.strip() for name in re.split(separators, text))))
+
+
+def _rating(text: str, name: str, place: str) -> float:
+    """An export may be written as the negative load that it is."""
+    try:
+        return abs(float(text))
+    except ValueError:
+        warn(f'{place}: `{name}` is "{text}", so the site has none. Write a plain number, such as 1500.5.')
+        return math.nan
+
+
+def _is_retired(text: str, place: str) -> bool:
+    if text.casefold() in (*_YES, *_NO):
+        return text.casefold() in _YES
+    try:
+        return pd.Timestamp.fromisoformat(text).date() <= pd.Timestamp(stamps.now(), unit="us").date()
+    except ValueError:
+        warn(f'{place}: `{RETIRED}` is "{text}", so the site stays. Write yes, no, or a date such as 2024-03-01.')
+        return False
+
+
+def _refuse_unclear_renames(file: object, rows: Mapping[str, SiteSettings]) -> None:
+    for old, count in Counter(old for settings in rows.values() for old in settings.formerly).items():
+        if old in rows:
+            raise InputError(f"{file}: `{old}` has a row, and is a former name too. Remove one of them.")
+        if count > 1:
+            raise InputError(f"{file}: `{old}` is the former name of {count} sites. Give it to one.")

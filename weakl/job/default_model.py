@@ -12,6 +12,8 @@ Block = tuple[str, dict[str, Any]]
 
 LONG_HISTORY_DAYS = 3 * 365
 YEAR_DAYS = 350
+WARM_UP_DAYS = 9
+"""The lags of earlier rows reach before the data."""
 CURVE = {"kind": "fourier", "extrapolate": "linear"}
 FLAG = {"kind": "linear", "raw": True}
 

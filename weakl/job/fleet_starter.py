@@ -13,7 +13,7 @@ from weakl.data.reading.table import read_table
 from weakl.errors import InputError, listing
 from weakl.fleet.settings import SITE, FleetSection
 from weakl.fleet.shares import SiteCells
-from weakl.fleet.site_table import DATA_KEYS, STATIONS, SiteTable, read_site_table
+from weakl.fleet.site_table import DATA_KEYS, SETTINGS, SiteTable, read_site_table
 from weakl.fleet.splitting import Split, Splitter, data_files, site_of_file
 from weakl.fleet.spool import Spool
 from weakl.fleet.streaming import cell_blocks
@@ -133,4 +133,5 @@ def _labels(table: SiteTable) -> list[str]:
     def groups(name: str) -> bool:
         return 1 < len({settings.labels.get(name) for settings in table.rows.values()}) < len(table.rows)
 
-    return [name for name in table.columns if name not in ("timezone", STATIONS) and groups(name)]
+    settings = set(SETTINGS) - {"country", "region"}
+    return [name for name in table.columns if name not in settings and groups(name)]

@@ -12,6 +12,7 @@ from weakl.data.reading.source import Delay, Duration, MainSource
 from weakl.errors import InputError
 from weakl.evaluation.scorecard import Bootstrap
 from weakl.fleet.settings import FleetSection
+from weakl.job.service_tables import SERVICE_TABLES, ServiceTables
 from weakl.limits import MOST_LAGS
 from weakl.search.strategies import SearchSettings, Strategy
 from weakl.settings import Section, parse
@@ -112,14 +113,15 @@ class Group(Section):
     penalty: Any
 
 
+_OF_LOAD_MODELS = ("fleet", "combination", "online", *ChainTables.model_fields, *SERVICE_TABLES)
 _UNUSED_WITH = {
-    "hierarchy": ("fleet", "general", "combination", "online", "features", *ChainTables.model_fields),
-    "general": ("fleet", "combination", "online", "terms", *ChainTables.model_fields),
+    "hierarchy": ("general", "features", *_OF_LOAD_MODELS),
+    "general": ("terms", *_OF_LOAD_MODELS),
     "combination": ("online", "terms", "groups", "lead_free"),
 }
 
 
-class Job(ChainTables):
+class Job(ChainTables, ServiceTables):
     title: str | None = None
     data: Data
     periods: Periods

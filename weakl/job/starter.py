@@ -21,7 +21,7 @@ from weakl.data.quality.stamps import FOR_PERIODS, stray_stamps
 from weakl.data.reading.request import Request
 from weakl.data.reading.table import Table, read_table
 from weakl.errors import InputError, listing, warn
-from weakl.job.default_model import DefaultModel
+from weakl.job.default_model import WARM_UP_DAYS, DefaultModel
 from weakl.job.file import JobFile, path_entries
 from weakl.job.fleet_starter import FleetSample, fleet_sample
 from weakl.job.guessing import FEWEST_DAYS, guess_columns
@@ -30,8 +30,6 @@ from weakl.job.weather import NO_WEATHER, Weather, forecast_twins, unfit_reason
 from weakl.settings import parse
 from weakl.storage.location import Location, is_uri
 
-WARM_UP_DAYS = 9
-"""The lags of earlier rows reach before the data."""
 LEAST_WEATHER_COVER = 0.8
 """A row that lacks any input is lost to the model, so a guessed column must fill this share of each period."""
 _MOST_CONCLUSIONS = 6

@@ -46,7 +46,7 @@ def page_content(folder: Location, summary: Mapping[str, Any] | None) -> dict[st
     ]
     return {
         "charts": [*_whole_fleet_charts(folder, summary), *filter(None, charts)],
-        "sites": _table(shown),
+        "sites": searchable_table(shown, COLUMNS, MOST_TABLE_BYTES, run_folder.SITES),
         "problems": _problem_rows(sites),
     }
 
@@ -109,7 +109,7 @@ def spread_rows(summary: Mapping[str, Any]) -> Rows:
 def total_rows(summary: Mapping[str, Any], most: int = MOST_TOTALS) -> Rows:
     rows = [
         [
-            _cut("The whole fleet" if total["label"] == "fleet" else f"{total['label']}: {total['name']}"),
+            cut("The whole fleet" if total["label"] == "fleet" else f"{total['label']}: {total['name']}"),
             f"{total['sites']:,}",
             *(number(total["test"][metric]) for metric in ("rmse", "mae", "mape")),
             number(next(iter(total.get("intervals", {}).get("coverage", {}).values()), None), 3),
@@ -133,26 +133,27 @@ def _histogram(name: str, title: str, values: pd.Series, axis: str) -> Chart | N
     return Chart(name, title, {(): drawn}, note=note, size="half")
 
 
-def _table(sites: pd.DataFrame) -> dict[str, Any]:
+def searchable_table(sites: pd.DataFrame, columns: Mapping[str, str], most_bytes: int, source: str) -> dict[str, Any]:
+    """What the page's script needs for the first rows. `columns` has the headings, and the `source` all rows."""
     rows, size = [], 0
-    for row in sites[list(COLUMNS)].itertuples(index=False):
-        cells = [_cut(cell) if isinstance(cell, str) else numbers([cell], 4)[0] for cell in row]
+    for row in sites[list(columns)].itertuples(index=False):
+        cells = [cut(cell) if isinstance(cell, str) else numbers([cell], 4)[0] for cell in row]
         size += len(json.dumps(cells).replace("<", "\\u003c"))
-        if size > MOST_TABLE_BYTES:
+        if size > most_bytes:
             break
         rows.append(cells)
-    return {"columns": list(COLUMNS.values()), "rows": rows, "total": len(sites)}
+    return {"columns": list(columns.values()), "rows": rows, "total": len(sites), "source": source}
 
 
 def _problem_rows(sites: pd.DataFrame) -> Rows:
     shares = sites["substituted_rows"] / sites["test_rows"].clip(lower=1)
     troubled = sites.assign(share=shares)[(sites["suspect_readings"] > 0) | (sites["warnings"] != "")]
     rows = [
-        [_cut(site.site), f"{site.suspect_readings:,}", f"{site.share:.1%}", _cut(site.warnings.partition("\n")[0])]
+        [cut(site.site), f"{site.suspect_readings:,}", f"{site.share:.1%}", cut(site.warnings.partition("\n")[0])]
         for site in troubled.sort_values(["share", "suspect_readings"], ascending=False)[:MOST_PROBLEMS].itertuples()
     ]
     return [["Site", "Suspect readings", "Forecasts with a substitute", "First warning"], *rows]
 
 
-def _cut(text: str) -> str:
+def cut(text: str) -> str:
     return text if len(text) <= MOST_CHARACTERS else f"{text[:MOST_CHARACTERS]}…"

@@ -72,7 +72,6 @@ def write_report(folder: Location, summary: Mapping[str, Any] | None = None) -> 
             "content": content,
             "fleet": fleet,
             "period": fleet.period_line(job),
-            "table_script": (ASSETS / "fleet.js").read_text("utf-8"),
         }
         page = _page(
             "fleet.html.jinja",
@@ -108,20 +107,33 @@ def _page(
     data: Mapping[str, Any],
     **parts: Any,
 ) -> bytes:
-    """The shell of every report. `data` is what its script reads beside the figures."""
-    data = {"template": TEMPLATE, "figures": {chart.name: list(chart.figures.items()) for chart in charts}, **data}
+    """The report of a run."""
+    facts, settings = _facts(summary) if summary else None, tomli_w.dumps(_without_none(job))
+    return rendered(
+        template,
+        title,
+        charts,
+        data,
+        summary=summary,
+        facts=facts,
+        settings=settings[:MOST_SETTINGS_CHARACTERS],
+        **parts,
+    )
+
+
+def rendered(template: str, title: str, drawn: Sequence[Chart], data: Mapping[str, Any], /, **parts: Any) -> bytes:
+    """Any page. `data` is what its script reads beside the figures that are `drawn`."""
+    data = {"template": TEMPLATE, "figures": {chart.name: list(chart.figures.items()) for chart in drawn}, **data}
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(ASSETS), autoescape=True, undefined=jinja2.StrictUndefined
     )
     page = environment.get_template(template).render(
         title=title,
-        summary=summary,
-        facts=_facts(summary) if summary else None,
-        settings=tomli_w.dumps(_without_none(job))[:MOST_SETTINGS_CHARACTERS],
         # No text of the user's can close the script element.
         data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
         style=(ASSETS / "report.css").read_text("utf-8"),
         script=(ASSETS / "report.js").read_text("utf-8"),
+        table_script=(ASSETS / "fleet.js").read_text("utf-8"),
         plotly=_plotly_script(),
         **parts,
     )

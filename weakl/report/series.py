@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from weakl.evaluation.intervals import quantile_columns
 from weakl.report.chart import INK, MUTED, PALETTE, Figure, figure, line, numbers
 
 FIRST_VIEW_ROWS = 480
@@ -21,8 +22,9 @@ def time_axis(times: pd.Series) -> dict[str, Any]:
     return {"x0": str(times.iloc[0]), "dx": int(steps[0])} if len(steps) == 1 else {"x": milliseconds.tolist()}
 
 
-def forecast_figure(rows: pd.DataFrame, names: list[str], target: str) -> Figure:
-    clock, quantiles, traces = time_axis(rows["time"]), list(rows.filter(regex=r"^q[\d.]+$")), []
+def forecast_figure(rows: pd.DataFrame, names: list[str], target: str, first_view: int = FIRST_VIEW_ROWS) -> Figure:
+    """With many more rows than the `first_view`, it opens on the last ones."""
+    clock, quantiles, traces = time_axis(rows["time"]), list(quantile_columns(rows.columns)), []
     if len(quantiles) > 1:
         band = f"{float(quantiles[-1][1:]) - float(quantiles[0][1:]):g} % interval"
         traces.append(line(quantiles[0], PALETTE[0], 0, y=numbers(rows[quantiles[0]], 5), showlegend=False, **clock))
@@ -45,9 +47,9 @@ def forecast_figure(rows: pd.DataFrame, names: list[str], target: str) -> Figure
     traces.append(line("actual", INK, 1.1, y=numbers(actual, 5), **clock))
     if is_suspect.any():
         traces.append(_suspect_marks(rows[is_suspect], names[-1]))
-    if len(rows) <= 2 * FIRST_VIEW_ROWS:
+    if len(rows) <= 2 * first_view:
         return figure(traces, "", target, xaxis={"type": "date"}, hovermode="x unified")
-    view = rows.tail(FIRST_VIEW_ROWS)
+    view = rows.tail(first_view)
     values = view[[names[-1], *quantiles]].assign(actual=actual)
     low, high = values.min(axis=None), values.max(axis=None)
     x = {"type": "date", "range": [str(view["time"].iloc[0]), str(view["time"].iloc[-1])]}

@@ -14,6 +14,7 @@ import pandas as pd
 
 from weakl.errors import InputError, RunError, warn
 from weakl.job.file import JobFile
+from weakl.job.service_tables import SERVICE_TABLES
 from weakl.limits import MOST_CONFIGS
 from weakl.report.page import write_report
 from weakl.runs.plan import Plan
@@ -132,6 +133,8 @@ def _opened(plan: Plan, out: Location, observer: Observer, overwrite: bool, pati
     paths: dict[str, Any] = {"data": {"path", "dataset", "join"}, "hierarchy": {"matrix"}, "fleet": True}
     settings = plan.job.model_dump(mode="json", exclude_defaults=True, exclude=paths)
     shown_only = [settings.pop(name, None) for name in ("title", "evaluation")]
+    shown_only += filter(None, [settings.pop("ratings", None)])
+    settings = {name: table for name, table in settings.items() if name not in SERVICE_TABLES}
     if plan.job.fleet:  # Each site's results have a key of their own, which covers these.
         shown_only = []
     joined = [

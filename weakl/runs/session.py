@@ -18,6 +18,7 @@ from weakl.search.box import Config
 from weakl.search.search import Search
 from weakl.search.strategies import SearchSettings
 from weakl.storage.location import Location
+from weakl.storage.model_file import read_model
 from weakl.storage.run_folder import RunFolder, fingerprint
 
 
@@ -95,8 +96,10 @@ class Session:
             winners.by_slot, winners.summary | {"damaged_parts": store.damaged, "search_seconds": progress.seconds}
         )
 
-    def store_model(self, save: Callable[[Location], None]) -> Location | None:
-        return self.folder.store_model(save, self._model_key)
+    def store_model(
+        self, save: Callable[[Location], None], refresh: Callable[[Location], object] = read_model
+    ) -> Location | None:
+        return self.folder.store_model(save, self._model_key, refresh)
 
     def workers(self) -> list[dict[str, Any]]:
         return [state.describe() for state in (list(self._scheduler.workers) if self._scheduler else [])]

@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,8 @@ from weakl.data.carry import Carry, HistoryNeededError
 from weakl.data.cohort_rows import CohortRows, MergedRows, merged
 from weakl.data.layout import Layout
 from weakl.data.quality.stamps import newest_actual
+from weakl.fitting.site_job import Content
+from weakl.job.service_tables import ServiceTables
 from weakl.service.journal import Entry
 from weakl.service.ledger import Ledger
 from weakl.service.new_rows import Reading
@@ -43,6 +45,20 @@ class Deep:
     file: StoredFile | None = None
 
 
+@dataclass(frozen=True)
+class KeptTuning:
+    """A model's settings as the entry `number` chose them, in two files that have these `sites`.
+
+    `rank` is that of its block in a fleet.
+    """
+
+    number: int
+    rank: int
+    sites: tuple[str, ...]
+    settings: StoredFile
+    origin: StoredFile
+
+
 class _Attempt(NamedTuple):
     history: History
     rows: CohortRows
@@ -57,7 +73,9 @@ class CohortModel:
     By site, `last` is the tick of its last actual, and `newest` that of the newest one with a neighbour.
     `state` holds the history and the recent rows as of the ledger's update `stated`, if they are stored as they are.
     A fallback was last `tried` for a fitted model when its newest actual had that tick. It got one in the update
-    `fitted_at`. The `journal` is that of a model that is stored alone: a fleet has one for all its blocks.
+    `fitted_at`. `backtest_mae` is (sites, 1 + days ahead): over all leads, and then on each day.
+    A model that was tuned again has all its `tunings`, and goes by that of the entry `tuned_by`.
+    Only one that is stored alone has a `journal`, a `job` and its `service` tables: a fleet has those for all blocks.
     """
 
     reading: Reading
@@ -72,7 +90,12 @@ class CohortModel:
     stated: int = 0
     tried: int | None = None
     fitted_at: int | None = None
+    backtest_mae: np.ndarray | None = None
+    tunings: tuple[KeptTuning, ...] = ()
+    tuned_by: int = 0
     journal: StoredFile | None = None
+    job: Content | None = None
+    service: ServiceTables = field(default_factory=ServiceTables)
 
     @staticmethod
     def of_rows(
@@ -101,7 +124,7 @@ class CohortModel:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return (self.ledger.alias,) if self.ledger.alias else self.ledger.sites
+        return self.ledger.names
 
     @property
     def layout(self) -> Layout:
@@ -159,6 +182,7 @@ class CohortModel:
             history=self.history.of_sites(sites, count),
             last=self.last[sites],
             newest=self.newest[sites],
+            backtest_mae=None if self.backtest_mae is None else self.backtest_mae[sites],
             deep=deep and Deep(opened),
             state=None,
         )
@@ -190,6 +214,18 @@ class CohortModel:
             changes = never
         model = dataclasses.replace(self, ledger=ledger, recent=recent, last=never, newest=never, state=None)
         return model._noting_actuals(rows)._reopened(changes)
+
+    @property
+    def origin(self) -> History:
+        """What it has worked out that no row can change."""
+        return self._forgetting(clock.BEGINNING).history
+
+    def from_origin(self, origin: History) -> CohortModel:
+        """On all the rows of its ledger, with nothing worked out but this. Its checkpoint has yet to be settled."""
+        rows, never = self.ledger.rows(), np.full(len(self.names), clock.BEGINNING)
+        assert rows is not None
+        model = dataclasses.replace(self, history=origin, recent=rows, deep=None, state=None, last=never, newest=never)
+        return model._noting_actuals(rows)
 
     def differences(self, rows: CohortRows) -> tuple[np.ndarray, np.ndarray]:
         """By site: how many of all its rows differ from these, and the earliest tick whose forecasts may."""

@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
@@ -15,6 +15,9 @@ from weakl.service.loading import load_forecaster
 from weakl.storage import fleet_folder
 from weakl.storage.location import Location
 from weakl.storage.model_file import Place, model_folder, model_kind, open_model, sole_writer
+
+if TYPE_CHECKING:
+    from weakl.service.retuning import Comparison
 
 
 class Updated(NamedTuple):
@@ -52,6 +55,21 @@ def undo_update(place: Place, number: int | None, workers: int | None) -> int:
         own = model.undo(number)
         model.save(folder)
     return own
+
+
+def retune_model(place: Place, dry_run: bool, workers: int | None) -> "tuple[int | None, dict[str, Comparison]]":
+    """Tune any stored model again. Returns the retune's number, if it was stored, and each site's outcome."""
+    folder = model_folder(place)
+    if model_kind(folder) == fleet_folder.KIND:
+        from weakl.service.fleet import Fleet
+
+        return Fleet(folder)._retune(dry_run, workers)
+    with contextlib.nullcontext() if dry_run else sole_writer(folder):
+        model = load_forecaster(folder)
+        number, comparison = model._retune(dry_run)
+        if number:
+            model.save(folder)
+    return number, {"": comparison}
 
 
 def stored_journal(place: Place) -> Journal:

@@ -3,27 +3,42 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
+from weakl.data.availability import length
 from weakl.data.columns import as_names
+from weakl.data.quality.stamps import freshest
 from weakl.errors import InputError, RunError, listing, warn
 from weakl.fleet.splitting import site_name
+from weakl.job.service_tables import RatingsTable, ServiceTables
 from weakl.service import stored
 from weakl.service.age import check_age
+from weakl.service.archive import DAYS, FORECASTS, TOTALS, Archive
+from weakl.service.fleets import undoing
 from weakl.service.fleets.block_pool import block_pool
 from weakl.service.fleets.forecasting import ForecastOptions
 from weakl.service.fleets.index import Block, Index, distinct
 from weakl.service.fleets.issue import Issue, issue_of
 from weakl.service.fleets.morning import Change, Morning, refuse_unknown_sites
+from weakl.service.fleets.relisting import relisted
+from weakl.service.fleets.state import FleetState
 from weakl.service.fleets.tasks import SiteReport
 from weakl.service.fleets.updating import FITTED, STARTED, UpdateRequest
 from weakl.service.forecaster import Forecaster
 from weakl.service.journal import Entry, Journal
 from weakl.service.new_rows import NewData, Paths
 from weakl.storage.fleet_folder import site_model
+from weakl.storage.location import PathLike
 from weakl.storage.model_file import Place, model_folder, sole_writer
+
+if TYPE_CHECKING:
+    from weakl.service.monitor.monitoring import Monitoring
+    from weakl.service.retuning import Comparison
 
 MOST_WARNINGS = 10
 Sites = str | Sequence[str]
@@ -67,8 +82,8 @@ class Fleet:
 
     @property
     def sites(self) -> list[str]:
-        """The names of the sites that have a model."""
-        return list(self._index.sites)
+        """The names of the sites that have a model, and are not retired."""
+        return [site for site in self._index.sites if site not in self._index.retired]
 
     def site_folder(self, site: str) -> str:
         """A folder that holds this site's model alone: the place to `save` it. The fleet serves it from there."""
@@ -81,7 +96,9 @@ class Fleet:
 
     def site(self, site: str) -> Forecaster:
         """A copy of one site's model, which takes that site's rows alone."""
-        return Forecaster(stored.in_memory(self._block_of(site).opened(self._folder)))
+        model = stored.in_memory((block := self._block_of(site)).opened(self._folder))
+        ratings = {**self._index.service.usual_ratings, **self._index.settings_of(block.sites[0]).ratings}
+        return Forecaster(dataclasses.replace(model, service=ServiceTables(ratings=RatingsTable(**ratings))))
 
     def update(
         self,
@@ -91,6 +108,7 @@ class Fleet:
         sites: Sites = (),
         trust: bool = False,
         dry_run: bool = False,
+        table: PathLike | None = None,
         workers: int | None = None,
     ) -> pd.DataFrame:
         """Take in and store new rows. A site that the fleet has never seen is started.
@@ -101,6 +119,8 @@ class Fleet:
             As for `Forecaster.update`, with the rows of any sites.
         sites
             Only these. By default, all.
+        table
+            The table of sites, if it is no longer where the job had it. Every update reads it again.
         workers
             How many processes. By default, one for each core that the fleet can keep busy.
 
@@ -108,7 +128,7 @@ class Fleet:
         -------
         For each site: how many rows `changed`, its `last_actual`, any `problem`, and all its `warnings`.
         """
-        change = self._update(data, join=join, sites=sites, trust=trust, dry_run=dry_run, workers=workers)
+        change = self._update(data, join=join, sites=sites, trust=trust, dry_run=dry_run, table=table, workers=workers)
         reports = change.reports
         self._judge(reports, "updated")
         return pd.DataFrame(
@@ -122,10 +142,21 @@ class Fleet:
         )
 
     def _update(
-        self, data: NewData | None, *, join: Paths, sites: Sites, trust: bool, dry_run: bool, workers: int | None
+        self,
+        data: NewData | None,
+        *,
+        join: Paths,
+        sites: Sites,
+        trust: bool,
+        dry_run: bool,
+        table: PathLike | None,
+        workers: int | None,
     ) -> Change:
         with contextlib.nullcontext() if dry_run else sole_writer(self._folder):
-            index = self._read()
+            index = relisted(self._folder, self._read(), table, dry_run, workers)
+            if table and data is None and not join:
+                self._read()
+                return Change(None, {}, [])
             entry = Entry.of_update(Journal.read(index.journal).last + 1, data, join, trust)
             with Morning.of(self._folder, index, data, join, _names(sites)) as morning:
                 tasks = [task for task in morning.tasks(whole_blocks=True) if any(task.share.sources)]
@@ -138,6 +169,9 @@ class Fleet:
         for event, text in ((STARTED, started), (FITTED, "site(s) now have a fitted model")):
             if names := [site for site, own in change.reports.items() if own.event == event]:
                 warn(f"{len(names):,} {text}: {listing(names, 20)}.")
+        unlisted = [site for site, own in change.reports.items() if own.event == STARTED and site not in index.table]
+        if unlisted and index.table:
+            warn(f"The table of sites does not list {listing(unlisted)}, so they have no labels. Add their rows.")
         return change
 
     def history(self) -> pd.DataFrame:
@@ -146,13 +180,37 @@ class Fleet:
 
     def undo(self, number: int | None = None, *, workers: int | None = None) -> int:
         """As `Forecaster.undo`, and stored at once. A site that is left without a reading leaves the fleet."""
-        with sole_writer(self._folder), Morning.of(self._folder, self._read(), None, (), ()) as morning:
-            journal = Journal.read(morning.index.journal)
+        with sole_writer(self._folder):
+            state = FleetState.of(self._folder, self._read())
+            journal = state.journal
             entry = journal.undo_of(number, journal.last + 1)
-            with block_pool(len(distinct(morning.serving)), workers) as pool:
-                morning.undo(pool, entry)
+            with block_pool(len(distinct(state.serving)), workers) as pool:
+                undoing.undo(state, pool, entry)
             self._read()
+        journal.warn_of_retunes(entry)
         return entry.number
+
+    def retune(self, *, dry_run: bool = False, workers: int | None = None) -> pd.DataFrame:
+        """As `Forecaster.retune`, with a row for each `site`, and stored at once. A site that fails keeps its model."""
+        from weakl.service.retuning import comparison_table
+
+        return comparison_table(self._retune(dry_run, workers)[1])
+
+    def _retune(self, dry_run: bool, workers: int | None) -> tuple[int | None, dict[str, Comparison]]:
+        from weakl.service.fleets.retuning import retune
+
+        with contextlib.nullcontext() if dry_run else sole_writer(self._folder):
+            state = FleetState.of(self._folder, self._read())
+            with block_pool(len(distinct(state.serving)), workers, is_slow=True) as pool:
+                found = retune(state, pool, dry_run)
+            self._read()
+        return found
+
+    def monitor(self, last: str | None = None, *, workers: int | None = None) -> Monitoring:
+        """As `Forecaster.monitor`, for all sites in service."""
+        from weakl.service.monitor.monitoring import monitor_fleet
+
+        return monitor_fleet(FleetState.of(self._folder, self._read()), last, workers)
 
     def forecast(
         self,
@@ -164,12 +222,14 @@ class Fleet:
         at: object = None,
         strict: bool = False,
         max_age: str | None = None,
+        archive: bool = True,
         workers: int | None = None,
     ) -> pd.DataFrame:
         """As `Forecaster.forecast`, for all sites or the chosen `sites`. The result has a column `site`."""
-        wishes = ForecastOptions(contributions=contributions, strict=strict, max_age=max_age)
+        wishes = ForecastOptions(contributions=contributions, strict=strict, max_age=max_age, archive=archive)
         issue = self.issue(data, join=join, sites=sites, at=at, wishes=wishes, workers=workers)
         self.judge(issue)
+        self._archive(issue, at)
         return issue.forecasts
 
     def forecast_totals(
@@ -216,10 +276,13 @@ class Fleet:
     ) -> Issue:
         """All that a morning writes, in one pass. The command stores it first, and then calls `judge`."""
         index = self._read()
+        is_archived = wishes.archive and index.service.archive is not None
+        wishes = dataclasses.replace(wishes, archive=is_archived, is_partial=bool(_names(sites)))
         with Morning.of(self._folder, index, data, join, _names(sites)) as morning:
             if new := morning.new_sites:
                 warn(f"The fleet has no site {listing(new, 20)}. `weakl update` starts a site from its readings.")
-            tasks = morning.tasks(whole_blocks=False)
+            if not (tasks := morning.tasks(whole_blocks=False)):
+                raise InputError("every site of the fleet is retired. Change that in the table of sites, and update.")
             with block_pool(len(tasks), workers) as pool:
                 issue = issue_of(index, pool, tasks, wishes, at)
         if issue.lost_a_file and self._read() != index:  # An update has landed meanwhile.
@@ -236,12 +299,22 @@ class Fleet:
         """Warn of the sites that have no forecast, and raise `RunError` if they are too many."""
         self._judge(issue.reports, "forecast")
 
+    def _archive(self, issue: Issue, at: object) -> None:
+        """Keep an issue that has been sent."""
+        index, newest = self._index, [own.newest for own in issue.reports.values() if own.newest is not None]
+        if issue.options.archive and index.service.archive and index.usual:
+            tables = {FORECASTS: issue.forecasts, DAYS: issue.days}
+            tables |= {} if issue.options.is_partial else {TOTALS: issue.totals}
+            known_until = freshest(np.array(newest)) + length(index.usual.step)
+            Archive(self._folder).keep(tables, known_until, at is not None, index.service.archive)
+
     def _read(self) -> Index:
         self._index = Index.read(self._folder)
         return self._index
 
     def _block_of(self, site: str) -> Block:
-        name, index = site_name(site), self._read()
+        index = self._read()
+        name = index.renamed.get(site_name(site), site_name(site))
         refuse_unknown_sites([name], index.sites)
         return index.serving(self._folder)[name].only([name])
 

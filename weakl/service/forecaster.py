@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from weakl.chain.days import Ratings, has_days
 from weakl.chain.history import is_checkpoint_due, settled_until
 from weakl.chain.notices import describe_quality
 from weakl.data import clock
@@ -15,12 +17,20 @@ from weakl.data.cohort_rows import CohortRows
 from weakl.errors import InputError, warn
 from weakl.service import issuing, stored
 from weakl.service.age import check_age
+from weakl.service.archive import DAYS, FORECASTS, Archive
 from weakl.service.cohort_model import CohortModel
 from weakl.service.issuing import ForecastRequest, Issued
-from weakl.service.journal import Entry, Journal
+from weakl.service.journal import RETUNE, Entry, Journal
 from weakl.service.merging import Merge, no_rows, rows_for
 from weakl.service.new_rows import NewData, Paths
+from weakl.service.rewriting import with_final_updates
+from weakl.service.tunings import on_ledger
+from weakl.storage.location import Location
 from weakl.storage.model_file import Place, StoredModel, write_model
+
+if TYPE_CHECKING:
+    from weakl.service.monitor.monitoring import Monitoring
+    from weakl.service.retuning import Comparison
 
 MOST_DAYS_AHEAD = 400
 ONLY_A_FALLBACK = "it has only a fallback, not a fitted model. Forecast without `strict`."
@@ -50,8 +60,8 @@ class Forecaster:
 
     kind = stored.FORECASTER
 
-    def __init__(self, model: CohortModel) -> None:
-        self._model = model
+    def __init__(self, model: CohortModel, folder: Location | None = None) -> None:
+        self._model, self._folder = model, folder
 
     @property
     def last_actual(self) -> pd.Timestamp:
@@ -72,6 +82,7 @@ class Forecaster:
         at: object = None,
         strict: bool = False,
         max_age: str | None = None,
+        archive: bool = True,
     ) -> pd.DataFrame:
         """Forecast the rows of `data` whose target is empty or, for a model with `ahead`, a whole issue.
 
@@ -90,16 +101,25 @@ class Forecaster:
             Raise `InputError` rather than substitute any input.
         max_age
             Raise `InputError` if the issue is older than this by the machine's clock, such as "18h".
+        archive
+            If the job has `[archive]`, keep the forecast in the folder from which the model was opened.
 
         Returns
         -------
         A row for each forecast. `forecast` is the one to use, and `quality` says what was substituted for it.
         """
-        return self._dated(self._checked(data, join, at, contributions, strict), at, max_age)
+        issued = self._checked(data, join, at, contributions, strict)
+        table = self._dated(issued, at, max_age)
+        if archive:
+            self._archive(issued, table, at)
+        return table
 
     def forecast_days(self, data: NewData | None = None, *, join: Paths = (), at: object = None) -> pd.DataFrame:
-        """For each day of the same forecast: its peak, the peak's time and its energy, each with its quantiles."""
-        return self._issued(data, join, at, explains=False).days()
+        """For each day of the same forecast: its peak, the peak's time and its energy, each with its quantiles.
+
+        With `[ratings]`, it also has the trough, and the probability of passing each rating.
+        """
+        return self._days(self._issued(data, join, at, explains=False))
 
     def update(
         self, data: NewData | None = None, *, join: Paths = (), trust: bool = False, dry_run: bool = False
@@ -123,21 +143,67 @@ class Forecaster:
         return count
 
     def history(self) -> pd.DataFrame:
-        """A row for each update and undo: its `number`, `time` and `files`, what it `changed`, and `undone_by`."""
+        """A row for each update, undo, retune and later run: its `number`, `kind`, `time`, `files` and `undone_by`."""
         return self._journal().table()
 
     def undo(self, number: int | None = None) -> int:
-        """Take out an update, by default the last entry of `history`, as if it had never come.
+        """Take out an update or a retune, by default the last entry of `history`, as if it had never come.
 
         Returns the undo's own number: undoing that one brings the update back. Call `save` to keep either.
         """
         model, journal = self._model, self._journal()
         entry = journal.undo_of(number, self._next_number())
-        toggled = journal.undone_updates ^ journal.with_entry(entry).undone_updates
-        after = model.with_ledger(dataclasses.replace(model.ledger, undone=model.ledger.undone ^ toggled))
+        toggled = journal.undone_batches ^ journal.with_entry(entry).undone_batches
+        after = on_ledger(model, dataclasses.replace(model.ledger, undone=model.ledger.undone ^ toggled))
         since = min(model.checkpoint.since, settled_until(int(after.newest[0])))
         self._keep(after.settled(since), entry.with_counts(model.differences(after.rows)[0].tolist()))
+        journal.warn_of_retunes(entry)
         return entry.number
+
+    def retune(self, *, dry_run: bool = False) -> pd.DataFrame:
+        """Tune again on all the model's rows, with the job's periods moved forward. Call `save` to keep the result.
+
+        A default model gains the terms that its history now supports. The old model stays if the new one is clearly
+        worse, and after a `dry_run`. `undo` brings it back.
+
+        Returns
+        -------
+        One row: the `outcome`, and `old_mae` and `new_mae` on the same `rows` from `test_start` on.
+        """
+        from weakl.service.retuning import comparison_table
+
+        return comparison_table({"": self._retune(dry_run)[1]}).drop(columns="site")
+
+    def _retune(self, dry_run: bool) -> tuple[int | None, Comparison]:
+        from weakl.service.retuning import retuned_alone
+
+        entry = dataclasses.replace(Entry.of_kind(self._next_number(), RETUNE), sites=1)
+        new, comparison = retuned_alone(self._model, self._folder, entry)
+        if new is None or dry_run:
+            return None, comparison
+        self._keep(new, entry)
+        return entry.number, comparison
+
+    def monitor(self, last: str | None = None) -> Monitoring:
+        """Score the archived forecasts against the actuals that have come: all, or those of the `last` "91d", say.
+
+        Returns
+        -------
+        An object with the tables `by_site`, `by_lead`, `by_week`, `alerts` and `risks`, and `save_page(path)`.
+        """
+        from weakl.service.monitor.monitoring import monitor_series
+
+        return monitor_series(self._model, self._folder, last)
+
+    def _days(self, issued: Issued) -> pd.DataFrame:
+        return issued.days(None, Ratings(usual=self._model.service.usual_ratings).of([""]))
+
+    def _archive(self, issued: Issued, table: pd.DataFrame, at: object) -> None:
+        """Keep an issue that has been sent."""
+        service = self._model.service
+        if service.archive and self._folder:
+            days = {DAYS: self._days(issued)} if service.usual_ratings and has_days(issued.replay) else {}
+            Archive(self._folder).keep({FORECASTS: table, **days}, issued.known_until, at is not None, service.archive)
 
     def _journal(self) -> Journal:
         return Journal.read(self._model.journal)
@@ -146,15 +212,19 @@ class Forecaster:
         return 1 + max(self._journal().last, self._model.ledger.last)
 
     def _keep(self, model: CohortModel, entry: Entry) -> None:
-        self._model = dataclasses.replace(model, journal=self._journal().with_entry(entry).file())
+        journal = self._journal().with_entry(entry)
+        last = journal.due_to_be_final(model.service.history_limits.final_after)
+        if last is not None:
+            model, journal = with_final_updates(model, last), journal.final_until(last)
+        self._model = dataclasses.replace(model, journal=journal.file())
 
     def save(self, folder: Place) -> None:
         """Write the model to a folder or a URI, in one atomic step."""
         write_model(folder, stored.to_stored(self._model, self.kind))
 
     @classmethod
-    def _from_file(cls, model: StoredModel) -> Forecaster:
-        return cls(stored.from_stored(model))
+    def _from_file(cls, model: StoredModel, folder: Location) -> Forecaster:
+        return cls(stored.from_stored(model), folder)
 
     def _checked(self, data: NewData | None, join: Paths, at: object, explains: bool, strict: bool) -> Issued:
         """An issue, after the warnings about its inputs."""

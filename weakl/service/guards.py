@@ -42,14 +42,21 @@ def without_strays(new: CohortRows, model: CohortModel) -> CohortRows:
 
 def without_the_future(new: CohortRows, model: CohortModel, are_kept: bool) -> CohortRows:
     """Without the actuals and the vintages that cannot exist yet, so that they move no issue."""
-    latest = latest_possible(int(model.newest.max()), model.zone)
-    new = _without_future_actuals(new, latest, are_kept)
-    return new if new.vintages is None else _without_future_vintages(new, new.vintages, model, latest)
+    newest = int(model.newest.max())
+    new = _without_future_actuals(new, newest, are_kept)
+    if new.vintages is None:
+        return new
+    return _without_future_vintages(new, new.vintages, model, latest_possible(newest, model.zone))
 
 
-def _without_future_actuals(new: CohortRows, latest: int, are_kept: bool) -> CohortRows:
+def future_actuals(rows: CohortRows, newest: int) -> np.ndarray:
+    """(sites, rows): the loads that cannot exist yet, for a model whose newest actual has this tick."""
+    return ~np.isnan(rows.loads) & (rows.ticks > latest_possible(newest, rows.times.tz))
+
+
+def _without_future_actuals(new: CohortRows, newest: int, are_kept: bool) -> CohortRows:
     """A forecast keeps the weather of such rows: an export may fill the coming loads with zeros."""
-    is_early = ~np.isnan(new.loads) & (new.ticks > latest)
+    is_early = future_actuals(new, newest)
     if not is_early.any():
         return new
     times = new.times[is_early.any(axis=0)]

@@ -52,10 +52,11 @@ class ForecastRequest:
 
 @dataclass(frozen=True)
 class Issued:
-    """A replay, and which of its (sites, forecast rows) are `wanted`."""
+    """A replay, and which of its (sites, forecast rows) are `wanted`. The model's actuals ended at `known_until`."""
 
     replay: Replay
     wanted: np.ndarray
+    known_until: int
 
     @staticmethod
     def of(model: CohortModel, request: ForecastRequest, explains: bool = False, since: int = clock.FOREVER) -> Issued:
@@ -75,7 +76,8 @@ class Issued:
             if not rows.any():
                 raise InputError("this issue has no row to forecast. Give another time, or lengthen the job's `ahead`.")
             wanted = np.broadcast_to(rows, (timeline.sites, len(rows)))
-        return Issued(replay, wanted & ~np.isnan(replay.record[FORECAST]) if not model.spec.forms else wanted)
+        wanted = wanted if model.spec.forms else wanted & ~np.isnan(replay.record[FORECAST])
+        return Issued(replay, wanted, int(model.newest.max()) + timeline.step)
 
     @property
     def rows(self) -> np.ndarray:
@@ -85,10 +87,10 @@ class Issued:
     def table(self, names: tuple[str, ...] | None = None) -> pd.DataFrame:
         return outputs.long_table(outputs.morning_columns(self.replay, self.rows), at(self.wanted, self.rows), names)
 
-    def days(self, names: tuple[str, ...] | None = None) -> pd.DataFrame:
+    def days(self, names: tuple[str, ...] | None, ratings: np.ndarray | None) -> pd.DataFrame:
         if not has_days(self.replay):
-            raise InputError("peaks and energy need whole days of one series. Give the job an `issue_time` or `ahead`.")
-        return day_table(self.replay, self.rows, names)
+            raise InputError("peaks and energy need one series with daily or finer rows. For several, use [fleet].")
+        return day_table(self.replay, self.rows, names, ratings=ratings)
 
     def warn_of_inputs(self) -> None:
         notices.warn_of_absent_flags(self.replay, self.rows)

@@ -1,8 +1,9 @@
-"""The numbered list of a model's updates and undos. It says which of a ledger's batches count."""
+"""The numbered list of what was done to a model. It says which of its ledger's batches count."""
 
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import json
 import posixpath
 from collections.abc import Sequence
@@ -13,11 +14,14 @@ from typing import Any
 import pandas as pd
 
 from weakl.data.frames import is_frame
-from weakl.errors import InputError
+from weakl.data.quality import stamps
+from weakl.errors import InputError, warn
 from weakl.storage.location import as_paths, redact
 from weakl.storage.model_file import StoredFile
 
-UPDATE, UNDO = "update", "undo"
+UPDATE, UNDO, RETUNE, RUN = "update", "undo", "retune", "run"
+SLACK = pd.Timedelta(days=7)
+"""Entries become final up to so much later than they might, so that a ledger is not rewritten every day."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +29,7 @@ class Entry:
     """One change of a model. An update names its `files`, and whether the user gave it with `trust`.
 
     An undo names the entry that it `undoes`. Either `changed` so many rows of so many `sites`.
+    One that `is_final` is older than the job keeps its history for, and can no longer be undone.
     """
 
     number: int
@@ -35,6 +40,11 @@ class Entry:
     undoes: int | None = None
     changed: int = 0
     sites: int = 0
+    is_final: bool = False
+
+    @staticmethod
+    def of_kind(number: int, kind: str) -> Entry:
+        return Entry(number=number, kind=kind, time=_now())
 
     @staticmethod
     def of_update(number: int, data: object, join: Any, trust: bool) -> Entry:
@@ -50,7 +60,7 @@ class Entry:
 
 @dataclass(frozen=True)
 class Journal:
-    """The `entries`, oldest first. The run is number 0, and has none."""
+    """The `entries`, oldest first. The first run is number 0, and has none."""
 
     entries: tuple[Entry, ...] = ()
 
@@ -78,23 +88,66 @@ class Journal:
         return found
 
     @property
-    def undone_updates(self) -> frozenset[int]:
+    def undone_batches(self) -> frozenset[int]:
+        """The updates and retunes that are taken out, and that the ledger still has."""
         undone = self.undone_by
-        return frozenset(entry.number for entry in self.entries if entry.kind == UPDATE and entry.number in undone)
+        return frozenset(
+            entry.number
+            for entry in self.entries
+            if entry.number in undone and entry.kind != UNDO and not entry.is_final
+        )
+
+    def entry(self, number: int) -> Entry | None:
+        return next((entry for entry in self.entries if entry.number == number), None)
+
+    def retunes_after(self, number: int) -> list[int]:
+        """Those that stand."""
+        undone = self.undone_by
+        later = (entry for entry in self.entries if entry.number > number and entry.number not in undone)
+        return [entry.number for entry in later if entry.kind == RETUNE]
+
+    def due_to_be_final(self, age: pd.Timedelta | None) -> int | None:
+        """The last of the entries of this age, unless it is too soon to go through the ledger for them."""
+        if age is None:
+            return None
+        now, waiting = pd.Timestamp(_now()), [entry for entry in self.entries if not entry.is_final]
+        old = list(itertools.takewhile(lambda entry: now - pd.Timestamp(entry.time) > age, waiting))
+        # What a younger undo has taken out must be able to come back.
+        for entry in reversed(waiting):
+            if entry.undoes is not None and old and entry.number > old[-1].number:
+                old = [other for other in old if other.number < entry.undoes]
+        return old[-1].number if old and now - pd.Timestamp(old[0].time) > age + SLACK else None
+
+    def final_until(self, number: int) -> Journal:
+        return Journal(tuple(dataclasses.replace(entry, is_final=entry.number <= number) for entry in self.entries))
 
     def undo_of(self, number: int | None, own_number: int) -> Entry:
         """The entry that would take one out, by default the last."""
         if not self.entries:
             raise InputError("the model has had no update, so there is nothing to undo.")
         number = self.last if number is None else number
-        if number not in (entry.number for entry in self.entries):
+        if (target := self.entry(number)) is None:
             raise InputError(f"there is no update {number}. `weakl history` lists them; the last is {self.last}.")
+        if target.kind == RUN:
+            raise InputError(f"{number} is a run, which cannot be undone. Run the earlier job, or give another number.")
+        if target.is_final:
+            raise InputError(f"{number} is older than [history] keeps, and is final. Give `update` the right rows.")
         if undo := self.undone_by.get(number):
             raise InputError(f"{number} is undone already, by {undo}. To have it back, undo {undo}.")
         entry = Entry(number=own_number, kind=UNDO, time=_now(), undoes=number)
-        if self.with_entry(entry).undone_updates == self.undone_updates:
+        if self.with_entry(entry).undone_batches == self.undone_batches:
             raise InputError(f"undoing {number} would change nothing, since a later undo does the same. Undo that one.")
         return entry
+
+    def warn_of_retunes(self, undo: Entry) -> None:
+        """A retune is a decision of its own: the undo of an update that it has read does not make it again."""
+        toggled = self.undone_batches ^ self.with_entry(undo).undone_batches
+        updates = [entry.number for entry in self.entries if entry.number in toggled and entry.kind == UPDATE]
+        if updates and (retunes := self.retunes_after(updates[0])):
+            warn(
+                f"The fits follow this undo, but the penalties are those that retune {retunes[-1]} chose before it. "
+                "Run `weakl retune` to choose them again."
+            )
 
     def described(self) -> list[dict[str, Any]]:
         undone = self.undone_by
@@ -109,4 +162,4 @@ class Journal:
 
 
 def _now() -> str:
-    return datetime.now(UTC).isoformat(timespec="seconds")
+    return datetime.fromtimestamp(stamps.now() // 10**6, UTC).isoformat(timespec="seconds")

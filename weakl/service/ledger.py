@@ -18,6 +18,7 @@ from pyarrow import parquet
 
 from weakl.data import clock, vintages
 from weakl.data.cohort_rows import CohortRows, MergedRows
+from weakl.service import journal
 from weakl.service.journal import Entry
 from weakl.storage.model_file import StoredFile
 
@@ -29,7 +30,7 @@ MOST_SINGLES = 28
 """So many batches of one update each are joined into one."""
 MOST_COPIES = 8
 """A row that so many updates in a row have covered is not stored again, unless it changes."""
-RUN = Entry(number=0, kind="run")
+RUN = Entry(number=0, kind=journal.RUN)
 
 
 @dataclass(frozen=True)
@@ -43,10 +44,20 @@ class Batch:
 
 
 @dataclass(frozen=True)
+class Contents:
+    """All that some batches hold, undone or not. Both tables have the column `UPDATE`, and `updates` describe those."""
+
+    rows: pd.DataFrame
+    vintages: pd.DataFrame | None
+    updates: Sequence[Mapping[str, Any]]
+
+
+@dataclass(frozen=True)
 class Ledger:
     """The batches of some `sites`. `keys` are the time and the columns that tell rows of one instant apart.
 
-    The updates that are `undone` stay in their batches, and are not read. With `columns`, no others are.
+    The updates that are `undone` stay in their batches, and are not read. Nor are other `columns`, or rows
+    before the tick `first_row`. If it `is_migrated`, batch 0 also has what the updates of an earlier format gave.
     `spans` are the first and last ticks of the latest updates. With `has_others`, its files hold other sites too.
     A fleet knows the one site of some ledgers by an `alias`, and `renumbered` pairs its numbers with theirs.
     """
@@ -56,6 +67,8 @@ class Ledger:
     batches: tuple[Batch, ...] = ()
     undone: frozenset[int] = frozenset()
     columns: tuple[str, ...] | None = None
+    first_row: int = clock.BEGINNING
+    is_migrated: bool = False
     spans: tuple[tuple[int, int], ...] = ()
     renumbered: tuple[tuple[int, int], ...] = ()
     has_others: bool = False
@@ -64,6 +77,10 @@ class Ledger:
     @staticmethod
     def of(sites: Sequence[str], rows: CohortRows, series_columns: Sequence[str], entry: Entry = RUN) -> Ledger:
         return Ledger(tuple(sites), (rows.time, *series_columns))._with(rows, entry)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.alias,) if self.alias else self.sites
 
     @property
     def last(self) -> int:
@@ -88,6 +105,10 @@ class Ledger:
             ticks = np.append(ticks, times)
         spans = (*self.spans, (int(ticks.min()), int(ticks.max())))[-MOST_COPIES:]
         return dataclasses.replace(self._with(rows, entry), spans=spans)
+
+    def with_decision(self, like: CohortRows, entry: Entry) -> Ledger:
+        """With a batch that has the columns of some rows, but none of them: it only takes a number."""
+        return self._with(dataclasses.replace(like[:0], vintages=None), entry)
 
     def _is_covered(self, ticks: np.ndarray) -> np.ndarray:
         """Where enough copies are stored. Without this, a file that has the whole history would be kept every day."""
@@ -114,7 +135,38 @@ class Ledger:
         parts = [self._rows_in(self._counted(self._own_table(batch.rows), after)) for batch in batches]
         issued = [_frame(self._counted(_table(batch.vintages), after)) for batch in batches if batch.vintages]
         rows = dataclasses.replace(_newest_values(parts, self.keys), vintages=vintages.combined(issued))
+        rows = rows if self.first_row == clock.BEGINNING else rows.since(self.first_row)
         return rows if self.columns is None else rows.with_columns(self.columns)
+
+    def contents(self, names: Sequence[str] | None = None) -> Contents:
+        """To be rewritten. Its sites go by these `names`, or by their own. A trusted load has a 1, and others NaN."""
+        pairs = list(zip(self.sites, names or self.names, strict=True))
+        columns = {prefix + site: prefix + name for site, name in pairs for prefix in (LOAD, TRUSTED)}
+        tables = [self._own_table(batch.rows) for batch in self.batches]
+        rows = pd.concat([table.to_pandas(use_threads=False) for table in tables], ignore_index=True)
+        marks = {name: np.where(rows[name].eq(True), 1.0, np.nan) for name in rows if name.startswith(TRUSTED)}
+        issued = [_table(batch.vintages).to_pandas(use_threads=False) for batch in self.batches if batch.vintages]
+        return Contents(
+            rows.assign(**marks).rename(columns=columns),
+            pd.concat(issued, ignore_index=True) if issued else None,
+            _updates_in(tables),
+        )
+
+    def with_contents(self, contents: Contents, names: Sequence[str]) -> Ledger:
+        """The ledger of the sites with these `names`: one batch for the run, and one for all updates."""
+        rows, issued = contents.rows, contents.vintages
+        rows = rows.assign(**{name: rows[name].notna() for name in rows if name.startswith(TRUSTED)})
+        described = {update["number"]: update for update in contents.updates}
+        batches = []
+        for numbers in filter(None, [described.keys() & {0}, described.keys() - {0}]):
+            updates = [described[number] for number in sorted(numbers)]
+            parts = [
+                None if frame is None else _file(stem, _of_updates(frame, numbers), updates)
+                for stem, frame in (("rows", rows), ("vintages", issued))
+            ]
+            assert parts[0]
+            batches.append(Batch(min(numbers), max(numbers), parts[0], parts[1]))
+        return dataclasses.replace(self, sites=tuple(names), batches=tuple(batches), has_others=False, alias="")
 
     def _counted(self, table: pa.Table, after: int) -> pa.Table:
         """The rows of the later updates that are not undone."""
@@ -143,6 +195,8 @@ class Ledger:
             ],
             "undone": sorted(self.undone),
             "read_columns": self.columns,
+            "first_row": self.first_row,
+            "is_migrated": self.is_migrated,
             "spans": self.spans,
             "renumbered": self.renumbered,
         }
@@ -157,6 +211,8 @@ class Ledger:
             batches=tuple(batches),
             undone=frozenset(described.get("undone", ())),
             columns=None if columns is None else tuple(columns),
+            first_row=described.get("first_row", clock.BEGINNING),
+            is_migrated=described.get("is_migrated", False),
             spans=tuple(map(tuple, described.get("spans", ()))),
             renumbered=tuple(map(tuple, described.get("renumbered", ()))),
         )
@@ -170,14 +226,14 @@ class Ledger:
             columns[LOAD + site] = pa.array(load, from_pandas=True)
             if trusted.any():
                 columns[TRUSTED + site] = pa.array(trusted)
-        updates = [{"number": number, "time": entry.time, "files": entry.files, "trust": entry.trust}]
+        updates = [described_update(number, entry)]
         issued = None if rows.vintages is None else _file("vintages", _numbered(rows.vintages, number), updates)
         batch = Batch(number, number, _file("rows", pa.table(columns), updates), issued)
         return dataclasses.replace(self, batches=(*self.batches, batch), renumbered=renumbered)
 
     def _joined(self, batches: Sequence[Batch]) -> Batch:
         tables = [self._own_table(batch.rows) for batch in batches]
-        updates = [update for table in tables for update in json.loads(table.schema.metadata[UPDATES])]
+        updates = _updates_in(tables)
         rows = _file("rows", pa.concat_tables(tables, promote_options="permissive"), updates)
         issued = [_table(batch.vintages) for batch in batches if batch.vintages]
         joined = _file("vintages", pa.concat_tables(issued, promote_options="permissive"), updates) if issued else None
@@ -220,6 +276,21 @@ def _newest_values(parts: Sequence[CohortRows], keys: Sequence[str]) -> CohortRo
         rows.loads[site, distinct] = load[given[newest]]
         rows.trusted[site, places[trusted[site]]] = True
     return rows
+
+
+def described_update(number: int, entry: Entry) -> dict[str, Any]:
+    """What a batch's file says of it."""
+    return {"number": number, "kind": entry.kind, "time": entry.time, "files": entry.files, "trust": entry.trust}
+
+
+def _updates_in(tables: Sequence[pa.Table]) -> list[dict[str, Any]]:
+    return [update for table in tables for update in json.loads(table.schema.metadata[UPDATES])]
+
+
+def _of_updates(frame: pd.DataFrame, numbers: Collection[int]) -> pa.Table:
+    """In the order of the updates, in which they are read."""
+    own = frame[frame[UPDATE].isin(numbers)].sort_values(UPDATE, kind="stable").astype({UPDATE: np.int32})
+    return pa.Table.from_pandas(own, preserve_index=False, nthreads=1)
 
 
 def _numbered(frame: pd.DataFrame, number: int) -> pa.Table:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias, TypeVar, overload
 from weakl.errors import InputError
 from weakl.service.forecaster import Forecaster
 from weakl.storage.location import Location
-from weakl.storage.model_file import Place, model_kind, read_model
+from weakl.storage.model_file import Place, model_folder, model_kind, read_model
 
 if TYPE_CHECKING:
     from weakl.estimators.additive import AdditiveModel
@@ -74,7 +74,9 @@ def load_model(folder: Place, expected: type = object) -> object:
     if kind == "fleet":  # Its sites stay in their folders.
         return found(folder)
     stored = read_model(folder)
-    return found._from_file(stored) if found is Forecaster else found._from_stored(stored.settings, stored.arrays)
+    if found is Forecaster:
+        return found._from_file(stored, model_folder(folder))
+    return found._from_stored(stored.settings, stored.arrays)
 
 
 def load_forecaster(folder: Place) -> Forecaster:

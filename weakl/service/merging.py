@@ -127,6 +127,8 @@ def rows_for(model: CohortModel, table: Table, loads: np.ndarray, entry: Entry |
     if are_kept and has_keys_alone and target not in table.frame and not table.vintages:
         names = model.reading.request.columns or ()
         raise InputError(f"the data has none of the model's columns: {listing(names)}. Check its header.")
+    if model.ledger.first_row > clock.BEGINNING:  # The job keeps no earlier ones.
+        rows = rows.since(model.ledger.first_row)
     if are_kept or model.layout.availability.has_leads:
         rows = guards.without_strays(rows, model)
     return rows if entry and entry.trust else guards.without_the_future(rows, model, are_kept)

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +11,12 @@ from weakl.chain.history import Checkpoint, settled_until
 from weakl.chain.stored_history import read_state, state_file
 from weakl.chain.stored_spec import spec_from_stored, spec_to_stored
 from weakl.data.cohort_rows import merged
-from weakl.service.cohort_model import CohortModel, Deep, DeepHistory
+from weakl.evaluation.metrics import finite_or_none
+from weakl.job.service_tables import ServiceTables
+from weakl.service.cohort_model import CohortModel, Deep, DeepHistory, KeptTuning
 from weakl.service.ledger import Ledger
 from weakl.service.new_rows import Reading
+from weakl.settings import parse
 from weakl.storage.model_file import StoredModel
 
 FORECASTER, FALLBACK, BLOCK = "forecaster", "fallback", "block"
@@ -23,23 +28,22 @@ def to_stored(model: CohortModel, kind: str) -> StoredModel:
     ledger, deep = model.ledger.tidied(), model.deep
     state = model.state or state_file("state", {"history": model.history, "recent": model.recent})
     deep_file = (deep.file or state_file("deep", deep.opened()._asdict())) if deep else None
-    settings, arrays = spec_to_stored(model.spec)
-    settings |= (
-        model.reading.to_stored()
-        | ledger.described()
-        | {
-            "sites": ledger.sites,
-            "journal": model.journal and model.journal.name,
-            "fitted_at": model.fitted_at,
-            "state": state.name,
-            "stated": model.stated if model.state else ledger.last,
-            "deep": deep_file and deep_file.name,
-            "last": model.last.tolist(),
-            "newest": model.newest.tolist(),
-            "tried": model.tried,
-        }
-    )
+    settings, arrays = tuning_to_stored(model)
+    settings |= ledger.described() | {
+        "sites": ledger.sites,
+        "journal": model.journal and model.journal.name,
+        "job": model.job,
+        "service": model.service.to_stored(),
+        "tunings": [[own.number, own.rank, own.sites, own.settings.name, own.origin.name] for own in model.tunings],
+        "tuned_by": model.tuned_by,
+        "state": state.name,
+        "stated": model.stated if model.state else ledger.last,
+        "deep": deep_file and deep_file.name,
+        "last": model.last.tolist(),
+        "newest": model.newest.tolist(),
+    }
     files = [*ledger.files, state, *filter(None, [deep_file, model.journal])]
+    files += [file for own in model.tunings for file in (own.settings, own.origin)]
     return StoredModel(kind, settings, arrays, {file.name: file for file in files})
 
 
@@ -47,7 +51,8 @@ def from_stored(stored: StoredModel) -> CohortModel:
     if stored.format < 3:
         return _migrated(stored)
     settings = stored.settings
-    spec, file = spec_from_stored(settings, stored.arrays), stored.files[settings["state"]]
+    tuned, files = tuning_from_stored(settings, stored.arrays), stored.files
+    spec, file = tuned["spec"], files[settings["state"]]
     state, series = read_state(file, spec), spec.preparation.sites
     ledger = Ledger(tuple(settings["sites"]), (state["recent"].time, *series)).with_described(settings, stored.files)
     recent, since = state["recent"], ledger.rows(after=settings["stated"])
@@ -56,8 +61,7 @@ def from_stored(stored: StoredModel) -> CohortModel:
         recent = merged(recent, since.since(recent.ticks[0]) if has_window else since, series).rows
     deep = stored.files.get(settings["deep"])
     return CohortModel(
-        reading=Reading.from_stored(settings),
-        spec=spec,
+        **tuned,
         ledger=ledger,
         recent=recent,
         history=state["history"],
@@ -66,10 +70,35 @@ def from_stored(stored: StoredModel) -> CohortModel:
         deep=Deep(functools.cache(lambda: DeepHistory(**read_state(deep, spec))), deep) if deep else None,
         state=file,
         stated=settings["stated"],
-        tried=settings["tried"],
-        fitted_at=settings.get("fitted_at"),
+        tunings=tuple(
+            KeptTuning(number, rank, tuple(sites), files[own], files[origin])
+            for number, rank, sites, own, origin in settings.get("tunings", ())
+        ),
+        tuned_by=settings.get("tuned_by", 0),
+        job=settings.get("job"),
+        service=parse(ServiceTables, settings.get("service", {})),
         journal=stored.files.get(settings.get("journal", "")),
     )
+
+
+def tuning_to_stored(model: CohortModel) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The settings and arrays of all that a retune replaces."""
+    settings, arrays = spec_to_stored(model.spec)
+    errors = None if model.backtest_mae is None else [list(map(finite_or_none, own)) for own in model.backtest_mae]
+    others = {"tried": model.tried, "fitted_at": model.fitted_at, "backtest_mae": errors}
+    return settings | model.reading.to_stored() | others, arrays
+
+
+def tuning_from_stored(settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    """Those fields of a model."""
+    errors = settings.get("backtest_mae")
+    return {
+        "spec": spec_from_stored(settings, arrays),
+        "reading": Reading.from_stored(settings),
+        "tried": settings["tried"],
+        "fitted_at": settings.get("fitted_at"),
+        "backtest_mae": errors and np.array(errors, float),
+    }
 
 
 def in_memory(model: CohortModel) -> CohortModel:
@@ -88,4 +117,5 @@ def _migrated(stored: StoredModel) -> CohortModel:
     model = CohortModel.of_rows(Reading.from_stored(settings), spec, [""], rows, history)
     since = min(history.checkpoint.since, max(settled_until(int(model.newest[0])), spec.reopens_from))
     history = dataclasses.replace(history, checkpoint=Checkpoint(since))
-    return dataclasses.replace(model, history=history, tried=settings.get("tried"))
+    ledger = dataclasses.replace(model.ledger, is_migrated=True)
+    return dataclasses.replace(model, ledger=ledger, history=history, tried=settings.get("tried"))

@@ -20,7 +20,7 @@ from weakl.file_lock import file_lock
 from weakl.storage.location import Location
 
 FORMAT = 3
-MANIFEST, LOCK = "model.json", ".lock"
+MANIFEST, LOCK, ARCHIVE = "model.json", ".lock", "archive"
 WAIT_SECONDS = 60
 _STORED_NAME = re.compile(r"[a-z]+-[0-9a-f]{16}\.(npz|arrow|parquet|json)")
 

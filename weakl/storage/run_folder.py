@@ -9,7 +9,7 @@ from typing import Any
 
 from weakl.errors import InputError, listing
 from weakl.storage.location import Location
-from weakl.storage.model_file import LOCK, read_model, sole_writer
+from weakl.storage.model_file import ARCHIVE, LOCK, read_model, sole_writer
 
 FORMAT = 3
 ARITHMETIC = 1
@@ -104,13 +104,18 @@ class RunFolder:
         self._save()
         return scores_folder(self.location, name, search["key"])
 
-    def store_model(self, save: Callable[[Location], None], key: str) -> Location | None:
-        """Returns where the replaced model went. One of the same `key` stays: updates may have taught it more."""
+    def store_model(
+        self, save: Callable[[Location], None], key: str, refresh: Callable[[Location], object] = read_model
+    ) -> Location | None:
+        """Returns where the replaced model went.
+
+        One of the same `key` stays, since updates may have taught it more, unless `refresh` finds it unreadable.
+        """
         folder = self.location / MODEL
         with sole_writer(folder):
             if self.manifest.get("model_result") == key:
                 with contextlib.suppress(InputError):
-                    read_model(folder)
+                    refresh(folder)
                     return None
             replaced = self._copy_aside([MODEL])
             save(folder)
@@ -139,7 +144,7 @@ class RunFolder:
 def _files(folder: Location, name: str) -> Iterator[str]:
     if (folder / name).is_file():
         yield name
-    else:
+    elif name != f"{MODEL}/{ARCHIVE}":  # What was issued stays with whichever model serves.
         yield from (file for inner in (folder / name).names() for file in _files(folder, f"{name}/{inner}"))
 
 

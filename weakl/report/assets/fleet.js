@@ -13,7 +13,7 @@ function showSites() {
     const line = body.insertRow();
     for (const cell of row) line.insertCell().textContent = cell === null ? "–" : cell.toLocaleString("en", { maximumSignificantDigits: 4 });
   }
-  const cut = sites.rows.length < sites.total ? ` This page holds the worst ${sites.rows.length.toLocaleString("en")}; sites.parquet has all.` : "";
+  const cut = sites.rows.length < sites.total ? ` This page holds the worst ${sites.rows.length.toLocaleString("en")}; ${sites.source} has all.` : "";
   document.getElementById("shown").textContent = `${body.rows.length} of ${sites.total.toLocaleString("en")} sites are shown.${cut}`;
 }
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from weakl.errors import InputError, RunError, listing, warn
 from weakl.fitting.site_job import SiteJob, fleet_section, shared_content
-from weakl.fleet.site_table import read_site_table
+from weakl.fleet.site_table import ratings_by_site, read_site_table
 from weakl.fleet.splitting import Split, Splitter, data_files
 from weakl.fleet.spool import Spool
 from weakl.job.schema import Job
@@ -28,6 +28,7 @@ class FleetPlan(Plan):
         data_files(path for source in (*[job.data] * (given is None), *job.data.joined) for path in source.paths)
         self.model = SiteJob(self.content).model  # A slip in it would fail every site alike.
         self.table = read_site_table(self.fleet)
+        self.ratings = ratings_by_site(self.table.rows, job.usual_ratings)
         self.in_utc = "timezone" in self.table.columns
         self.dependencies = {"fleet": _by_key(self.content)}
         self.data_checksum = ""
@@ -35,9 +36,9 @@ class FleetPlan(Plan):
         self.data_bytes = 0
 
     def split(self, spool: Spool) -> Split:
-        split = Splitter(fleet=self.fleet, target=str(self.job.data.target), spool=spool).split(
-            self.job.data, self._given
-        )
+        renamed, target = self.table.renamed, str(self.job.data.target)
+        splitter = Splitter(fleet=self.fleet, target=target, spool=spool, site_of=lambda name: renamed.get(name, name))
+        split = splitter.split(self.job.data, self._given)
         names = split.names
         if not names:
             raise InputError(

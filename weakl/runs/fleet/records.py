@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from weakl.chain.days import Ratings
 from weakl.errors import InputError
 from weakl.fleet.sums import Total
 from weakl.service.fleets.index import Block, block_from_stored
@@ -58,8 +59,9 @@ class BlockRecord:
         return self.model.name
 
     @staticmethod
-    def context_of(of_fleet: str, totals: Mapping[str, Sequence[Total]]) -> str:
-        return fingerprint(of_fleet, totals)
+    def context_of(of_fleet: str, totals: Mapping[str, Sequence[Total]], ratings: Ratings) -> str:
+        given = ratings.of(sorted(totals))
+        return fingerprint(of_fleet, totals, *([] if given is None else [given.tolist()]))
 
     def write(self, folder: Location) -> None:
         BlockFiles(folder, self.name).record.write_json(dataclasses.asdict(self), compact=True)

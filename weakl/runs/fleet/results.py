@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-from pyarrow import parquet
 
+from weakl.chain.days import Ratings
 from weakl.chain.replay import Replay
 from weakl.chain.spec import FORECAST, stage_names
 from weakl.chain.steps.quality import QUALITY
@@ -25,6 +23,7 @@ from weakl.runs.fleet.records import SiteResult
 from weakl.storage import run_folder
 from weakl.storage.fleet_folder import BlockFiles
 from weakl.storage.location import Location
+from weakl.storage.tables import compact_parquet
 
 MOST_WARNINGS = 20
 
@@ -43,7 +42,8 @@ class SiteRequest:
 class BlockResults:
     """Making them gives the warnings that hold for all the block's sites."""
 
-    def __init__(self, plan: ModelPlan, replay: Replay, sites: Mapping[str, SiteRequest]) -> None:
+    def __init__(self, plan: ModelPlan, replay: Replay, sites: Mapping[str, SiteRequest], ratings: Ratings) -> None:
+        self._ratings = ratings.of(list(sites))
         self._plan, self._sites, self._names = plan, sites, list(sites)
         model = plan.model
         self.backtest = Backtest(plan.job, replay, stage_names(bool(model.experts), bool(model.online)))
@@ -82,25 +82,11 @@ class BlockResults:
         files, backtest, replay = BlockFiles(folder, name), self.backtest, self.backtest.replay
         tables: dict[str, pd.DataFrame | None] = {run_folder.SUSPECT: self._suspects}
         if keeps_forecasts:
-            tables |= {run_folder.FORECASTS: backtest.table(self._names), run_folder.DAYS: backtest.days(self._names)}
+            tables[run_folder.FORECASTS] = backtest.table(self._names)
+            tables[run_folder.DAYS] = backtest.days(self._names, self._ratings)
         written = {key: table for key, table in tables.items() if table is not None and len(table)}
         for key, table in written.items():
             files.table(key).write(compact_parquet(in_fleet_zone(table, in_utc)))
         totals = [request.totals for request in self._sites.values()]
         files.sums.write(Sums.of(replay, np.ones(len(replay.rows), bool), totals).to_bytes())
         return list(written)
-
-
-def compact_parquet(frame: pd.DataFrame) -> bytes:
-    """Forecasts have all their digits and never repeat, so a dictionary would not help them."""
-    table, buffer = pa.Table.from_pandas(frame, preserve_index=False, nthreads=1), io.BytesIO()
-    numbers = [name for name, dtype in frame.dtypes.items() if dtype == np.dtype(float) and name != "lead_hours"]
-    parquet.write_table(
-        table,
-        buffer,
-        compression="zstd",
-        use_dictionary=[name for name in frame if name not in numbers],
-        use_byte_stream_split=numbers,
-        write_statistics=[name for name in frame if name not in numbers],
-    )
-    return buffer.getvalue()

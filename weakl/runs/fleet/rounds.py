@@ -17,7 +17,7 @@ from weakl.fleet import status
 from weakl.fleet.cohorts import block_size
 from weakl.fleet.donors import CELLS, Donors, donor_kind
 from weakl.fleet.status import Choice
-from weakl.fleet.sums import Total, totals_of
+from weakl.fleet.sums import Total
 from weakl.runs.fleet.earlier import RELEASED, EarlierRuns
 from weakl.runs.fleet.records import BlockRecord
 from weakl.runs.fleet.results import SiteRequest
@@ -95,7 +95,7 @@ class Rounds:
         )
 
     def totals_of(self, site: str) -> list[Total]:
-        return [] if site in self._off_grid else totals_of(self._plan.table.of(site).labels, self._plan.fleet.totals)
+        return [] if site in self._off_grid else self._plan.table.of(site).totals(self._plan.fleet.totals)
 
     def _with_lenders(self, choices: Mapping[str, Choice]) -> dict[str, Choice]:
         donors = self.donors()
@@ -148,7 +148,7 @@ class Rounds:
             for record in self._earlier_records(site, self._keys[site], self._donors_of(site)) if site in left else ():
                 is_same = all(name in left and own.key == self._keys[name] for name, own in record.results.items())
                 context = BlockRecord.context_of(
-                    self._context(cohort), {name: self.totals_of(name) for name in record.results}
+                    self._context(cohort), {name: self.totals_of(name) for name in record.results}, self._plan.ratings
                 )
                 if is_same and record.context in (RELEASED, context) and self._earlier.is_whole(record):
                     left -= set(record.results)
@@ -198,6 +198,7 @@ class Rounds:
             folder=self._folder,
             context=self._context(cohort),
             in_utc=self._plan.in_utc,
+            ratings=self._plan.ratings.only(sites),
             replaced=sorted({self._earlier.serving[site].name for site in sites if site in self._earlier.serving}),
             tuning=tuning,
             donors={donor: self._model_of(donor) for donor in self._donors_of(sites[0])},

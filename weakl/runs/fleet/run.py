@@ -23,6 +23,7 @@ from weakl.runs.fleet.summary import describe_data, describe_fleet, site_table
 from weakl.runs.fleet.surveying import SurveyedFleet
 from weakl.runs.fleet.totals import write_totals
 from weakl.runs.progress import StageProgress
+from weakl.runs.reruns import warn_of_old_periods
 from weakl.runs.session import Session
 from weakl.search.worker import Task
 from weakl.service.fleets.index import Index
@@ -68,8 +69,13 @@ class FleetRun:
                 grid=fleet.grid,
                 ceiling=fleet.extent.ceiling,
                 totals=StoredTotals() if is_released else state,
+                renamed=plan.table.renamed,
+                table_place=plan.table.place_from(self.folder / run_folder.MODEL, plan.fleet.sites),
+                service=plan.job.in_service(),
             )
-            Handover(session.folder, index.with_donors(rounds.donors()), outcomes, self._each).commit()
+            index = index.with_donors(rounds.donors())
+            if Handover(session.folder, index, outcomes, fleet.extent.end, self._each).commit():
+                warn_of_old_periods(plan.job, fleet.extent.end, fleet.grid and fleet.grid.zone)
             remove_other_results(self.folder, outcomes)
             self._keep_readable()
             table = site_table(outcomes, plan.table, plan.fleet.totals, plan.job)

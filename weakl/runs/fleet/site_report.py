@@ -18,6 +18,7 @@ from weakl.runs.fleet.records import stored_records
 from weakl.runtime.stored_run import StoredRun
 from weakl.service.cohort_model import CohortModel
 from weakl.service.fleets.index import Index
+from weakl.service.tunings import as_run
 from weakl.storage import run_folder
 from weakl.storage.fleet_folder import file_name
 from weakl.storage.location import Location
@@ -37,8 +38,13 @@ def write_site_report(folder: Location, site: str) -> Location:
         raise InputError(f"the site `{site}` is {row['status']} and has no fitted model to report: {row['reason']}.")
 
     content, searched = _job_and_searches(folder, site)
+    model = as_run(block.only([site]).opened(models))
+    if model.tuned_by:
+        raise InputError(
+            f"the site `{site}` no longer has the run's tuning, since [history] has dropped it. See `weakl monitor`."
+        )
     with held_warnings():
-        summary, backtest = _backtest(block.only([site]).opened(models), SiteJob(content), searched)
+        summary, backtest = _backtest(model, SiteJob(content), searched)
     notes = [f"This site is {row['status']}: {row['reason']}."] if row["reason"] else []
     summary |= {
         "title": site,

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from weakl.chain.refits import ShrunkForm
 from weakl.data import clock
-from weakl.errors import InputError, RunError, listing, warn
+from weakl.errors import InputError, listing, warn
 from weakl.fleet import status
+from weakl.runs.fleet.carrying import refuse_crashes, with_updates_carried
 from weakl.runs.fleet.earlier import RELEASED, stored_index
 from weakl.runs.fleet.rounds import Outcome
 from weakl.runtime.local import Each
-from weakl.search.search import Crash
 from weakl.search.worker import Workspace
 from weakl.service import stored
 from weakl.service.fleets.index import FALLBACK, FULL, NO_MODEL, YOUNG, Block, Index, distinct, remove_model
@@ -27,35 +27,42 @@ from weakl.storage.run_folder import RunFolder
 
 
 class Handover:
-    """The switch from the models that serve to a run's. `index` is the run's, as yet without its sites' models."""
+    """The switch from the models that serve to a run's. `index` is the run's, as yet without its sites' models.
 
-    def __init__(self, folder: RunFolder, index: Index, outcomes: Mapping[str, Outcome], each: Each) -> None:
+    The run's data ends at the tick `end`.
+    """
+
+    def __init__(self, folder: RunFolder, index: Index, outcomes: Mapping[str, Outcome], end: int, each: Each) -> None:
         self._folder, self._models = folder, folder.location / run_folder.MODEL
-        self._index, self._outcomes, self._each = index, outcomes, each
+        self._index, self._outcomes, self._end, self._each = index, outcomes, end, each
         self._before: Index | None = None
         self._serving: dict[str, Block] = {}
         self._ranks: dict[str, int] = {}
+        self._intact: dict[str, bool] = {}
 
-    def commit(self) -> None:
+    def commit(self) -> bool:
+        """Returns whether any model has taken the place of an earlier one."""
         with sole_writer(self._models):
             self._before = stored_index(self._models)
             replaces_another_kind = self._before is None and (self._models / MANIFEST).is_file()
             self._serving = (self._before or self._index).serving(self._models, self._outcomes)
             kept = self._kept()
-            index = self._with_models(kept)
             replaced = {site: block for site, block in self._serving.items() if site not in kept}
-            self._set_aside(replaced)
+            intact = {site: block for site, block in replaced.items() if self._is_intact(block)}
+            index, unrelated = with_updates_carried(self._with_models(kept), intact, self._models, self._each)
+            self._set_aside(replaced, index, unrelated)
             if not replaces_another_kind:
                 self._write(
                     index, [block for site, block in replaced.items() if not block.manifest and site in self._outcomes]
                 )
         if replaces_another_kind:
             self._folder.store_model(index.write, run_folder.fingerprint(index.keys))
+        return not replaced.keys().isdisjoint(self._outcomes)
 
     def _kept(self) -> set[str]:
         """The sites that go on with the model that they have."""
         before, outcomes = self._before, self._outcomes
-        started = [site for site in (before.started if before else ()) if site not in outcomes]
+        started = [site for site in (before.started if before else ()) if self._is_still_to_come(site)]
         unchanged = [
             site for site, outcome in outcomes.items() if site in self._serving and self._is_unchanged(site, outcome)
         ]
@@ -67,9 +74,16 @@ class Handover:
                 "earlier one."
             )
         kept = {*started, *unchanged, *better} & self._serving.keys()
-        if gone := sorted(self._serving.keys() - kept - outcomes.keys()):
+        if gone := sorted(self._serving.keys() - kept - outcomes.keys() - self._index.renamed.keys()):
             warn(f"The data no longer has {listing(gone)}, so the fleet no longer forecasts them.")
         return kept
+
+    def _is_still_to_come(self, site: str) -> bool:
+        """Whether a site that an update started may be too young for the data, and is no slip of long ago."""
+        if site in self._outcomes or site in self._index.renamed or site not in self._serving:
+            return False
+        newest = self._serving[site].only([site]).newest
+        return not newest or newest[0] >= self._end - status.DEAD_AFTER
 
     def _is_unchanged(self, site: str, outcome: Outcome) -> bool:
         if outcome.record is None:
@@ -118,8 +132,16 @@ class Handover:
             odd_steps=[*self._index.odd_steps, *odd],
             journal=before.journal if before and are_intact(filter(None, [before.journal])) else None,
             dormant=before.dormant if before else (),
+            started_at={site: tick for site, tick in (before.started_at if before else {}).items() if site in started},
+            renamed={old: new for old, new in (before.renamed if before else {}).items() if old not in outcomes}
+            | dict(self._index.renamed),
         )
         return dataclasses.replace(index, totals=self._totals(index, old, bool(new)))
+
+    def _is_intact(self, block: Block) -> bool:
+        if block.name not in self._intact:
+            self._intact[block.name] = block.is_intact(self._models)
+        return self._intact[block.name]
 
     def _totals(self, index: Index, old: Mapping[str, Block], has_new: bool) -> StoredTotals:
         """The backtest's hold only for the backtest's models. Otherwise the next update sums the sites again."""
@@ -137,12 +159,15 @@ class Handover:
         record = self._outcomes[site].record if site in self._outcomes else None
         return record is not None and block.manifest is not None and block.manifest == record.model.manifest
 
-    def _set_aside(self, replaced: Mapping[str, Block]) -> None:
-        """A model that has later actuals than the data, or a site that is gone, is kept under earlier/."""
+    def _set_aside(self, replaced: Mapping[str, Block], index: Index, unrelated: Collection[str]) -> None:
+        """A model that has what its successor lacks, or a site that is gone, is kept under earlier/."""
         outcomes, requests = self._outcomes, []
         newest = {site: own.survey.newest or clock.BEGINNING for site, own in outcomes.items()}
+        newest |= {site: tick for block in index.blocks for site, tick in zip(block.sites, block.newest, strict=True)}
+        newest |= dict.fromkeys(unrelated, clock.BEGINNING)
+        newest |= {old: newest[new] for old, new in index.renamed.items() if new in newest}
         for block in distinct(replaced):
-            if not block.is_intact(self._models):
+            if not self._is_intact(block):
                 self._keep_damaged(block)
                 continue
             # A site that is stored apart must be opened to tell. If it is gone, its folder simply stays.
@@ -154,12 +179,8 @@ class Handover:
             }:
                 requests.append((self._folder.location, block, sites))
         found = [sites for _, sites in self._each(_set_aside, requests)]
-        if crashes := [crash for crash in found if isinstance(crash, Crash)]:
-            raise RunError(
-                f"the earlier models could not be set aside ({crashes[0].reason}), so they still serve. "
-                "Run the same command again."
-            )
-        if lost := sorted(site for sites in found for site in sites if site in outcomes):
+        refuse_crashes(found, "the earlier models could not be set aside")
+        if lost := sorted(site for sites in found for site in sites if site in outcomes and site not in unrelated):
             warn(
                 f"The models of {listing(lost)} had later actuals than the data, and are now in earlier/sites. "
                 "Give those rows to `weakl update` again."

@@ -13,15 +13,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from weakl.chain.days import Ratings
 from weakl.chain.stored_spec import spec_from_stored, spec_to_stored
 from weakl.compat import fleet1
 from weakl.errors import InputError, RunError, held_warnings
 from weakl.fitting.cohort import CohortJob
 from weakl.fitting.periods import period_spans
-from weakl.fitting.plan import ModelPlan, SitesRefusedError
 from weakl.fitting.search_plan import spread
 from weakl.fitting.searches import InProcess
-from weakl.fitting.site_job import SiteJob
 from weakl.fitting.survey import Survey, Surveyor
 from weakl.fitting.tuning import Tuning
 from weakl.fleet import status
@@ -70,6 +69,7 @@ class BlockRequest:
     folder: Location
     context: str
     in_utc: bool
+    ratings: Ratings
     replaced: Sequence[str] = ()
     tuning: SharedTuning | None = None
     donors: Mapping[str, Block] = field(default_factory=dict)
@@ -105,7 +105,7 @@ def tune_cohort(workspace: Workspace) -> SharedTuning | None:
         end = period_spans(cohort.site_job().job, cohort.kind.zone)["test"][0]
         sample = together([NamedRows(part.names, part.rows.until(end)) for part in _read(request)])[0]
         cohort = dataclasses.replace(cohort, fleet=dataclasses.replace(cohort.fleet, end=end, only_tunes=True))
-        _, _, plan = _planned(dataclasses.replace(request, cohort=cohort), sample, {})
+        _, _, plan = cohort.plan_without_refused(sample, {})
         tuning = cohort.tuned(plan, InProcess(workspace))
         return SharedTuning(spec_to_stored(tuning.spec)[0], tuning.sections, warned)
     return None
@@ -216,33 +216,26 @@ def _refusal_alone(request: BlockRequest, part: NamedRows, workspace: Workspace)
     return None
 
 
-def _planned(request: BlockRequest, part: NamedRows, refused: dict[str, str]) -> tuple[NamedRows, SiteJob, ModelPlan]:
-    """Without the sites whose rows do not suffice, which go into `refused`."""
-    try:
-        return part, *request.cohort.plan(part.rows)
-    except SitesRefusedError as error:
-        if len(error.reasons) == len(part.names):
-            raise
-        refused |= {part.names[number]: reason for number, reason in error.reasons.items()}
-    return _planned(request, part.of_names([site for site in part.names if site not in refused]), refused)
-
-
 def _fit(request: BlockRequest, part: NamedRows, workspace: Workspace, refused: dict[str, str]) -> BlockRecord:
     started, cohort, models = time.monotonic(), request.cohort, request.folder / run_folder.MODEL
     with held_warnings() as warned:
-        part, job, plan = _planned(request, part, refused)
+        part, job, plan = cohort.plan_without_refused(part, refused)
         sites = {site: request.sites[site] for site in part.names}
         given = (
             Tuning(spec_from_stored(request.tuning.settings, {}), request.tuning.sections) if request.tuning else None
         )
-        tuning, replay = cohort.backtest(plan, InProcess(workspace), given, opened_donors(request.donors, models))
-        results = BlockResults(plan, replay, sites)
+        tuning, replay = cohort.backtest(
+            plan, InProcess(workspace), given, opened_donors(request.donors, models, for_backtest=True)
+        )
+        results = BlockResults(plan, replay, sites, request.ratings)
     shared = (
         (request.tuning.settings if request.tuning else spec_to_stored(tuning.spec)[0])
         if plan.spec.shares_fits
         else None
     )
-    context = BlockRecord.context_of(request.context, {site: own.totals for site, own in sites.items()})
+    context = BlockRecord.context_of(
+        request.context, {site: own.totals for site, own in sites.items()}, request.ratings
+    )
     name = block_name(part.names, [site.key for site in sites.values()], context, shared, request.replaced)
     model = model_after(plan, replay, part.names, next(iter(sites.values())).detected_format)
     if not cohort.choice.is_fitted and cohort.choice.status != status.SHORT:

@@ -16,12 +16,12 @@ from weakl.fleet.tables import in_fleet_zone
 from weakl.runs.fleet.earlier import RELEASED
 from weakl.runs.fleet.plan import FleetPlan
 from weakl.runs.fleet.records import BlockRecord
-from weakl.runs.fleet.results import compact_parquet
 from weakl.runs.fleet.rounds import Outcome
 from weakl.service.fleets.totals import StoredTotals, TotalsClock
 from weakl.storage import run_folder
 from weakl.storage.fleet_folder import BlockFiles
 from weakl.storage.location import Location
+from weakl.storage.tables import compact_parquet
 
 FILE = "totals.parquet"
 

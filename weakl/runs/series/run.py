@@ -1,15 +1,14 @@
 """Run the plan of one series: search on the workers, replay the chain as a backtest, and write the results."""
 
-import contextlib
 import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
 
+from weakl.chain.days import Ratings
 from weakl.chain.replay import Task
 from weakl.chain.spec import MAIN, ModelSpec
 from weakl.compat.format1 import FirstFormatKeys
-from weakl.errors import InputError, warn
 from weakl.fitting.backtest import Backtest
 from weakl.fitting.effects import describe_learnt
 from weakl.fitting.search_plan import SEARCH_OF_FORM
@@ -17,6 +16,7 @@ from weakl.fitting.searches import PlannedSearch, StandardError, Winners
 from weakl.fitting.tuning import tune_and_replay
 from weakl.runs.series.keys import score_key
 from weakl.runs.series.plan import SeriesPlan
+from weakl.runs.series.storing import store_model
 from weakl.runs.session import Session
 from weakl.runtime.pool import SlotPool
 from weakl.search.evidence import EVIDENCE
@@ -24,11 +24,8 @@ from weakl.search.load_stages import INTRADAY, LoadStage, OnlineStage, tools_of
 from weakl.search.search import Pool, gather
 from weakl.search.strategies import SearchSettings
 from weakl.search.worker import Workspace
-from weakl.service.forecaster import Forecaster
-from weakl.service.loading import load_forecaster
 from weakl.service.making import model_after
 from weakl.storage import run_folder
-from weakl.storage.location import Location
 
 
 def run_series(plan: SeriesPlan, session: Session) -> dict[str, Any]:
@@ -38,16 +35,14 @@ def run_series(plan: SeriesPlan, session: Session) -> dict[str, Any]:
         backtest.warn()
         summary = backtest.sections(tuning.sections)
     with session.doing("writing results"):
-        folder = session.folder.location
-        tables = {run_folder.FORECASTS: backtest.table(), run_folder.DAYS: backtest.days()}
+        folder, ratings = session.folder.location, Ratings(usual=plan.job.usual_ratings).of([""])
+        tables = {run_folder.FORECASTS: backtest.table(), run_folder.DAYS: backtest.days(None, ratings)}
         tables[run_folder.SUSPECT] = plan.suspects if replay.timeline.verdicts else None
         for name, table in tables.items():
             if table is not None:
                 (folder / name).write(table.to_parquet(index=False))
         (folder / run_folder.EFFECTS).write_json(describe_learnt(replay, backtest.span), compact=True)
-        model = Forecaster(model_after(plan.model_plan, replay, [""], plan.read.table.detected_format))
-        if replaced := session.store_model(model.save):
-            _warn_of_lost_updates(replaced, model)
+        store_model(model_after(plan.model_plan, replay, [""], plan.read.table.detected_format), plan.job, session)
     return summary
 
 
@@ -105,12 +100,3 @@ class _OnWorkers:
 
 def _run_task(workspace: Workspace, task: Task) -> Any:
     return task(workspace.data, tools_of(workspace, keeps=False))
-
-
-def _warn_of_lost_updates(replaced: Location, model: Forecaster) -> None:
-    with contextlib.suppress(InputError, TypeError):  # It may be of another kind, or on another clock.
-        if (last := load_forecaster(replaced).last_actual) > model.last_actual:
-            warn(
-                f"The new model has actuals up to {model.last_actual}; the one it replaces, now in {replaced}, had "
-                f"them up to {last}. Give the rows in between to `weakl update`."
-            )

@@ -68,9 +68,13 @@ class BlockPool:
 
 
 @contextlib.contextmanager
-def block_pool(blocks: int, workers: int | None) -> Iterator[BlockPool]:
+def block_pool(blocks: int, workers: int | None, is_slow: bool = False) -> Iterator[BlockPool]:
+    """A task that `is_slow` is worth a process by itself."""
     most = workers and min(workers, blocks)
-    with local_tasks(blocks // BLOCKS_WORTH_A_PROCESS, most) as each, tempfile.TemporaryFile() as spill:
+    with (
+        local_tasks(blocks if is_slow else blocks // BLOCKS_WORTH_A_PROCESS, most) as each,
+        tempfile.TemporaryFile() as spill,
+    ):
         yield BlockPool(each, spill)
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from weakl.chain.days import has_days
 from weakl.chain.notices import describe_quality
 from weakl.data import clock
 from weakl.data.quality.stamps import freshest
@@ -30,13 +31,22 @@ Times = tuple[int, ...]
 
 @dataclass(frozen=True, kw_only=True)
 class ForecastOptions:
-    """What a forecast is to have beside its rows, whether it may substitute inputs, and how old it may be."""
+    """What a forecast is to have beside its rows, whether it may substitute inputs, and how old it may be.
+
+    For the `archive` it has what the monitor shows: the days of rated sites and, unless it `is_partial`, the totals.
+    """
 
     contributions: bool = False
     strict: bool = False
     days: bool = False
     totals: bool = False
     max_age: str | None = None
+    archive: bool = False
+    is_partial: bool = False
+
+    @property
+    def needs_totals(self) -> bool:
+        return self.totals or (self.archive and not self.is_partial)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,7 +158,7 @@ def _issue(
         raise InputError(ONLY_A_FALLBACK)
     since = task.since if task.block else clock.BEGINNING
     issued = Issued.of(
-        model, request, options.contributions, model.reopening_for(since) if options.totals else clock.FOREVER
+        model, request, options.contributions, model.reopening_for(since) if options.needs_totals else clock.FOREVER
     )
     replay = issued.replay
     issued.warn_of_inputs()
@@ -162,8 +172,9 @@ def _issue(
             result.fail([site], f"{sentence} Supply what is missing, or forecast without `strict`.", True)
         elif sentence and model.spec.forms:
             result.of(site).warnings.append(f"{sentence} The column `quality` marks them.")
-    days = [issued.days(names)] if options.days else []
-    if options.totals:
+    is_rated = options.archive and task.ratings and has_days(replay)
+    days = [issued.days(names, task.ratings.of(names))] if options.days or is_rated else []
+    if options.needs_totals:
         totals = [[] if site in result.odd_steps else task.totals[site] for site in names]
         is_past = (replay.ticks >= since) & (~issued.rows | (not model.layout.availability.has_leads))
         revised = task.revised_sums(merge.before, model, merge.merged.first_changes)

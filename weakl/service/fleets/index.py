@@ -12,14 +12,16 @@ from typing import Any
 
 import numpy as np
 
+from weakl.chain.days import Ratings
 from weakl.errors import InputError
 from weakl.fitting.site_job import Content
 from weakl.fleet.donors import Donors
 from weakl.fleet.grid import StampGrid
 from weakl.fleet.reading import FleetFormat
 from weakl.fleet.settings import FleetSection
-from weakl.fleet.site_table import SiteSettings
-from weakl.fleet.sums import Total, totals_of
+from weakl.fleet.site_table import SiteSettings, TablePlace, ratings_by_site
+from weakl.fleet.sums import Total
+from weakl.job.service_tables import ServiceTables
 from weakl.service import stored
 from weakl.service.cohort_model import CohortModel
 from weakl.service.fleets.totals import StoredTotals
@@ -102,7 +104,8 @@ class Index:
 
     `keys` stand for the rows and the job from which a run made each site's model. No total includes the `odd_steps`,
     which are off the fleet's `grid`. `donors` are the names and kinds that go with the file of `shapes`.
-    The `dormant` blocks serve nobody: they are of sites whose updates are all undone.
+    The `dormant` blocks serve nobody: they are of sites whose updates are all undone. `started_at` has the tick of each
+    started site's newest actual at the time, and `renamed` today's name for each former one.
     """
 
     content: Content
@@ -123,6 +126,10 @@ class Index:
     totals: StoredTotals = field(default_factory=StoredTotals)
     journal: StoredFile | None = None
     dormant: Sequence[Block] = ()
+    started_at: Mapping[str, int] = field(default_factory=dict)
+    renamed: Mapping[str, str] = field(default_factory=dict)
+    table_place: TablePlace | None = None
+    service: ServiceTables = field(default_factory=ServiceTables)
 
     @property
     def stored_blocks(self) -> list[Block]:
@@ -143,11 +150,20 @@ class Index:
         return self.table.get(site, SiteSettings())
 
     def totals_of(self, site: str) -> list[Total]:
-        return [] if site in self._odd else totals_of(self.settings_of(site).labels, self.fleet.totals)
+        return [] if site in self._odd else self.settings_of(site).totals(self.fleet.totals)
 
     @cached_property
     def _odd(self) -> set[str]:
         return set(self.odd_steps)
+
+    @cached_property
+    def retired(self) -> frozenset[str]:
+        """The sites that keep their models, but are neither forecast nor watched."""
+        return frozenset(site for site, settings in self.table.items() if settings.is_retired)
+
+    @cached_property
+    def ratings(self) -> Ratings:
+        return ratings_by_site(self.table, self.service.usual_ratings)
 
     def donors(self) -> Donors:
         shapes = model_file.unpacked(self.shapes.read())["shapes"] if self.shapes else np.empty((0, 0))
@@ -178,6 +194,10 @@ class Index:
             "sums": self.totals.described(),
             "journal": self.journal and self.journal.name,
             "dormant": [vars(block) for block in self.dormant],
+            "started_at": self.started_at,
+            "renamed": self.renamed,
+            "table_place": self.table_place and vars(self.table_place),
+            "service": self.service.to_stored(),
         }
         files = {file.name: file for file in [*self.totals.files, *filter(None, [self.shapes, self.journal])]}
         model_file.write_model(folder, StoredModel(fleet_folder.KIND, settings, files=files))
@@ -192,10 +212,7 @@ class Index:
             content=settings["job"],
             fleet=parse(FleetSection, settings["fleet"]).model_copy(update={"totals": tuple(settings["totals"])}),
             in_utc=settings["in_utc"],
-            table={
-                name: SiteSettings(own["data"], tuple(own["stations"]), own["labels"])
-                for name, own in settings["table"].items()
-            },
+            table={name: SiteSettings.from_stored(own) for name, own in settings["table"].items()},
             sites=settings["sites"],
             started=settings["started"],
             odd_steps=settings["odd_steps"],
@@ -215,6 +232,10 @@ class Index:
             totals=StoredTotals.from_described(settings["sums"], found.files),
             journal=found.files.get(settings.get("journal", "")),
             dormant=[block_from_stored(own) for own in settings.get("dormant", ())],
+            started_at=settings.get("started_at", {}),
+            renamed=settings.get("renamed", {}),
+            table_place=settings.get("table_place") and TablePlace(**settings["table_place"]),
+            service=parse(ServiceTables, settings.get("service", {})),
         )
 
 

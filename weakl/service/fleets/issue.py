@@ -4,26 +4,31 @@ from __future__ import annotations
 
 import functools
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from weakl.data.quality.stamps import freshest
+from weakl.data import clock
+from weakl.data.quality.stamps import freshest, late_sites
+from weakl.errors import listing, warn
 from weakl.fleet.settings import SITE
 from weakl.fleet.sums import Sums
 from weakl.fleet.tables import in_fleet_zone
+from weakl.search.worker import describe_fault
 from weakl.service.fleets.block_pool import BlockPool
 from weakl.service.fleets.forecasting import ForecastOptions, Forecasts, Timing, forecast_block, usual_times
 from weakl.service.fleets.index import Index
 from weakl.service.fleets.tasks import BlockTask, SiteReport
 from weakl.service.fleets.totals import TotalsClock
 
+TWINS_WITHIN = 31 * clock.TICKS_PER_DAY
+
 
 @dataclass(frozen=True)
 class Issue:
-    """The tables of days and of totals are empty unless they were asked for. `reports` goes by site."""
+    """The tables of days and of totals are empty unless its `options` call for them. `reports` goes by site."""
 
     forecasts: pd.DataFrame
     days: pd.DataFrame
@@ -31,6 +36,7 @@ class Issue:
     total_days: pd.DataFrame
     reports: dict[str, SiteReport]
     lost_a_file: bool
+    options: ForecastOptions
 
 
 def issue_of(index: Index, pool: BlockPool, tasks: Sequence[BlockTask], options: ForecastOptions, at: object) -> Issue:
@@ -57,7 +63,15 @@ def issue_of(index: Index, pool: BlockPool, tasks: Sequence[BlockTask], options:
         results = []
     forecasts = _stacked([table for result in results for table in result.tables], index)
     days = _stacked([table for result in results for table in result.days], index)
-    totals, total_days = _totals(index, pool, results, options)
+    try:
+        totals, total_days = _totals(index, pool, results, options)
+    except Exception as error:  # Totals that only the archive wants must not cost the sites' forecasts.
+        if options.totals:
+            raise
+        warn(f"The totals could not be worked out, so the archive does without them: {describe_fault(error)}")
+        totals = total_days = pd.DataFrame()
+    if options.needs_totals:
+        _warn_of_twins(index, reports)
     return Issue(
         forecasts,
         days,
@@ -65,7 +79,27 @@ def issue_of(index: Index, pool: BlockPool, tasks: Sequence[BlockTask], options:
         total_days,
         dict(sorted(reports.items())),
         any(result.lost_a_file for result in results),
+        options,
     )
+
+
+def _warn_of_twins(index: Index, reports: Mapping[str, SiteReport]) -> None:
+    """A site that fell silent about when another began may be the same meter under a new name."""
+    newest = {site: own.newest for site, own in reports.items() if own.newest is not None}
+    silent = late_sites(newest)
+    twins = {
+        (site, other)
+        for site, tick in index.started_at.items()
+        if site in newest and site not in silent
+        for other in silent
+        if abs(newest[other] - tick) <= TWINS_WITHIN
+    }
+    if twins:
+        new, old = (listing(sorted(set(sites))) for sites in zip(*twins, strict=True))
+        warn(
+            f"The totals may count a load twice: the new site(s) {new} began about when {old} fell silent. If one is "
+            "the other, say so under `formerly` in the table of sites. If a silent one is gone, mark it `retired`."
+        )
 
 
 def _of_most_sites(results: Sequence[Forecasts]) -> Timing:
@@ -104,6 +138,6 @@ def _totals(
     rows = found.replay.rows.issued == issued[timing.zone] if has_leads else True
     rows = rows & np.isin(found.replay.ticks, issue.ticks)
     kept = found.whole(rows, by_issue=has_leads) if len(issued) > 1 or not has_leads else (found.sites > 0) & rows
-    days = found.days(kept, with_actuals=False) if options.days else None
+    days = found.days(kept, with_actuals=False) if options.days and options.totals else None
     tables = found.table(kept, with_actuals=False), pd.DataFrame() if days is None else days
     return in_fleet_zone(tables[0], index.in_utc), in_fleet_zone(tables[1], index.in_utc)

@@ -12,7 +12,6 @@ from weakl.chain.notices import describe_readings
 from weakl.data import clock
 from weakl.data.cohort_rows import CohortRows
 from weakl.data.quality.screening import describe_suspects
-from weakl.data.quality.stamps import latest_possible
 from weakl.errors import InputError, held_warnings, warn
 from weakl.fitting.borrowing import Donor
 from weakl.fitting.cohort import CohortJob
@@ -30,10 +29,11 @@ from weakl.search.worker import Workspace
 from weakl.service.cohort_model import CohortModel
 from weakl.service.fleets.index import FALLBACK, FULL, YOUNG, Block, Index
 from weakl.service.fleets.tasks import BlockTask, TaskResult
+from weakl.service.guards import future_actuals
 from weakl.service.journal import Entry
 from weakl.service.ledger import Ledger
-from weakl.service.making import model_after
-from weakl.service.new_rows import Reading
+from weakl.service.making import in_place_of, model_after
+from weakl.service.tunings import as_run
 from weakl.storage.location import Location
 
 PATIENCE = 7 * clock.TICKS_PER_DAY
@@ -44,9 +44,10 @@ def rank_of(choice: Choice) -> int:
     return YOUNG if choice.is_young else FULL if choice.is_fitted else FALLBACK
 
 
-def opened_donors(blocks: Mapping[str, Block], models: Location) -> list[Donor]:
-    """The sites that lend, given the block of each."""
+def opened_donors(blocks: Mapping[str, Block], models: Location, for_backtest: bool) -> list[Donor]:
+    """The sites that lend, given the block of each. A backtest must not see what a later retune has learnt."""
     found = {site: block.only([site]).opened(models) for site, block in blocks.items()}
+    found = {site: as_run(model) if for_backtest else model for site, model in found.items()}
     return [Donor(site, model.spec, model.rows) for site, model in found.items()]
 
 
@@ -70,8 +71,8 @@ def started(
         first, names = surveys[places[0]], [surveys[number].site for number in places]
         strays = (surveys[number].strays for number in places)
         result.tell(names, [[*first.warnings, *(() if own is None else describe_suspects(own))] for own in strays])
-        latest = latest_possible(task.since + 2 * LATE_DAYS * clock.TICKS_PER_DAY, rows.times.tz)
-        is_early = (~np.isnan(rows.loads[places])).any(axis=0) & (rows.ticks > latest)
+        fleets_newest = task.since + 2 * LATE_DAYS * clock.TICKS_PER_DAY
+        is_early = future_actuals(rows, fleets_newest)[places].any(axis=0)
         if is_early.any() and not (entry and entry.trust):
             result.fail(names, f"it has a reading of {rows.times[is_early][0]}, in the future. Check its dates.", True)
             continue
@@ -122,24 +123,17 @@ def promotions(
 
 def fallback_again(task: BlockTask, model: CohortModel) -> CohortModel:
     """The fallback from which one site's model was fitted, on the same ledger."""
-    ledger = dataclasses.replace(model.ledger, columns=None)
-    rows, kind = ledger.rows(), _kind_of(task, model)
+    rows, kind = dataclasses.replace(model.ledger, columns=None).rows(), kind_of(task, model)
     assert rows is not None
     surveyor = Surveyor(content=task.content, fleet=task.fleet, table={})
     (survey,) = surveyor.of_rows(kind.job(task.content), kind, model.names, rows, is_fitted=False)
     found = _modelled(task, task.content, survey, status.fallback(status.SHORT, ""), model.names, rows, None)
-    return _in_place_of(model, found, ledger)
+    return in_place_of(model, found)
 
 
-def _kind_of(task: BlockTask, model: CohortModel) -> SiteKind:
+def kind_of(task: BlockTask, model: CohortModel) -> SiteKind:
     settings, joined = task.table.get(model.names[0], SiteSettings()), (True,) * len(task.content["data"]["join"])
     return SiteKind(data=settings.data, stations=settings.stations, joined=joined, step=str(model.layout.step))
-
-
-def _in_place_of(old: CohortModel, new: CohortModel, ledger: Ledger) -> CohortModel:
-    """A site's new model goes on with its ledger, and reads its files as before."""
-    reading = Reading(old.reading.source, old.reading.detected_format, new.reading.request)
-    return dataclasses.replace(new, reading=reading, ledger=ledger, journal=old.journal)
 
 
 def _fitted(
@@ -149,7 +143,7 @@ def _fitted(
     start, end = job.job.periods.test
     last = clock.wall_clock(rows.times[~np.isnan(rows.loads[0])])[-1]
     content = job.changed(periods={"test": (start, max(end, f"{last + clock.DAY:%Y-%m-%d}"))}).content
-    kind, refusals = _kind_of(task, fallback), []
+    kind, refusals = kind_of(task, fallback), []
     with held_warnings():  # They would speak of a backtest that nobody asked for.
         (survey,) = Surveyor(content=content, fleet=task.fleet, table={}).of_rows(kind.job(content), kind, [site], rows)
         for choice in (choice for choice in survey.choices if choice.is_fitted):
@@ -158,10 +152,7 @@ def _fitted(
             except InputError as error:
                 refusals.append(str(error))
                 continue
-            read = (*model.recent.frame, *(() if model.recent.vintages is None else model.recent.vintages))
-            return [
-                (_in_place_of(fallback, model, dataclasses.replace(fallback.ledger, columns=read)), rank_of(choice))
-            ]
+            return [(in_place_of(fallback, model), rank_of(choice))]
     refusal = refusals[-1] if refusals else "its readings end before the job's test period"
     warn(f"It keeps its fallback for another week: {refusal}")
     return []
@@ -177,26 +168,39 @@ def _modelled(
     workspace: Workspace | None,
 ) -> CohortModel:
     assert survey.newest is not None
-    since = settled_until(survey.newest)
+    donors = donors_for(task, survey, choice)
+    if donors:
+        content = SiteJob(content).grown(donor_train_days(donors), survey.kind.step).content
+    cohort = cohort_job(task, content, survey.kind, choice, survey.newest)
+    _, plan = cohort.plan(rows)
+    _, replay = cohort.backtest(plan, InProcess(workspace) if workspace else None, donors=donors)
+    return model_after(plan, replay, names, survey.detected_format)
+
+
+def cohort_job(task: BlockTask, content: Content, kind: SiteKind, choice: Choice, newest: int) -> CohortJob:
+    """For sites in service, whose newest actual has this tick."""
+    since = settled_until(newest)
     fleet = InFleet(
-        end=survey.newest + 1,
+        end=newest + 1,
         settled_until=since if task.since == clock.BEGINNING else min(since, task.since),
         ceiling=task.ceiling,
     )
-    cohort = CohortJob(
-        content=content,
-        kind=survey.kind,
-        choice=choice,
-        fleet=fleet,
-        cohorts=task.fleet.cohorts,
-        most_configs=MOST_CONFIGS,
+    return CohortJob(
+        content=content, kind=kind, choice=choice, fleet=fleet, cohorts=task.fleet.cohorts, most_configs=MOST_CONFIGS
     )
-    _, plan = cohort.plan(rows)
-    donors = []
-    if choice.status == status.BORROWED:
-        index = Index.read(task.models)
-        nearest = index.donors().nearest(survey.young_shape, donor_kind(survey.kind.step, survey.kind.empty))
-        serving = index.serving(task.models)
-        donors = opened_donors({site: serving[site] for site in nearest if site in serving}, task.models)
-    _, replay = cohort.backtest(plan, InProcess(workspace) if workspace else None, donors=donors)
-    return model_after(plan, replay, names, survey.detected_format)
+
+
+def donors_for(task: BlockTask, survey: Survey, choice: Choice) -> list[Donor]:
+    """The sites that a young one borrows from, the nearest first."""
+    if choice.status != status.BORROWED:
+        return []
+    index = Index.read(task.models)
+    nearest = index.donors().nearest(survey.young_shape, donor_kind(survey.kind.step, survey.kind.empty))
+    serving, names = index.serving(task.models), (index.renamed.get(site, site) for site in nearest)
+    return opened_donors({site: serving[site] for site in names if site in serving}, task.models, for_backtest=False)
+
+
+def donor_train_days(donors: Sequence[Donor]) -> float:
+    """A borrower takes the nearest donor's terms, so it needs the features that a retune has given that one."""
+    start, end = donors[0].spec.periods.train if donors else (0, 0)
+    return round((end - start) / clock.TICKS_PER_DAY)

@@ -13,6 +13,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from weakl.chain.days import Ratings
 from weakl.chain.replay import Replay
 from weakl.data import clock
 from weakl.errors import InputError, held_warnings
@@ -44,6 +45,7 @@ class BlockTask:
     share: Share
     table: Mapping[str, SiteSettings]
     totals: Mapping[str, Sequence[Total]]
+    ratings: Ratings
     content: Content
     fleet: FleetSection
     usual: FleetFormat | None

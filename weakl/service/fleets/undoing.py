@@ -1,23 +1,28 @@
-"""An undo's task: give a block the model that its surviving batches make."""
+"""A fleet's undo: each block gets the model that its surviving batches make."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from weakl.chain.history import settled_until
-from weakl.errors import InputError
+from weakl.errors import InputError, listing
 from weakl.search.worker import Workspace
 from weakl.service.cohort_model import CohortModel
+from weakl.service.fleets import leftovers
+from weakl.service.fleets.block_pool import BlockPool
 from weakl.service.fleets.index import FALLBACK, Block
 from weakl.service.fleets.starting import fallback_again, promotions
+from weakl.service.fleets.state import FleetState, problems_of, refuse_failures, reports_of
 from weakl.service.fleets.tasks import BlockTask
 from weakl.service.fleets.updating import Updated, note_actuals, own_folder, stored_blocks
-from weakl.service.journal import Journal
+from weakl.service.journal import Entry, Journal
 from weakl.service.ledger import Ledger
+from weakl.service.tunings import on_ledger, standing_tuning
 from weakl.storage.fleet_folder import morning_block_name
 
 
@@ -28,8 +33,31 @@ class Undone(Updated):
     dormant: list[Block] = field(default_factory=list)
 
 
-def undo_block(task: BlockTask, workspace: Workspace, *, undone: frozenset[int], is_dormant: bool = False) -> Undone:
-    """`undone` are the numbers of all the fleet's updates that do not count."""
+def undo(state: FleetState, pool: BlockPool, entry: Entry) -> None:
+    """Rebuild the blocks that have rows of the entry that is undone. Unless all can be, nothing is committed."""
+    undone, index = state.journal.with_entry(entry).undone_batches, state.index
+
+    def undone_in(tasks: Sequence[BlockTask], is_dormant: bool) -> list[Undone]:
+        found = pool.results(functools.partial(_undo_block, undone=undone, is_dormant=is_dormant), tasks, Undone)
+        if refused := [own.problem for own in reports_of(found).values() if own.problem and own.is_refusal]:
+            raise InputError(f"nothing was undone: {listing(problems_of(found))}: {refused[0]}")
+        refuse_failures(found, "nothing was undone")
+        return found
+
+    with leftovers.marked(state.folder, index):
+        woken = undone_in(state.tasks(index.dormant), is_dormant=True)
+        if twice := [site for site in reports_of(woken) if site in state.serving or site in index.renamed]:
+            raise InputError(f"a later update or run has started {listing(twice)} again. Give `update` the file.")
+        results = [*woken, *undone_in(state.tasks(), is_dormant=False)]
+        asleep = [block for result in results for block in result.dormant]
+        dormant = [block for block, own in zip(index.dormant, woken, strict=True) if not own.blocks]
+        after = state.after(results, {site for block in asleep for site in block.sites})
+        entry = entry.with_counts([own.changed for own in reports_of(results).values()])
+        state.commit(after.with_index(dormant=[*dormant, *asleep]).with_entry(pool, results, entry))
+
+
+def _undo_block(task: BlockTask, workspace: Workspace, *, undone: frozenset[int], is_dormant: bool = False) -> Undone:
+    """`undone` are the numbers of all the fleet's entries that do not count."""
     result = Undone()
     assert task.block
     with result.about(task.sites), own_folder(task):
@@ -70,8 +98,14 @@ def _rebuilt(
 ) -> Iterator[tuple[CohortModel, int]]:
     """With their ranks. A fallback takes the updates from `first` on in turn, to be fitted when that was due."""
     assert task.block
+    tuning = standing_tuning(model, ledger)
+    if tuning and tuning.number != model.tuned_by:  # While it was not in use, it has followed no undo.
+        model, first = on_ledger(model, ledger), min(first, *ledger.undone, ledger.last)
     if model.spec.forms and (model.fitted_at is None or model.fitted_at < first):
-        yield model.with_ledger(ledger), task.block.rank
+        yield (
+            on_ledger(model, dataclasses.replace(model.ledger, undone=ledger.undone)),
+            tuning.rank if tuning else task.block.rank,
+        )
         return
     fallback = fallback_again(task, model) if model.spec.forms else model
     left: CohortModel | None = dataclasses.replace(fallback, tried=None)

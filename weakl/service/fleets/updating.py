@@ -14,6 +14,7 @@ from weakl.service.fleets.index import FALLBACK, Block
 from weakl.service.fleets.starting import promotions, started
 from weakl.service.fleets.tasks import BlockTask, TaskResult, last_actuals, merges, read_parts
 from weakl.service.journal import Entry
+from weakl.service.rewriting import with_final_updates
 from weakl.storage.fleet_folder import morning_block_name
 from weakl.storage.model_file import sole_writer, write_model
 
@@ -65,6 +66,17 @@ def settle_block(task: BlockTask, workspace: Workspace, *, since: int) -> Update
         result.totals_gain(sums, model)
         if settled is not model:
             result.blocks += stored_blocks(task, settled, task.block.rank)
+    return result
+
+
+def finalise_block(task: BlockTask, workspace: Workspace, *, last: int) -> Updated:
+    """Make the entries up to a number final. A site that has updates of its own is left to its user."""
+    result = Updated()
+    assert task.block
+    with result.about(task.sites), own_folder(task):
+        model = task.block.opened(task.models)
+        if not model.journal and (final := with_final_updates(model, last)) is not model:
+            result.blocks += stored_blocks(task, final, task.block.rank)
     return result
 
 

@@ -1,0 +1,138 @@
+"""An update reads the table of sites again."""
+
+import shutil
+
+import pandas as pd
+import pytest
+
+import weakl
+from tests.fleet.fleets import in_order, job, run
+from tests.fleet.service import END, Service, days
+
+pytestmark = [pytest.mark.usefixtures("no_processes"), pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
+
+NAMES = ["east", "north", "south"]
+TABLE = "site,district\neast,a\nnorth,a\nsouth,b\n"
+
+
+def fleet_with(folder, table, data):
+    folder.mkdir(exist_ok=True)
+    (folder / "sites.csv").write_text(table)
+    keys = {"cohorts": True, "sites": str(folder / "sites.csv"), "totals": ["district"]}
+    run(job(fleet=keys, data={"ahead": "2d"}), folder / "run", data, overwrite=True)
+    return Service(folder / "run")
+
+
+@pytest.fixture(scope="module")
+def project(tmp_path_factory, no_processes):
+    return fleet_with(tmp_path_factory.mktemp("project"), TABLE, days(0, END, NAMES)).folder.parent
+
+
+@pytest.fixture
+def listed(project, tmp_path):
+    return Service(shutil.copytree(project, tmp_path / "project") / "run")
+
+
+def edit(service, text):
+    (service.folder.parent / "sites.csv").write_text(text)
+
+
+def totals(service, names=NAMES):
+    return service.model.forecast_totals(days(END, 210, names).drop(columns="load"))
+
+
+@pytest.mark.parametrize(
+    ("table", "said"),
+    [
+        (TABLE.replace("east,a", "east,c"), "in other totals: east"),
+        ("site,district,retired\neast,a,2021-05-01\nnorth,a,2199-01-01\nsouth,b,no\n", "are now retired: east\\."),
+    ],
+)
+def test_the_totals_become_those_of_a_fleet_that_always_had_that_table(listed, tmp_path, table, said):
+    expected = fleet_with(tmp_path / "expected", table, days(0, END, NAMES))
+    edit(listed, table)
+    before = listed.files()
+    listed.model.update(days(END, END + 1, NAMES), dry_run=True)
+    assert listed.files() == before
+    with pytest.warns(weakl.WeaklWarning, match=said):
+        listed.update(days(END, END + 1, NAMES))
+    expected.update(days(END, END + 1, NAMES))
+    pd.testing.assert_frame_equal(totals(listed), totals(expected), rtol=1e-7)
+
+
+def test_a_retired_site_is_not_forecast_or_late_and_comes_back_with_its_rows(listed, project, tmp_path):
+    expected = Service(shutil.copytree(project, tmp_path / "expected") / "run")
+    edit(listed, "site,district,retired\neast,a,yes\nnorth,a,\nsouth,b,\n")
+    for service in (listed, expected):
+        service.update(days(END, END + 2, NAMES))
+        change = service.model._update(
+            days(END + 2, END + 20), join=(), sites=(), trust=False, dry_run=False, table=None, workers=1
+        )
+        assert change.late == ["east"] * (service is expected)
+    assert listed.model.sites == listed.model.forecast()["site"].unique().tolist() == ["north", "south"]
+    edit(listed, TABLE)
+    assert "The table of sites was read." in listed.command("update", "--table", listed.folder.parent / "sites.csv")
+    pd.testing.assert_frame_equal(totals(listed), totals(expected), rtol=1e-7)
+
+
+@pytest.mark.parametrize("days_unnoticed", [0, 3, 30])
+def test_a_renamed_site_goes_on_with_its_history_and_is_counted_once(listed, project, tmp_path, days_unnoticed):
+    def renamed(rows):
+        return rows.replace({"site": {"east": "orient"}})
+
+    expected, middle = Service(shutil.copytree(project, tmp_path / "expected") / "run"), END + days_unnoticed
+    for first in range(END, middle, 3):
+        listed.update(renamed(days(first, first + 3, NAMES)))
+    if days_unnoticed:
+        with pytest.warns(weakl.WeaklWarning, match="may count a load twice: .* orient began about when east fell"):
+            totals(listed, ["north"])
+    edit(listed, "site,district,formerly\norient,a,east\nnorth,a,\nsouth,b,\n")
+    listed.update(renamed(days(middle, middle + 1, NAMES)))
+    edit(listed, TABLE.replace("east", "orient"))
+    last = listed.update(days(middle + 1, middle + 2, NAMES))  # Its former name still reaches it.
+    expected.update(days(END, middle + 1, NAMES))
+    expected.update(days(middle + 1, middle + 2, NAMES))
+    for _ in range(2):
+        weather = days(END, 210, NAMES).drop(columns="load")
+        ours, theirs = (service.model.forecast(weather) for service in (listed, expected))
+        pd.testing.assert_frame_equal(in_order(ours), in_order(renamed(theirs)), rtol=1e-7)
+        pd.testing.assert_frame_equal(totals(listed), totals(expected), rtol=1e-7)
+        listed.undo(last)
+        expected.undo()
+        last = None
+
+
+def test_a_run_joins_the_rows_and_the_updates_of_both_names(listed):
+    listed.update(days(END, END + 5, NAMES))
+    history = days(0, END, NAMES)
+    history.loc[(history["site"] == "east") & (history["time"] > "2021-04-01"), "site"] = "orient"
+    fleet_with(listed.folder.parent, "site,district,formerly\norient,a,east\nnorth,a,\nsouth,b,\n", history)
+    assert listed.model.sites == ["north", "orient", "south"]
+    assert listed.model.site("orient")._model.rows.loads[0].tolist() == days(0, END + 5, ["east"])["load"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("table", "said"),
+    [
+        ("name\n", "stays as it was last read: .*no column `site`"),
+        ("site,district,formerly\neast,a,north\nnorth,a,\n", "`north` has a row, and is a former name too"),
+        ("site,district,country\neast,a,FR\nnorth,a,\nsouth,b,\n", "east another clock, calendar or stations"),
+        ("site,district,retired\neast,a,soon\nnorth,a,\nsouth,b,\n", "line 2: `retired` is .soon., so the site stays"),
+    ],
+)
+def test_a_slip_in_the_table_costs_no_rows_and_changes_no_total(listed, table, said):
+    edit(listed, table)
+    with pytest.warns(weakl.WeaklWarning, match=said):
+        assert listed.update(days(END, END + 1, NAMES)) == 1
+    assert totals(listed).groupby("name")["sites"].max().to_dict() == {"a": 2, "all": 3, "b": 1}
+
+
+def test_a_table_that_has_moved_is_missed_and_then_remembered(tmp_path):
+    service, moved = fleet_with(tmp_path, TABLE, days(0, END, NAMES)), tmp_path / "moved.csv"
+    (tmp_path / "sites.csv").rename(moved)
+    with pytest.warns(weakl.WeaklWarning, match="sites.csv is not there.*--table"):
+        service.update(days(END, END + 1, NAMES))
+    service.update(days(END + 1, END + 2, NAMES), table=moved)
+    moved.write_text(TABLE + "west,b\n")
+    service.update(days(END + 2, END + 3, [*NAMES, "west"]))
+    assert totals(service).groupby("name")["sites"].max()["b"] == 2

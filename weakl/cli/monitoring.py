@@ -1,0 +1,73 @@
+"""The command that says how the issued forecasts have done."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import typer
+from typer import Option
+
+from weakl.cli.flags import AsJson, ModelPath, Processes, print_json
+from weakl.cli.mornings import is_fleet
+
+PAGE = "monitor.html"
+NEEDS_A_LOOK = 3
+"""The exit status if there is any alert."""
+MOST_ROWS, MOST_WEEKS = 10, 4
+
+
+def monitor(
+    model: ModelPath,
+    last: Annotated[
+        str | None, Option(metavar="DURATION", help="Score only the latest issues, such as 91d. By default, all.")
+    ] = None,
+    out: Annotated[str | None, Option(metavar="FILE", help=f"The page. By default, MODEL/{PAGE}.")] = None,
+    workers: Processes = None,
+    as_json: AsJson = False,
+) -> None:
+    """Score the forecasts that were issued, and write the operator's page. Exits with 3 if a site needs a look."""
+    from weakl.cli.display import Terminal
+    from weakl.errors import InputError, warn
+    from weakl.service.fleet import Fleet
+    from weakl.service.loading import load_forecaster
+    from weakl.storage.location import Location
+
+    if out and not out.lower().endswith((".html", ".htm")):
+        raise InputError(f"--out {out}: end the name with .html.")
+    folder = Location.of(model)
+    page: Location | None = Location.of(out) if out else folder / PAGE
+    with Terminal().watching() as warned:
+        if is_fleet(model, {"--workers": workers}):
+            found = Fleet(model).monitor(last, workers=workers)
+        else:
+            found = load_forecaster(model).monitor(last)
+        try:
+            assert page
+            found.save_page(page, (folder.parent if folder.name == "model" else folder).name, list(warned))
+        except OSError as error:
+            if out:
+                raise
+            warn(f"{page} cannot be written ({error.strerror}). Give the page another place with --out.")
+            page = None
+    described = found.described() | {"warnings": warned, "page": page and str(page)}
+    if as_json:
+        print_json(described)
+    else:
+        _print(described)
+    if described["alerts"]:
+        raise typer.Exit(NEEDS_A_LOOK)
+
+
+def _print(found: Mapping[str, Any]) -> None:
+    from weakl.cli.printing import print_lines, print_table
+    from weakl.report import monitor as tables
+    from weakl.service.monitor.monitoring import NOTABLE_RISK
+
+    if found["issued"]["rows"]:
+        weeks = tables.error_rows(found["by_week"][-MOST_WEEKS:], "week", "Week of")
+        print_table([*weeks, *tables.error_rows([found["issued"]], None, "")[1:]])
+    if at_risk := sum(own["probability"] >= NOTABLE_RISK for own in found["risks"]):
+        print_table(tables.risk_rows(found, min(at_risk, MOST_ROWS)))
+    if found["alerts"]:
+        print_table(tables.alert_rows(found, MOST_ROWS))
+    more = ["For all of them, see the page or add --json."] if max(at_risk, len(found["alerts"])) > MOST_ROWS else []
+    print_lines([tables.headline(found), *more, *([f"Page: {found['page']}"] if found["page"] else [])])
