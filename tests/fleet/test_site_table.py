@@ -134,5 +134,5 @@ def test_a_table_that_has_moved_is_missed_and_then_remembered(tmp_path):
         service.update(days(END, END + 1, NAMES))
     service.update(days(END + 1, END + 2, NAMES), table=moved)
     moved.write_text(TABLE + "west,b\n")
-    service.update(days(END + 2, END + 3, [*NAMES, "west"]))
+    service.update(days(END + 2, END + 3, [*NAMES, "west"]), workers=1)
     assert totals(service).groupby("name")["sites"].max()["b"] == 2

@@ -11,6 +11,7 @@ from weakl.chain.weather import wild_vintages
 from weakl.data import clock
 from weakl.data.availability import length
 from weakl.data.cohort_rows import CohortRows, MergedRows
+from weakl.data.columns import any_site
 from weakl.data.quality.screening import describe_suspects, stray_readings
 from weakl.data.quality.stamps import is_in_the_future, latest_possible, leaps_ahead, stray_stamps
 from weakl.data.reading.source import delay
@@ -62,7 +63,7 @@ def _without_future_actuals(new: CohortRows, newest: int, are_kept: bool) -> Coh
     times = new.times[is_early.any(axis=0)]
     warn(f"Actuals from {times.min()} to {times.max()} lie in the future, so they were held back. {_REMEDY}")
     new = dataclasses.replace(new, loads=np.where(is_early, np.nan, new.loads))
-    return new[~is_early.all(axis=0)] if are_kept else new
+    return new[any_site(~is_early)] if are_kept else new
 
 
 def _without_future_vintages(new: CohortRows, issued: pd.DataFrame, model: CohortModel, latest: int) -> CohortRows:

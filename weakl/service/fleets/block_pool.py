@@ -70,7 +70,7 @@ class BlockPool:
 @contextlib.contextmanager
 def block_pool(blocks: int, workers: int | None, is_slow: bool = False) -> Iterator[BlockPool]:
     """A task that `is_slow` is worth a process by itself."""
-    most = workers and min(workers, blocks)
+    most = workers and min(workers, max(blocks, 1))
     with (
         local_tasks(blocks if is_slow else blocks // BLOCKS_WORTH_A_PROCESS, most) as each,
         tempfile.TemporaryFile() as spill,
