@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 import weakl
 from tests.fleet.fleets import in_order, job, long, site
 from weakl.cli.commands import app
+from weakl.data.quality import stamps
 from weakl.storage.location import Location
 
 END = 130
@@ -98,3 +99,9 @@ def killed_at(count):
     with pytest.MonkeyPatch.context() as patch, contextlib.suppress(KilledError):
         patch.setattr(Location, "_change", dying)
         yield
+
+
+def later_by(monkeypatch, count):
+    """The machine's clock moves on by so many days."""
+    now = stamps.now()
+    monkeypatch.setattr(stamps, "now", lambda: now + count * 86_400 * 10**6)

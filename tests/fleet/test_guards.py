@@ -85,3 +85,31 @@ def test_an_undo_takes_a_vintage_out(with_vintages, tmp_path):
     assert not used.model.forecast().equals(with_vintages.model.forecast())
     used.undo()
     pd.testing.assert_frame_equal(used.model.forecast(), with_vintages.model.forecast(), rtol=1e-8)
+
+
+def test_a_weather_file_in_another_unit_moves_no_issue(with_vintages, tmp_path):
+    used = with_vintages.copy(tmp_path / "used")
+    issued = vintages(site("north", last=END + 6), TODAY + pd.Timedelta(days=2))
+    issued.eval("temperature = temperature + 273.15").to_csv(tmp_path / "kelvin.csv", index=False)
+    with pytest.warns(weakl.WeaklWarning, match="far outside all that was observed"):
+        assert used.change(lambda model: model.update(join=tmp_path / "kelvin.csv")) is None
+
+
+def test_a_site_that_takes_the_fleet_weeks_ahead_is_named(fleet, recwarn):
+    names = ["north", "south", "west"]
+    fleet.update(days(END - 9, END + 9, names))
+    fleet.update(days(END + 9, END + 19, names))
+    assert not [own for own in recwarn if "beyond those" in str(own.message)]
+    with pytest.warns(weakl.WeaklWarning, match="actuals of north lie 21 days beyond those of most sites"):
+        fleet.update(days(END + 39, END + 40, ["north"]))
+
+
+def test_saving_a_model_over_updates_that_it_lacks_keeps_those(fresh_series, tmp_path):
+    used = fresh_series.copy(tmp_path / "used")
+    stale = used.model
+    used.update(days(END, END + 7))
+    stale.update(used.own(days(END, END + 1)))
+    with pytest.warns(weakl.WeaklWarning, match="had the updates 1, which this model lacks"):
+        stale.save(used.folder / "model")
+    (aside,) = (used.folder / "model" / "replaced").iterdir()
+    assert weakl.load_model(aside).last_actual == days(END, END + 7)["time"].max()

@@ -9,7 +9,8 @@ import pytest
 
 import weakl
 from tests.fleet.fleets import job, run
-from tests.fleet.service import END, Service, days
+from tests.fleet.service import END, Service, days, later_by
+from weakl.data.quality import stamps
 from weakl.service.monitor.actuals import Actuals
 from weakl.service.monitor.alerts import alerts
 from weakl.service.monitor.scores import Scores
@@ -172,7 +173,7 @@ def alerts_of(errors, naive=10.0):
     scores = Scores(Actuals(names, times.asi8, loads, np.full(sites, times.asi8[-1]), np.ones((sites, 1))), "1d", None)
     table = pd.DataFrame({"time": np.tile(times, sites), "forecast": (loads + errors).ravel()})
     scores.add(0, np.repeat(np.arange(sites), count), table)
-    return alerts(scores, times.asi8[-1], None)["site"].tolist()
+    return alerts(scores, times.asi8[-1], None, {})["site"].tolist()
 
 
 @pytest.mark.parametrize(
@@ -194,3 +195,25 @@ def test_a_site_is_bad_after_a_bad_day_or_week_and_while_it_loses_to_the_naive_f
     errors = np.ones((6, 80))
     errors[1:, -days_bad:], errors[0, -days_bad:] = others, error
     assert ("0" in alerts_of(errors, naive)) == named
+
+
+def test_a_feed_that_has_died_is_silent_by_the_clock_unless_it_is_a_simulations(archiving, monkeypatch):
+    archiving.model.forecast()
+    assert archiving.model.monitor().alerts.empty
+    monkeypatch.setattr(stamps, "now", lambda: pd.Timestamp("2021-05-12 07:00").value // 1000)
+    archiving.update(days(END, END + 1))
+    archiving.model.forecast()
+    later_by(monkeypatch, 1)
+    assert archiving.model.monitor().alerts.empty
+    later_by(monkeypatch, 3)
+    assert set(archiving.model.monitor().alerts["kind"]) == {"silent"}
+
+
+def test_a_model_that_does_not_open_is_an_alert(fleet):
+    fleet.run(days(0, END), archive={})
+    fleet.update(days(END - 2, END, ["new"]))
+    fleet.model.forecast()
+    next((fleet.folder / "model" / "blocks").glob("new-*/state-*")).unlink()
+    found = fleet.model.monitor()
+    assert (found.alerts["site"].tolist(), found.by_site["site"].tolist()) == (["new"], ["north", "south"])
+    found.save_page(fleet.folder / "page.html")

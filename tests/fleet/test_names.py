@@ -103,3 +103,9 @@ def test_two_columns_for_one_site_are_refused(tmp_path):
     fleet = run(JOB | {"fleet": {"columns": ["*7", "M*"]}}, tmp_path, as_wide(days(0, 140), None, {})).model
     with pytest.raises(weakl.InputError, match="`007` and `7` are both the site `007`"):
         fleet.update(as_wide(days(140, 141), None, {}).assign(**{"7": 1.0}))
+
+
+def test_a_respelt_column_need_not_match_the_pattern(tmp_path):
+    fleet = run(JOB | {"fleet": {"columns": ["*7", "M*"]}}, tmp_path, as_wide(days(0, 140), None, {})).model
+    rows = as_wide(days(140, 141), None, {})
+    assert fleet.update(rows.rename(columns=str.lower))["changed"].tolist() == [2, 2]

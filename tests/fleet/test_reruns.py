@@ -79,3 +79,31 @@ def test_a_started_site_joins_its_cohort_stays_while_it_lives_and_goes_once_it_i
     blocks = Index.read(Location.of(fleet.folder / "model")).blocks
     assert sorted(block.sites for block in blocks) == [("found", "north", "south"), ("new",)]
     assert fleet.model.site("found").last_actual == days(END, END + 32)["time"].max()
+
+
+def test_a_run_on_the_right_values_mends_one_on_wrong_ones(used):
+    used.update(days(END, END + 2))
+    wrong = pd.concat([days(0, END + 1), days(END + 1, END + 2).eval("load = 1.3 * load")])
+    for data, terms in ((wrong, {}), (wrong, OTHER_TERMS), (days(0, END + 2), {})):
+        used.run(data, terms=terms)
+        assert loads(used, END, END + 2) == data.query("site == 'north'")["load"].tolist()[-4:]
+
+
+def test_zeros_do_not_hide_another_unit(used):
+    def solar(first, last):
+        return days(first, last).eval("load = load * (time.dt.hour == 12)")
+
+    used.run(solar(0, END), terms=OTHER_TERMS)
+    used.update(solar(END, END + 2))
+    with pytest.warns(weakl.WeaklWarning, match="The data is not that of the earlier model"):
+        used.run(solar(0, END).eval("load = load / 1000"))
+
+
+def test_a_retune_that_a_run_has_replaced_cannot_be_undone(used, recwarn):
+    used.update(days(END, 200))
+    used.retune()
+    used.run(days(0, END + 1))
+    with pytest.raises(weakl.InputError, match="a later run has replaced all that 2 did"):
+        used.undo(2)
+    used.undo(1)
+    assert not [warning for warning in recwarn if "retune 2" in str(warning.message)]

@@ -9,9 +9,8 @@ import pytest
 
 import weakl
 from tests.fleet.fleets import in_order, run
-from tests.fleet.service import END, Service, assert_same, days, killed_at
+from tests.fleet.service import END, Service, assert_same, days, killed_at, later_by
 from tests.support import cli
-from weakl.data.quality import stamps
 from weakl.service import retuning
 
 pytestmark = [pytest.mark.usefixtures("no_processes"), pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
@@ -136,11 +135,6 @@ def test_a_default_model_gains_the_terms_of_its_longer_history_and_keeps_the_use
     assert found["new_terms"] > 3
 
 
-def later_by(monkeypatch, count):
-    now = stamps.now()
-    monkeypatch.setattr(stamps, "now", lambda: now + count * 86_400 * 10**6)
-
-
 def test_old_updates_become_final_without_changing_the_model(fresh, used, tmp_path, monkeypatch):
     used.run(days(0, END), history={"updates": "30d"})
     expected = fresh.copy(tmp_path / "expected")
@@ -154,7 +148,7 @@ def test_old_updates_become_final_without_changing_the_model(fresh, used, tmp_pa
         service.update(days(END + 9, END + 10))
     assert used.model.history()["is_final"].tolist() == [True] * 4 + [False]
     stored = pd.concat(pd.read_parquet(file) for file in (used.folder / "model").rglob("rows-*.parquet"))
-    assert stored["weakl_update"].value_counts().to_dict() == {0: 2 * END, 3: 18, 5: 2}
+    assert stored["weakl_update"].value_counts().to_dict() == {0: 2 * END, 2: 18, 5: 2}
     assert_same(used, expected)
     with pytest.raises(weakl.InputError, match="is final"):
         used.undo(2)
@@ -192,3 +186,35 @@ def test_rows_beyond_the_limit_go_with_a_retune_and_are_deleted_once_that_is_fin
     used.update(days(200, 201))
     assert first_stored() == pd.Timestamp("2021-02-20")
     assert_same(used, expected)
+
+
+@pytest.mark.parametrize("is_apart", [False, True])
+def test_what_was_undone_stays_out_once_it_is_final(fleet, tmp_path, monkeypatch, is_apart):
+    fleet.run(days(0, END), history={"updates": "30d"})
+    if is_apart:
+        model = weakl.load_model(folder := fleet.model.site_folder("north"))
+        model.update(days(END - 1, END, ["north"]).eval("load = 1.01 * load").drop(columns="site"))
+        model.save(folder)
+    expected = fleet.copy(tmp_path / "expected")
+    fleet.update(days(END - 3, END, ["north", "typo"]).eval("load = 1.2 * load"))
+    fleet.undo()
+    later_by(monkeypatch, 20)
+    fleet.update(days(END, END + 1))
+    fleet.undo()
+    later_by(monkeypatch, 20)
+    for service in (fleet, expected):
+        service.update(days(END, END + 2))
+        service.update(days(END + 2, END + 3))
+        service.undo()
+    assert fleet.model.history()["is_final"].sum() == 2
+    assert_same(fleet, expected)
+
+
+def test_a_refused_undo_changes_no_site_that_is_stored_apart(fleet):
+    fleet.model.site_folder("north")
+    fleet.update(days(END, END + 3, ["north", "lone"]))
+    fleet.model.site_folder("lone")
+    before = fleet.model.site("north").last_actual
+    with pytest.raises(weakl.InputError, match="nothing was undone: lone"):
+        fleet.undo()
+    assert fleet.model.site("north").last_actual == before

@@ -15,11 +15,11 @@ NAMES = ["east", "north", "south"]
 TABLE = "site,district\neast,a\nnorth,a\nsouth,b\n"
 
 
-def fleet_with(folder, table, data):
+def fleet_with(folder, table, data, **tables):
     folder.mkdir(exist_ok=True)
     (folder / "sites.csv").write_text(table)
     keys = {"cohorts": True, "sites": str(folder / "sites.csv"), "totals": ["district"]}
-    run(job(fleet=keys, data={"ahead": "2d"}), folder / "run", data, overwrite=True)
+    run(job(fleet=keys, data={"ahead": "2d"}, **tables), folder / "run", data, overwrite=True)
     return Service(folder / "run")
 
 
@@ -136,3 +136,45 @@ def test_a_table_that_has_moved_is_missed_and_then_remembered(tmp_path):
     moved.write_text(TABLE + "west,b\n")
     service.update(days(END + 2, END + 3, [*NAMES, "west"]), workers=1)
     assert totals(service).groupby("name")["sites"].max()["b"] == 2
+
+
+RENAMED = "site,district,formerly\norient,a,east\nnorth,a,\nsouth,b,\n"
+
+
+def readings(service, site):
+    return service.model.site(site)._model.rows.loads[0].tolist()
+
+
+def test_two_meters_are_not_made_one(listed):
+    edit(listed, "site,district,formerly\nnorth,a,east\nsouth,b,\n")
+    with pytest.warns(weakl.WeaklWarning, match="stays as it was last read.*they are two meters"):
+        listed.update(days(END, END + 1, NAMES))
+    assert [readings(listed, site) for site in NAMES] == [days(0, END + 1, [site])["load"].tolist() for site in NAMES]
+
+
+@pytest.mark.parametrize("is_apart", [False, True])
+def test_the_earlier_table_takes_a_rename_back(listed, is_apart):
+    if is_apart:
+        listed.model.site_folder("east")
+    for day, table in enumerate([RENAMED, TABLE, TABLE]):
+        edit(listed, table)
+        listed.update(days(END + day, END + day + 1, NAMES))
+    assert listed.model.sites == NAMES
+    assert readings(listed, "east") == days(0, END + 3, ["east"])["load"].tolist()
+
+
+def test_a_run_takes_up_renames_as_an_update_does_and_remembers_them(listed):
+    listed.update(days(END, END + 5, [*NAMES, "new"]).replace({"site": {"east": "orient"}}))
+    for last, table in enumerate([RENAMED + "west,b,new\n", TABLE.replace("east", "orient")], END - 1):
+        fleet_with(listed.folder.parent, table, days(0, last, NAMES))
+        assert listed.model.sites == ["north", "orient", "south", "west"]
+        assert readings(listed, "orient")[-10:] == days(END, END + 5, ["east"])["load"].tolist()
+
+
+def test_the_monitor_scores_a_site_once_that_was_issued_under_two_names(tmp_path):
+    service = fleet_with(tmp_path, TABLE, days(0, END, NAMES), archive={})
+    for day in range(END, END + 3):
+        edit(service, RENAMED if day == END + 2 else TABLE)
+        service.update(days(day, day + 1, NAMES).replace({"site": {"east": "orient"}}))
+        service.model.forecast()
+    assert service.model.monitor().by_site.set_index("site")["rows"].to_dict() == {"north": 6, "orient": 6, "south": 6}

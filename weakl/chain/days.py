@@ -13,6 +13,7 @@ from weakl.chain.tables import FEWEST_ERRORS
 from weakl.data import clock
 from weakl.data.availability import length
 from weakl.data.columns import at
+from weakl.errors import warn
 
 MOST_PATHS = 365
 SPARE_DAYS = 70
@@ -73,6 +74,8 @@ def day_table(
     timeline, intervals = replay.timeline, replay.spec.tables.intervals
     hours, quantiles = timeline.step / length("1h"), intervals.names if intervals else []
     measures = MEASURES[:TROUGH] if ratings is None else MEASURES
+    if ratings is not None and not intervals:
+        warn("The job has no [intervals], so its ratings get no probability. Add that table, and run it again.")
     days, paths = _days(replay, chosen), _ErrorPaths(replay) if intervals else None
     found = np.full((len(measures), 2 + len(quantiles), timeline.sites, len(days)), np.nan)
     passing = np.full((len(RATINGS), timeline.sites, len(days)), np.nan)

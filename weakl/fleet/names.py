@@ -54,6 +54,9 @@ class SiteNames:
         name = self._spelt_as_known(name)
         return self._renamed.get(name, name)
 
+    def is_known(self, name: str) -> bool:
+        return name in self._known or len(self._alike(name)) == 1
+
     def _spelt_as_known(self, name: str) -> str:
         if not name or name in self._known:
             return name

@@ -81,6 +81,14 @@ class SiteTable:
             file.path if file.is_local else file.shown if is_plain else None,
         )
 
+    def taking_back(self, earlier: Mapping[str, str]) -> "SiteTable":
+        """With the `earlier` renames turned round whose old name has a row again, and whose new one has none."""
+        rows, renamed = dict(self.rows), self.renamed
+        for old, new in earlier.items():
+            if old in rows and new not in rows and new not in renamed:
+                rows[old], renamed[new] = dataclasses.replace(rows[old], formerly=(*rows[old].formerly, new)), old
+        return dataclasses.replace(self, rows=rows)
+
     def with_earlier_names(self, earlier: Mapping[str, str]) -> dict[str, str]:
         """As `renamed`, with the renames that the table no longer lists. A name that has a row again is its own."""
         renamed = self.renamed

@@ -96,7 +96,8 @@ class Split:
 class Splitter:
     """`bucket_of` says which sites are set aside together. With `only`, the rows of all other sites are passed over.
 
-    `site_of` gives the site that a name in the data stands for.
+    `site_of` gives the site that a name in the data stands for. A wide file's column that `is_known` as a site's name
+    need not match the job's pattern.
     """
 
     fleet: FleetSection
@@ -105,6 +106,7 @@ class Splitter:
     bucket_of: Callable[[str], Hashable] = hashed_bucket
     only: Collection[str] | None = None
     site_of: Callable[[str], str] = str
+    is_known: Callable[[str], bool] = frozenset[str]().__contains__
 
     def split(self, data: MainSource, given: pd.DataFrame | None = None) -> Split:
         """`given` stands in for the main source's files."""
@@ -216,7 +218,11 @@ class Splitter:
         patterns = as_names(self.fleet.columns)
         exact = set(patterns)
         wild = [pattern for pattern in patterns if re.search(r"[*?\[]", pattern)]
-        return [name for name in names if name in exact or any(fnmatch.fnmatchcase(name, one) for one in wild)]
+        matching = {name for name in names if name in exact or any(fnmatch.fnmatchcase(name, one) for one in wild)}
+        others = [name for name in names if name not in matching and self.is_known(site_name(name))]
+        present = {site_name(name) for name in matching} if others else set()
+        matching.update(name for name in others if self.site_of(site_name(name)) not in present)
+        return [name for name in names if name in matching]
 
 
 def site_name(value: object) -> str:

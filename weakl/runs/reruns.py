@@ -15,7 +15,8 @@ def warn_of_old_periods(job: Job, newest: int, zone: object) -> None:
     days = (newest - period_spans(job, zone)["test"][1]) // clock.TICKS_PER_DAY
     if days >= OLD_PERIODS_DAYS:
         warn(
-            f"The job's periods end {days:,} days before the newest actual, and a run tunes on those periods alone. "
+            f"The job's periods end {days:,} days before the newest actual, and a run tunes on those periods alone, in "
+            "place of any retune. "
             "Run `weakl retune` to tune on all the rows."
         )
 

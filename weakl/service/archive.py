@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from weakl.data import clock
+from weakl.data.availability import length
 from weakl.data.quality import stamps
 from weakl.errors import warn
 from weakl.job.service_tables import ArchiveTable
@@ -81,7 +82,7 @@ class Archive:
             (self.folder / kind / own.name).write(content)
         if settings.keep:
             # A mistyped date must not empty the archive, so an issue that is ahead of the clock does not count.
-            oldest = min(issued, stamps.now()) - clock.duration(settings.keep) // pd.Timedelta(microseconds=1)
+            oldest = min(issued, stamps.now()) - length(settings.keep)
             for file in (file for file in present if file.issued < oldest):
                 (self.folder / kind / file.name).delete()
 

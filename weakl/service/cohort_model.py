@@ -54,7 +54,7 @@ class KeptTuning:
 
     number: int
     rank: int
-    sites: tuple[str, ...]
+    sites: tuple[str | None, ...]
     settings: StoredFile
     origin: StoredFile
 

@@ -182,12 +182,11 @@ class Fleet:
         """As `Forecaster.undo`, and stored at once. A site that is left without a reading leaves the fleet."""
         with sole_writer(self._folder):
             state = FleetState.of(self._folder, self._read())
-            journal = state.journal
-            entry = journal.undo_of(number, journal.last + 1)
+            entry = state.journal.undo_of(number, state.journal.last + 1)
             with block_pool(len(distinct(state.serving)), workers) as pool:
-                undoing.undo(state, pool, entry)
+                reports = undoing.undo(state, pool, entry)
             self._read()
-        journal.warn_of_retunes(entry)
+        self._judge(reports, "undone")
         return entry.number
 
     def retune(self, *, dry_run: bool = False, workers: int | None = None) -> pd.DataFrame:
@@ -208,7 +207,7 @@ class Fleet:
 
     def monitor(self, last: str | None = None, *, workers: int | None = None) -> Monitoring:
         """As `Forecaster.monitor`, for all sites in service."""
-        from weakl.service.monitor.monitoring import monitor_fleet
+        from weakl.service.monitor.sources import monitor_fleet
 
         return monitor_fleet(FleetState.of(self._folder, self._read()), last, workers)
 

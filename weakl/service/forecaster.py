@@ -20,11 +20,11 @@ from weakl.service.age import check_age
 from weakl.service.archive import DAYS, FORECASTS, Archive
 from weakl.service.cohort_model import CohortModel
 from weakl.service.issuing import ForecastRequest, Issued
-from weakl.service.journal import RETUNE, Entry, Journal
+from weakl.service.journal import RETUNE, Entry, Journal, replaced_by_a_run
 from weakl.service.merging import Merge, no_rows, rows_for
 from weakl.service.new_rows import NewData, Paths
 from weakl.service.rewriting import with_final_updates
-from weakl.service.tunings import on_ledger
+from weakl.service.tunings import on_ledger, warn_of_retune
 from weakl.storage.location import Location
 from weakl.storage.model_file import Place, StoredModel, write_model
 
@@ -154,10 +154,12 @@ class Forecaster:
         model, journal = self._model, self._journal()
         entry = journal.undo_of(number, self._next_number())
         toggled = journal.undone_batches ^ journal.with_entry(entry).undone_batches
+        if toggled.isdisjoint(model.ledger.numbers()):
+            raise replaced_by_a_run(entry)
         after = on_ledger(model, dataclasses.replace(model.ledger, undone=model.ledger.undone ^ toggled))
         since = min(model.checkpoint.since, settled_until(int(after.newest[0])))
         self._keep(after.settled(since), entry.with_counts(model.differences(after.rows)[0].tolist()))
-        journal.warn_of_retunes(entry)
+        warn_of_retune(after, toggled)
         return entry.number
 
     def retune(self, *, dry_run: bool = False) -> pd.DataFrame:
@@ -191,7 +193,7 @@ class Forecaster:
         -------
         An object with the tables `by_site`, `by_lead`, `by_week`, `alerts` and `risks`, and `save_page(path)`.
         """
-        from weakl.service.monitor.monitoring import monitor_series
+        from weakl.service.monitor.sources import monitor_series
 
         return monitor_series(self._model, self._folder, last)
 
@@ -220,6 +222,7 @@ class Forecaster:
 
     def save(self, folder: Place) -> None:
         """Write the model to a folder or a URI, in one atomic step."""
+        stored.keep_unseen_updates(Location.of(folder), self._journal())
         write_model(folder, stored.to_stored(self._model, self.kind))
 
     @classmethod

@@ -79,6 +79,25 @@ def _without_future_vintages(new: CohortRows, issued: pd.DataFrame, model: Cohor
     return dataclasses.replace(new, vintages=issued[~is_early].reset_index(drop=True))
 
 
+def without_wild_vintages(new: CohortRows, model: CohortModel) -> CohortRows:
+    """Without the releases of the weather of which the chain would read nothing, so that they move no issue."""
+    issued, seen = new.vintages, model.recent.frame
+    if issued is None:
+        return new
+    names, releases, is_usable = issued.columns[2:], issued.iloc[:, 1], pd.Series(False, issued.index)
+    for name in names.intersection(seen.columns):
+        is_usable |= issued[name].between(seen[name].min(), seen[name].max())
+    if is_usable.groupby(releases).any().all():  # As on most mornings, which need no timeline for this.
+        return new
+    timeline = model.timeline_from(int(model.recent.ticks[0]))
+    for name in names:
+        is_usable[issued[name].notna()] |= ~wild_vintages(timeline, name, Vintages.of(issued, name))
+    is_kept = is_usable.groupby(releases).transform("any")
+    for sentence in describe_wild_vintages(issued[~is_kept], timeline):
+        warn(sentence)
+    return dataclasses.replace(new, vintages=issued[is_kept].reset_index(drop=True))
+
+
 def _releases(issued: pd.DataFrame | None) -> np.ndarray:
     return np.empty(0, np.int64) if issued is None else clock.ticks(pd.DatetimeIndex(issued.iloc[:, 1]))
 

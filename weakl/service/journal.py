@@ -15,7 +15,7 @@ import pandas as pd
 
 from weakl.data.frames import is_frame
 from weakl.data.quality import stamps
-from weakl.errors import InputError, warn
+from weakl.errors import InputError
 from weakl.storage.location import as_paths, redact
 from weakl.storage.model_file import StoredFile
 
@@ -89,22 +89,12 @@ class Journal:
 
     @property
     def undone_batches(self) -> frozenset[int]:
-        """The updates and retunes that are taken out, and that the ledger still has."""
+        """The updates and retunes that are taken out."""
         undone = self.undone_by
-        return frozenset(
-            entry.number
-            for entry in self.entries
-            if entry.number in undone and entry.kind != UNDO and not entry.is_final
-        )
+        return frozenset(entry.number for entry in self.entries if entry.number in undone and entry.kind != UNDO)
 
     def entry(self, number: int) -> Entry | None:
         return next((entry for entry in self.entries if entry.number == number), None)
-
-    def retunes_after(self, number: int) -> list[int]:
-        """Those that stand."""
-        undone = self.undone_by
-        later = (entry for entry in self.entries if entry.number > number and entry.number not in undone)
-        return [entry.number for entry in later if entry.kind == RETUNE]
 
     def due_to_be_final(self, age: pd.Timedelta | None) -> int | None:
         """The last of the entries of this age, unless it is too soon to go through the ledger for them."""
@@ -139,16 +129,6 @@ class Journal:
             raise InputError(f"undoing {number} would change nothing, since a later undo does the same. Undo that one.")
         return entry
 
-    def warn_of_retunes(self, undo: Entry) -> None:
-        """A retune is a decision of its own: the undo of an update that it has read does not make it again."""
-        toggled = self.undone_batches ^ self.with_entry(undo).undone_batches
-        updates = [entry.number for entry in self.entries if entry.number in toggled and entry.kind == UPDATE]
-        if updates and (retunes := self.retunes_after(updates[0])):
-            warn(
-                f"The fits follow this undo, but the penalties are those that retune {retunes[-1]} chose before it. "
-                "Run `weakl retune` to choose them again."
-            )
-
     def described(self) -> list[dict[str, Any]]:
         undone = self.undone_by
         return [
@@ -159,6 +139,11 @@ class Journal:
         names = [*(field.name for field in dataclasses.fields(Entry)), "undone_by"]
         table = pd.DataFrame(self.described(), columns=names).astype({"undoes": "Int64", "undone_by": "Int64"})
         return table.assign(time=pd.to_datetime(table["time"], utc=True))
+
+
+def replaced_by_a_run(undo: Entry) -> InputError:
+    """For an undo that finds no batch to take out or to bring back."""
+    return InputError(f"a later run has replaced all that {undo.undoes} did, so there is nothing to undo.")
 
 
 def _now() -> str:

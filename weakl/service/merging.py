@@ -131,7 +131,9 @@ def rows_for(model: CohortModel, table: Table, loads: np.ndarray, entry: Entry |
         rows = rows.since(model.ledger.first_row)
     if are_kept or model.layout.availability.has_leads:
         rows = guards.without_strays(rows, model)
-    return rows if entry and entry.trust else guards.without_the_future(rows, model, are_kept)
+    if entry and entry.trust:
+        return rows
+    return guards.without_wild_vintages(guards.without_the_future(rows, model, are_kept), model)
 
 
 def no_rows(model: CohortModel) -> CohortRows:

@@ -19,6 +19,10 @@ from weakl.service.tunings import first_row_of
 
 LEAST_AGREEMENT = 0.5
 """A run's data continues a site's history if this share of the readings that both have is the same."""
+LIKE_SIZES = 5.0
+"""With no reading in common, it does so if their sizes are within this factor."""
+LONGEST_HANDOVER = pd.Timedelta(days=14)
+"""An old meter and its successor may both report for so long."""
 SAME = 1e-6
 """Numbers count as the same within this, since one export may have fewer digits than another."""
 
@@ -32,7 +36,7 @@ def with_final_updates(model: CohortModel, last: int) -> CohortModel:
     tunings = (*standing[-1:], *(own for own in model.tunings if own.number > last))
     first_row = min(map(first_row_of, tunings), default=ledger.first_row)
     old = ledger.contents()
-    number = max(update["number"] for update in old.updates if update["number"] <= last)
+    number = max({update["number"] for update in old.updates if update["number"] <= last} - ledger.undone, default=0)
 
     def folded(frame: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
         is_final = frame[UPDATE].between(1, last)
@@ -45,7 +49,7 @@ def with_final_updates(model: CohortModel, last: int) -> CohortModel:
     contents = Contents(
         folded(old.rows, ledger.keys),
         None if old.vintages is None else folded(old.vintages, old.vintages.columns[:2]),
-        [*updates, described_update(number, Entry(number=number, kind="final updates"))],
+        [*updates, *([described_update(number, Entry(number=number, kind="final updates"))] if number else [])],
     )
     ledger = dataclasses.replace(ledger, undone=frozenset(own for own in ledger.undone if own > last))
     return _rewritten(dataclasses.replace(model, ledger=ledger, tunings=tunings), contents, model.names)
@@ -58,10 +62,10 @@ def renamed(model: CohortModel, new_names: Mapping[str, str]) -> CohortModel:
 
 def _rewritten(model: CohortModel, contents: Contents, names: Sequence[str]) -> CohortModel:
     """With the same rows as before, in other batches or under other names."""
-    by_old = dict(zip(model.ledger.sites, names, strict=True))
-    # A site that has left the block may have had one of these names.
+    by_old: dict[str | None, str] = dict(zip(model.ledger.sites, names, strict=True))
+    # A site that has left the block may have had one of the new names.
     tunings = tuple(
-        dataclasses.replace(own, sites=tuple(by_old.get(site, "\0") for site in own.sites)) for own in model.tunings
+        dataclasses.replace(own, sites=tuple(by_old.get(site) for site in own.sites)) for own in model.tunings
     )
     return dataclasses.replace(model, ledger=model.ledger.with_contents(contents, names), tunings=tunings, state=None)
 
@@ -76,13 +80,34 @@ def continued_sites(new: CohortModel, old: CohortModel) -> list[str]:
         or any(ours.frame[name].dtype.kind != theirs.frame[name].dtype.kind for name in common)
     ):
         return []
-    places, found = _places(ours.frame, theirs.frame, new.ledger.keys), []
-    for site, load in zip(old.names, theirs.loads[:, places >= 0], strict=True):
-        own = ours.loads[new.names.index(site), places[places >= 0]]
-        both = ~np.isnan(own + load)
-        if both.any() and _are_same(own[both], load[both]).mean() >= LEAST_AGREEMENT:
-            found.append(site)
+    found = []
+    for site, same, own, load in _agreement(new, old):
+        is_alike = (
+            same.mean() >= LEAST_AGREEMENT if len(same) else 1 / LIKE_SIZES <= _size(own) / _size(load) <= LIKE_SIZES
+        )
+        found += [site] if is_alike else []
     return found
+
+
+def other_meters(model: CohortModel, other: CohortModel) -> list[str]:
+    """The other's sites that have had readings of their own for long, beside those of the same name in a model."""
+    most = LONGEST_HANDOVER / clock.duration(str(model.layout.step))
+    return [site for site, same, *_ in _agreement(model, other) if (~same).sum() > most]
+
+
+def _agreement(model: CohortModel, other: CohortModel) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
+    """For each of the other's sites: which readings that both have are the same, and then all those of each."""
+    ours, theirs = model.rows, other.rows
+    places = _places(ours.frame, theirs.frame, model.ledger.keys)
+    for site, load in zip(other.names, theirs.loads, strict=True):
+        own = ours.loads[model.names.index(site)]
+        one, two = own[places[places >= 0]], load[places >= 0]
+        telling = ~np.isnan(one + two) & ((one != 0) | (two != 0))  # A zero is the same in any unit.
+        yield site, _are_same(one[telling], two[telling]), own, load
+
+
+def _size(load: np.ndarray) -> float:
+    return float(np.abs(load[~np.isnan(load)]).mean()) or 1.0
 
 
 def with_updates_of(model: CohortModel, others: Sequence[CohortModel], run: Entry | None) -> Iterator[CohortModel]:
@@ -131,8 +156,10 @@ def _taking(model: CohortModel, others: Sequence[CohortModel], run: Entry | None
     if run:
         migrated = [part.rows for part, other in zip(theirs, others, strict=True) if other.ledger.is_migrated]
         rows = [own.rows, *(_beyond(own.rows, part[part[UPDATE] == 0], ledger.keys) for part in migrated)]
-        rows += [given[given[UPDATE] > 0], _corrections(own.rows, given, ledger.keys).assign(**{UPDATE: run.number})]
-        updates.append(described_update(run.number, run))
+        runs = [update["number"] for update in updates if update.get("kind") == journal.RUN and update["number"]]
+        rows += [given[given[UPDATE] > 0], _as_in_run(own.rows, given[given[UPDATE].isin(runs)], ledger.keys)]
+        rows.append(_corrections(own.rows, given, ledger.keys).assign(**{UPDATE: run.number}))
+        updates = [*(one for one in updates if one.get("kind") != journal.RETUNE), described_update(run.number, run)]
         issued = [part[(part[UPDATE] > 0) | bool(migrated)] for part in issued]
     vintages = None
     if own.vintages is not None:
@@ -165,6 +192,15 @@ def _corrections(run: pd.DataFrame, given: pd.DataFrame, keys: Sequence[str]) ->
         found[name] = run[name].where(is_new)
     cells = pd.DataFrame(found, index=run.index)
     return pd.concat([run[list(keys)], cells], axis=1)[cells.notna().any(axis=1)]
+
+
+def _as_in_run(run: pd.DataFrame, corrections: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
+    """The cells that earlier runs have corrected, with this one's values: no undo could take a wrong one out."""
+    places = _places(run, corrections, keys)
+    corrections, ours = corrections[places >= 0], run.iloc[places[places >= 0]]
+    names = run.columns.intersection(corrections.columns).difference([*keys, UPDATE])
+    cells = ours[names].set_axis(corrections.index).where(corrections[names].notna())
+    return pd.concat([corrections[[*keys, UPDATE]], cells], axis=1)
 
 
 def _beyond(run: pd.DataFrame, old: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:

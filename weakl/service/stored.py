@@ -1,23 +1,29 @@
 """A cohort's model in a model file. docs/formats.md describes it."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from weakl.chain.history import Checkpoint, settled_until
 from weakl.chain.stored_history import read_state, state_file
 from weakl.chain.stored_spec import spec_from_stored, spec_to_stored
 from weakl.data.cohort_rows import merged
+from weakl.data.quality import stamps
+from weakl.errors import InputError, listing, warn
 from weakl.evaluation.metrics import finite_or_none
 from weakl.job.service_tables import ServiceTables
 from weakl.service.cohort_model import CohortModel, Deep, DeepHistory, KeptTuning
+from weakl.service.journal import Entry, Journal
 from weakl.service.ledger import Ledger
 from weakl.service.new_rows import Reading
 from weakl.settings import parse
-from weakl.storage.model_file import StoredModel
+from weakl.storage.location import Location
+from weakl.storage.model_file import MANIFEST, StoredModel, open_model, write_model
 
 FORECASTER, FALLBACK, BLOCK = "forecaster", "fallback", "block"
 """The kinds of model that are stored so. Only format 2 has a kind for the fallback."""
@@ -101,11 +107,29 @@ def tuning_from_stored(settings: Mapping[str, Any], arrays: Mapping[str, np.ndar
     }
 
 
+def keep_unseen_updates(folder: Location, journal: Journal) -> None:
+    """Before a model with this journal is saved, put aside one that has had other updates, as from a scheduler."""
+    if not (folder / MANIFEST).is_file():
+        return
+    with contextlib.suppress(InputError):  # A damaged one has nothing to keep.
+        found, ours = open_model(folder), {_identity(entry) for entry in journal.entries}
+        theirs = Journal.read(found.files.get(found.settings.get("journal", ""))).entries
+        unseen = [entry.number for entry in theirs if _identity(entry) not in ours]
+        if unseen and found.kind == FORECASTER:
+            aside = folder / "replaced" / f"{pd.Timestamp(stamps.now(), unit='us'):%Y%m%dT%H%M%S%f}"
+            write_model(aside, found)
+            warn(f"{folder} had the updates {listing(unseen)}, which this model lacks. That model is now in {aside}.")
+
+
 def in_memory(model: CohortModel) -> CohortModel:
     """A copy that no longer depends on its folder."""
     stored = to_stored(model, FORECASTER)
     files = {name: dataclasses.replace(file, content=file.read()) for name, file in stored.files.items()}
     return from_stored(dataclasses.replace(stored, files=files))
+
+
+def _identity(entry: Entry) -> tuple[object, ...]:
+    return entry.number, entry.kind, entry.time, entry.changed, tuple(entry.files)
 
 
 def _migrated(stored: StoredModel) -> CohortModel:

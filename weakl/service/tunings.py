@@ -2,11 +2,12 @@
 
 import dataclasses
 import json
+from collections.abc import Collection
 
 import numpy as np
 
 from weakl.chain.stored_history import read_state, state_file
-from weakl.errors import InputError
+from weakl.errors import InputError, warn
 from weakl.service import stored
 from weakl.service.cohort_model import CohortModel, KeptTuning
 from weakl.service.ledger import Ledger
@@ -32,6 +33,16 @@ def on_ledger(model: CohortModel, ledger: Ledger) -> CohortModel:
     if after.tuned_by and after.newest.max() < after.spec.periods.test_start:
         raise InputError(f"retune {after.tuned_by} was made for rows that would be gone. Undo it first.")
     return after
+
+
+def warn_of_retune(model: CohortModel, toggled: Collection[int]) -> None:
+    """A retune is a decision of its own: the undo of an update that it has read does not make it again."""
+    retunes = {own.number for own in model.tunings}
+    if any(number < model.tuned_by for number in toggled if number not in retunes):
+        warn(
+            f"The fits follow this undo, but the penalties are those that retune {model.tuned_by} chose before it. "
+            "Run `weakl retune` to choose them again."
+        )
 
 
 def as_run(model: CohortModel) -> CohortModel:

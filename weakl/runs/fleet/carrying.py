@@ -22,12 +22,11 @@ from weakl.storage.location import Location
 
 @dataclass(frozen=True)
 class CarryRequest:
-    """The `new` block, and the `old` ones with just its sites. Those may have been `renamed` since."""
+    """The `new` block, and the `old` ones with just its sites."""
 
     models: Location
     new: Block
     old: Sequence[Block]
-    renamed: Mapping[str, str]
     entry: Entry
 
 
@@ -53,10 +52,10 @@ def with_updates_carried(
     journal, blocks = Journal.read(index.journal), {site: block for block in index.blocks for site in block.sites}
     entry, by_successor = rewriting.run_entry(journal), dict[str, dict[str, Block]]()
     for site, block in replaced.items():
-        if (successor := blocks.get(index.renamed.get(site, site))) and (journal.entries or not block.manifest):
+        if (successor := blocks.get(site)) and (journal.entries or not block.manifest):
             by_successor.setdefault(successor.name, {})[site] = block
     requests = [
-        CarryRequest(models, new, [block.only(old) for block in distinct(old)], index.renamed, entry)
+        CarryRequest(models, new, [block.only(old) for block in distinct(old)], entry)
         for new in index.blocks
         if (old := by_successor.get(new.name))
     ]
@@ -93,7 +92,7 @@ def _carry_updates(workspace: Workspace) -> Carried:
         return found
     model, others = request.new.opened(request.models), []
     for old in olds:
-        sites = [site for site in rewriting.continued_sites(model, old) if site not in found.sites]
+        sites = rewriting.continued_sites(model, old)
         found.unrelated += [site for site in old.names if site not in sites]
         found.sites += sites
         others += [old.of_sites(sites)] if sites else []
@@ -114,6 +113,5 @@ def _with_updates(request: CarryRequest) -> list[CohortModel]:
         except InputError:  # It is of another kind.
             continue
         if rewriting.has_updates(model):
-            is_renamed = any(site in request.renamed for site in model.names)
-            found.append(rewriting.renamed(model, request.renamed) if is_renamed else model)
+            found.append(model)
     return found

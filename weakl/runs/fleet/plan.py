@@ -35,9 +35,17 @@ class FleetPlan(Plan):
         self.data = {}
         self.data_bytes = 0
 
-    def split(self, spool: Spool) -> Split:
-        renamed, target = self.table.renamed, str(self.job.data.target)
-        splitter = Splitter(fleet=self.fleet, target=target, spool=spool, site_of=lambda name: renamed.get(name, name))
+    def split(self, spool: Spool, earlier_names: Mapping[str, str] | None = None) -> Split:
+        """`earlier_names` are the renames that the fleet in service knows of."""
+        self.renamed = self.table.with_earlier_names(earlier_names or {})
+        renamed, target = self.renamed, str(self.job.data.target)
+        splitter = Splitter(
+            fleet=self.fleet,
+            target=target,
+            spool=spool,
+            site_of=lambda name: renamed.get(name, name),
+            is_known={*renamed, *renamed.values()}.__contains__,
+        )
         split = splitter.split(self.job.data, self._given)
         names = split.names
         if not names:

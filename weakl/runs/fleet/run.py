@@ -15,7 +15,7 @@ import pandas as pd
 from weakl.errors import InputError, listing, warn
 from weakl.fleet import status
 from weakl.fleet.spool import Spool
-from weakl.runs.fleet.earlier import RELEASED, EarlierRuns
+from weakl.runs.fleet.earlier import RELEASED, EarlierRuns, stored_index
 from weakl.runs.fleet.plan import FleetPlan
 from weakl.runs.fleet.rounds import Outcome, Rounds
 from weakl.runs.fleet.storing import Handover, remove_other_results
@@ -27,8 +27,10 @@ from weakl.runs.reruns import warn_of_old_periods
 from weakl.runs.session import Session
 from weakl.search.worker import Task
 from weakl.service.fleets.index import Index
+from weakl.service.fleets.relisting import with_renames
 from weakl.service.fleets.totals import StoredTotals
 from weakl.storage import fleet_folder, run_folder
+from weakl.storage.model_file import sole_writer
 
 PROGRESS_SECONDS = 1.0
 
@@ -69,7 +71,7 @@ class FleetRun:
                 grid=fleet.grid,
                 ceiling=fleet.extent.ceiling,
                 totals=StoredTotals() if is_released else state,
-                renamed=plan.table.renamed,
+                renamed=plan.renamed,
                 table_place=plan.table.place_from(self.folder / run_folder.MODEL, plan.fleet.sites),
                 service=plan.job.in_service(),
             )
@@ -88,7 +90,7 @@ class FleetRun:
         with contextlib.closing(Spool(self.folder / fleet_folder.SPOOL)) as spool:
             spool.close()  # What a killed run has left.
             with session.doing("splitting the data"):
-                split = self.plan.split(spool)
+                split = self.plan.split(spool, self._renames_in_service())
             (self.folder / run_folder.SUMMARY).delete()  # It marks a finished run.
             self._progress = StageProgress("sites", "", len(split.names))
             self._report(always=True)
@@ -101,6 +103,15 @@ class FleetRun:
         self._progress.ended = time.monotonic()
         self._report(always=True)
         return fleet, rounds
+
+    def _renames_in_service(self) -> Mapping[str, str]:
+        """The fleet that serves takes up the table's renames first, so that its sites and the run's go by one name."""
+        models = self.folder / run_folder.MODEL
+        index = stored_index(models)
+        if index and not self.plan.table.taking_back(index.renamed).renamed.keys().isdisjoint(index.sites):
+            with sole_writer(models):
+                index = with_renames(models, Index.read(models), self.plan.table)
+        return index.renamed if index else {}
 
     def _each(self, task: Task, requests: Sequence[Any]) -> Iterator[tuple[int, Any]]:
         labels = [str(number) for number in range(len(requests))]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
 
-from weakl.chain.refits import ShrunkForm
 from weakl.data import clock
 from weakl.errors import InputError, listing, warn
 from weakl.fleet import status
@@ -15,7 +14,7 @@ from weakl.runs.fleet.rounds import Outcome
 from weakl.runtime.local import Each
 from weakl.search.worker import Workspace
 from weakl.service import stored
-from weakl.service.fleets.index import FALLBACK, FULL, NO_MODEL, YOUNG, Block, Index, distinct, remove_model
+from weakl.service.fleets.index import FULL, NO_MODEL, Block, Index, distinct, remove_model
 from weakl.service.fleets.starting import rank_of
 from weakl.service.fleets.tasks import last_actuals
 from weakl.service.fleets.totals import StoredTotals
@@ -74,13 +73,13 @@ class Handover:
                 "earlier one."
             )
         kept = {*started, *unchanged, *better} & self._serving.keys()
-        if gone := sorted(self._serving.keys() - kept - outcomes.keys() - self._index.renamed.keys()):
+        if gone := sorted(self._serving.keys() - kept - outcomes.keys()):
             warn(f"The data no longer has {listing(gone)}, so the fleet no longer forecasts them.")
         return kept
 
     def _is_still_to_come(self, site: str) -> bool:
         """Whether a site that an update started may be too young for the data, and is no slip of long ago."""
-        if site in self._outcomes or site in self._index.renamed or site not in self._serving:
+        if site in self._outcomes or site not in self._serving:
             return False
         newest = self._serving[site].only([site]).newest
         return not newest or newest[0] >= self._end - status.DEAD_AFTER
@@ -133,8 +132,6 @@ class Handover:
             journal=before.journal if before and are_intact(filter(None, [before.journal])) else None,
             dormant=before.dormant if before else (),
             started_at={site: tick for site, tick in (before.started_at if before else {}).items() if site in started},
-            renamed={old: new for old, new in (before.renamed if before else {}).items() if old not in outcomes}
-            | dict(self._index.renamed),
         )
         return dataclasses.replace(index, totals=self._totals(index, old, bool(new)))
 
@@ -165,7 +162,6 @@ class Handover:
         newest = {site: own.survey.newest or clock.BEGINNING for site, own in outcomes.items()}
         newest |= {site: tick for block in index.blocks for site, tick in zip(block.sites, block.newest, strict=True)}
         newest |= dict.fromkeys(unrelated, clock.BEGINNING)
-        newest |= {old: newest[new] for old, new in index.renamed.items() if new in newest}
         for block in distinct(replaced):
             if not self._is_intact(block):
                 self._keep_damaged(block)
@@ -220,14 +216,9 @@ def _stored_rank(block: Block, models: Location) -> int:
     if not block.is_intact(models):
         return NO_MODEL
     try:
-        forms = block.opened(models).spec.forms
+        return block.rank_of(block.opened(models))
     except InputError:
         return NO_MODEL
-    if block.manifest:
-        return block.rank
-    if any(isinstance(form, ShrunkForm) for form in forms.values()):
-        return YOUNG
-    return FULL if forms else FALLBACK
 
 
 def _set_aside(workspace: Workspace) -> list[str]:

@@ -14,7 +14,7 @@ from weakl.service.cohort_model import CohortModel
 from weakl.service.journal import Journal
 from weakl.service.loading import load_forecaster
 from weakl.storage.location import Location
-from weakl.storage.model_file import write_model
+from weakl.storage.model_file import UnreadableFileError, read_model, write_model
 
 
 def store_model(model: CohortModel, job: Job, session: Session) -> None:
@@ -23,6 +23,8 @@ def store_model(model: CohortModel, job: Job, session: Session) -> None:
 
     def save(folder: Location) -> None:
         old = _stored_model(folder)
+        if old is None and _is_damaged(folder):
+            warn("The earlier model is damaged, so the new one has none of its updates. What is left is in earlier/.")
         saved.append(_with_updates(model, old) if old else model)
         write_model(folder, stored.to_stored(saved[0], stored.FORECASTER))
         if old:
@@ -44,6 +46,14 @@ def _stored_model(folder: Location) -> CohortModel | None:
     with contextlib.suppress(InputError):  # There may be none, or one of another kind.
         return load_forecaster(folder)._model
     return None
+
+
+def _is_damaged(folder: Location) -> bool:
+    try:
+        read_model(folder)
+    except InputError as error:
+        return isinstance(error, UnreadableFileError)
+    return False
 
 
 def _with_updates(model: CohortModel, old: CohortModel) -> CohortModel:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from weakl.chain.days import Ratings
+from weakl.chain.refits import ShrunkForm
 from weakl.errors import InputError
 from weakl.fitting.site_job import Content
 from weakl.fleet.donors import Donors
@@ -70,6 +71,14 @@ class Block:
                 f"{self.folder(models)} holds a model of kind `{found.kind}`, not a site's. Run the job again."
             )
         return stored.from_stored(found).named(self.sites[0])
+
+    def rank_of(self, model: CohortModel) -> int:
+        """That of its model. The index does not know it for a site that is stored apart."""
+        if self.manifest:
+            return self.rank
+        if any(isinstance(form, ShrunkForm) for form in model.spec.forms.values()):
+            return YOUNG
+        return FULL if model.spec.forms else FALLBACK
 
     def is_intact(self, models: Location) -> bool:
         """Whether all its files are there, and pass their checksums."""

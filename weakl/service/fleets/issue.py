@@ -86,16 +86,16 @@ def issue_of(index: Index, pool: BlockPool, tasks: Sequence[BlockTask], options:
 def _warn_of_twins(index: Index, reports: Mapping[str, SiteReport]) -> None:
     """A site that fell silent about when another began may be the same meter under a new name."""
     newest = {site: own.newest for site, own in reports.items() if own.newest is not None}
-    silent = late_sites(newest)
-    twins = {
-        (site, other)
-        for site, tick in index.started_at.items()
-        if site in newest and site not in silent
-        for other in silent
-        if abs(newest[other] - tick) <= TWINS_WITHIN
-    }
-    if twins:
-        new, old = (listing(sorted(set(sites))) for sites in zip(*twins, strict=True))
+    silent = pd.Series({site: newest[site] for site in late_sites(newest)}, dtype=np.int64).sort_values()
+    started = {site: tick for site, tick in index.started_at.items() if site in newest and site not in silent}
+    begun = pd.Series(started, dtype=np.int64).sort_values()
+
+    def near(ours: pd.Series, theirs: pd.Series) -> str:
+        has_twin = theirs.searchsorted(ours + TWINS_WITHIN, "right") > theirs.searchsorted(ours - TWINS_WITHIN)
+        return listing(sorted(ours.index[has_twin]))
+
+    if new := near(begun, silent):
+        old = near(silent, begun)
         warn(
             f"The totals may count a load twice: the new site(s) {new} began about when {old} fell silent. If one is "
             "the other, say so under `formerly` in the table of sites. If a silent one is gone, mark it `retired`."

@@ -8,10 +8,12 @@ import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from weakl.data import clock
 from weakl.data.frames import as_frame, is_frame
-from weakl.data.quality.stamps import late_sites
-from weakl.errors import InputError, suggest
+from weakl.data.quality.stamps import NEIGHBOUR_DAYS, freshest, late_sites
+from weakl.errors import InputError, listing, suggest, warn
 from weakl.fitting.site_job import SiteJob
 from weakl.fleet.cohorts import MOST_BLOCK_SITES
 from weakl.fleet.names import SiteNames
@@ -33,6 +35,21 @@ NEW = ""
 def refuse_unknown_sites(chosen: Sequence[str], names: Sequence[str]) -> None:
     if unknown := sorted(set(chosen).difference(names)):
         raise InputError(f"the fleet has no site `{unknown[0]}`. {suggest(unknown[0], names)}")
+
+
+def _warn_of_leaps(before: Mapping[str, int], after: Mapping[str, int]) -> None:
+    """Of a few sites that take the fleet's issue far beyond the others. Both have each site's newest tick."""
+    if len(before) < 3:
+        return
+    week = NEIGHBOUR_DAYS * clock.TICKS_PER_DAY
+    was, now = (freshest(np.array(list(own.values()))) for own in (before, after))
+    usual = np.median([after[site] for site, tick in before.items() if tick > was - week])
+    if now > usual + week:
+        ahead = listing(site for site, tick in after.items() if tick > usual + week)
+        warn(
+            f"The actuals of {ahead} lie {int(now - usual) // clock.TICKS_PER_DAY} days beyond those of most sites, "
+            "and the fleet now issues from there. If their dates are wrong, `weakl undo` takes this update out."
+        )
 
 
 @dataclass(frozen=True)
@@ -79,6 +96,7 @@ class Morning:
                 bucket_of=lambda site: buckets.get(site, NEW),
                 only=set(chosen) or None,
                 site_of=names.site_of,
+                is_known=SiteNames([*index.sites, *index.renamed.values()], False, index.renamed).is_known,
             )
             split = splitter.split(source.model_copy(update={"path": files, "join": joined}), given)
             names.warn_of_matches()
@@ -111,6 +129,7 @@ class Morning:
                 state.discard(results)
                 return Change(None, reports, self._late(state, reports))
             after, entry = state.after(results), request.entry.with_counts([own.changed for own in reports.values()])
+            _warn_of_leaps(state.newest({}), after.newest(reports))
             state.commit(after.with_entry(pool, results, entry, is_partial=bool(self.chosen)))
             return Change(entry.number, reports, self._late(after, reports))
 

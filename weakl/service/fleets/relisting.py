@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 
 from weakl.chain.history import settled_until
 from weakl.data import clock
-from weakl.errors import InputError, listing, warn
+from weakl.errors import InputError, RunError, listing, warn
 from weakl.fleet.site_table import SiteSettings, SiteTable, read_site_table
 from weakl.fleet.sums import Total
 from weakl.search.worker import Workspace
@@ -16,12 +16,12 @@ from weakl.service import rewriting
 from weakl.service.cohort_model import CohortModel
 from weakl.service.fleets import leftovers
 from weakl.service.fleets.block_pool import block_pool
-from weakl.service.fleets.index import FALLBACK, Block, Index, distinct, remove_model
+from weakl.service.fleets.index import Block, Index, distinct, remove_model
 from weakl.service.fleets.state import FleetState, refuse_failures
 from weakl.service.fleets.tasks import BlockTask
 from weakl.service.fleets.totals import StoredTotals
 from weakl.service.fleets.updating import Updated
-from weakl.storage.fleet_folder import morning_block_name
+from weakl.storage.fleet_folder import morning_block_name, site_model
 from weakl.storage.location import Location, PathLike
 
 
@@ -33,37 +33,55 @@ class Relisted(Updated):
 
 
 def relisted(folder: Location, index: Index, given: PathLike | None, is_dry_run: bool, workers: int | None) -> Index:
-    """The index once the table's changes are committed. A dry run's reads the names as they would be."""
-    table = _read(folder, index, given)
-    if table is None:
+    """The index once the table's changes are committed. A dry run's reads the names as they would be.
+
+    A table that is gone or broken must not cost the morning's rows, unless the user has just `given` it.
+    """
+    if given:
+        table = read_site_table(index.fleet.model_copy(update={"sites": str(given)}))
+        after = dataclasses.replace(index, table_place=table.place_from(folder, given))
+        return _taken_up(folder, index, after, table, is_dry_run, workers)
+    if index.table_place is None:
         return index
-    place = table.place_from(folder, given) or index.table_place
-    after = dataclasses.replace(index, table=_usable_rows(index, table), table_place=place)
-    new_names = {old: new for old, new in table.renamed.items() if old in index.sites}
-    after = dataclasses.replace(after, renamed=table.with_earlier_names(index.renamed))
+    try:
+        table = read_site_table(index.fleet, index.table_place.find(folder))
+        return _taken_up(folder, index, index, table, is_dry_run, workers)
+    except (InputError, RunError, OSError) as error:
+        warn(f"The table of sites stays as it was last read: {error}")
+        return Index.read(folder)
+
+
+def with_renames(folder: Location, index: Index, table: SiteTable) -> Index:
+    """As `relisted`, for nothing but the table's new names."""
+    table = table.taking_back(index.renamed)
+    renames = {old: new for old, new in table.renamed.items() if old in index.sites}
+    rows = {site: settings for site, settings in index.table.items() if site not in renames}
+    rows |= {
+        new: dataclasses.replace(index.settings_of(old), formerly=table.of(new).formerly)
+        for old, new in renames.items()
+    }
+    return _taken_up(folder, index, index, SiteTable(rows=rows), False, None)
+
+
+def _taken_up(
+    folder: Location, index: Index, after: Index, table: SiteTable, is_dry_run: bool, workers: int | None
+) -> Index:
+    table = table.taking_back(index.renamed)
+    after = dataclasses.replace(
+        after, table=_usable_rows(index, table), renamed=table.with_earlier_names(index.renamed)
+    )
+    new_names = {old: table.renamed[old] for old in sorted(table.renamed.keys() & set(index.sites))}
     if after == index and not new_names:
         return index
-    _describe(index, after, new_names, "would be" if is_dry_run else "are now")
     if is_dry_run:
+        _describe(index, after, new_names, "would be")
         today = {new: old for old, new in new_names.items()}
         others = {old: today.get(new, new) for old, new in after.renamed.items() if old not in new_names}
         return dataclasses.replace(after, renamed=others | today)
     with leftovers.marked(folder, index):
         _commit(FleetState.of(folder, index), _with_names(after, new_names), new_names, workers)
+    _describe(index, after, new_names, "are now")
     return Index.read(folder)
-
-
-def _read(folder: Location, index: Index, given: PathLike | None) -> SiteTable | None:
-    """A table that is gone or broken must not cost the morning's rows, unless the user has just named it."""
-    if given:
-        return read_site_table(index.fleet.model_copy(update={"sites": str(given)}))
-    if index.table_place is None:
-        return None
-    try:
-        return read_site_table(index.fleet, index.table_place.find(folder))
-    except (InputError, OSError) as error:
-        warn(f"The table of sites stays as it was last read: {error}")
-        return None
 
 
 def _usable_rows(index: Index, table: SiteTable) -> dict[str, SiteSettings]:
@@ -89,7 +107,7 @@ def _usable_rows(index: Index, table: SiteTable) -> dict[str, SiteSettings]:
 
 
 def _describe(before: Index, after: Index, new_names: Mapping[str, str], are: str) -> None:
-    names = [site for site in before.sites if site not in new_names.values()]
+    names = sorted(set(before.sites).difference(new_names.values()))
     sites = [(site, before.settings_of(site), after.settings_of(new_names.get(site, site))) for site in names]
     changes = {
         "renamed": [f"`{old}` as `{new}`" for old, new in new_names.items()],
@@ -111,7 +129,7 @@ def _with_names(index: Index, new_names: Mapping[str, str]) -> Index:
     """A new name that an update had started as a site of its own is that no longer."""
 
     def renamed(sites: Sequence[str]) -> list[str]:
-        return [new_names.get(site, site) for site in sites if site not in new_names.values()]
+        return [new_names.get(site, site) for site in sites if site in new_names or site not in touched]
 
     touched = {*new_names, *new_names.values()}
     return dataclasses.replace(
@@ -125,7 +143,6 @@ def _with_names(index: Index, new_names: Mapping[str, str]) -> Index:
 
 
 def _commit(state: FleetState, index: Index, new_names: Mapping[str, str], workers: int | None) -> None:
-    """One former name after another, if a site has several that are all in the fleet."""
     if len(set(new_names.values())) < len(new_names):
         raise InputError("the table of sites makes one site of several that are in the fleet. Rename one at a time.")
     absorbed = {new: state.serving[new].only([new]) for new in new_names.values() if new in state.serving}
@@ -137,14 +154,17 @@ def _commit(state: FleetState, index: Index, new_names: Mapping[str, str], worke
     )
     with block_pool(len(tasks), workers) as pool:
         results = pool.results(work, tasks, Relisted)
-        refuse_failures(results, "the table of sites was not taken up")
+        refuse_failures(results, "no site was renamed or moved")
+        # A site's own folder comes before any block. One of a name that is not in use is left from an earlier rename.
+        for site in set(new_names.values()).difference(state.serving):
+            remove_model(site_model(state.folder, site))
         after = dataclasses.replace(state, index=index).after(results, gone=new_names)
         if any(result.has_other_sums for result in results):  # The next update sums all sites again.
             state.commit(after.with_index(totals=StoredTotals()))
         else:
             state.commit(after.with_totals(pool, results, index.totals.since))
-    for block in (block for block in absorbed.values() if not block.manifest):  # It would come before any block.
-        remove_model(block.folder(state.folder))
+    for site in (site for site in (*absorbed, *new_names) if not state.serving[site].manifest):
+        remove_model(site_model(state.folder, site))
 
 
 def _relist_block(
@@ -186,13 +206,18 @@ def _renamed(
 ) -> list[CohortModel]:
     """Stores a block under its new names, with the rows that have come under those."""
     assert task.block
-    model = rewriting.renamed(model, new_names)
+    model, rank = rewriting.renamed(model, new_names), task.block.rank_of(model)
     others = [absorbed[site].opened(task.models) for site in model.names if site in absorbed]
+    if apart := [site for other in others for site in rewriting.other_meters(model, other)]:
+        raise InputError(
+            f"{listing(apart)} and its former name have had different readings for weeks, so they are two meters. Mark "
+            "the old one `retired` instead."
+        )
     parts = [
         part.settled(min(task.since, settled_until(int(part.newest.max()))))
         for part in rewriting.with_updates_of(model, others, None)
     ]
     for part in parts:
         name = morning_block_name(part.names, task.block.manifest, "renamed")
-        result.blocks.append(Block.stored(task.models, name, part, task.block.rank if part.spec.forms else FALLBACK))
+        result.blocks.append(Block.stored(task.models, name, part, rank))
     return parts

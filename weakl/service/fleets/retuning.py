@@ -16,7 +16,7 @@ from weakl.search.worker import Workspace
 from weakl.service.cohort_model import CohortModel
 from weakl.service.fleets import leftovers
 from weakl.service.fleets.block_pool import BlockPool
-from weakl.service.fleets.index import FALLBACK, distinct
+from weakl.service.fleets.index import distinct
 from weakl.service.fleets.starting import cohort_job, donor_train_days, donors_for, kind_of, rank_of
 from weakl.service.fleets.state import FleetState, problems_of
 from weakl.service.fleets.tasks import BlockTask
@@ -55,7 +55,7 @@ def _retune_block(
     assert task.block
     with result.about(task.sites), contextlib.nullcontext() if is_dry_run else own_folder(task):
         model, found = task.block.opened(task.models), dict[str, Comparison]()
-        rank = task.block.rank if model.spec.forms else FALLBACK
+        rank = task.block.rank_of(model)
         try:
             if model.newest.max() < task.since - status.DEAD_AFTER:
                 raise InputError("it has no recent readings")
@@ -64,7 +64,7 @@ def _retune_block(
             result.comparisons = dict.fromkeys(model.names, Comparison(outcome=SKIPPED, reason=str(error)))
             return result
         made = _best_models(task, retuning, rank, entry, workspace, found)
-        blocks = [block for own, rank in made if not is_dry_run for block in stored_blocks(task, own, rank)]
+        blocks = [block for pair in made if not is_dry_run for block in stored_blocks(task, *pair)]
         result.blocks, result.comparisons = blocks, found
     return result
 

@@ -180,4 +180,7 @@ def problems_of(results: Sequence[TaskResult]) -> dict[str, str]:
 def refuse_failures(results: Sequence[TaskResult], consequence: str) -> None:
     """For a change that must hold for all sites or for none."""
     if failed := problems_of(results):
-        raise RunError(f"{consequence}: {listing(failed)} failed. {next(iter(failed.values()))}")
+        is_refusal = all(own.is_refusal for own in reports_of(results).values() if own.problem)
+        raise (InputError if is_refusal else RunError)(
+            f"{consequence}: {listing(failed)}: {next(iter(failed.values()))}"
+        )

@@ -17,12 +17,12 @@ from weakl.service.fleets import leftovers
 from weakl.service.fleets.block_pool import BlockPool
 from weakl.service.fleets.index import FALLBACK, Block
 from weakl.service.fleets.starting import fallback_again, promotions
-from weakl.service.fleets.state import FleetState, problems_of, refuse_failures, reports_of
-from weakl.service.fleets.tasks import BlockTask
+from weakl.service.fleets.state import FleetState, refuse_failures, reports_of
+from weakl.service.fleets.tasks import BlockTask, SiteReport
 from weakl.service.fleets.updating import Updated, note_actuals, own_folder, stored_blocks
-from weakl.service.journal import Entry, Journal
+from weakl.service.journal import Entry, Journal, replaced_by_a_run
 from weakl.service.ledger import Ledger
-from weakl.service.tunings import on_ledger, standing_tuning
+from weakl.service.tunings import on_ledger, standing_tuning, warn_of_retune
 from weakl.storage.fleet_folder import morning_block_name
 
 
@@ -33,14 +33,13 @@ class Undone(Updated):
     dormant: list[Block] = field(default_factory=list)
 
 
-def undo(state: FleetState, pool: BlockPool, entry: Entry) -> None:
+def undo(state: FleetState, pool: BlockPool, entry: Entry) -> dict[str, SiteReport]:
     """Rebuild the blocks that have rows of the entry that is undone. Unless all can be, nothing is committed."""
     undone, index = state.journal.with_entry(entry).undone_batches, state.index
 
-    def undone_in(tasks: Sequence[BlockTask], is_dormant: bool) -> list[Undone]:
-        found = pool.results(functools.partial(_undo_block, undone=undone, is_dormant=is_dormant), tasks, Undone)
-        if refused := [own.problem for own in reports_of(found).values() if own.problem and own.is_refusal]:
-            raise InputError(f"nothing was undone: {listing(problems_of(found))}: {refused[0]}")
+    def undone_in(tasks: Sequence[BlockTask], is_dormant: bool = False, only_checks: bool = False) -> list[Undone]:
+        work = functools.partial(_undo_block, undone=undone, is_dormant=is_dormant, only_checks=only_checks)
+        found = pool.results(work, tasks, Undone)
         refuse_failures(found, "nothing was undone")
         return found
 
@@ -48,15 +47,33 @@ def undo(state: FleetState, pool: BlockPool, entry: Entry) -> None:
         woken = undone_in(state.tasks(index.dormant), is_dormant=True)
         if twice := [site for site in reports_of(woken) if site in state.serving or site in index.renamed]:
             raise InputError(f"a later update or run has started {listing(twice)} again. Give `update` the file.")
-        results = [*woken, *undone_in(state.tasks(), is_dormant=False)]
+        # A site that is stored apart is replaced at once, so those come last, and only if none of them refuses.
+        tasks = state.tasks()
+        apart = [task for task in tasks if task.block and not task.block.manifest]
+        undone_in(apart, only_checks=True)
+        results = [
+            *woken,
+            *undone_in([task for task in tasks if task.block and task.block.manifest]),
+            *undone_in(apart),
+        ]
+        if not reports_of(results):
+            raise replaced_by_a_run(entry)
         asleep = [block for result in results for block in result.dormant]
         dormant = [block for block, own in zip(index.dormant, woken, strict=True) if not own.blocks]
         after = state.after(results, {site for block in asleep for site in block.sites})
         entry = entry.with_counts([own.changed for own in reports_of(results).values()])
         state.commit(after.with_index(dormant=[*dormant, *asleep]).with_entry(pool, results, entry))
+    return reports_of(results)
 
 
-def _undo_block(task: BlockTask, workspace: Workspace, *, undone: frozenset[int], is_dormant: bool = False) -> Undone:
+def _undo_block(
+    task: BlockTask,
+    workspace: Workspace,
+    *,
+    undone: frozenset[int],
+    is_dormant: bool,
+    only_checks: bool,
+) -> Undone:
     """`undone` are the numbers of all the fleet's entries that do not count."""
     result = Undone()
     assert task.block
@@ -73,12 +90,16 @@ def _undo_block(task: BlockTask, workspace: Workspace, *, undone: frozenset[int]
             return result
         if not task.block.manifest and not has_readings.any():
             raise InputError("it is stored in a folder of its own, and would have no reading left. Remove that folder.")
+        if only_checks:
+            on_ledger(before, ledger)
+            return result
         if gone := [site for site, has in zip(before.names, has_readings, strict=True) if not has]:
             _put_to_sleep(task, before.of_sites(gone), is_dormant, result)
         if names := [site for site in before.names if site not in gone]:
             before = before.of_sites(names)
             ledger = dataclasses.replace(before.ledger, undone=ledger.undone)
             for model, rank in _rebuilt(task, before, ledger, min(toggled, default=ledger.last), workspace, result):
+                warn_of_retune(model, toggled)
                 _keep(task, before.of_sites(model.names), model, rank, is_dormant, result)
     return result
 
@@ -100,7 +121,7 @@ def _rebuilt(
     assert task.block
     tuning = standing_tuning(model, ledger)
     if tuning and tuning.number != model.tuned_by:  # While it was not in use, it has followed no undo.
-        model, first = on_ledger(model, ledger), min(first, *ledger.undone, ledger.last)
+        model, first = on_ledger(model, ledger), min([first, *ledger.undone.intersection(ledger.numbers())])
     if model.spec.forms and (model.fitted_at is None or model.fitted_at < first):
         yield (
             on_ledger(model, dataclasses.replace(model.ledger, undone=ledger.undone)),

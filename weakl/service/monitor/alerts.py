@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -27,10 +29,14 @@ Alert = tuple[int | np.integer, str, str]
 """A site's number, the kind and the reason."""
 
 
-def alerts(scores: Scores, newest_due: int, zone: object) -> pd.DataFrame:
-    """A row for each `site` and `kind` of alert, with its `reason`. Actuals are due up to the tick `newest_due`."""
+def alerts(scores: Scores, newest_due: int, zone: object, problems: Mapping[str, str]) -> pd.DataFrame:
+    """A row for each `site` and `kind` of alert, with its `reason`. Actuals are due up to the tick `newest_due`.
+
+    `problems` are those of the sites whose models do not open.
+    """
     found = [*_bad(scores), *_silent(scores, newest_due, zone), *_lost_coverage(scores)]
-    rows = [(scores.actuals.sites[site], kind, reason) for site, kind, reason in found]
+    rows = [(site, BAD, f"its model cannot be read: {problem}") for site, problem in problems.items()]
+    rows += [(scores.actuals.sites[site], kind, reason) for site, kind, reason in found]
     return pd.DataFrame(rows, columns=["site", "kind", "reason"], dtype="str")
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from weakl.data import clock
+from weakl.data.columns import first_of
 from weakl.evaluation.intervals import quantile_columns
 from weakl.fleet.settings import SITE
 from weakl.fleet.sums import WHOLE_FLEET, Total
@@ -38,7 +39,8 @@ class Fans:
         """A model that has no totals shows its own series, whether or not they need a look."""
         known = pd.Index(self.scores.actuals.sites)
         for name in names if self.members else dict.fromkeys([*names, *known]):
-            yield name, self._fan([known.get_loc(name)], self.sites[self.sites[SITE] == name])
+            if name in known:
+                yield name, self._fan([known.get_loc(name)], self.sites[self.sites[SITE] == name])
 
     def of_totals(self) -> Iterator[Fan]:
         numbers: dict[Total, list[int]] = {}
@@ -51,7 +53,7 @@ class Fans:
             yield name, self._fan(numbers.get(total, []), issued[total])
 
     def _fan(self, sites: Sequence[int], coming: pd.DataFrame) -> pd.DataFrame:
-        """Of the sum of some sites. As in a total, forecasts stand in for a few missing actuals."""
+        """Of the sum of some sites. As in a total, forecasts stand in for a few missing actuals, and vice versa."""
         scores = self.scores
         forecasts = scores.last_forecast[sites]
         actuals = scores.actuals.values[sites][:, scores.actuals.places(scores.recent)]
@@ -60,8 +62,10 @@ class Fans:
         is_measured = is_read.any(axis=0) & ((sizes * is_read).sum(axis=0) >= LEAST_MEASURED * sizes.sum(axis=0))
         past = pd.DataFrame(
             {
-                "actual": np.where(is_measured, np.nansum(np.where(is_read, actuals, forecasts), axis=0), np.nan),
-                "forecast": np.where(np.isnan(forecasts).all(axis=0), np.nan, np.nansum(forecasts, axis=0)),
+                "actual": np.where(is_measured, np.nansum(first_of(actuals, forecasts), axis=0), np.nan),
+                "forecast": np.where(
+                    np.isnan(forecasts).all(axis=0), np.nan, np.nansum(first_of(forecasts, actuals), axis=0)
+                ),
             },
             index=scores.recent,
         )

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,20 +13,13 @@ from weakl.chain.days import PROBABILITIES
 from weakl.data import clock
 from weakl.data.availability import length
 from weakl.data.layout import Layout
+from weakl.data.quality import stamps
 from weakl.data.quality.stamps import freshest
-from weakl.errors import InputError, listing
-from weakl.fitting.site_job import SiteJob
 from weakl.fleet.settings import SITE
 from weakl.fleet.sums import Total
-from weakl.search.worker import Workspace
 from weakl.service import archive
 from weakl.service.age import check_age
-from weakl.service.archive import Archive
-from weakl.service.cohort_model import CohortModel
-from weakl.service.fleets.block_pool import block_pool
-from weakl.service.fleets.index import distinct
-from weakl.service.fleets.state import FleetState, problems_of
-from weakl.service.fleets.tasks import BlockTask, TaskResult, zone_name
+from weakl.service.archive import Archive, Sent
 from weakl.service.monitor import alerts
 from weakl.service.monitor.actuals import Actuals, series_names
 from weakl.service.monitor.fans import Fans
@@ -73,144 +65,101 @@ class Monitoring:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Watched:
+class Watched:
     """What is known of a model beside its actuals. `keys` are the columns that name a row's site in its forecasts."""
 
     archive: Archive
     layout: Layout
-    step: str
     keys: tuple[str, ...]
     renamed: Mapping[str, str] = field(default_factory=dict)
     totals: Mapping[str, Sequence[Total]] = field(default_factory=dict)
 
-    def site_names(self, table: pd.DataFrame) -> np.ndarray:
-        """Today's name of each row's site."""
-        if not self.keys:
-            return np.full(len(table), "", object)
+    def by_site(self, table: pd.DataFrame, key: str) -> pd.DataFrame:
+        """With today's name of each row's site. Of an issue that had a site under two names, the older one counts."""
         if SITE in self.keys and self.renamed:
-            table = table.assign(**{SITE: table[SITE].replace(dict(self.renamed))})
-        return table[SITE].to_numpy() if self.keys == (SITE,) else series_names(table, self.keys)
+            today = table[SITE].map(self.renamed)
+            table = pd.concat([table[today.notna()].assign(**{SITE: today.dropna()}), table[today.isna()]])
+            table = table.drop_duplicates([*self.keys, key])
+        if self.keys == (SITE,):
+            return table
+        return table.assign(**{SITE: series_names(table, self.keys) if self.keys else ""})
 
 
-def monitor_series(model: CohortModel, folder: Location | None, last: str | None) -> Monitoring:
-    if folder is None:
-        raise InputError("this model was not opened from a folder, so it has no archive. Monitor its fleet.")
-    _refuse_without_archive(folder, model.service.archive is not None)
-    watched = _Watched(
-        archive=Archive(folder), layout=model.layout, step=str(model.layout.step), keys=model.spec.preparation.sites
-    )
-    return _monitored(watched, last, lambda since: (Actuals.of(model, since), model.zone))
+class Found(NamedTuple):
+    """The `actuals`, the `zone` that times are shown in, and the `problems` of the sites whose models do not open."""
+
+    actuals: Actuals
+    zone: object
+    problems: Mapping[str, str]
 
 
-def monitor_fleet(state: FleetState, last: str | None, workers: int | None) -> Monitoring:
-    index, job = state.index, SiteJob(state.index.content).model
-    _refuse_without_archive(state.folder, index.service.archive is not None)
-    blocks = [block.only(set(block.sites) - index.retired) for block in distinct(state.serving)]
-    tasks = state.tasks(block for block in blocks if block.sites)
-
-    def read(since: int) -> tuple[Actuals, object]:
-        with block_pool(len(tasks), workers) as pool:
-            results = pool.results(functools.partial(_read_block, since=since), tasks, _Read)
-        if failed := problems_of(results):
-            raise InputError(f"the models of {listing(failed)} cannot be read: {next(iter(failed.values()))}")
-        zones = sorted(zone for result in results for zone in result.zones if zone)
-        zone = "UTC" if index.in_utc else next(iter(zones), None)
-        return Actuals.stacked([part for result in results for part in result.parts]), zone
-
-    watched = _Watched(
-        archive=Archive(state.folder),
-        layout=job.layout,
-        step=index.usual.step if index.usual else "1h",
-        keys=(SITE, *job.wanted.request.sites),
-        renamed=index.renamed,
-        totals={site: index.totals_of(site) for site in index.sites},
-    )
-    return _monitored(watched, last, read)
-
-
-@dataclass
-class _Read(TaskResult):
-    parts: list[Actuals] = field(default_factory=list)
-
-
-def _read_block(task: BlockTask, workspace: Workspace, *, since: int) -> _Read:
-    result = _Read()
-    assert task.block
-    with result.about(task.sites):
-        model = task.block.opened(task.models)
-        result.parts.append(Actuals.of(model, since))
-        result.zones.add(zone_name(model))
-    return result
-
-
-def _refuse_without_archive(folder: Location, is_kept: bool) -> None:
-    if not is_kept and not Archive(folder).files(archive.FORECASTS):
-        raise InputError(
-            f"{folder} does not keep its forecasts. Add a line [archive] to the job and run it again, which leaves the "
-            "model as it is."
-        )
-
-
-def _monitored(watched: _Watched, last: str | None, read: Callable[[int], tuple[Actuals, object]]) -> Monitoring:
-    """The alerts always go by the last nine weeks, whatever is reported."""
-    files, ahead = watched.archive.files(archive.FORECASTS), length(watched.layout.ahead)
-    span = clock.FOREVER if last is None else clock.duration(last) // pd.Timedelta(microseconds=1)
-    # A forecast for a mistyped date must not pass for the latest one for ever.
-    latest = max(files, key=lambda file: (not file.is_late, file.sent), default=None)
-    since = max(files[0].issued, latest.issued - span + 1) if latest else clock.FOREVER
-    judged_since = latest.issued - alerts.JUDGED_DAYS * DAY - ahead - 2 * DAY if latest else clock.FOREVER
+def monitored(watched: Watched, last: str | None, read: Callable[[int], Found]) -> Monitoring:
+    """`read` gives the actuals from a tick on. The alerts go by the last nine weeks, whatever is reported."""
+    files, layout = watched.archive.files(archive.FORECASTS), watched.layout
+    # By its sending, so that a forecast for a mistyped date does not pass for the latest one for ever.
+    latest = max(files, key=lambda file: (not file.is_late, file.sent)).issued if files else None
+    if latest is None:
+        since = judged_since = clock.FOREVER
+    else:
+        since = max(files[0].issued, clock.BEGINNING if last is None else latest - length(last) + 1)
+        judged_since = latest - (alerts.JUDGED_DAYS + 2) * DAY - length(layout.ahead)
     first = min(since, judged_since)
-    actuals, zone = read(first - WEEK - ahead if latest else clock.BEGINNING)
+    actuals, zone, problems = read(first - WEEK - length(layout.ahead) if files else clock.BEGINNING)
 
-    reported, judged = (Scores(actuals, watched.layout.ahead, zone) for _ in range(2))
+    reported, judged = (Scores(actuals, layout.ahead, zone) for _ in range(2))
     numbers, coming = pd.Index(actuals.sites), []
     for issued, table in watched.archive.issues(archive.FORECASTS, (*watched.keys, "time"), first):
-        names = watched.site_names(table)
-        for scores in (reported,) * (issued >= since) + (judged,) * (issued >= judged_since):
-            scores.add(issued, numbers.get_indexer(names), table)
-        if latest and latest.issued - DAY < issued <= latest.issued:
-            coming.append(table.assign(**{SITE: names}))
-
-    due = freshest(actuals.newest) if len(actuals.newest) else clock.BEGINNING
-    if latest and watched.layout.availability.has_leads:
-        due = max(due, latest.issued - length(watched.layout.delay) - length(watched.step))
+        table = watched.by_site(table, "time")
+        sites = numbers.get_indexer(table[SITE])
+        if issued >= since:
+            reported.add(issued, sites, table)
+        if issued >= judged_since:
+            judged.add(issued, sites, table)
+        if latest is not None and latest - DAY < issued <= latest:
+            coming.append(table)
     if coming:
-        check_age(coming[-1], watched.step, False, None)
-    recent = {
-        f"recent_{name}": values for name, values in alerts.recent_errors(judged).items() if name in ("mae", "coverage")
-    }
-    moment = latest.issued if latest else None
-    totals, days = (_latest(watched, kind, keys, moment) for kind, keys in _OTHER_TABLES)
-    pooled = _records(pd.DataFrame(reported.pooled()))[0]
-    issue = None if moment is None else clock.from_ticks(np.array([moment]), zone)[0].isoformat()
+        check_age(coming[-1], str(layout.step), False, None)
+
+    recent = alerts.recent_errors(judged)
+    by_site = reported.site_table().assign(recent_mae=recent["mae"], recent_coverage=recent["coverage"])
+    totals = _last_days_tables(watched, archive.TOTALS, (*Total._fields, "time"), latest)
+    days = _last_days_tables(watched, archive.DAYS, (*watched.keys, "date"), latest)
+    issue = None if latest is None else clock.from_ticks(np.array([latest]), zone)[0].isoformat()
     return Monitoring(
-        issued=pooled | {"issues": reported.issues, "latest_issue": issue},
-        by_site=reported.site_table().assign(**recent).sort_values(SITE, ignore_index=True),
+        issued=_records(pd.DataFrame(reported.pooled()))[0] | {"issues": reported.issues, "latest_issue": issue},
+        by_site=by_site.sort_values(SITE, ignore_index=True),
         by_lead=reported.lead_table(),
         by_week=reported.week_table(),
-        alerts=alerts.alerts(judged, due, zone),
-        risks=_risks(_newest_of_each(days, [SITE]), numbers),
+        alerts=alerts.alerts(judged, _actuals_due(actuals, layout, files, coming), zone, problems),
+        risks=_risks(_newest_of_each([watched.by_site(table, "date") for table in days], [SITE]), numbers),
         _fans=Fans(
             judged,
             _newest_of_each(coming, [SITE]),
             _newest_of_each(totals, list(Total._fields)),
             watched.totals,
-            watched.layout.target,
+            layout.target,
             zone,
         ),
     )
 
 
-_OTHER_TABLES = ((archive.TOTALS, (*Total._fields, "time")), (archive.DAYS, ("date",)))
+def _actuals_due(actuals: Actuals, layout: Layout, files: Sequence[Sent], coming: Sequence[pd.DataFrame]) -> int:
+    """The tick up to which every site should have actuals: by the others, by the latest forecast, and by the clock.
+
+    The clock says nothing of a simulation, none of whose forecasts was sent near its time.
+    """
+    lag = round(layout.availability.oldest_days * DAY) + length(layout.step)
+    due = [freshest(actuals.newest) if len(actuals.newest) else clock.BEGINNING]
+    due += [int(clock.ticks(pd.DatetimeIndex(table["time"])).min()) - lag for table in coming[-1:]]
+    if any(abs(file.sent - file.issued) <= lag + DAY for file in files):
+        due.append(stamps.now() - lag)
+    return max(due)
 
 
-def _latest(watched: _Watched, kind: str, keys: Sequence[str], moment: int | None) -> list[pd.DataFrame]:
-    """The tables of the last day's issues."""
-    if moment is None:
+def _last_days_tables(watched: Watched, kind: str, keys: Sequence[str], latest: int | None) -> list[pd.DataFrame]:
+    if latest is None:
         return []
-    keys = (*watched.keys, *keys) if kind == archive.DAYS else keys
-    tables = [table for issued, table in watched.archive.issues(kind, keys, moment - DAY + 1) if issued <= moment]
-    return [table.assign(**{SITE: watched.site_names(table)}) for table in tables] if kind == archive.DAYS else tables
+    return [table for issued, table in watched.archive.issues(kind, keys, latest - DAY + 1) if issued <= latest]
 
 
 def _newest_of_each(tables: Sequence[pd.DataFrame], keys: list[str]) -> pd.DataFrame:
