@@ -120,7 +120,7 @@ def show_alerts(alerts, faults, site_mornings):
     table(
         ["Other alerts", "Episodes", "Mornings of a site", "Of"],
         ["All", len(false), mornings, f"{site_mornings:,}"],
-        *([f"{site}, {kind}", len(own), "", ""] for (site, kind), own in false.groupby(["site", "kind"])),
+        *([f"First as `{kind}`", len(own), "", ""] for kind, own in false.groupby("kind")),
     )
 
 

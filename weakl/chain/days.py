@@ -173,8 +173,12 @@ class _ErrorPaths:
         self.issues = np.searchsorted(self.issued, _issues(replay))
         self._shape = len(self.issued), max(self.leads.max(initial=0) + 1, ticks.shape[2])
         self.ticks = self._table(ticks, replay.ticks[None], np.float64)[0]
-        self.errors = self._table(errors, replay.actual - record[FORECAST], np.float32)
-        self.widths = self._table(widths, self.own_widths, np.float32)
+        self.errors = self._table(_unpacked(errors), replay.actual - record[FORECAST], np.float32)
+        self.widths = self._table(_unpacked(widths), self.own_widths, np.float32)
+        # Every model carries its paths, and most without an issue time never use them.
+        self._is_packed = not timeline.layout.availability.clocks
+        if self._is_packed:
+            self.errors, self.widths = _unpacked(_packed(self.errors)), _unpacked(_packed(self.widths))
 
     def outcomes(self, day: np.ndarray) -> np.ndarray | None:
         """(sites, measures, paths) of one day's rows under each known path at their leads, unless those are few."""
@@ -203,10 +207,10 @@ class _ErrorPaths:
         settled = self.ticks < until
         most = (MOST_PATHS + SPARE_DAYS) * max(1, len(self.replay.timeline.layout.availability.clocks))
         kept = np.flatnonzero(settled.any(axis=1))[-most:]
-        tables = (
+        ticks, *tables = (
             np.where(settled[kept], table[:, kept], np.nan) for table in (self.ticks[None], self.errors, self.widths)
         )
-        parts = (self.issued[None, kept, None], *tables)
+        parts = (self.issued[None, kept, None], ticks, *(map(_packed, tables) if self._is_packed else tables))
         self.replay.carry.next_states |= {f"paths {name}": part for name, part in zip(_PARTS, parts, strict=True)}
 
     def _table(self, carried: np.ndarray, values: np.ndarray, dtype: type) -> np.ndarray:
@@ -217,3 +221,13 @@ class _ErrorPaths:
             place = np.s_[:, : carried.shape[1], : carried.shape[2]]
             np.copyto(table[place], carried, where=~np.isnan(self.replay.carry.states["paths ticks"]))
         return table
+
+
+def _packed(values: np.ndarray) -> np.ndarray:
+    """Single precision cut to its upper 16 bits, which keep a value to 0.4 %."""
+    bits = np.where(np.isnan(values), np.float32(np.nan), values).view(np.uint32)
+    return ((bits + 0x8000) >> 16).astype(np.uint16)
+
+
+def _unpacked(values: np.ndarray) -> np.ndarray:
+    return (values.astype(np.uint32) << 16).view(np.float32) if values.dtype == np.uint16 else values

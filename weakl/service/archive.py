@@ -8,6 +8,7 @@ import itertools
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 
 import pandas as pd
 
@@ -41,8 +42,10 @@ class Sent:
     def of_name(name: str) -> Sent | None:
         if not (match := _NAME.fullmatch(name)):
             return None
-        issued, sent = (pd.to_datetime(match[1], format=_ISSUED), pd.to_datetime(match[2], format=_SENT))
-        return Sent(issued.value // 1000, sent.value // 1000, match[3], bool(match[4]))
+        # Every morning lists years of these, for which pandas is too slow.
+        times = map(datetime.fromisoformat, (match[1], f"{match[2][:-6]}.{match[2][-6:]}"))
+        issued, sent = ((time - datetime(1970, 1, 1)) // timedelta(microseconds=1) for time in times)
+        return Sent(issued, sent, match[3], bool(match[4]))
 
     @property
     def name(self) -> str:

@@ -76,7 +76,7 @@ class Watched:
 
     def by_site(self, table: pd.DataFrame, key: str) -> pd.DataFrame:
         """With today's name of each row's site. Of an issue that had a site under two names, the older one counts."""
-        if SITE in self.keys and self.renamed:
+        if SITE in self.keys and self.renamed and table[SITE].isin(self.renamed.keys()).any():
             today = table[SITE].map(self.renamed)
             table = pd.concat([table[today.notna()].assign(**{SITE: today.dropna()}), table[today.isna()]])
             table = table.drop_duplicates([*self.keys, key])
