@@ -8,6 +8,8 @@ import pytest
 import weakl
 from tests.fleet.fleets import in_order, job, run
 from tests.fleet.service import END, Service, days
+from weakl.fleet.settings import FleetSection
+from weakl.fleet.site_table import read_site_table
 
 pytestmark = [pytest.mark.usefixtures("no_processes"), pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
 
@@ -114,6 +116,7 @@ def test_a_run_joins_the_rows_and_the_updates_of_both_names(listed):
 @pytest.mark.parametrize(
     ("table", "said"),
     [
+        ("site,district,import_rating\neast,c,high\n", "line 2: `import_rating` is .high.*Write a plain number"),
         ("name\n", "stays as it was last read: .*no column `site`"),
         ("site,district,formerly\neast,a,north\nnorth,a,\n", "`north` has a row, and is a former name too"),
         ("site,district,country\neast,a,FR\nnorth,a,\nsouth,b,\n", "east another clock, calendar or stations"),
@@ -178,3 +181,9 @@ def test_the_monitor_scores_a_site_once_that_was_issued_under_two_names(tmp_path
         service.update(days(day, day + 1, NAMES).replace({"site": {"east": "orient"}}))
         service.model.forecast()
     assert service.model.monitor().by_site.set_index("site")["rows"].to_dict() == {"north": 6, "orient": 6, "south": 6}
+
+
+def test_ratings_are_read_as_the_numbers_of_any_file(tmp_path):
+    (tmp_path / "sites.csv").write_text("site;Import rating;export_rating\na;1.300;-20,5\nb;n/a;\n")
+    rows = read_site_table(FleetSection(sites=str(tmp_path / "sites.csv"))).rows
+    assert [own.ratings for own in rows.values()] == [{"import_rating": 1300, "export_rating": 20.5}, {}]

@@ -14,10 +14,11 @@ import pandas as pd
 
 from weakl.chain.days import RATINGS, Ratings
 from weakl.data.quality import stamps
-from weakl.data.reading.cells import read_cells
+from weakl.data.reading.cells import Cells, read_cells
 from weakl.data.reading.files import find_files
 from weakl.data.reading.header import folded
 from weakl.data.reading.source import Format
+from weakl.data.reading.values import parse_values
 from weakl.errors import InputError, suggest, warn
 from weakl.fleet.settings import SITE, FleetSection
 from weakl.fleet.splitting import site_name
@@ -141,12 +142,13 @@ def read_site_table(fleet: FleetSection, file: Location | None = None) -> SiteTa
         if name not in columns:
             raise InputError(f"fleet.totals: {file} has no column `{name}`. {suggest(name, columns)}")
     rows: dict[str, SiteSettings] = {}
-    for line, record in zip(frame.index, frame.to_dict("records"), strict=True):
+    ratings = _ratings(dataclasses.replace(cells, frame=frame), fleet.totals)
+    for line, record, own in zip(frame.index, frame.to_dict("records"), ratings, strict=True):
         texts = {name: _text(value) for name, value in record.items()}
         site = texts.pop(keys[0])
         if not site:
             raise InputError(f"{cells.place(line)}: `{keys[0]}` is empty. Fill it in, or remove the row.")
-        settings = _settings({name: text for name, text in texts.items() if text}, cells.place(line))
+        settings = _settings({name: text for name, text in texts.items() if text}, own, cells.place(line))
         if rows.setdefault(site, settings) != settings:
             raise InputError(f"{cells.place(line)}: the site `{site}` is listed twice. Keep one row for it.")
     _refuse_unclear_renames(file, rows)
@@ -162,13 +164,12 @@ def _text(value: object) -> str:
     return "" if pd.isna(value) else site_name(value)
 
 
-def _settings(cells: Mapping[str, str], place: str) -> SiteSettings:
-    ratings = {name: _rating(cells[name], name, place) for name in RATINGS if name in cells}
+def _settings(cells: Mapping[str, str], ratings: dict[str, float], place: str) -> SiteSettings:
     return SiteSettings(
         data={key: cells[key] for key in DATA_KEYS if key in cells},
         stations=_listed(cells.get(STATIONS, ""), "[;,|]"),
         labels=dict(cells),
-        ratings={name: rating for name, rating in ratings.items() if math.isfinite(rating)},
+        ratings=ratings,
         is_retired=_is_retired(cells.get(RETIRED, ""), place),
         formerly=_listed(cells.get(FORMERLY, ""), ";"),
     )
@@ -178,13 +179,17 @@ def _listed(text: str, separators: str) -> tuple[str, ...]:
     return tuple(filter(None, (name.strip() for name in re.split(separators, text))))
 
 
-def _rating(text: str, name: str, place: str) -> float:
-    """An export may be written as the negative load that it is."""
+def _ratings(cells: Cells, labels: Sequence[str]) -> list[dict[str, float]]:
+    """Those of each row. An export may be written as the negative load that it is."""
+    names = [name for name in RATINGS if name in cells.frame and name not in labels]
     try:
-        return abs(float(text))
-    except ValueError:
-        warn(f'{place}: `{name}` is "{text}", so the site has none. Write a plain number, such as 1500.5.')
-        return math.nan
+        table = parse_values(cells, names, Format(), {}, numeric=names, labels=()).abs()
+    except InputError as error:  # The table has no keys that could settle it.
+        raise InputError(f"{str(error).rpartition('. ')[0]}. Write a plain number, such as 1500.5.") from None
+    return [
+        {name: value for name, value in zip(names, row, strict=True) if not math.isnan(value)}
+        for row in table.to_numpy().tolist()
+    ]
 
 
 def _is_retired(text: str, place: str) -> bool:
