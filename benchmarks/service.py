@@ -46,7 +46,7 @@ def judged(alerts, faults):
     """The faults with the `days` until their site was named, and the first morning of each false alarm."""
     alerts, days = alerts.drop_duplicates(["site", "morning"]).sort_values("morning"), []
     is_false = pd.Series(True, alerts.index)
-    for site, _, start in faults.itertuples(index=False):
+    for site, start in faults[["site", "start"]].to_numpy():
         ages = ((alerts["morning"] - start).dt.days).where(alerts["site"] == site)
         days.append(ages[ages.between(1, FAULT_DAYS)].min())
         is_false &= ~ages.between(1, FAULT_DAYS + AFTERMATH_DAYS)
@@ -75,25 +75,34 @@ def years(bench, count=730, retune_days=91):
             retunes.append(fleet.retune().assign(morning=today))
         fleet.forecast(by_day.get_group(today).drop(columns="load")).to_csv(sent / f"{number}.csv", index=False)
         alerts.append(fleet.monitor("7d").alerts.assign(morning=today))
-    check_errors(fleet, sent, data[data["time"] < end - DAY])
+    rows = pd.concat(pd.read_csv(file, parse_dates=["time"]) for file in sent.iterdir())
+    rows = rows.merge(data[data["time"] < end - DAY]).eval("error = abs(load - forecast)")
+    check_errors(fleet, rows)
     show_retunes(pd.concat(retunes))
+    faults["is_harmful"] = [
+        is_harmful(rows[rows["site"] == site], start) for site, start in faults[["site", "start"]].to_numpy()
+    ]
     show_alerts(pd.concat(alerts, ignore_index=True), faults, count * len(fleet.sites))
 
 
-def check_errors(fleet, sent, data):
-    """From the written files, the data and the list of suspect readings alone."""
-    issued = fleet.monitor().issued
-    rows = (
-        pd.concat(pd.read_csv(file, parse_dates=["time"]) for file in sent.iterdir()).merge(data).dropna(subset="load")
+def is_harmful(rows, start):
+    """Whether a fault's first week has twice the error of the four weeks before, on all readings, or none at all."""
+    before, after = (
+        rows["error"][rows["time"].between(start + first * DAY, start + last * DAY, "left")].mean()
+        for first, last in ((-28, 0), (0, 7))
     )
+    return not after < 2 * before
+
+
+def check_errors(fleet, rows):
+    """`rows` come from the written files and the data. Only the list of suspect readings is the model's."""
+    issued, keys = fleet.monitor().issued, ["site", "time"]
     suspects = pd.concat(fleet.site(site).suspects.assign(site=site) for site in fleet.sites).query("column == 'load'")
-    rows = rows[
-        ~pd.MultiIndex.from_frame(rows[["site", "time"]]).isin(pd.MultiIndex.from_frame(suspects[["site", "time"]]))
-    ]
+    errors = rows.set_index(keys)["error"].dropna().drop(pd.MultiIndex.from_frame(suspects[keys]), errors="ignore")
     table(
         ["", "Rows", "MAE"],
         ["The monitor", f"{issued['rows']:,}", f"{issued['mae']:.6f}"],
-        ["From the written files", f"{len(rows):,}", f"{(rows['load'] - rows['forecast']).abs().mean():.6f}"],
+        ["From the written files", f"{len(errors):,}", f"{errors.mean():.6f}"],
     )
 
 
@@ -103,20 +112,30 @@ def show_retunes(retunes):
             f"{morning:%Y-%m-%d}",
             *((own["outcome"] == outcome).sum() for outcome in ("retuned", "kept", "skipped", "failed")),
             f"{np.exp(np.log(own['new_mae'] / own['old_mae']).mean()):.3f}",
-            own["new_terms"].max(),
+            f"{(own['new_mae'] / own['old_mae']).median():.3f}",
         ]
         for morning, own in retunes.groupby("morning")
     ]
-    table(["Retune", "Retuned", "Kept", "Skipped", "Failed", "New MAE over old", "New terms"], *rows)
+    table(["Retune", "Retuned", "Kept", "Skipped", "Failed", "New MAE over old: geometric mean", "Median"], *rows)
 
 
 def show_alerts(alerts, faults, site_mornings):
     faults, false, mornings = judged(alerts, faults)
     rows = [
-        [kind, len(own), (own["days"] <= 7).sum(), f"{own['days'].median():g}"]
+        [
+            kind,
+            len(own),
+            (own["days"] <= 7).sum(),
+            f"{own['days'].median():g}",
+            own["is_harmful"].sum(),
+            (own["is_harmful"] & (own["days"] <= 7)).sum(),
+        ]
         for kind, own in [*faults.groupby("kind", sort=False), ("All", faults)]
     ]
-    table(["Fault", "Count", "Named within a week", "Median days"], *rows)
+    table(
+        ["Fault", "Count", "Named within a week", "Median days", "Doubled its error, or silent", "Of those, named"],
+        *rows,
+    )
     table(
         ["Other alerts", "Episodes", "Mornings of a site", "Of"],
         ["All", len(false), mornings, f"{site_mornings:,}"],

@@ -9,15 +9,15 @@ import pytest
 
 import weakl
 from tests.fleet.fleets import site
-from tests.fleet.service import END, assert_same, days, killed_at
+from tests.fleet.service import END, assert_same, days, killed_at, later_by
 from weakl.service import ledger
 
 pytestmark = [pytest.mark.usefixtures("no_processes"), pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
 
 
 def random_rows(random, day):
-    """Good, overlapping, late, revised, misdated or wrong."""
-    kind, first = random.integers(7), random.integers(100, day)
+    """Good, overlapping, late, revised, misdated, wrong, or with a new site."""
+    kind, first = random.integers(8), random.integers(100, day)
     if kind < 3:
         return days(day - random.integers(3), day + random.integers(1, 9))
     if kind == 3:
@@ -26,6 +26,8 @@ def random_rows(random, day):
         return days(first, first + 2).eval(f"load = load * {random.uniform(0.9, 1.1)}")
     if kind == 5:
         return days(day, day + 2).assign(time=lambda rows: rows["time"] - pd.Timedelta(days=60))
+    if kind == 6:
+        return days(day - 2, day + 1, ["north", "new"])
     return days(day, day + 2).eval("load = 1000 * load")
 
 
@@ -35,13 +37,16 @@ def test_any_sequence_of_updates_undos_and_kills_ends_in_the_model_of_its_surviv
 ):
     monkeypatch.setattr(ledger, "MOST_SINGLES", 4)
     random, used, given, day = np.random.default_rng(seed), fresh.copy(tmp_path / "used"), {}, END
+    if seed == 2:
+        used.run(days(0, END), history={"updates": "2d"})
     for _ in range(14):
+        later_by(monkeypatch, 2)
         history = used.model.history()
         standing = history["number"][history["undone_by"].isna()].tolist()
         rows, trust = random_rows(random, day), bool(random.random() < 0.2)
         with killed_at(random.integers(1, 9)) if random.random() < 0.25 else contextlib.nullcontext():
             if standing and random.random() < 0.35:
-                with contextlib.suppress(weakl.InputError):  # A later undo may do the same already.
+                with contextlib.suppress(weakl.InputError):  # It may be final, or a later undo may do the same.
                     used.undo(int(random.choice(standing)))
             else:
                 used.update(rows, trust=trust)
