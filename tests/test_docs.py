@@ -110,12 +110,21 @@ def test_a_fleets_year_prints_what_the_manual_shows(tmp_path, monkeypatch):
     def shape(line):
         return re.sub(r"[\d.,]*\d|\s+|─", "", line)
 
+    def skip_to(day):
+        """One update stands for the weeks whose forecasts no output depends on."""
+        fleet = weakl.load_model("runs/fleet")
+        rows = example["readings"]()
+        rows = rows[(rows["time"] > fleet.site("north").last_actual) & (rows["time"] < day)]
+        return len(rows) and fleet.update(rows)
+
     monkeypatch.chdir(tmp_path)
     example, steps = runpy.run_path(str(DOCS / "examples" / "year.py")), transcript(DOCS / "year.md")
     assert len(steps) > 15
     for command, shown in steps:
         program, *arguments = shlex.split(command)
         if program == "python":
+            if arguments[1] == "play":
+                skip_to(pd.Timestamp(arguments[2]) - pd.Timedelta(days=14))
             example[arguments[1]](*arguments[2:])
         elif program == "weakl":
             done = CliRunner().invoke(app, arguments, catch_exceptions=False)

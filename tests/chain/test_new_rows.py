@@ -102,23 +102,29 @@ def test_a_coarser_observed_column_counts_only_once_its_step_has_ended(tmp_path)
     assert forecast("2021-09-10") == forecast("2022-01-01") != forecast("2021-09-09")
 
 
-def test_a_rerun_replaces_the_model_only_if_it_differs_and_then_says_what_it_lacks(tmp_path):
+def test_a_rerun_replaces_the_model_only_if_it_differs_and_then_has_its_updates(tmp_path):
     model = run(job(), tmp_path, before(DATA)).model
     model.update(DATA)
     model.save(tmp_path / "model")
     assert run(job() | {"title": "New"}, tmp_path, before(DATA)).model.last_actual == DATA["time"].max()
     again = run(job(missing=[-999]), tmp_path, before(DATA))
-    assert any("Give the rows in between to `weakl update`" in warning for warning in again.summary["warnings"])
+    assert again.model.last_actual == DATA["time"].max()
     assert again.model.update(DATA[-8:].assign(load=-999.0, temperature=np.nan)) == 0
+
+
+def test_a_rerun_on_less_data_says_what_the_model_lacks(tmp_path):
+    run(job(), tmp_path, DATA)
+    again = run(job(), tmp_path, before(DATA))
+    assert any("Give the rows in between to `weakl update`" in warning for warning in again.summary["warnings"])
 
 
 def test_a_model_that_cannot_be_written_leaves_the_old_one_in_place(tmp_path, monkeypatch):
     last = run(job(), tmp_path, before(DATA)).model.last_actual
 
-    def full(self, folder):
+    def full(folder, model):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(weakl.Forecaster, "save", full)
+    monkeypatch.setattr("weakl.runs.series.storing.write_model", full)
     with pytest.raises(weakl.RunError, match="No space"):
         run(job(), tmp_path, DATA)
     assert weakl.load_model(tmp_path).last_actual == last

@@ -80,7 +80,7 @@ def test_running_again_keeps_updates_or_sets_them_aside(early, tmp_path):
     data.loc[data["site"] == "young", "load"] *= 1.1
     again = run(JOB, tmp_path / "run", data)
     assert fleet.site("north").last_actual > fleet.site("young").last_actual
-    assert any("young had later actuals" in text for text in again.summary["warnings"])
+    assert any("not that of the earlier models of young." in text for text in again.summary["warnings"])
     (kept,) = (tmp_path / "run" / "earlier" / "sites").glob("*/*")
     assert weakl.load_model(kept).last_actual == fleet.site("north").last_actual
 
