@@ -42,9 +42,12 @@ class Ratings:
         """For a block's task. If any site has a rating, all tables have the same columns."""
         return Ratings({site: self.own[site] for site in sites if site in self.own}, self.usual, bool(self))
 
+    def of_site(self, site: str) -> dict[str, float]:
+        return {**self.usual, **self.own.get(site, {})}
+
     def of(self, sites: Sequence[str]) -> np.ndarray | None:
         """As `day_table` takes them."""
-        given = [{**self.usual, **self.own.get(site, {})} for site in sites]
+        given = [self.of_site(site) for site in sites]
         return np.array([[own.get(name, np.nan) for own in given] for name in RATINGS]) if self else None
 
 

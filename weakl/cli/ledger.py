@@ -43,7 +43,8 @@ def undo(
 
     with Terminal().watching():
         own = undo_update(model, number, workers)
-    entry = next(entry for entry in stored_journal(model).entries if entry.number == own)
+    entry = stored_journal(model).entry(own)
+    assert entry
     rows = f", which changed {entry.changed:,} rows" if entry.changed else ""
     print(f"Undid {entry.undoes}{rows}. To go back, undo {entry.number}.")
 

@@ -52,6 +52,11 @@ class CohortRows:
         return self.frame.columns[0]
 
     @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of the frame's columns, and of the vintages'."""
+        return (*self.frame, *(() if self.vintages is None else self.vintages))
+
+    @property
     def times(self) -> pd.DatetimeIndex:
         return pd.DatetimeIndex(self.frame[self.time])
 

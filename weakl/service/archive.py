@@ -80,7 +80,7 @@ class Archive:
         content, present = compact_parquet(table), self.files(kind)
         same_issue = [file for file in present if file.issued == issued]
         sent = max([stamps.now(), *(file.sent + 1 for file in same_issue)])
-        own = Sent(issued, sent, hashlib.sha256(content).hexdigest()[:12], is_late)
+        own = Sent(issued, sent, _checksum(content), is_late)
         if not same_issue or same_issue[-1].checksum != own.checksum:
             (self.folder / kind / own.name).write(content)
         if settings.keep:
@@ -110,7 +110,7 @@ class Archive:
             content = place.read()
         except FileNotFoundError:  # It has just grown too old.
             return None
-        if hashlib.sha256(content).hexdigest()[:12] != file.checksum:
+        if _checksum(content) != file.checksum:
             warn(f"{place} fails its checksum, so it is left out. Restore it from a copy, or delete it.")
             return None
         table = pd.read_parquet(io.BytesIO(content), use_threads=False)
@@ -118,6 +118,10 @@ class Archive:
             warn(f"{self.folder} has forecasts of another kind of model, which are left out. Move them away.")
             return None
         return table
+
+
+def _checksum(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:12]
 
 
 def issue_tick(forecasts: pd.DataFrame, known_until: int, is_dated: bool) -> int:

@@ -74,8 +74,7 @@ def retune_model(place: Place, dry_run: bool, workers: int | None) -> "tuple[int
 
 def stored_journal(place: Place) -> Journal:
     """Of any stored model, without opening the rest."""
-    found = open_model(model_folder(place))
-    return Journal.read(found.files.get(found.settings.get("journal", "")))
+    return Journal.of_model(open_model(model_folder(place)))
 
 
 def output_files(paths: Mapping[str, str], inputs: Sequence[str]) -> dict[str, Location]:

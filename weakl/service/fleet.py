@@ -97,7 +97,7 @@ class Fleet:
     def site(self, site: str) -> Forecaster:
         """A copy of one site's model, which takes that site's rows alone."""
         model = stored.in_memory((block := self._block_of(site)).opened(self._folder))
-        ratings = {**self._index.service.usual_ratings, **self._index.settings_of(block.sites[0]).ratings}
+        ratings = self._index.ratings.of_site(block.sites[0])
         return Forecaster(dataclasses.replace(model, service=ServiceTables(ratings=RatingsTable(**ratings))))
 
     def update(

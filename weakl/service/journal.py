@@ -17,7 +17,7 @@ from weakl.data.frames import is_frame
 from weakl.data.quality import stamps
 from weakl.errors import InputError
 from weakl.storage.location import as_paths, redact
-from weakl.storage.model_file import StoredFile
+from weakl.storage.model_file import StoredFile, StoredModel
 
 UPDATE, UNDO, RETUNE, RUN = "update", "undo", "retune", "run"
 SLACK = pd.Timedelta(days=7)
@@ -67,6 +67,11 @@ class Journal:
     @staticmethod
     def read(file: StoredFile | None) -> Journal:
         return Journal(tuple(Entry(**entry) for entry in json.loads(file.read())) if file else ())
+
+    @staticmethod
+    def of_model(stored: StoredModel) -> Journal:
+        """That of a stored series or fleet, without opening the rest."""
+        return Journal.read(stored.files.get(stored.settings.get("journal", "")))
 
     def file(self) -> StoredFile:
         return StoredFile.of("journal", ".json", json.dumps([vars(entry) for entry in self.entries]).encode())

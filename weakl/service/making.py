@@ -43,8 +43,7 @@ def model_after(
 
 def in_place_of(old: CohortModel, new: CohortModel) -> CohortModel:
     """A model that was made from an old one's rows goes on with its ledger, and reads its files as before."""
-    issued = () if new.recent.vintages is None else new.recent.vintages
-    columns = (*new.recent.frame, *issued) if new.spec.forms else None
+    columns = new.recent.columns if new.spec.forms else None
     return dataclasses.replace(
         new,
         reading=Reading(old.reading.source, old.reading.detected_format, new.reading.request),

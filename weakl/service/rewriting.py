@@ -167,10 +167,9 @@ def _taking(model: CohortModel, others: Sequence[CohortModel], run: Entry | None
         parts = [own.vintages[:0], *issued, own.vintages]
         vintages = _once_each(pd.concat(parts, ignore_index=True), own.vintages.columns[:2])
     contents = Contents(_once_each(pd.concat(rows, ignore_index=True), ledger.keys), vintages, updates)
-    read = (*model.recent.frame, *(() if model.recent.vintages is None else model.recent.vintages))
     ledger = dataclasses.replace(
         ledger.with_contents(contents, model.names),
-        columns=ledger.columns or read,
+        columns=ledger.columns or model.recent.columns,
         undone=ledger.undone.union(*(other.ledger.undone for other in others)),
         renumbered=ledger.renumbered or others[0].ledger.renumbered,
         is_migrated=any(one.ledger.is_migrated for one in (model, *others)),

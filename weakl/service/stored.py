@@ -113,7 +113,7 @@ def keep_unseen_updates(folder: Location, journal: Journal) -> None:
         return
     with contextlib.suppress(InputError):  # A damaged one has nothing to keep.
         found, ours = open_model(folder), {_identity(entry) for entry in journal.entries}
-        theirs = Journal.read(found.files.get(found.settings.get("journal", ""))).entries
+        theirs = Journal.of_model(found).entries
         unseen = [entry.number for entry in theirs if _identity(entry) not in ours]
         if unseen and found.kind == FORECASTER:
             aside = folder / "replaced" / f"{pd.Timestamp(stamps.now(), unit='us'):%Y%m%dT%H%M%S%f}"

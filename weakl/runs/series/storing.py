@@ -19,16 +19,17 @@ from weakl.storage.model_file import UnreadableFileError, read_model, write_mode
 
 def store_model(model: CohortModel, job: Job, session: Session) -> None:
     model = dataclasses.replace(model, job=shared_content(job), service=job.in_service())
-    saved: list[CohortModel] = []
+    handed_over: list[tuple[CohortModel, CohortModel]] = []
 
     def save(folder: Location) -> None:
         old = _stored_model(folder)
         if old is None and _is_damaged(folder):
             warn("The earlier model is damaged, so the new one has none of its updates. What is left is in earlier/.")
-        saved.append(_with_updates(model, old) if old else model)
-        write_model(folder, stored.to_stored(saved[0], stored.FORECASTER))
+        new = _with_updates(model, old) if old else model
+        write_model(folder, stored.to_stored(new, stored.FORECASTER))
         if old:
-            warn_of_old_periods(job, int(saved[0].newest[0]), model.zone)
+            warn_of_old_periods(job, int(new.newest[0]), model.zone)
+            handed_over.append((old, new))
 
     def refresh(folder: Location) -> None:
         """The model that stays takes the tables that change no forecast."""
@@ -38,8 +39,8 @@ def store_model(model: CohortModel, job: Job, session: Session) -> None:
             old = dataclasses.replace(old, job=model.job, service=model.service, backtest_mae=errors)
             write_model(folder, stored.to_stored(old, stored.FORECASTER))
 
-    if (replaced := session.store_model(save, refresh)) and (old := _stored_model(replaced)):
-        _warn_of_lost_rows(old, saved[0], replaced)
+    if (replaced := session.store_model(save, refresh)) and handed_over:
+        _warn_of_lost_rows(*handed_over[0], replaced)
 
 
 def _stored_model(folder: Location) -> CohortModel | None:

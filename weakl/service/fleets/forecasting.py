@@ -20,7 +20,7 @@ from weakl.search.worker import Workspace
 from weakl.service import issuing
 from weakl.service.cohort_model import CohortModel
 from weakl.service.fleets.starting import started
-from weakl.service.fleets.tasks import BlockTask, TaskResult, last_actuals, merges, read_parts, zone_name
+from weakl.service.fleets.tasks import BlockTask, TaskResult, merges, read_parts, zone_name
 from weakl.service.forecaster import ONLY_A_FALLBACK
 from weakl.service.issuing import ForecastRequest, Issued
 from weakl.service.merging import Marks, Merge
@@ -162,8 +162,7 @@ def _issue(
     )
     replay = issued.replay
     issued.warn_of_inputs()
-    for site, last, newest in zip(names, last_actuals(model), model.newest.tolist(), strict=True):
-        result.of(site).last_actual, result.of(site).newest = last, newest
+    result.note_newest(model, set(names))
     result.tell(names, merge.describe_readings(replay.timeline))
     for site, sentence, wanted in zip(names, describe_quality(replay, issued.wanted), issued.wanted, strict=True):
         if not wanted.any():

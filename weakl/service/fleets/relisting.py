@@ -6,7 +6,6 @@ import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 
-from weakl.chain.history import settled_until
 from weakl.data import clock
 from weakl.errors import InputError, RunError, listing, warn
 from weakl.fleet.site_table import SiteSettings, SiteTable, read_site_table
@@ -213,10 +212,7 @@ def _renamed(
             f"{listing(apart)} and its former name have had different readings for weeks, so they are two meters. Mark "
             "the old one `retired` instead."
         )
-    parts = [
-        part.settled(min(task.since, settled_until(int(part.newest.max()))))
-        for part in rewriting.with_updates_of(model, others, None)
-    ]
+    parts = [task.settled(part) for part in rewriting.with_updates_of(model, others, None)]
     for part in parts:
         name = morning_block_name(part.names, task.block.manifest, "renamed")
         result.blocks.append(Block.stored(task.models, name, part, rank))

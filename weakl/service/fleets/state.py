@@ -39,7 +39,7 @@ class FleetState:
         """`others` are sites that the index does not have, but that may have a folder of their own."""
         return FleetState(folder, index, index.serving(folder, others))
 
-    @property
+    @functools.cached_property
     def journal(self) -> Journal:
         return Journal.read(self.index.journal)
 

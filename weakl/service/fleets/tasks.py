@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import functools
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from weakl.chain.days import Ratings
+from weakl.chain.history import settled_until
 from weakl.chain.replay import Replay
 from weakl.data import clock
 from weakl.errors import InputError, held_warnings
@@ -82,6 +83,10 @@ class BlockTask:
         return [
             site for site in self.share.cells([data, *data.joined], str(data.target)) if any(site.sources) or site.error
         ]
+
+    def settled(self, model: CohortModel) -> CohortModel:
+        """A rebuilt model, settled as far as the totals are, or as its own actuals allow."""
+        return model.settled(min(self.since, settled_until(int(model.newest.max()))))
 
     def sums(self, model: CohortModel, replay: Replay, rows: np.ndarray) -> Sums:
         return Sums.of(replay, rows, [self.totals[site] for site in model.names])
@@ -156,6 +161,12 @@ class TaskResult:
         if sums.by_total and self.odd_steps.count(model.names[0]) == 0:
             self.sums.append(sums)
             self.zones.add(zone_name(model))
+
+    def note_newest(self, model: CohortModel, sites: Collection[str]) -> None:
+        """Report where the actuals of some of a model's sites end."""
+        for site, last, newest in zip(model.names, last_actuals(model), model.newest.tolist(), strict=True):
+            if site in sites:
+                self.of(site).last_actual, self.of(site).newest = last, newest
 
     def tell(self, sites: Sequence[str], notices: Sequence[Sequence[str]]) -> None:
         for site, sentences in zip(sites, notices, strict=True):

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from weakl.chain.history import settled_until
 from weakl.errors import InputError, listing
 from weakl.search.worker import Workspace
 from weakl.service.cohort_model import CohortModel
@@ -146,7 +145,7 @@ def _keep(
 ) -> None:
     """Store a model, and mend the totals' settled rows."""
     rows = after.rows
-    after = after.settled(min(task.since, settled_until(int(after.newest.max()))))
+    after = task.settled(after)
     if was_dormant:
         counts = (~np.isnan(rows.loads)).sum(axis=1)
         sums = [task.sums_between(after, int(rows.ticks[0]), task.since)]

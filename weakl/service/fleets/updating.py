@@ -12,7 +12,7 @@ from weakl.service import stored
 from weakl.service.cohort_model import CohortModel
 from weakl.service.fleets.index import FALLBACK, Block
 from weakl.service.fleets.starting import promotions, started
-from weakl.service.fleets.tasks import BlockTask, TaskResult, last_actuals, merges, read_parts
+from weakl.service.fleets.tasks import BlockTask, TaskResult, merges, read_parts
 from weakl.service.journal import Entry
 from weakl.service.rewriting import with_final_updates
 from weakl.storage.fleet_folder import morning_block_name
@@ -103,11 +103,12 @@ def _take_in(
 
 def note_actuals(result: Updated, model: CohortModel, counts: list[int], given: Sequence[str], event: str = "") -> None:
     """Report, for each site that was `given` rows, how many changed and where its actuals end."""
-    for site, count, last, newest in zip(model.names, counts, last_actuals(model), model.newest.tolist(), strict=True):
-        if site in given or site in result.reports:
+    reported = {*given, *result.reports}
+    result.note_newest(model, reported)
+    for site, count in zip(model.names, counts, strict=True):
+        if site in reported:
             report = result.of(site)
-            report.changed, report.last_actual, report.newest = count * (site in given), last, newest
-            report.event = event or report.event
+            report.changed, report.event = count * (site in given), event or report.event
 
 
 def _store(task: BlockTask, model: CohortModel, workspace: Workspace, result: Updated) -> None:
