@@ -1,16 +1,16 @@
-"""What the default costs: beside the first release's, and a week ahead beside a day."""
+"""What the default costs: beside the last release's, and a week ahead beside a day."""
 
 from benchmarks.grids import grids
-from benchmarks.harness import table
+from benchmarks.harness import LAST_RELEASE, table
 
 
 def main(bench):
     found, rows = grids(bench), []
-    found["Victoria"].run(bench), found["Victoria"].run(bench, released=True)  # Both compile their kernels.
+    found["Victoria"].run(bench), found["Victoria"].run(bench, released=LAST_RELEASE)  # Both compile their kernels.
     for name in ("France", "Victoria", "BigDEAL 3", "ERCOT total"):
-        ours, released = (found[name].run(bench, released=flag)[2] for flag in (False, True))
+        ours, released = (found[name].run(bench, released=flag)[2] for flag in (None, LAST_RELEASE))
         rows.append([name, f"{ours:.1f}", f"{released:.1f}", f"{released / ours:.1f} ×"])
-    table(["`init` and `run`", "Ours (s)", "First release (s)", "Ratio"], *rows)
+    table(["`init` and `run`", "Ours (s)", "Last release (s)", "Ratio"], *rows)
 
     job = found["GEFCom2012 total"].run(bench, "--set", "data.ahead=7d")[1]
     day, week = (bench.run(job, "--set", f"data.ahead={span}") for span in ("1d", "7d"))

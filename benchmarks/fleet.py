@@ -1,5 +1,6 @@
-"""A fleet's errors. Each part runs alone: python -m benchmarks.fleet lightgbm | borrowing"""
+"""A fleet's errors. Each part runs alone: python -m benchmarks.fleet lightgbm | borrowing | meters"""
 
+import dataclasses
 import tomllib
 
 import numpy as np
@@ -7,7 +8,8 @@ import pandas as pd
 import tomli_w
 
 import weakl
-from benchmarks.harness import run_part, table, weakl_command
+from benchmarks import grids
+from benchmarks.harness import LAST_RELEASE, run_part, table, weakl_command
 from weakl.chain.inputs import Inputs
 from weakl.chain.spec import MAIN
 from weakl.chain.timeline import Timeline
@@ -15,6 +17,7 @@ from weakl.chain.timeline import Timeline
 
 def main(bench):
     borrowing(bench)
+    meters(bench)
 
 
 def zones(bench):
@@ -52,7 +55,7 @@ def lightgbm(bench):
     feature_table(ours.model).to_parquet(features)
     forecasts = {"ours": ours.forecasts}
     for kind in ("per site", "global"):
-        bench.peer("lightgbm_fleet.py", ["lightgbm"], features, kind, bench.scratch / "peer.parquet")
+        bench.peer("lightgbm_fleet.py", ["lightgbm"], features, kind, "l2", bench.scratch / "peer.parquet")
         forecasts[kind] = pd.read_parquet(bench.scratch / "peer.parquet")
     rmse, mae = errors_by_site(data, forecasts)
     wins = rmse.idxmin(axis=1).value_counts()
@@ -63,19 +66,48 @@ def lightgbm(bench):
     )
 
 
+def meters(bench):
+    """Loads that change, beside last week's load, the last release and one global LightGBM with an absolute loss."""
+    rows, features, peer = [], bench.scratch / "features.parquet", bench.scratch / "peer.parquet"
+    for fleet in grids.meters(bench):
+        ours, released = (fleet.run(bench, released=commit)[0] for commit in (None, LAST_RELEASE))
+        feature_table(ours.model).to_parquet(features)
+        bench.peer("lightgbm_fleet.py", ["lightgbm"], features, "global", "l1", peer)
+        data = fleet.frame.assign(time=fleet.frame["time"].dt.tz_convert(ours.forecasts["time"].dt.tz))
+        # A week on the local clock, less the hours that a clock change skips or repeats.
+        later = (data["time"].dt.tz_localize(None) + pd.Timedelta(days=7)).dt.tz_localize(
+            data["time"].dt.tz, "NaT", "NaT"
+        )
+        last_week = (
+            data.assign(time=later, forecast=data["load"]).dropna(subset="time").drop_duplicates(["site", "time"])
+        )
+        forecasts = {"ours": ours.forecasts, "released": released.forecasts, "lightgbm": pd.read_parquet(peer)}
+        _, mae = errors_by_site(data, forecasts | {"last week": last_week})
+        ratios = mae.div(mae.pop("last week"), axis=0)
+        means = np.exp(np.log(ratios).mean())
+        by_profile = ours.sites["profile_rows"].sum() / ours.sites["test_rows"].sum()
+        shown = [f"{means[name]:.3f} ({ratios[name].min():.2f} to {ratios[name].max():.2f})" for name in ratios]
+        rows.append([fleet.name, len(mae), *shown, (mae["ours"] < mae["lightgbm"]).sum(), f"{by_profile:.1%}"])
+        print(*rows[-1], sep=" | ", flush=True)
+    table(["Fleet", "Sites", "Ours", "Last release", "LightGBM", "Sites won from LightGBM", "By the safety net"], *rows)
+    print("Errors are MAE over that of last week's load: the geometric mean over the sites, and their range.\n")
+
+
 def feature_table(fleet):
     """Each site's screened inputs and load, with those in the load's units divided by its mean."""
     frames = []
     for name in fleet.sites:
         model = fleet.site(name)._model
-        spec, timeline = model.spec, Timeline(model.rows, model.spec.preparation)
+        spec, preparation = model.spec, model.spec.preparation
+        as_read = preparation.screening.model_copy(update={"breaks": False})
+        timeline = Timeline(model.rows, dataclasses.replace(preparation, screening=as_read))
         inputs, ticks, periods = Inputs(timeline), timeline.ticks, spec.periods
         scale = np.nanmean(timeline.target[0, ticks < periods.train[1]])
         columns = {
             column: inputs.filled[column].ravel() / (scale if "load" in inputs.roots(column) else 1)
             for column in spec.inputs(MAIN)
         }
-        starts = [fitting.start for fitting in periods.schedule(spec.tables.refit, int(ticks[-1]), spec.shares_fits)]
+        starts = [fitting.start for fitting in spec.schedule(int(ticks[-1]))]
         frame = pd.DataFrame(columns).assign(
             site=name,
             time=timeline.times,
@@ -85,7 +117,7 @@ def feature_table(fleet):
             part=np.select([ticks < periods.train[1], ticks < periods.test_start], ["train", "validation"], "test"),
             refit=np.searchsorted(starts, ticks, side="right"),
         )
-        frames.append(frame[ticks >= periods.train[0]].dropna(subset=["load", "load_latest"]))
+        frames.append(frame[ticks >= periods.train[0]].dropna(subset="load_latest"))
     return pd.concat(frames, ignore_index=True)
 
 
@@ -144,4 +176,4 @@ def means(name, *errors):
 
 
 if __name__ == "__main__":
-    run_part(__doc__, lightgbm, borrowing)
+    run_part(__doc__, lightgbm, borrowing, meters)

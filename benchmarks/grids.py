@@ -1,4 +1,4 @@
-"""The real loads on which the default is judged, and how both releases are run on them."""
+"""The real loads on which the default is judged, and how a release is run on them."""
 
 import json
 import shutil
@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 import weakl
-from benchmarks.harness import weakl_command
+from benchmarks.harness import FIRST_RELEASE, weakl_command
 
 FRENCH_PERIODS = {
     "train": ["2013-03-13", "2021-09-01"],
@@ -27,19 +27,19 @@ class Grid:
     def settings(self):
         return [f"periods.{key}={json.dumps(span)}" for key, span in self.periods.items()]
 
-    def run(self, bench, *flags, released=False):
+    def run(self, bench, *flags, released=None):
         """`init` and `run`. Returns the run, its job file, and the seconds of both.
 
-        The first release takes one temperature, so it gets the mean of the stations.
+        `released` is the commit of a release to run. The first takes one temperature: the stations' mean.
         """
         folder = bench.scratch / f"{self.name} {released} {len(flags)}"
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir()
         frame, stations = self.frame, self.frame.filter(regex=r"^(T|temperature_)\d+$")
-        if released and stations.shape[1]:
+        if released == FIRST_RELEASE and stations.shape[1]:
             frame = frame.drop(columns=stations.columns).assign(temperature=stations.mean(axis=1))
         frame.to_parquet(folder / "data.parquet")
-        environment = {"PYTHONPATH": str(bench.released())} if released else {}
+        environment = {"PYTHONPATH": str(bench.released(released))} if released else {}
         job, settings = folder / "job.toml", [f"--set={setting}" for setting in self.settings]
         seconds = weakl_command(
             "init", folder / "data.parquet", "--out", job, *self.flags, *flags, environment=environment
@@ -72,3 +72,20 @@ def grids(bench):
         ),
     ]
     return {grid.name: grid for grid in found}
+
+
+def meters(bench):
+    """Four fleets of buildings, feeders and water districts, as long tables. The feeders are tested over a winter."""
+
+    def read(name):
+        frame = pd.read_parquet(bench.data / f"{name}.parquet")
+        buildings = list(frame.filter(regex=r"^b\d+$"))
+        return frame.melt(frame.columns.difference(buildings), buildings, "site", "load") if buildings else frame
+
+    england = ("--country", "GB", "--region", "ENG", "--timezone", "Europe/London")
+    return [
+        Grid("Cambridge gas", read("cambridge_gas"), england),
+        Grid("Cambridge electricity", read("cambridge_electricity"), england),
+        Grid("WPD feeders", read("wpd_feeders").query("time < '2021-03-01 00:00Z'"), england),
+        Grid("Water districts", read("water"), ("--country", "IT", "--timezone", "Europe/Rome")),
+    ]

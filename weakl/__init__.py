@@ -18,8 +18,10 @@ if TYPE_CHECKING:
         Weekday,
         YearlySpan,
     )
+    from weakl.data.features.coming import Coming
     from weakl.data.features.past import Difference, Lag, Rolling, Smooth
-    from weakl.data.features.stations import Stations
+    from weakl.data.features.regression import Regression
+    from weakl.data.features.stations import Departure, Stations
     from weakl.estimators.additive import AdditiveModel
     from weakl.estimators.general import GeneralModel
     from weakl.estimators.hierarchy import HierarchicalModel
@@ -38,7 +40,9 @@ if TYPE_CHECKING:
 _HOMES = {
     "data.features.calendar": "Bridge Feast Holiday HolidayName SpecialDays TimeOfYear Weekday YearlySpan",
     "data.features.past": "Difference Lag Rolling Smooth",
-    "data.features.stations": "Stations",
+    "data.features.coming": "Coming",
+    "data.features.regression": "Regression",
+    "data.features.stations": "Departure Stations",
     "evaluation.bootstrap": "bootstrap_errors skill_score",
     "estimators.additive": "AdditiveModel",
     "models.general.constraints": "LinearConstraint Transfer",
@@ -56,11 +60,12 @@ _HOMES = {
 }
 
 __all__ = [
-    "AdditiveModel", "Bridge", "Categorical", "CombinationModel", "Difference", "Differential", "Drift", "Feast",
-    "Fleet", "Forecaster", "Fourier", "GeneralModel", "HierarchicalModel", "Hierarchy", "Holiday", "HolidayName",
-    "InputError", "Lag", "Linear", "LinearConstraint", "OnlineModel", "Rolling", "Run", "RunError", "Smooth",
-    "SpecialDays", "Stations", "TimeOfYear", "Transfer", "WeaklWarning", "Weekday", "YearlySpan", "__version__",
-    "add_features", "bootstrap_errors", "load_model", "load_run", "read_table", "run", "simulated_load", "skill_score",
+    "AdditiveModel", "Bridge", "Categorical", "CombinationModel", "Coming", "Departure", "Difference", "Differential",
+    "Drift", "Feast", "Fleet", "Forecaster", "Fourier", "GeneralModel", "HierarchicalModel", "Hierarchy", "Holiday",
+    "HolidayName", "InputError", "Lag", "Linear", "LinearConstraint", "OnlineModel", "Regression", "Rolling", "Run",
+    "RunError", "Smooth", "SpecialDays", "Stations", "TimeOfYear", "Transfer", "WeaklWarning", "Weekday", "YearlySpan",
+    "__version__", "add_features", "bootstrap_errors", "load_model", "load_run", "read_table", "run", "simulated_load",
+    "skill_score",
 ]  # fmt: skip
 
 

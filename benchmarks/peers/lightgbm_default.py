@@ -12,6 +12,9 @@ inputs = table.drop(columns=["time", "load", "part", "refit"])
 if "temp_2h" in inputs:
     inputs["warmer"] = inputs["temp_2h"] - inputs["temp_yesterday"]
     inputs["warmer_slow"] = inputs["temp_8h"] - inputs["temp_slow_yesterday"]
+# Trees cannot subtract, so they may also get the past loads relative to the latest.
+past = inputs.filter(regex=r"^(load_|known_mean_)").columns.drop("load_latest")
+relative = inputs.assign(**inputs[past].sub(inputs["load_latest"], axis=0))
 FIXED = {
     "learning_rate": 0.08,
     "feature_fraction": 0.7,
@@ -22,21 +25,26 @@ FIXED = {
 }
 
 
-def dataset(rows, change):
-    """With `change`, the trees learn the difference from the latest known load."""
-    return lightgbm.Dataset(inputs[rows], (table["load"] - change * table["load_latest"])[rows])
+FORMS = {"plain": (inputs, 0), "change": (inputs, 1), "relative": (relative, 1)}
+"""The trees' inputs, and whether they learn the difference from the latest known load."""
+
+
+def dataset(rows, form):
+    columns, change = FORMS[form]
+    return lightgbm.Dataset(columns[rows], (table["load"] - change * table["load_latest"])[rows])
 
 
 trials = []
-for change, (leaves, least) in itertools.product((0, 1), [(15, 20), (63, 100)]):
+for form, (leaves, least) in itertools.product(FORMS, [(15, 20), (63, 100)]):
     settings = FIXED | {"num_leaves": leaves, "min_data_in_leaf": least}
-    train, validation = (dataset(table["part"] == part, change) for part in ("train", "validation"))
+    train, validation = (dataset(table["part"] == part, form) for part in ("train", "validation"))
     model = lightgbm.train(settings, train, 1500, [validation], callbacks=[lightgbm.early_stopping(60, verbose=False)])
-    trials.append((model.best_score["valid_0"]["l2"], model.best_iteration, change, settings))
-_, trees, change, settings = min(trials, key=lambda trial: trial[0])
+    trials.append((model.best_score["valid_0"]["l2"], model.best_iteration, form, settings))
+_, trees, form, settings = min(trials, key=lambda trial: trial[0])
+columns, change = FORMS[form]
 
 forecasts, test = [], table[table["part"] == "test"]
 for _, rows in test.groupby("refit"):
-    model = lightgbm.train(settings, dataset(table.index < rows.index[0], change), trees)
-    forecasts += list(model.predict(inputs.loc[rows.index]) + change * rows["load_latest"])
+    model = lightgbm.train(settings, dataset(table.index < rows.index[0], form), trees)
+    forecasts += list(model.predict(columns.loc[rows.index]) + change * rows["load_latest"])
 print(json.dumps(forecasts))

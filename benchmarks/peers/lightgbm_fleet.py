@@ -7,11 +7,14 @@ import time
 import lightgbm
 import pandas as pd
 
-file, kind, out = sys.argv[1:]
+file, kind, objective, out = sys.argv[1:]
 table = pd.read_parquet(file)
 inputs = table.drop(columns=["time", "load", "part", "refit", "scale"]).astype({"site": "category"})
+past = inputs.filter(regex=r"^(load_|known_mean_)").columns.drop("load_latest")
+inputs[past] = inputs[past].sub(inputs["load_latest"], axis=0)
 change = table["load"] - table["load_latest"]
 SETTINGS = {
+    "objective": objective,
     "learning_rate": 0.1,
     "num_leaves": 63 if kind == "global" else 15,
     "feature_fraction": 0.7,
@@ -23,6 +26,7 @@ SETTINGS = {
 
 
 def dataset(rows):
+    rows = rows & change.notna()
     return lightgbm.Dataset(inputs[rows], change[rows])
 
 

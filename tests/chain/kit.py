@@ -47,6 +47,7 @@ def full_job(**tables):
         "online": {"window": "40d", "terms": {"level": {"modes": 0, "penalty": 0.1}}, "intraday": {"penalty": 100}},
         "kalman": {"columns": ["latest", "temperature"], "categories": ["weekday"]},
         "lead_free": {},
+        "safety_net": {},
         "intervals": {"hard_days": ["holiday"]},
     }
     for name, table in copy.deepcopy(tables).items():
@@ -70,3 +71,18 @@ def joining(job, table, folder, **keys):
     table.to_parquet(folder / "vintages.parquet")
     join = {"path": str(folder / "vintages.parquet"), "time": "time", "issued": "issued", **keys}
     return job | {"data": job["data"] | {"join": join}}
+
+
+def sharp_job(**tables):
+    """The full job, with the coming weather, a learnt size of the errors, and a floor by site."""
+    features = {"coming": {"kind": "coming", "column": "temperature", "window": "12h"}}
+    intervals = {"size": "learnt", "inputs": ["smoothed"]}
+    own = {
+        "features": features,
+        "terms": {"coming": {"kind": "linear"}},
+        "intervals": intervals,
+        "limits": {"lower": "auto"},
+    }
+    return full_job(
+        **own | {name: None if table is None else own.get(name, {}) | table for name, table in tables.items()}
+    )

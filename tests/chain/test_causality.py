@@ -17,12 +17,12 @@ RULES = [
 ]
 
 
-def random_job(random, rule):
+def random_job(random, rule, is_sharp):
     def maybe(table):
         return table if random.random() < 0.6 else None
 
     has_kalman, has_leads = random.random() < 0.6, "ahead" in rule or isinstance(rule.get("issue_time"), list)
-    return kit.full_job(
+    return (kit.sharp_job if is_sharp else kit.full_job)(
         data=rule | (maybe({"transform": "log"}) or {}),
         search=maybe({}),
         screening=maybe({}),
@@ -47,10 +47,12 @@ def issue_times(table, rule):
 def test_changing_all_that_an_issue_does_not_know_leaves_it_as_it_was(seed, tmp_path):
     random = np.random.default_rng(seed)
     rule, has_vintages = RULES[seed % len(RULES)], seed >= len(RULES)
-    job, data = random_job(random, rule), kit.data()
+    job, data = random_job(random, rule, (seed + has_vintages) % 2), kit.data()
     data.loc[random.random(len(data)) < 0.02, "load"] = np.nan
     data.loc[random.random(len(data)) < 0.02, "temperature"] = np.nan
     data.loc[random.random(len(data)) < 0.005, "load"] *= 30 if "screening" in job else 1.3
+    if seed % 3 == 0:
+        data.loc[data["time"].between("2021-08-20", "2021-09-25"), "load"] *= 0.5
     data = data.drop(index=range(first := random.integers(900, 960), first + 9))
     archive = kit.vintages(kit.data(), "2021-07-10").sample(frac=0.9, random_state=seed)
 
@@ -62,8 +64,10 @@ def test_changing_all_that_an_issue_does_not_know_leaves_it_as_it_was(seed, tmp_
     issued = issue_times(before, rule)
     moment = random.choice(issued[issued.between("2021-08-25", "2021-10-10")].unique())
     unknown = data["time"] + pd.Timedelta(hours=6) + pd.Timedelta(rule.get("delay", "0h")) > moment
-    # Without vintages, the weather of a forecast's own time counts as known.
-    later = unknown if has_vintages else data["time"] > before["time"][issued == moment].max()
+    # Without vintages, the weather of a forecast's own time counts as known, and with `coming` that of its day.
+    last = before["time"][issued == moment].max()
+    later = data["time"].dt.normalize() > last if "coming" in job["terms"] else data["time"] > last
+    later = unknown if has_vintages else later
     changed = data.assign(
         load=data["load"].mask(unknown, random.uniform(500, 2000, len(data))),
         temperature=data["temperature"].mask(later, random.normal(10, 5, len(data))),

@@ -136,3 +136,28 @@ def test_hard_days_get_wider_intervals_and_keep_their_coverage(tmp_path):
         odd = table[table["time"].dt.day % 9 == 0]
         covered[name] = odd["actual"].between(odd["q05"], odd["q95"]).mean()
     assert covered["marked"] > 0.82 > 0.65 > covered["plain"]
+
+
+def test_a_learnt_size_follows_the_weather_that_makes_errors_large(tmp_path):
+    random, data = (
+        np.random.default_rng(0),
+        pd.DataFrame({"time": pd.date_range("2020-01-01", "2021-11-10", freq="6h")}),
+    )
+    data["temperature"] = random.normal(10, 5, len(data))
+    data["load"] = 600 - 10 * data["temperature"] + random.normal(size=len(data)) * np.exp(data["temperature"] / 8)
+    periods = {
+        "train": ["2020-01-01", "2020-05-01"],
+        "validation": ["2020-05-01", "2021-03-01"],
+        "test": ["2021-03-01", "2021-11-10"],
+    }
+    job = {"data": {"time": "time", "target": "load"}, "periods": periods, "terms": {"temperature": {"kind": "linear"}}}
+    sizes = {"recent": {}, "learnt": {"size": "learnt", "inputs": ["temperature"]}}
+    found = {
+        name: run(job | {"intervals": keys | {"errors": 365, "rate": 0.005}}, tmp_path / name, data)
+        for name, keys in sizes.items()
+    }
+    recent, learnt = (own.summary["intervals"]["pinball_by_quantile"] for own in found.values())
+    assert learnt["q05"] + learnt["q95"] < 0.85 * (recent["q05"] + recent["q95"])
+    hot = [own.forecasts.merge(data[["time", "temperature"]]).query("temperature > 15") for own in found.values()]
+    recent, learnt = (rows["actual"].between(rows["q05"], rows["q95"]).mean() for rows in hot)
+    assert learnt > recent + 0.1

@@ -105,3 +105,33 @@ def test_holidays_their_neighbours_and_bridge_days():
 def test_a_yearly_span_crosses_new_year(year):
     assert days_flagged(weakl.YearlySpan("12-30", "01-02"), year) == {"12-30": 1, "12-31": 2, "01-01": 3, "01-02": 4}
     assert days_flagged(weakl.TimeOfYear(), year)["12-31"] == pytest.approx(1 - 1 / (365 + (year == 2020)))
+
+
+def test_the_coming_hours_are_the_plain_mean_of_the_rest_of_the_day():
+    frame = weakl.simulated_load(4, "1h")
+    frame.loc[[5, 30], "temperature"] = np.nan
+    frame = frame.drop(index=[40, 41])
+    found = weakl.add_features(frame, {"x": weakl.Coming("temperature", "5h")})["x"]
+    for time, own, value in zip(frame["time"], frame["temperature"], found, strict=True):
+        later = frame[
+            frame["time"].between(time, time + pd.Timedelta("5h"), "right") & (frame["time"].dt.day == time.day)
+        ]
+        expected = own if np.isnan(own) or later.empty else later["temperature"].mean()
+        assert value == pytest.approx(expected, nan_ok=True)
+
+
+def test_a_regression_is_the_plain_ridge_on_the_known_rows_of_its_time_of_day():
+    random, frame = np.random.default_rng(0), weakl.simulated_load(60, "12h")
+    frame = frame.assign(
+        said=frame["temperature"] + random.normal(2, 1, len(frame)), other=random.normal(size=len(frame))
+    )
+    frame.loc[[50, 81], "temperature"] = np.nan
+    found = weakl.add_features(frame, {"x": weakl.Regression("temperature", ["said", "other"], "20d")})["x"]
+    assert found[:8].isna().all()
+    for row in range(8, len(frame)):
+        known = frame[max(row - 40, row % 2) : row : 2].dropna()
+        mean, deviation = known[["said", "other"]].mean(), known[["said", "other"]].std(ddof=0)
+        inputs = ((known[["said", "other"]] - mean) / deviation).to_numpy()
+        slopes = np.linalg.solve(inputs.T @ inputs + 0.3 * np.eye(2), inputs.T @ known["temperature"])
+        own = (frame.loc[row, ["said", "other"]] - mean) / deviation
+        assert found[row] == pytest.approx(known["temperature"].mean() + own @ slopes, abs=1e-5)

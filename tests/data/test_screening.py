@@ -10,7 +10,7 @@ import weakl
 from weakl.data import clock
 from weakl.data.carry import Carry
 from weakl.data.quality.filling import Calendar, filled_labels, filled_measurements
-from weakl.data.quality.screening import REASONS, Readings, verdicts
+from weakl.data.quality.screening import REASONS, Readings, sound, verdicts
 from weakl.data.quality.stamps import stray_stamps
 
 DATA = weakl.simulated_load(200, "1h")
@@ -137,3 +137,30 @@ def test_stray_stamps_are_few_and_far():
         len(TICKS) + 1,
     ]
     assert not stray_stamps(np.concatenate([TICKS, TICKS + 2 * year])).any()
+
+
+@pytest.mark.parametrize("cycle", [24, 168])
+@pytest.mark.parametrize("hours", [1, 3])
+def test_what_returns_at_one_time_of_the_day_or_week_is_accepted_by_its_third_time(cycle, hours):
+    returns = (ROWS >= AT) & ((ROWS - AT) % cycle < hours)
+    found = np.flatnonzero(reasons(LOAD + 1500 * returns) != "")
+    assert found[0] == AT and found.max() < AT + 2 * cycle
+
+
+def test_jumps_that_come_at_no_even_steps_stay_suspect():
+    jumps = np.isin(ROWS, AT + 24 * np.array([0, 5, 16, 22, 39]))
+    np.testing.assert_array_equal(reasons(LOAD + 1500 * jumps) != "", jumps)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_slip_of_the_unit_never_lets_itself_in_within_two_weeks_however_noisy_the_load(seed):
+    random = np.random.default_rng(seed)
+    noisy, slipped = LOAD * random.lognormal(0, 0.15, len(ROWS)), during(13 * 24, random.integers(1000, 4000))
+    assert (reasons(np.where(slipped, noisy / 1000, noisy))[slipped] != "").all()
+
+
+def test_fahrenheit_for_celsius_is_set_aside_for_two_weeks_and_then_converted():
+    values = np.where(ROWS >= AT, 1.8 * TEMPERATURE + 32, TEMPERATURE)
+    readings = Readings(values[None], np.zeros((1, len(ROWS)), bool), Calendar(TICKS, TICKS))
+    found = sound(values, verdicts(readings, 5.0, False, Carry(), "temperature")[0])
+    np.testing.assert_allclose(found, np.where(during(14 * 24), np.nan, TEMPERATURE), atol=1e-9)

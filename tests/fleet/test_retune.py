@@ -11,6 +11,7 @@ import weakl
 from tests.fleet.fleets import in_order, run
 from tests.fleet.service import END, Service, assert_same, days, killed_at, later_by
 from tests.support import cli
+from weakl.job.default_model import YEARLY_FEATURES
 from weakl.service import retuning
 
 pytestmark = [pytest.mark.usefixtures("no_processes"), pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
@@ -125,9 +126,12 @@ def test_a_default_model_gains_the_terms_of_its_longer_history_and_keeps_the_use
     job = tomllib.loads((tmp_path / "job.toml").read_text())
     del job["terms"]["temp_last_week"]
     job["terms"]["temp_max"]["modes"] = 1
+    # As the last release wrote it for so short a history.
+    job["terms"] = {name: term for name, term in job["terms"].items() if "needs" not in term}
+    job["features"] = {name: own for name, own in job["features"].items() if own["kind"] not in YEARLY_FEATURES}
+    job["intervals"], job["lead_free"] = {"hard_days": job["intervals"]["hard_days"][:-1]}, {}
     model = run(job, tmp_path / "run", data[:300]).model
     model.update(data[300:])
-    assert "season" not in model._model.spec.forms["main"].names
     (found,) = model.retune().to_dict("records")
     terms = {term.name: term for term in model._model.spec.forms["main"].terms[None]}
     assert {"season", "temp_by_season", "holiday_name"} <= terms.keys()

@@ -1,9 +1,11 @@
 import tomllib
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import weakl
+from tests.support import cli, run
 from weakl import InputError
 from weakl.job.file import JobFile
 from weakl.job.starter import write_starter_job
@@ -20,7 +22,7 @@ def init(folder, data, *settings, **keys):
 
 def test_the_model_shrinks_with_the_history(tmp_path_factory):
     jobs = [init(tmp_path_factory.mktemp("job"), weakl.simulated_load(days, "6h")) for days in (100, 800, 2200)]
-    assert ["season" in job["terms"] for job, _ in jobs] == [False, True, True]
+    assert [job["terms"]["season"]["needs"] for job, _ in jobs] == ["350d"] * 3
     assert jobs[0][1].data["columns"] < jobs[1][1].data["columns"] < jobs[2][1].data["columns"]
     assert jobs[2][0]["periods"]["test"] == ["2026-01-10", "2027-01-10"]
 
@@ -75,3 +77,43 @@ def test_the_region_comes_from_the_zone_or_what_it_would_add_is_named(tmp_path):
     keys = {"country": "GB", "timezone": "Europe/London"}
     chosen = write_starter_job([str(tmp_path / "export.csv")], tmp_path / "other.toml", keys)
     assert "Easter Monday" in chosen["region"] and "ENG" in chosen["region"]
+
+
+@pytest.mark.slow
+def test_the_yearly_terms_join_in_once_a_refit_has_a_year(tmp_path):
+    data = pd.DataFrame({"time": pd.date_range("2021-01-01", periods=800)})
+    random, days = np.random.default_rng(0), np.arange(800)
+    data = data.assign(
+        temperature=random.normal(10, 3, 800), load=500 + 100 * np.sin(days / 58.13) + random.normal(0, 3, 800)
+    )
+    job, _ = init(tmp_path, data[:330])
+    model = run(job, tmp_path / "run", data[:330]).model
+
+    def effect_of_the_season(row):
+        model.update(data[:row])
+        return model.forecast(data[row : row + 1].drop(columns="load"), contributions=True)["effect_season"].item()
+
+    assert effect_of_the_season(335) == 0
+    assert effect_of_the_season(460) > 1 and effect_of_the_season(640) < -1
+
+
+@pytest.mark.slow
+def test_inputs_get_terms_and_are_not_screened(tmp_path):
+    random, data = np.random.default_rng(0), weakl.simulated_load(110, "6h")
+    data = data.assign(price=random.lognormal(3, 0.6, len(data)), shift=random.choice(["full", "half"], len(data)))
+    data["load"] += 200 * (data["shift"] == "full") - 2 * data["price"]
+    data.loc[300, ["price", "load"]] += [400, -800]
+    data.to_csv(tmp_path / "load.csv", index=False)
+    errors = []
+    for flags in ([], ["--input", "price", "--input", "shift"]):
+        cli("init", tmp_path / "load.csv", "--out", tmp_path / "job.toml", "--overwrite", *flags)
+        found = run(tmp_path / "job.toml", tmp_path / str(len(flags)), data)
+        errors.append(found.summary["forecast"]["test"]["mae"])
+    assert errors[1] < 0.4 * errors[0] and "price" not in found.model.suspects["column"].tolist()
+
+
+@pytest.mark.parametrize(("column", "message"), [("load", "is the load"), ("flat", "is constant"), ("prize", "price")])
+def test_an_input_that_cannot_serve_is_refused(tmp_path, column, message):
+    weakl.simulated_load(100, "1d").assign(flat=1.0, price=np.arange(100)).to_csv(tmp_path / "load.csv", index=False)
+    with pytest.raises(InputError, match=message):
+        write_starter_job([str(tmp_path / "load.csv")], tmp_path / "job.toml", {"target": "load"}, inputs=[column])

@@ -79,7 +79,12 @@ def test_the_ieee_competitions_rolling_backtest(real_data, tmp_path):
     }
     settings = [f"periods.{name}={json.dumps(span)}" for name, span in periods.items()]
     online = run(JOBS / "ieee.toml", tmp_path, real_data / "ieee.parquet", settings=settings).summary["online"]
-    assert online["test"]["mae"] <= 15_600 and online["test_rows"] == 201 * 24
+    assert online["test"]["mae"] <= 15_300 and online["test_rows"] == 201 * 24
+
+
+def test_the_ieee_competitions_test_month(real_data, tmp_path):
+    online = run(JOBS / "ieee.toml", tmp_path, real_data / "ieee.parquet").summary["online"]
+    assert online["test"]["mae"] <= 12_800 and online["test_rows"] == 720
 
 
 def test_raw_load_with_counter_resets_is_forecast_as_well_as_cleaned_load(real_data, tmp_path):

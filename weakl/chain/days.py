@@ -9,6 +9,7 @@ import pandas as pd
 from weakl.chain.outputs import long_table, published
 from weakl.chain.replay import Replay
 from weakl.chain.spec import FORECAST
+from weakl.chain.steps.floors import bounds
 from weakl.chain.tables import FEWEST_ERRORS
 from weakl.data import clock
 from weakl.data.availability import length
@@ -187,7 +188,7 @@ class _ErrorPaths:
         """(sites, measures, paths) of one day's rows under each known path at their leads, unless those are few."""
         from weakl import compiled
 
-        replay, limits = self.replay, self.replay.spec.tables.limits
+        replay, (lower, upper) = self.replay, bounds(self.replay, day[:1])
         leads, known_until = self.leads[day], replay.rows.known_until[day[0]]
         earlier = np.flatnonzero(self.ticks[: self.issues[day[0]], leads[-1]] <= known_until)[-MOST_PATHS:]
         earlier = earlier[(self.ticks[earlier[:, None], leads] <= known_until).all(axis=1)]
@@ -199,8 +200,7 @@ class _ErrorPaths:
         compiled.load("chain.days_kernel").outcomes(
             *(at(replay.record[FORECAST], day), at(self.own_widths, day).sum(axis=1), self.errors, self.widths),
             *(earlier, leads, recency, replay.spec.preparation.log),
-            -np.inf if limits is None or limits.lower is None else limits.lower,
-            np.inf if limits is None or limits.upper is None else limits.upper,
+            *(np.full((len(found), 1), lower, float).ravel(), upper),
             found,
         )
         return found

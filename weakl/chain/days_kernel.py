@@ -7,7 +7,8 @@ MOST_RESCALING = 4.0
 
 
 @njit(
-    "void(f8[:, ::1], f8[::1], f4[:, :, ::1], f4[:, :, ::1], i8[::1], i8[::1], f8[::1], b1, f8, f8, f8[:, :, ::1])",
+    "void(f8[:, ::1], f8[::1], f4[:, :, ::1], f4[:, :, ::1], i8[::1], i8[::1], f8[::1], b1, f8[::1], f8,"
+    " f8[:, :, ::1])",
     cache=True,
     nogil=True,
     error_model="numpy",
@@ -21,7 +22,7 @@ def outcomes(
     leads: np.ndarray,
     recency: np.ndarray,
     is_log: bool,
-    lower: float,
+    lower: np.ndarray,
     upper: float,
     found: np.ndarray,
 ) -> None:
@@ -51,7 +52,7 @@ def outcomes(
             for row, lead in enumerate(leads):
                 value = forecast[site, row] + ratio * errors[site, issue, lead]
                 check += value
-                value = min(max(np.exp(value) if is_log else value, lower), upper)
+                value = min(max(np.exp(value) if is_log else value, lower[site]), upper)
                 peak_row = row if value > peak else peak_row
                 trough_row = row if value < trough else trough_row
                 peak, trough, total = max(peak, value), min(trough, value), total + value

@@ -131,8 +131,9 @@ class History:
         older: History | None = None,
         moment: int | None = None,
         next_carry: int | None = None,
+        end: int = clock.FOREVER,
     ) -> Replay:
-        """A replay that is open from the tick `since`, on all `rows` or only on the recent ones.
+        """A replay that is open from the tick `since` and stops before `end`, on all `rows` or only on the recent ones.
 
         `older` has the traces from before the recent rows. It raises `HistoryNeededError` if it does not fit the rows.
         """
@@ -143,16 +144,22 @@ class History:
             )
         else:
             timeline = Timeline(rows, spec.preparation, Carry(next_start=next_carry))
-        return self.on(spec, timeline, since, older, moment)
+        return self.on(spec, timeline, since, older, moment, end)
 
     def on(
-        self, spec: ModelSpec, timeline: Timeline, since: int, older: History | None = None, moment: int | None = None
+        self,
+        spec: ModelSpec,
+        timeline: Timeline,
+        since: int,
+        older: History | None = None,
+        moment: int | None = None,
+        end: int = clock.FOREVER,
     ) -> Replay:
         """As `reopened`, on a timeline that is built already."""
         checkpoint = self.checkpoint
         rows = forecast_rows(timeline, max(spec.periods.validation[0], checkpoint.carry - _longest_lead(spec)), moment)
         is_forecast = np.isin(list(timeline.slots), self.slots or list(timeline.slots))[timeline.slot_numbers]
-        rows = rows[(is_forecast & (timeline.ticks >= checkpoint.carry))[rows.positions]]
+        rows = rows[(is_forecast & (timeline.ticks >= checkpoint.carry) & (timeline.ticks < end))[rows.positions]]
         ticks = timeline.ticks[rows.positions]
         since = max(spec.reopens_from if self.fits else clock.BEGINNING, min(since, checkpoint.since))
         places = _places(self.record_keys, record_keys(timeline, rows), ticks < since)

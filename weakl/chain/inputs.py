@@ -8,10 +8,10 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
+from weakl.chain.forecast_weather import foreseen_columns
 from weakl.chain.timeline import Timeline
 from weakl.data import features
 from weakl.data.columns import Columns, at, is_missing, take
-from weakl.data.features.calendar import Holiday
 from weakl.data.slot_rows import SlotRows
 
 
@@ -21,17 +21,17 @@ class Inputs:
     def __init__(self, timeline: Timeline, first: int = 0) -> None:
         self.timeline, self.first = timeline, first
         self.features = timeline.preparation.derived
-        self.series = timeline.series_from(first)
+        foreseen = take(foreseen_columns(timeline), slice(first, None))
+        self.series = timeline.series_from(first, foreseen)
         self.screened = features.derive_columns(take(timeline.screened, slice(first, None)), self.features, self.series)
         self._present: dict[str, np.ndarray] = {}
 
     def roots(self, name: str) -> list[str]:
-        """The columns whose gaps leave a gap in an input. A missing holiday flag only marks no holiday."""
+        """The columns whose gaps leave a gap in an input."""
         feature = self.features.get(name)
         if feature is None:
             return [name]
-        reads = () if isinstance(feature, Holiday) else feature.inputs
-        return list(dict.fromkeys(root for column in reads for root in self.roots(column)))
+        return list(dict.fromkeys(root for column in feature.needed_inputs for root in self.roots(column)))
 
     def complete(self, names: Iterable[str]) -> np.ndarray:
         """Which rows of the timeline have all these inputs, with nothing substituted: by site, if any input is."""
@@ -54,7 +54,7 @@ class Inputs:
         """The features once every gap has its stand-in."""
         read = {root for name in self.features for root in self.roots(name)}
         pooled = {column for stations in self.timeline.preparation.pooled.values() for column in stations.inputs}
-        flags = {column for feature in self.features.values() for column in feature.inputs} - read
+        flags = {column for feature in self.features.values() for column in feature.inputs} - read - pooled
         unfilled = {*self.timeline.preparation.forecasts.values(), *pooled} - read
         gapped = [
             name for name in self.timeline.screened if name not in unfilled and is_missing(self.screened[name]).any()

@@ -21,7 +21,7 @@ from weakl.terms.design import Design
 def learn_basis(terms: Terms, rows: SlotRows, fitted: np.ndarray, tools: Tools) -> Basis:
     """Φ on a slot's rows, with ranges and levels from the `fitted` ones."""
     key = ("basis", content_key(rows, terms.inputs), without_penalties(terms), fitted.tobytes())
-    basis = tools.cached(key, lambda: Basis.learn(terms, rows.columns, fitted))
+    basis = tools.cached(key, lambda: Basis.learn(terms, rows.columns, fitted, rows.days_spanned(fitted)))
     return dataclasses.replace(basis, design=Design(terms, basis.design.states))
 
 

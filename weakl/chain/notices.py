@@ -1,54 +1,65 @@
 """What a run and a morning tell their user about the readings that came in and the forecasts that go out."""
 
-import dataclasses
 from collections import Counter
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from weakl.chain.replay import Replay
-from weakl.chain.shared_refits import CohortFit
-from weakl.chain.spec import LEAD_FREE, MAIN
-from weakl.chain.steps.quality import OLD_ACTUALS, QUALITY
+from weakl.chain.steps.quality import NEW_LEVEL, OLD_ACTUALS, QUALITY, RECENT_PROFILE, UNSOUND
 from weakl.chain.tables import Limits
 from weakl.chain.timeline import Timeline
-from weakl.data.columns import of_site, take
-from weakl.data.features import downstream
 from weakl.data.features.calendar import Holiday
+from weakl.data.quality.breaks import Break
 from weakl.data.quality.screening import REASONS, describe_column
+from weakl.data.quality.units import describe_conversion
 from weakl.errors import listing, warn
-from weakl.models.additive.fit import AdditiveFit
-from weakl.models.additive.new_inputs import warn_of_new_inputs
 
 Notices = list[list[str]]
 """For each site, some sentences."""
 
 
 def describe_readings(timeline: Timeline, limits: Limits | None, marked: np.ndarray) -> Notices:
-    """The suspect readings among the `marked` (sites, rows), and the other actuals there that lie beyond a limit."""
+    """Among the `marked` (sites, rows): suspect and converted readings, actuals beyond a limit, and breaks."""
     target, dates = timeline.layout.target, timeline.wall.astype("datetime64[us]").astype("datetime64[D]")
+    marked = np.broadcast_to(marked, timeline.target.shape)
     notices: Notices = [[] for _ in range(timeline.sites)]
     for name, verdicts in timeline.verdicts.items():
         verdicts = np.broadcast_to(verdicts, timeline.target.shape)
-        suspect = (verdicts > 0) & marked
+        suspect, converted = (verdicts > 0) & marked, (verdicts < 0) & marked
         for site in np.flatnonzero(suspect.any(axis=1)):
             notices[site].append(
                 describe_column(name, dates[suspect[site]], np.array(REASONS)[verdicts[site, suspect[site]]])
             )
+        for site in np.flatnonzero(converted.any(axis=1)):
+            notices[site].append(describe_conversion(name, dates[converted[site]], -verdicts[site, converted[site]]))
     for name, side, is_beyond in (("lower", "below", np.less), ("upper", "above", np.greater)) if limits else ():
-        if (limit := getattr(limits, name)) is not None:
+        if (limit := getattr(limits, name)) not in (None, "auto"):
             beyond = is_beyond(timeline.raw[target], limit) & marked & ~np.isnan(timeline.target)
             for site in np.flatnonzero(beyond.any(axis=1)):
                 notices[site].append(
                     f"{beyond[site].sum():,} actual(s) of `{target}` lie {side} the limit of {limit:g}, on "
                     f"{listing(np.unique(dates[beyond[site]]), 4)}. If they are real, change `{name}` under [limits]."
                 )
+    for changed in timeline.breaks.changes:
+        if breaks := _breaks_found_on(timeline, changed, marked[changed]):
+            notices[changed].append(
+                f"`{target}` changed its level on {listing(map(str, breaks[::-1]), 4)}. The model follows it, with the "
+                "earlier rows rescaled to match. If the readings are wrong, list them under screening.distrust."
+            )
     return notices
 
 
+def _breaks_found_on(timeline: Timeline, site: int, marked: np.ndarray) -> list[Break]:
+    """A break that is found on a row without a reading goes with the next reading."""
+    readings = np.flatnonzero(~np.isnan(timeline.actual[site]))
+    breaks = timeline.breaks.described(site)
+    places = np.searchsorted(readings, [found.row for found in breaks])
+    return [found for found, place in zip(breaks, places, strict=True) if marked[readings[place : place + 1]].any()]
+
+
 def describe_quality(replay: Replay, kept: np.ndarray) -> list[str | None]:
-    """For each site, a sentence on those of its `kept` forecasts that needed a substitute, if any did."""
+    """For each site, some sentences on those of its `kept` forecasts whose quality is not `ok`, if it has any."""
     quality, timeline = replay.details[QUALITY], replay.timeline
     sentences: list[str | None] = [None] * timeline.sites
     marked = kept & (quality.codes > 0)
@@ -58,12 +69,18 @@ def describe_quality(replay: Replay, kept: np.ndarray) -> list[str | None]:
             (Counter(dict.fromkeys(quality.texts[code].split("; "), count)) for code, count in codes.items()), Counter()
         )
         first = timeline.times[replay.rows.positions[marked[site].argmax()]]
-        sentence = f"{codes.total():,} of {kept[site].sum():,} forecasts lack some of their inputs, first {first}: "
+        has_all_inputs = any(cause.startswith((NEW_LEVEL, RECENT_PROFILE, UNSOUND)) for cause in causes)
+        what = "are not `ok`" if has_all_inputs else "lack some of their inputs"
+        sentence = f"{codes.total():,} of {kept[site].sum():,} forecasts {what}, first {first}: "
         sentence += listing((f"{cause} ({count:,})" for cause, count in causes.items()), 5) + "."
         if OLD_ACTUALS in causes:
             last = timeline.times[~np.isnan(timeline.target[site])].max()
             when = f"at {last}" if last is not pd.NaT else f"before {timeline.times[0]}"
             sentence += f" The model's actuals end {when}; give newer ones to `weakl update`."
+        if NEW_LEVEL in causes and (breaks := timeline.breaks.described(int(site))):
+            sentence += f" The load changed its level on {breaks[-1]}."
+        if RECENT_PROFILE in causes:
+            sentence += " The recent load has been beating the model, and stands in until that is better again."
         sentences[site] = sentence
     return sentences
 
@@ -73,37 +90,3 @@ def warn_of_absent_flags(replay: Replay, chosen: np.ndarray) -> None:
     for flag in {feature.column for feature in features if isinstance(feature, Holiday) and not feature.offset}:
         if flag and (count := np.isnan(inputs.at(inputs.screened, [flag], replay.rows.positions[chosen])[flag]).sum()):
             warn(f"{count:,} rows to forecast lack `{flag}`, so only the public calendar marks their holidays.")
-
-
-def warn_of_inputs(replay: Replay, chosen: np.ndarray, rows_are: str) -> None:
-    """Of inputs that the fits have learnt too little about, among some open rows. Of a cohort, the shared ones."""
-    timeline, spec = replay.timeline, replay.spec
-    form = LEAD_FREE if timeline.layout.availability.has_leads else MAIN
-    if form not in spec.forms:
-        return
-    # Each time once, as its first issue saw it.
-    rows = np.flatnonzero(chosen)[np.unique(replay.rows.positions[chosen], return_index=True)[1]]
-    positions = replay.rows.positions[rows]
-    names = replay.inputs.shared(spec.inputs(form)) if spec.shares_fits else spec.inputs(form)
-    columns = of_site(replay.as_issued(rows, names, replay.inputs.filled), 0)
-    groups = pd.DataFrame(
-        {"slot": timeline.slot_numbers[positions], "period": replay.periods_of(replay.rows.opens[rows])}
-    )
-    labels = list(timeline.slots)
-    by_fit: dict[Any, Any] = {}
-    for (slot, period), places in groups.groupby(["slot", "period"]).indices.items():
-        fit = replay.fits[form].get(labels[slot], {}).get(replay.schedule[period].start)
-        if isinstance(fit, AdditiveFit | CohortFit):
-            # A cohort's fits are judged by their ranges and levels alone, which several of them share.
-            judged = fit.design if isinstance(fit, CohortFit) else fit
-            by_fit.setdefault(id(judged), (judged, labels[slot], []))[2].extend(places)
-    pairs = [
-        (
-            judged,
-            dataclasses.replace(timeline.rows_at(label, positions[places]), columns=take(columns, np.array(places))),
-        )
-        for judged, label, places in by_fit.values()
-    ]
-    # A record load that screening has let through is real, and leaves nothing to do.
-    past_load = downstream(replay.inputs.features, [timeline.layout.target]) if timeline.preparation.screening else ()
-    warn_of_new_inputs(pairs, timeline.layout.time, rows_are, [*timeline.preparation.rare_days, *past_load])

@@ -11,8 +11,10 @@ import pandas as pd
 
 from weakl.chain.forms import EFFECTS
 from weakl.chain.replay import Replay
-from weakl.chain.spec import ADAPTED, BASE, FORECAST, LEAD_FREE, LEAD_FREE_BASE, MAIN, REFITTED
+from weakl.chain.spec import ADAPTED, BASE, FORECAST, LEAD_FREE, LEAD_FREE_BASE, MAIN, MODEL_FORECAST, REFITTED
 from weakl.chain.steps.blend import member
+from weakl.chain.steps.breaks import on_actual_scale, scales
+from weakl.chain.steps.floors import bounds
 from weakl.chain.steps.intervals import first_quantiles
 from weakl.chain.steps.lead_free import LEAD_FREE_EFFECTS
 from weakl.chain.steps.quality import QUALITY, Labels
@@ -25,18 +27,19 @@ Table = dict[str, Any]
 
 
 def restored(replay: Replay, column: str, rows: np.ndarray) -> np.ndarray:
-    return replay.spec.preparation.restored(at(replay.record[column], rows))
+    """A stage of the record, in the target's units."""
+    return replay.spec.preparation.restored(on_actual_scale(replay, at(replay.record[column], rows), rows))
 
 
-def limited(replay: Replay, values: np.ndarray) -> np.ndarray:
-    """Values on the chain's scale, in the target's units and within its limits."""
-    values, limits = replay.spec.preparation.restored(values), replay.spec.tables.limits
-    return values if limits is None else np.clip(values, limits.lower, limits.upper)
+def limited(replay: Replay, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Some rows' values on the chain's scale, in the target's units and within its limits."""
+    values = replay.spec.preparation.restored(values)
+    return values if replay.spec.tables.limits is None else np.clip(values, *bounds(replay, rows))
 
 
 def published(replay: Replay, rows: np.ndarray) -> np.ndarray:
     """The forecast to use."""
-    return limited(replay, at(replay.record[FORECAST], rows))
+    return limited(replay, at(replay.record[FORECAST], rows), rows)
 
 
 def key_columns(replay: Replay, rows: np.ndarray) -> Table:
@@ -55,7 +58,7 @@ def stage_columns(replay: Replay, rows: np.ndarray, names: Sequence[str] | None 
     own = replay.spec.stage_names
     found = dict.fromkeys(own[1:], published(replay, rows))
     if own:
-        found[own[0]] = replay.spec.preparation.restored(at(_stage(replay, BASE, LEAD_FREE_BASE), rows))
+        found[own[0]] = replay.spec.preparation.restored(_stage(replay, BASE, LEAD_FREE_BASE, rows))
     blank = np.full(len(replay.ticks[rows]), np.nan)
     return {name: found.get(name, blank) for name in (own if names is None else names)}
 
@@ -63,7 +66,11 @@ def stage_columns(replay: Replay, rows: np.ndarray, names: Sequence[str] | None 
 def member_columns(replay: Replay, rows: np.ndarray) -> Table:
     """The members of a blend."""
     members = replay.spec.members
-    return {} if members == (ADAPTED,) else {name: limited(replay, at(member(replay, name), rows)) for name in members}
+    if members == (ADAPTED,):
+        return {}
+    return {
+        name: limited(replay, on_actual_scale(replay, at(member(replay, name), rows), rows), rows) for name in members
+    }
 
 
 def quantile_columns(replay: Replay, rows: np.ndarray) -> Table:
@@ -73,7 +80,7 @@ def quantile_columns(replay: Replay, rows: np.ndarray) -> Table:
     found = np.array([at(replay.record[name], rows) for name in intervals.names])
     if np.isnan(found).any():
         found = first_of(found, first_quantiles(replay, intervals.quantiles, rows))
-    return dict(zip(intervals.names, limited(replay, found), strict=True))
+    return dict(zip(intervals.names, limited(replay, found, rows), strict=True))
 
 
 def result_columns(replay: Replay, rows: np.ndarray) -> Table:
@@ -122,8 +129,7 @@ def contributions(replay: Replay, rows: np.ndarray) -> Table:
     """Parts that add up to the forecast: of the main form where a row has one, and else of the lead-free form."""
     spec, sources = replay.spec, replay.lag_source[rows]
     has_main = ~np.isnan(pick(replay.record[BASE], sources))
-    base = at(_stage(replay, BASE, LEAD_FREE_BASE), rows)
-    parts = {"intercept": base.copy()}  # All of it, where the calendar stood in for every form.
+    base, parts = _stage(replay, BASE, LEAD_FREE_BASE, rows), dict[str, np.ndarray]()
     for form, detail, places, used in (
         (MAIN, EFFECTS, sources, has_main),
         (LEAD_FREE, LEAD_FREE_EFFECTS, np.flatnonzero(rows), ~has_main),
@@ -132,6 +138,12 @@ def contributions(replay: Replay, rows: np.ndarray) -> Table:
             for number, name in enumerate(["intercept", *(f"effect_{name}" for name in spec.forms[form].names)]):
                 values = replay.details[detail][:, places, number] if detail in replay.details else np.nan
                 parts[name] = np.where(used & ~np.isnan(values), values, parts.get(name, 0.0))
+    parts.pop("intercept", None)
+    for site, gain, _ in scales(replay, replay.newest_known[rows]):
+        for values in parts.values():
+            values[site] *= gain
+    # All of it, where the calendar stood in for every form.
+    parts = {"intercept": base - sum(parts.values())} | parts
     restore = spec.preparation.restored
     if spec.preparation.log:  # Factors, shared out in proportion to their logarithms.
         total = base - parts["intercept"]
@@ -141,11 +153,13 @@ def contributions(replay: Replay, rows: np.ndarray) -> Table:
         parts = {name: restore(values) if name == "intercept" else values * slope for name, values in parts.items()}
     stages = {}
     if spec.adaptations or LEAD_FREE in spec.forms:
-        stages["online_correction"] = restore(at(_stage(replay, REFITTED, LEAD_FREE), rows))
+        stages["online_correction"] = restore(_stage(replay, REFITTED, LEAD_FREE, rows))
     if spec.intraday_penalty < np.inf:
-        stages["intraday_correction"] = restore(at(_stage(replay, ADAPTED, LEAD_FREE), rows))
+        stages["intraday_correction"] = restore(_stage(replay, ADAPTED, LEAD_FREE, rows))
     if spec.members != (ADAPTED,):
-        stages["blend_correction"] = restored(replay, FORECAST, rows)
+        stages["blend_correction"] = restore(at(replay.record.get(MODEL_FORECAST, replay.record[FORECAST]), rows))
+    if MODEL_FORECAST in replay.record:
+        stages["profile_correction"] = restore(at(replay.record[FORECAST], rows))
     if spec.tables.limits:
         stages["limit_correction"] = published(replay, rows)
     before = restore(base)
@@ -154,9 +168,9 @@ def contributions(replay: Replay, rows: np.ndarray) -> Table:
     return parts
 
 
-def _stage(replay: Replay, main: str, lead_free: str) -> np.ndarray:
+def _stage(replay: Replay, main: str, lead_free: str, rows: np.ndarray) -> np.ndarray:
     """A stage of the main form. A row without one has that of the lead-free form, or else the forecast itself."""
-    values = pick(replay.record[main], replay.lag_source)
-    for name in (lead_free, FORECAST):
-        values = first_of(values, replay.record.get(name, np.nan))
-    return values
+    values = pick(replay.record[main], replay.lag_source[rows])
+    if lead_free in replay.record:
+        values = first_of(values, at(replay.record[lead_free], rows))
+    return first_of(on_actual_scale(replay, values, rows), at(replay.record[FORECAST], rows))

@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 
 from weakl.data import features
+from weakl.data.columns import Columns
 from weakl.data.features.calendar import Bridge, Feast, Holiday, HolidayName, SpecialDays, YearlySpan
-from weakl.data.features.feature import Feature
-from weakl.data.features.stations import Stations
+from weakl.data.features.feature import Feature, Series
+from weakl.data.features.stations import Departure, Stations
 from weakl.data.layout import Layout
 from weakl.data.quality.screening import Screening
 
 MOST_LABELS = 12
+MOST_REGIONS = 0.5
+"""A holiday that no more than this share of the regions keep is an ordinary day for the whole."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +48,23 @@ class Preparation:
 
     @functools.cached_property
     def derived(self) -> dict[str, Feature]:
-        return {name: feature for name, feature in self.features.items() if name not in self.pooled}
+        derived = {name: feature for name, feature in self.features.items() if name not in self.pooled}
+        return derived | {
+            name: feature.among(self.pooled[feature.mean])
+            for name, feature in derived.items()
+            if isinstance(feature, Departure) and feature.mean in self.pooled
+        }
+
+    @functools.cached_property
+    def lookahead(self) -> int:
+        """How far after its row any feature reads, in ticks."""
+        return max((feature.lookahead for feature in self.features.values()), default=0)
+
+    @functools.cached_property
+    def departures(self) -> list[str]:
+        """The features that follow a station's departure from the others. It is zero for as long as that is missing."""
+        own = [name for name, feature in self.features.items() if isinstance(feature, Departure)]
+        return [*own, *features.downstream(self.features, own)]
 
     @functools.cached_property
     def late(self) -> frozenset[str]:
@@ -61,6 +80,25 @@ class Preparation:
         """The features that mark holidays and the like, of which a fit may have seen none."""
         kinds = (Holiday, HolidayName, Bridge, Feast, SpecialDays, YearlySpan)
         return [name for name, feature in self.features.items() if isinstance(feature, kinds)]
+
+    def are_rare(self, series: Series, columns: Columns) -> np.ndarray:
+        """Which of some rows lie on a holiday or the like, when a load may do anything."""
+        rare = np.zeros(len(series.times), bool)
+        for feature in (self.features[name] for name in self.rare_days if len(rare)):
+            if (
+                not getattr(feature, "offset", 0)
+                and not isinstance(feature, HolidayName)
+                and set(feature.inputs) <= set(columns)
+            ):
+                rare |= feature.values(series, *(columns[name] for name in feature.inputs)) > MOST_REGIONS
+        return rare
+
+    def signals(self, columns: Columns) -> list[np.ndarray]:
+        """The measured columns. Stations count equally here, since their weights are learnt from the rescaled load."""
+        means = [Stations(mean.columns) for mean in self.pooled.values()]
+        others = {*self.forecasts.values(), *(name for mean in means for name in mean.columns)}
+        pooled = [mean.values(None, *(columns[name] for name in mean.columns)) for mean in means]
+        return [*pooled, *(columns[name] for name in self.measured if name not in others)]
 
     def restored(self, values: np.ndarray) -> np.ndarray:
         """From the chain's scale to the target's units."""

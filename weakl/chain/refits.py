@@ -27,6 +27,8 @@ from weakl.terms import Term, Terms
 YEAR = 365 * clock.TICKS_PER_DAY
 GROWTH_UNTIL_FRESH = 0.5
 """Ranges and levels are learnt again once the history has grown by this share, and at least once a year."""
+FIRST_ROWS_LOST = 14 * clock.TICKS_PER_DAY
+"""A fit's rows may span so much less than its period: lags reach before the data, and the last days are unknown."""
 
 
 @dataclass(frozen=True)
@@ -70,10 +72,13 @@ class FitPeriods:
             return Fitting((self.train, self.validation), self.test_start)
         return Fitting((self.train,), self.validation[0])
 
-    def schedule(self, refit: Refit | None, until: int, is_sparse: bool = False) -> tuple[Fitting, ...]:
+    def schedule(
+        self, refit: Refit | None, until: int, is_sparse: bool = False, needs: Sequence[int] = ()
+    ) -> tuple[Fitting, ...]:
         """All fits up to a tick. Their times count from the test period's start, so later rows never move them.
 
         The validation period only supplies first errors. If it `is_sparse`, it gets one refit in place of many.
+        `needs` are the lengths of history from which some terms take part, for which a fit must be fresh.
         """
         if refit is None or refit.every == "off":
             return self.fitting(False), self.fitting(True)
@@ -86,6 +91,7 @@ class FitPeriods:
         for start in itertools.chain(reversed(earlier), later):
             patience = min(YEAR, GROWTH_UNTIL_FRESH * (last_fresh - self.train[0]))
             fresh = start == self.test_start or start - last_fresh >= patience
+            fresh |= any(last_fresh - FIRST_ROWS_LOST < self.train[0] + need <= start for need in needs)
             last_fresh = start if fresh else last_fresh
             fittings.append(Fitting(spans, start, fresh))
         return tuple(fittings)

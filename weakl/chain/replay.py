@@ -80,9 +80,13 @@ class Replay:
 
     @functools.cached_property
     def actual(self) -> np.ndarray:
-        """(sites, forecast rows): the screened target, outside the excluded periods."""
+        """(sites, forecast rows): the screened actual, outside the excluded periods."""
+        return self.on_rows(self.timeline.actual)
+
+    def on_rows(self, values: np.ndarray) -> np.ndarray:
+        """From the timeline's rows to the forecast rows, with NaN in the excluded periods."""
         positions = self.rows.positions
-        return np.where(self.timeline.included[positions], at(self.timeline.target, positions), np.nan)
+        return np.where(self.timeline.included[positions], at(values, positions), np.nan)
 
     @functools.cached_property
     def newest_known(self) -> np.ndarray:
@@ -91,7 +95,7 @@ class Replay:
 
     @functools.cached_property
     def schedule(self) -> tuple[Fitting, ...]:
-        return self.spec.periods.schedule(self.spec.tables.refit, int(self.timeline.ticks[-1]), self.spec.shares_fits)
+        return self.spec.schedule(int(self.timeline.ticks[-1]))
 
     @functools.cached_property
     def lag_source(self) -> np.ndarray:
@@ -107,6 +111,8 @@ class Replay:
         if self.all_inputs:
             return self.all_inputs
         needed = min(map(self.first_needed, self.spec.forms), default=self.since)
+        if self.spec.tables.intervals and self.spec.tables.intervals.inputs:  # They are learnt from along time.
+            needed = min(needed, max(self.carry.start, int(self.timeline.ticks[0])))
         return Inputs(self.timeline, int(np.searchsorted(self.timeline.ticks, needed - feature_reach(self.spec))))
 
     @functools.cached_property

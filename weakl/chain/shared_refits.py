@@ -372,7 +372,7 @@ class SharedRefitter:
     def _learn_basis(self, fitted: np.ndarray, weights: np.ndarray, met: slice) -> _SharedBasis:
         terms, algebra = self.split.shared, self.tools.algebra
         columns = take({name: self.rows.columns[name] for name in terms.inputs}, met)
-        design = Design.learn(terms, take(columns, fitted))
+        design = Design.learn(terms, take(columns, fitted), days=self.rows.days_spanned(fitted))
         matrix = design.matrix(columns) if terms else np.ones((len(self.rows.ticks[met]), 1))
         return _SharedBasis(
             design.states, matrix, algebra.place(matrix), algebra.gram(matrix[as_slice(fitted)], weights)
@@ -386,7 +386,7 @@ class SharedRefitter:
             values = columns[name] if present.all() else np.where(present, columns[name], np.nan)
             ranges[:, number] = np.nan_to_num([np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)]).T
             columns[name] = np.linspace(-np.pi, np.pi, len(fitted))
-        return Design.learn(self.split.own, columns), ranges
+        return Design.learn(self.split.own, columns, days=self.rows.days_spanned(fitted)), ranges
 
     def _system(self, fit: CohortFit, sums: CohortSums, number: int) -> CohortSystem:
         algebra, shared = self.tools.algebra, sums.scale * fit.design.penalties()

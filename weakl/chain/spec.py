@@ -8,9 +8,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from weakl.chain.preparation import Preparation
-from weakl.chain.refits import FitPeriods, Form, Weighting
+from weakl.chain.refits import FitPeriods, Fitting, Form, Weighting
 from weakl.chain.shared_refits import SplitTerms
 from weakl.chain.tables import ChainTables
+from weakl.data.availability import length
 from weakl.models.online.drift import Adaptation
 from weakl.models.online.explained import Driver
 
@@ -18,8 +19,9 @@ MAIN, LEAD_FREE = "main", "lead_free"
 """The forms of the base model."""
 
 BASE, REFITTED, ADAPTED, KALMAN = "base", "refitted", "adapted", "kalman"
-LEAD_FREE_BASE, FORECAST = "lead_free_base", "forecast"
+LEAD_FREE_BASE, MODEL_FORECAST, FORECAST = "lead_free_base", "model_forecast", "forecast"
 FIRST_GUESS, SUBSTITUTED, WIDENING, HARD_DAY_FLAGS = "first_guess", "substituted", "doubt", "hardness"
+MAY_EXPORT = "may_export"
 """The record's columns, beside `LEAD_FREE` and the quantiles. docs/architecture.md says what each holds."""
 
 
@@ -68,6 +70,12 @@ class ModelSpec:
     def stage_names(self) -> tuple[str, ...]:
         """What results call the base forecast and, with an online stage, the final one."""
         return stage_names(bool(self.forms[MAIN].experts), bool(self.adaptations)) if self.forms else ()
+
+    def schedule(self, until: int) -> tuple[Fitting, ...]:
+        """All fits up to a tick."""
+        terms = (term for form in self.forms.values() for term in form.terms.get(None, ()))
+        needs = sorted({length(term.needs) for term in terms if term.needs})
+        return self.periods.schedule(self.tables.refit, until, self.shares_fits, needs)
 
     def inputs(self, form: str) -> list[str]:
         filtered = self.tables.kalman.inputs if form == MAIN and self.tables.kalman else ()

@@ -58,12 +58,13 @@ def _described(form: Form) -> dict[str, Any]:
 
 
 def spec_from_stored(settings: Settings, arrays: Arrays) -> ModelSpec:
+    """A model whose fits were made without following breaks goes on without."""
     preparation = Preparation(
         layout=parse(Layout, settings["layout"]),
         sites=tuple(settings["series"]),
         features={name: parse_kind(features.KINDS, feature) for name, feature in settings["features"]},
         measured=tuple(settings["measured"]),
-        screening=settings["screening"] and parse(Screening, settings["screening"]),
+        screening=settings["screening"] and parse(Screening, {"breaks": False, **settings["screening"]}),
         forecasts=settings["forecasts"],
         log=settings["log"],
         ceiling=settings.get("ceiling"),

@@ -48,25 +48,40 @@ class Intervals(Section):
     errors: int = Field(120, ge=FEWEST_ERRORS)
     rate: float = Field(0.03, ge=0, le=1)
     hard_days: tuple[str, ...] = Field((), max_length=20)
+    size: Literal["recent", "learnt"] = "recent"
+    inputs: tuple[str, ...] = Field((), max_length=10)
 
     @field_validator("quantiles")
     @classmethod
     def _in_order(cls, quantiles: tuple[float, ...]) -> tuple[float, ...]:
         return tuple(sorted(set(quantiles)))
 
+    @model_validator(mode="after")
+    def _inputs_are_read(self) -> Self:
+        if self.inputs and self.size != "learnt":
+            raise InputError('only a learnt size reads `inputs`. Add size = "learnt", or remove them.')
+        return self
+
     @property
     def names(self) -> list[str]:
         return [quantile_name(quantile) for quantile in self.quantiles]
 
 
+class SafetyNet(Section):
+    """With it, a recent profile takes over where it keeps beating the model."""
+
+
 class Limits(Section):
-    lower: Finite | None = None
+    """Bounds on the forecasts. With "auto", a site's floor is zero until it has had sound readings below that."""
+
+    lower: Literal["auto"] | Finite | None = None
     upper: Finite | None = None
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
-        if self.lower is not None and self.upper is not None and self.lower >= self.upper:
-            raise InputError(f"`lower` ({self.lower:g}) must lie below `upper` ({self.upper:g}).")
+        lower = 0 if self.lower == "auto" else self.lower
+        if lower is not None and self.upper is not None and lower >= self.upper:
+            raise InputError(f"`lower` ({lower:g}) must lie below `upper` ({self.upper:g}).")
         return self
 
 
@@ -78,5 +93,6 @@ class ChainTables(Section):
     kalman: Kalman | None = None
     lead_free: LeadFree | None = None
     blend: Blend | None = None
+    safety_net: SafetyNet | None = None
     intervals: Intervals | None = None
     limits: Limits | None = None

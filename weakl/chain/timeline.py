@@ -15,10 +15,11 @@ from weakl.data import clock, features
 from weakl.data.availability import length
 from weakl.data.carry import Carry, HistoryNeededError
 from weakl.data.cohort_rows import CohortRows
-from weakl.data.columns import as_slice, at, first_of, is_missing, is_text, pick, to_columns
+from weakl.data.columns import Columns, as_slice, at, first_of, is_missing, is_text, pick, take, to_columns
 from weakl.data.features.feature import Series
 from weakl.data.layout import Span, within
 from weakl.data.quality import screening as screen
+from weakl.data.quality.breaks import Breaks, Days, rescale
 from weakl.data.quality.filling import Calendar, filled_labels, filled_measurements
 from weakl.data.quality.screening import Readings, Screening
 from weakl.data.quality.unbroken import unbroken
@@ -26,6 +27,8 @@ from weakl.data.slot_rows import Issues, SlotRows
 from weakl.data.vintages import Vintages
 
 USUAL_HALF_LIFE_DAYS = 14
+RESCALED = " rescaled"
+"""Among the stand-ins: the target, where it differs from the actual."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,7 @@ class Timeline:
     """A cohort's rows with no step left out. The target is (sites, rows), and every other column is (rows,).
 
     `raw` holds the columns as they were given, and `screened` without suspect readings and on the chain's scale.
+    There, the `target` is rescaled across its `breaks`, so that it goes on as it began. The `actual` is not.
     `given` is the position of each of the rows that came in. With `earlier`, those are the recent ones only, and
     screening and filling take up from the `carry`.
     """
@@ -70,12 +74,13 @@ class Timeline:
         for name in self.forecast_columns:
             self.raw[name] = np.where(self.unobserved[name], self._last_forecast(name), self.raw[name])
         self.calendars = [Calendar(self.ticks[rows], self.wall[rows]) for rows in self.series]
+        self._accepted: dict[int, np.ndarray] = {}
         self.verdicts = self._verdicts()
-        self.screened = self.raw | {
-            name: np.where(found, np.nan, self.raw[name]) for name, found in self.verdicts.items()
-        }
+        self.screened = self.raw | {name: screen.sound(self.raw[name], found) for name, found in self.verdicts.items()}
+        self.actual = self.screened[layout.target]
+        self.screened[layout.target], self.breaks = self._rescaled()
         if preparation.log:
-            self.screened[layout.target] = np.log(self.screened[layout.target])
+            self.actual, self.screened[layout.target] = np.log(self.actual), np.log(self.screened[layout.target])
         self._pool()
         self.target = self.screened[layout.target]
         self._filled: dict[str, np.ndarray] = {}
@@ -87,6 +92,20 @@ class Timeline:
         other.preparation, other.screened, other._filled = preparation, dict(self.screened), {}
         other._pool()
         return other
+
+    def _rescaled(self) -> tuple[np.ndarray, Breaks]:
+        screening, calendar = self.preparation.screening, self.calendars[0]
+        if not (screening and screening.breaks) or len(self.series) > 1 or self.step > clock.TICKS_PER_DAY:
+            return self.actual, Breaks()
+        rows = Days.last_rows_of(calendar, self.step)
+        rows = rows[rows >= self.carry.first(self.ticks)]
+        rare = self.preparation.are_rare(Series(self.times[rows], self.layout, frozenset()), take(self.raw, rows))
+        days = Days.of(calendar, rows, self.preparation.signals(self.screened), rare)
+        rescaled, breaks = rescale(self.actual, self._accepted, calendar, days, self.preparation.log, self.carry)
+        if self.earlier_rows and breaks:
+            settled = self.earlier_rows.stand_ins[RESCALED]
+            rescaled[:, : settled.shape[1]] = first_of(settled, self.actual[:, : settled.shape[1]])
+        return rescaled, breaks
 
     def _pool(self) -> None:
         for name, stations in self.preparation.pooled.items():
@@ -163,11 +182,12 @@ class Timeline:
             issues=self._issues or Issues(self.ticks[every], self.known_until[every]),
         )
 
-    def series_from(self, first: int) -> list[tuple[np.ndarray, Series]]:
+    def series_from(self, first: int, foreseen: Columns | None = None) -> list[tuple[np.ndarray, Series]]:
         """Each series' rows from a position on, counted from there, and their instants."""
         recent = (rows[rows >= first] for rows in self.series)
+        late = self.preparation.late
         return [
-            (rows - first, Series(self.times[rows], self.layout, self.preparation.late)) for rows in recent if len(rows)
+            (rows - first, Series(self.times[rows], self.layout, late, foreseen or {})) for rows in recent if len(rows)
         ]
 
     def along_series(self, run: Callable[[np.ndarray, Calendar], np.ndarray], values: np.ndarray) -> np.ndarray:
@@ -282,6 +302,9 @@ class Timeline:
             stand_ins[name] = np.atleast_2d(
                 np.where(is_missing(values[..., settled]), self.filled(name)[..., settled], blank)
             )
+        if self.preparation.screening and self.preparation.screening.breaks:
+            target, actual = (self.preparation.restored(part[:, settled]) for part in (self.target, self.actual))
+            stand_ins[RESCALED] = np.where(target == actual, np.nan, target)
         if before := self.earlier_rows:
             return EarlierRows(before.first_day, verdicts, stand_ins, before.extremes, before.seasons)
         numbers = [name for name, values in self.screened.items() if values.ndim == 1 and not is_text(values)]
@@ -344,7 +367,7 @@ class Timeline:
         parts = [(np.empty(0, int), np.empty(0, int), np.empty(0, int), np.empty(0), np.empty(0, int))]
         for number, (name, verdicts) in enumerate(self.verdicts.items()):
             found, values = (np.broadcast_to(part, self.target.shape) for part in (verdicts, self.raw[name]))
-            sites, rows = np.nonzero(found)
+            sites, rows = np.nonzero(found > 0)
             parts.append((sites, rows, np.full(len(rows), number), values[sites, rows], found[sites, rows]))
         sites, rows, columns, values, reasons = (np.concatenate(part) for part in zip(*parts, strict=True))
         table = {
@@ -399,7 +422,10 @@ class Timeline:
         values = np.where(found, np.nan, values) if found.any() else values
         for rows, calendar in zip(map(as_slice, self.series), self.calendars, strict=True):
             readings = Readings(at(values, rows), at(trusted, rows), calendar)
-            found[:, rows] += screen.verdicts(readings, screening.threshold, is_load, self.carry, f"screen {name}")
+            accepted = self._accepted if is_load else None
+            found[:, rows] += screen.verdicts(
+                readings, screening.threshold, is_load, self.carry, f"screen {name}", accepted
+            )
         if self.earlier_rows:
             settled = self.earlier_rows.verdicts[name]
             found[:, : settled.shape[1]] = settled

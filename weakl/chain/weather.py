@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from weakl.chain.forecast_weather import vintage_values
 from weakl.chain.inputs import Inputs
 from weakl.chain.rows import ForecastRows
 from weakl.chain.timeline import Timeline
@@ -13,12 +14,11 @@ from weakl.data import clock, features
 from weakl.data.carry import Carry
 from weakl.data.columns import of_site, pick
 from weakl.data.features.feature import Continued, Paths
-from weakl.data.vintages import Vintages
+from weakl.data.features.stations import Departure
 
 BIAS_HALF_LIFE_DAYS, BIAS_PRIOR_DAYS = 45.0, 10.0
 KEPT_PER_DAY = 0.7
 """Beyond the last vintage, so much of yesterday's deviation from the season lasts another day."""
-FEWEST_JUDGING_DAYS = 30
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def issued_weather(inputs: Inputs, rows: ForecastRows, selected: np.ndarray, car
     steps = rows.positions - first[issue]
     lengths = np.zeros(len(issued), int)
     np.maximum.at(lengths, issue, steps + 1)
-    offsets = np.arange(lengths.max())
+    offsets = np.arange(lengths.max() + timeline.preparation.lookahead // timeline.step)
     cells = _Cells(
         rows=np.minimum(first[:, None] + offsets, len(timeline) - 1),
         used=offsets < lengths[:, None],
@@ -64,10 +64,11 @@ def issued_weather(inputs: Inputs, rows: ForecastRows, selected: np.ndarray, car
     at = (place, steps[selected])
     paths = Paths(inputs.series[0][1], cells.rows[needed] - inputs.first, timeline.step)
 
-    found, ahead = IssuedWeather(), {}
-    for name, (values, observed) in _vintage_values(timeline, cells).items():
+    found, ahead, given = IssuedWeather(), {}, {}
+    for name, (values, observed) in vintage_values(timeline, cells.rows, cells.issued).items():
         bias = _bias(timeline, name, cells, np.where(observed, np.nan, values), carry)
         values = (values - bias * ~observed)[needed]
+        given[name] = values, observed[needed]
         found.unforecast[name] = np.isnan(values)[at]
         found.observed[name] = observed[needed][at]
         ahead[name] = _continued_by_season(timeline, name, values, cells.rows[needed])
@@ -76,57 +77,14 @@ def issued_weather(inputs: Inputs, rows: ForecastRows, selected: np.ndarray, car
     # A feature that reads both the weather and the load leaves its model one site.
     past = of_site(inputs.filled, 0)
     for name, feature in features.downstream(inputs.features, ahead).items():
-        read = (Continued(past[column], ahead.get(column, past[column][paths.rows])) for column in feature.inputs)
+        read = [Continued(past[column], ahead.get(column, past[column][paths.rows])) for column in feature.inputs]
+        if isinstance(feature, Departure) and feature.mean in given:
+            # A station is missing unless it was forecast, or all are read as they were observed.
+            values, observed = given.get(feature.column, (read[0].ahead, True))
+            read[0] = Continued(read[0].past, np.where(observed & ~given[feature.mean][1], np.nan, values))
         ahead[name] = feature.continued(paths, past[name], *read)
     found.columns.update({name: values[at] for name, values in ahead.items()})
     return found
-
-
-def _vintage_values(timeline: Timeline, cells: _Cells) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """By column: its values as issued, and where an observation stands in because the archive had not begun."""
-    found = {}
-    for name in timeline.forecast_columns:
-        if name in timeline.preparation.forecasts:
-            column = timeline.screened[timeline.preparation.forecasts[name]]
-            values, begun = (
-                column[cells.rows],
-                timeline.extremes(timeline.preparation.forecasts[name])[2, cells.rows] > 0,
-            )
-        else:
-            vintages = _plausible(timeline, name)
-            values = vintages.newest(timeline.ticks[cells.rows], cells.issued)
-            begun = np.broadcast_to(cells.issued >= vintages.available.min(initial=clock.FOREVER), values.shape)
-        observed = ~begun & ~timeline.unobserved[name][cells.rows]
-        found[name] = np.where(observed, timeline.screened[name][cells.rows], values), observed
-    for name, stations in timeline.preparation.pooled.items():
-        members = {column: found[column] for column in stations.inputs if column in found}
-        if members:
-            observed = np.logical_and.reduce([marks for _, marks in members.values()])
-            # Once any station has forecasts, no station's observations may be read ahead.
-            nothing = np.full(observed.shape, np.nan), observed
-            read = (members.get(column, nothing) for column in stations.inputs)
-            values = stations.values(None, *(np.where(marks, np.nan, given) for given, marks in read))
-            found[name] = np.where(observed, timeline.screened[name][cells.rows], values), observed
-    return found
-
-
-def _plausible(timeline: Timeline, name: str) -> Vintages:
-    """With screening, a forecast far outside all that had been observed gives way to an older one."""
-    assert timeline.vintages is not None
-    vintages = Vintages.of(timeline.vintages, name)
-    return vintages[~wild_vintages(timeline, name, vintages)]
-
-
-def wild_vintages(timeline: Timeline, name: str, vintages: Vintages) -> np.ndarray:
-    """Which forecasts of a screened column lie further outside its observed range than that is wide."""
-    if name not in timeline.verdicts:
-        return np.zeros(len(vintages.values), bool)
-    known_until = timeline.layout.availability.known_at(vintages.available, timeline.zone)
-    known = np.searchsorted(timeline.ticks, known_until, side="right") - 1
-    low, high, count = pick(timeline.extremes(name), known)
-    enough = count * timeline.step > FEWEST_JUDGING_DAYS * clock.TICKS_PER_DAY
-    wild = (vintages.values < 2 * low - high) | (vintages.values > 2 * high - low)
-    return wild & enough & (high > low)
 
 
 def _bias(timeline: Timeline, name: str, cells: _Cells, values: np.ndarray, carry: Carry) -> np.ndarray:

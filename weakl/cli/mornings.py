@@ -21,7 +21,7 @@ def forecast(
         str | None, Option(metavar="TIME", help="Issue as of this local time, from what was known by then.")
     ] = None,
     days: Annotated[str | None, Option(metavar="FILE", help="Also write each day's peak and energy here.")] = None,
-    strict: Annotated[bool, Option("--strict", help="Exit with 2 rather than substitute any input.")] = False,
+    strict: Annotated[bool, Option("--strict", help="Exit with 2 unless every `quality` is ok.")] = False,
     max_age: Annotated[
         str | None, Option(metavar="DURATION", help="Exit with 2 rather than write an older issue, such as 18h.")
     ] = None,

@@ -24,6 +24,10 @@ def init(
     cloud: Annotated[list[str] | None, Option(metavar="COLUMN", help="A cloud cover column. May repeat.")] = None,
     wind: Annotated[list[str] | None, Option(metavar="COLUMN", help="A wind speed column. May repeat.")] = None,
     humidity: Annotated[list[str] | None, Option(metavar="COLUMN", help="A humidity column. May repeat.")] = None,
+    inputs: Annotated[
+        list[str] | None,
+        Option("--input", metavar="COLUMN", help="A column known ahead, such as a price or a forecast. May repeat."),
+    ] = None,
     no_weather: Annotated[bool, Option("--no-weather", help="Take no weather but the columns named here.")] = False,
     timezone: Annotated[str | None, Option(metavar="ZONE", help="The local zone, such as Europe/Paris.")] = None,
     country: Annotated[str | None, Option(metavar="CODE", help="For public holidays, such as FR.")] = None,
@@ -53,7 +57,14 @@ def init(
     named = Weather(*(tuple(columns or ()) for columns in (temperature, irradiance, cloud, wind, humidity)))
     with Terminal().watching():
         choices = write_starter_job(
-            data, Path(out), keys, settings or [], weather=named, guess_weather=not no_weather, overwrite=overwrite
+            data,
+            Path(out),
+            keys,
+            settings or [],
+            weather=named,
+            inputs=inputs or (),
+            guess_weather=not no_weather,
+            overwrite=overwrite,
         )
     print(f"Wrote {out}", *(printable(f"  {name}: {value}") for name, value in choices.items()), sep="\n")
     print(f"Next: weakl check {shlex.quote(out)}, then weakl run {shlex.quote(out)} --out runs/first")

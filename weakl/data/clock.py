@@ -87,6 +87,11 @@ def from_wall_clock(wall: pd.DatetimeIndex, zone: object) -> pd.DatetimeIndex:
     return back.where(wall.hour > 0, forward)
 
 
+def start_of_day(times: pd.DatetimeIndex, days_on: int = 0) -> pd.DatetimeIndex:
+    """The local midnight that starts each time's day, or a later day."""
+    return from_wall_clock(wall_clock(times).normalize() + days_on * DAY, times.tz)
+
+
 def changes(zone: str, first: pd.Timestamp, last: pd.Timestamp) -> list[tuple[pd.Timestamp, pd.Timedelta]]:
     """Each change of the zone's clocks between two local times: what they showed, and how far they went forward."""
     years = range(max(first.year, 1970), min(last.year, 2100) + 1)

@@ -66,6 +66,11 @@ class SlotRows:
     def scorable(self) -> np.ndarray:
         return self.included & ~np.isnan(self.target)
 
+    def days_spanned(self, chosen: np.ndarray) -> float:
+        """From the day of the first of some rows to that of the last."""
+        ticks = self.ticks[chosen]
+        return float(np.ptp(ticks) / clock.TICKS_PER_DAY + 1) if len(ticks) else 0.0
+
     def between(self, start: int, end: int) -> np.ndarray:
         return (self.ticks >= start) & (self.ticks < end)
 

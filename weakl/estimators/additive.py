@@ -23,7 +23,7 @@ from weakl.estimators.given import (
 )
 from weakl.models.additive.evidence import tuned_terms
 from weakl.models.additive.fit import AdditiveFit
-from weakl.models.additive.new_inputs import warn_of_constant_inputs, warn_of_new_inputs
+from weakl.models.additive.new_inputs import NewInputs, warn_of_constant_inputs
 from weakl.models.slot_fits import load_fits, paired, store_fits
 from weakl.terms import Term, as_terms, term_from_dict
 
@@ -168,7 +168,7 @@ class AdditiveModel(Estimator):
         if self._zone and layout.time and (times := layout.times(frame)).tz:
             frame = frame.assign(**{layout.time: times.tz_convert(self._zone)})
         pairs = paired(self._fits_, split_rows(frame, layout, fitted.design.terms.inputs))
-        warn_of_new_inputs(pairs, self.time, "forecast")
+        NewInputs().add(pairs, self.time).warn("forecast")
         effects = np.full((len(frame), 1 + len(fitted.names)), np.nan)
         for fit, rows in pairs:
             effects[rows.positions] = np.column_stack([np.full(len(rows), fit.intercept), fit.effects(rows.columns)])

@@ -1,7 +1,7 @@
 """Scores of quantile forecasts."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -39,3 +39,9 @@ def interval_scores(actual: np.ndarray, quantiles: np.ndarray, levels: Sequence[
         "pinball": float(pinball.mean()),
         "pinball_by_quantile": dict(zip(map(quantile_name, levels), pinball.tolist(), strict=True)),
     }
+
+
+def median_mae(scores: Mapping[str, Any]) -> float | None:
+    """The MAE of `q50`, if these `interval_scores` have it."""
+    loss = scores.get("pinball_by_quantile", {}).get(quantile_name(0.5))
+    return None if loss is None else 2 * loss

@@ -57,6 +57,8 @@ def scorecard(
             "test_rows": int(has[name].sum()),
             "uncertainty": {metric: as_json(result) for metric, result in spread.items()},
         }
+        if card[name]["test"]["mape"] is None:
+            card[name]["uncertainty"]["mape"] = dict.fromkeys(card[name]["uncertainty"]["mape"])
         if name != PERSISTENCE:
             card[name]["skill"] = {}
             for metric in ("rmse", "mae"):

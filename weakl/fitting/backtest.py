@@ -9,15 +9,15 @@ import pandas as pd
 
 from weakl.chain import outputs
 from weakl.chain.days import day_table, has_days
-from weakl.chain.notices import warn_of_inputs
 from weakl.chain.replay import Replay
 from weakl.chain.spec import ADAPTED, FORECAST, MAIN, REFITTED, SUBSTITUTED
-from weakl.chain.steps.quality import OK, QUALITY
+from weakl.chain.steps.quality import OK, QUALITY, RECENT_PROFILE
+from weakl.chain.unsound import mark_unsound
 from weakl.data import clock
 from weakl.data.columns import at, of_site, pick
 from weakl.errors import warn
-from weakl.evaluation.intervals import interval_scores
-from weakl.evaluation.metrics import errors_of
+from weakl.evaluation.intervals import interval_scores, median_mae
+from weakl.evaluation.metrics import SCALED_MAE, errors_of, scaled_mae
 from weakl.evaluation.scorecard import PERSISTENCE
 from weakl.fitting.periods import period_spans
 from weakl.fitting.results import Results
@@ -25,7 +25,7 @@ from weakl.job.schema import Job
 from weakl.models.additive.new_inputs import warn_of_constant_inputs
 from weakl.search.load_stages import INTRADAY
 
-SEASONAL_NAIVE = "seasonal_naive"
+SEASONAL_NAIVE, WEEKLY_SKILL = "seasonal_naive", "weekly_skill"
 
 
 def validated_rows(replay: Replay) -> np.ndarray:
@@ -86,17 +86,22 @@ class Backtest:
         self.actual = at(loads, rows.positions[self.tested])
         self.is_screened = ~np.isnan(at(timeline.target, rows.positions[self.tested]))
         self.is_suspect = ~np.isnan(self.actual) & ~self.is_screened
+        self._new_inputs = mark_unsound(replay, self.tested)
+
+    @functools.cached_property
+    def _naive(self) -> dict[str, np.ndarray]:
+        """The latest known load of the same time of day, and of the week."""
+        timeline, rows = self.replay.timeline, self.replay.rows[self.tested]
+        target = np.where(np.isnan(timeline.target), np.nan, timeline.raw[timeline.layout.target])
+        return {
+            name: pick(target, timeline.latest_cycle(rows.positions, rows.known_until, days))
+            for name, days in ((PERSISTENCE, 1), (SEASONAL_NAIVE, 7))
+        }
 
     @functools.cached_property
     def forecasts(self) -> outputs.Table:
         """The forecasts that are scored beside the one to use: its stages and members, and the naive ones."""
-        replay, timeline, rows = self.replay, self.replay.timeline, self.replay.rows[self.tested]
-        target = np.where(np.isnan(timeline.target), np.nan, timeline.raw[timeline.layout.target])
-        cycles = {PERSISTENCE: 1} | ({SEASONAL_NAIVE: 7} if self.has_leads else {})
-        naive = {
-            name: pick(target, timeline.latest_cycle(rows.positions, rows.known_until, days))
-            for name, days in cycles.items()
-        }
+        replay, naive = self.replay, self._naive if self.has_leads else {PERSISTENCE: self._naive[PERSISTENCE]}
         members = outputs.member_columns(replay, self.tested) if self._stages is None else {}
         return outputs.stage_columns(replay, self.tested, self._stages) | members | naive
 
@@ -119,28 +124,48 @@ class Backtest:
         replay = self.replay
         if not has_days(replay):
             return None
-        actual = replay.spec.preparation.restored(at(replay.timeline.target, replay.rows.positions))
+        actual = replay.spec.preparation.restored(at(replay.timeline.actual, replay.rows.positions))
         return day_table(replay, self.tested, names, actual, ratings)
 
     def site_columns(self, site: int) -> dict[str, np.ndarray]:
         return of_site({name: values for name, values in self.columns.items() if isinstance(values, np.ndarray)}, site)
 
-    def site_errors(self, site: int) -> dict[str, Any]:
-        """A site's errors, without their uncertainty: those of each stage, its skill and its coverage."""
+    def stage_errors(self, site: int) -> dict[str, Any]:
+        """A site's errors at each stage, without their uncertainty."""
         table, stages = self.site_columns(site), {}
         scored = self.is_screened[site] & ~np.isnan(table[FORECAST])
-        actual, forecast, naive = (table[name][scored] for name in ("actual", FORECAST, PERSISTENCE))
         for name in (*self.forecasts, FORECAST):
-            values = table[name][scored]
-            if (has := ~np.isnan(values)).any():
-                stages[name] = errors_of(actual[has], values[has]) | {"rows": int(has.sum())}
-        ours, theirs = (np.abs(actual - values)[~np.isnan(naive)].sum() for values in (forecast, naive))
-        coverage = quantile_scores(self.job, table, scored).get("intervals", {}).get("coverage", {})
+            if (has := scored & ~np.isnan(table[name])).any():
+                stages[name] = errors_of(table["actual"][has], table[name][has]) | {"rows": int(has.sum())}
+        return stages
+
+    def site_scores(self, site: int) -> dict[str, float | None]:
+        """What else is said of a site's forecast: its skills, its coverage, and its errors on all readings."""
+        table = self.site_columns(site)
+        actual, forecast = table["actual"], table[FORECAST]
+        has_both = ~np.isnan(actual - forecast)
+        scored = has_both & self.is_screened[site]
+        intervals = quantile_scores(self.job, table, scored).get("intervals", {})
+        with_suspect = errors_of(actual[has_both], forecast[has_both])
         return {
-            "stages": stages,
-            "skill": float(1 - ours / theirs) if theirs > 0 else None,
-            "coverage": next(iter(coverage.values()), None),
+            SCALED_MAE: scaled_mae(actual[scored], forecast[scored]),
+            "skill": self._skill(site, PERSISTENCE),
+            WEEKLY_SKILL: self._skill(site, SEASONAL_NAIVE),
+            "coverage": next(iter(intervals.get("coverage", {}).values()), None),
+            "q50_mae": median_mae(intervals),
+            **{f"{name}_with_suspect": with_suspect[name] for name in ("rmse", "mae")},
         }
+
+    def _skill(self, site: int, naive: str) -> float | None:
+        """The share of a naive forecast's MAE that is saved."""
+        misses = np.abs(self.actual[site] - [self.columns[FORECAST][site], self._naive[naive][site]])
+        ours, theirs = misses[:, self.is_screened[site] & ~np.isnan(misses).any(axis=0)].sum(axis=1)
+        return float(1 - ours / theirs) if theirs > 0 else None
+
+    @functools.cached_property
+    def by_profile(self) -> np.ndarray:
+        """Where the safety net has taken over."""
+        return at(self.replay.details[QUALITY].has(RECENT_PROFILE), self.tested)
 
     def sections(self, searched: Mapping[str, Any]) -> dict[str, Any]:
         """Of a cohort of one: the summary's sections on errors, joined with those of its searches."""
@@ -163,6 +188,7 @@ class Backtest:
             cards[INTRADAY]["test_before"] = self._errors(rows, outputs.restored(replay, REFITTED, rows))
         quality = self.columns[QUALITY]
         counts = pd.Series(quality.array(quality.codes[0])).value_counts().sort_index()
+        cards[FORECAST][WEEKLY_SKILL] = self._skill(0, SEASONAL_NAIVE)
         cards[FORECAST][QUALITY] = {OK: 0} | counts.to_dict()
         sections: dict[str, Any] = (
             cards | {"weather_ahead": self.weather_ahead()} | quantile_scores(job, table, screened)
@@ -216,10 +242,8 @@ class Backtest:
         replay, start = self.replay, self.replay.spec.periods.test_start
         fits = {label: by_start[start] for label, by_start in replay.fits.get(MAIN, {}).items()}
         designs = {label: fit.design for label, fit in fits.items() if hasattr(fit, "design")}
-        warn_of_constant_inputs(designs, replay.spec.preparation.rare_days)
-        screened = self.tested.copy()
-        screened[screened] = self.is_screened.any(axis=0)
-        warn_of_inputs(replay, screened, "test")
+        warn_of_constant_inputs(designs, [*replay.spec.preparation.rare_days, *replay.spec.preparation.departures])
+        self._new_inputs.warn("test")
         zeros = self.columns["time"][(self.actual[0] == 0) & self.is_screened[0]]
         if len(zeros) and not self.job.screening and replay.timeline.sites == 1:
             warn(f"MAPE is undefined, since the target is zero on {len(zeros):,} test rows, first on {zeros[0]}.")

@@ -96,7 +96,7 @@ def _pooled_fit(plan: ModelPlan, terms: Terms, donated: Sequence[SlotRows]) -> A
     columns = {name: np.concatenate([rows.columns[name] for rows in donated]) for name in terms.inputs}
     rows = dataclasses.replace(donated[0], columns=columns, **vectors)
     fitted = fittable_rows(rows, rows.fittable)
-    basis = Basis.learn(terms, columns, fitted)
+    basis = Basis.learn(terms, columns, fitted, rows.days_spanned(fitted))
     shares = plan.spec.weighting.shares(plan.spans["train"][1] - rows.ticks[fitted])
     return AdditiveFit.solving(basis.design, Sums.of(basis, rows, fitted, shares))
 
@@ -113,6 +113,6 @@ def _validation_errors(plan: ModelPlan, fit: AdditiveFit, rows: SlotRows) -> np.
 
 
 def _size(timeline: Timeline, start: int, end: int) -> float:
-    values = timeline.preparation.restored(timeline.target[0, (timeline.ticks >= start) & (timeline.ticks <= end)])
+    values = timeline.preparation.restored(timeline.actual[0, (timeline.ticks >= start) & (timeline.ticks <= end)])
     values = values[~np.isnan(values)]
     return float(np.abs(values).mean()) if len(values) else np.nan

@@ -17,7 +17,7 @@ from weakl.data.slot_rows import SlotRows
 from weakl.models.additive.fit import AdditiveFit, curve_inputs
 from weakl.models.slot_fits import Base
 from weakl.terms import Term
-from weakl.terms.term import State
+from weakl.terms.term import WAITING, State
 
 POINTS, BINS = 61, 30
 MOST_SLOTS, MOST_TERMS, MOST_CURVES, MOST_LEVELS = 48, 60, 7, 60
@@ -49,6 +49,8 @@ def describe_effects(bases: Mapping[str, Base], fitted: Sequence[SlotRows], time
         if not isinstance(fit, AdditiveFit):
             continue
         for term, state, mean in list(zip(fit.design.terms, fit.design.states, fit.means, strict=True))[:MOST_TERMS]:
+            if state == WAITING:
+                continue
             describe = _levels if "levels" in state else _curves
             entry = described.setdefault(
                 term.name,

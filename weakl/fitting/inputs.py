@@ -12,7 +12,15 @@ import pandas as pd
 
 from weakl.data import clock, datasets
 from weakl.data.columns import as_names, is_text, to_columns
-from weakl.data.features import KINDS, derive, refuse_lags_cut_by_clock_changes, refuse_late_inputs, upstream
+from weakl.data.features import (
+    KINDS,
+    derive,
+    refuse_lags_cut_by_clock_changes,
+    refuse_late_inputs,
+    refuse_odd_regressions,
+    refuse_unknown_hours,
+    upstream,
+)
 from weakl.data.features.feature import Feature
 from weakl.data.layout import Layout, Span, instants
 from weakl.data.reading.request import Request
@@ -137,6 +145,8 @@ def wanted_columns(job: Job, layout: Layout, uses: Mapping[str, str], numeric: C
     if layout.time in keys:
         raise InputError(f"{keys[layout.time]}: `{layout.time}` is the time column. Name another.")
     refuse_late_inputs(layout.site_columns, features, layout, "data.split_by")
+    refuse_unknown_hours(features, layout)
+    refuse_odd_regressions(features, layout)
     for name in set(keys).intersection(features).difference(layout.site_columns):
         raise InputError(f"features.{name}: {keys[name]} names a column of the data so. Choose another name.")
     read_by_features = {column: f"features.{name}" for name, feature in features.items() for column in feature.inputs}

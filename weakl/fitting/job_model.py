@@ -57,6 +57,11 @@ class JobModel:
         for name in (job.blend and job.blend.of) or ():
             if not present[name]:
                 raise InputError(f"blend.of: the job has no [{name}]. Add that table, or leave it out of the blend.")
+        past_load = {self.layout.target, *downstream(self.features, [self.layout.target])}
+        for name in past_load.intersection(job.intervals.inputs if job.intervals else ()):
+            raise InputError(
+                f"intervals.inputs: `{name}` follows from the load, which the size reads anyway. Remove it."
+            )
 
     def _find_inputs(self) -> None:
         job, features = self.job, self.features
@@ -69,6 +74,7 @@ class JobModel:
             numeric |= set(job.kalman.columns)
         self.form_inputs = {form: list(keys)[::-1] for form, keys in uses.items()}
         known = dict.fromkeys(job.intervals.hard_days if job.intervals else (), "intervals.hard_days")
+        known |= dict.fromkeys(job.intervals.inputs if job.intervals else (), "intervals.inputs")
         others = dict.fromkeys(job.evaluation.without, "evaluation.without")
         others |= dict.fromkeys([*job.data.forecasts, *job.data.forecasts.values()], "data.forecasts")
         others |= dict.fromkeys((job.screening and job.screening.columns) or (), "screening.columns")

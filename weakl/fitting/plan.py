@@ -65,9 +65,9 @@ def fallback_spec(layout: Layout, tables: ChainTables, start: int, test_start: i
     split_by = TIME_OF_DAY if layout.by_time_of_day else "none"
     preparation = Preparation(
         layout=dataclasses.replace(layout, split_by=split_by, weight=None, observed=()),
-        screening=tables.screening and tables.screening.model_copy(update={"columns": ()}),
+        screening=tables.screening and tables.screening.model_copy(update={"columns": (), "breaks": False}),
     )
-    intervals = tables.intervals and tables.intervals.model_copy(update={"hard_days": ()})
+    intervals = tables.intervals and tables.intervals.model_copy(update={"hard_days": (), "inputs": ()})
     return ModelSpec(
         preparation=preparation,
         periods=FitPeriods((start, start), (start, test_start), test_start),

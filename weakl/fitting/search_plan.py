@@ -145,7 +145,9 @@ class SearchPlan:
             }
         self.guessed_kinds |= kinds
         space = settled(space, kinds)
-        designs = [Design.learn(Terms(space.members), columns) for columns in fitted]
+        # The widths are those of the last fit that a search can make.
+        days = (spec.periods.test_start - spec.periods.train[0]) / clock.TICKS_PER_DAY
+        designs = [Design.learn(Terms(space.members), columns, days=days) for columns in fitted]
         widest = max(designs, key=lambda design: design.width)
         is_evidence = self.job.search.strategy == EVIDENCE
         counts = (len(next(iter(columns.values()))) for columns in fitted)

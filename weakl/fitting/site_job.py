@@ -19,12 +19,12 @@ from weakl.fitting.spaces import term_space
 from weakl.fleet.settings import FleetSection
 from weakl.fleet.site_table import SiteSettings
 from weakl.job import growing
+from weakl.job.default_model import YEARLY_FEATURES
 from weakl.job.schema import Job
 from weakl.job.service_tables import SERVICE_TABLES
 from weakl.settings import parse
 
 Content = dict[str, Any]
-YEARLY_FEATURES = ("time_of_year", "holiday_name", "feast", "yearly_span")
 
 
 def fleet_section(job: Job) -> FleetSection:
@@ -63,9 +63,17 @@ class SiteJob:
         if "country" in settings.data and settings.data["country"] != content["data"].get("country"):
             content["data"].pop("region", None)
         content["data"] |= settings.data
-        if settings.stations:
-            _keep_stations(content.get("features", {}), settings.stations)
-        return SiteJob(content)
+        if not settings.stations:
+            return SiteJob(content)
+        features = content.get("features", {})
+        _keep_stations(features, settings.stations)
+        strangers = [
+            name
+            for name, table in features.items()
+            if table["kind"] == "departure"
+            and table["column"] not in features.get(table["mean"], table).get("columns", [table["column"]])
+        ]
+        return SiteJob(SiteJob(content)._without(strangers) if strangers else content)
 
     @functools.cached_property
     def job(self) -> Job:
@@ -98,10 +106,14 @@ class SiteJob:
         return dataclasses.replace(self, content=job._without(removed)) if removed else job
 
     def without_yearly_terms(self) -> SiteJob:
-        """Less than a year shows no seasons and no trend, nor what a region's holiday says of a national one."""
+        """Less than a year shows no seasons and no trend, nor what a region's holiday says of a national one.
+
+        A job whose terms say what they need keeps them: they wait.
+        """
         features = self.content.get("features", {})
         yearly = [name for name, table in features.items() if table["kind"] in YEARLY_FEATURES]
-        content = self._without([*yearly, self.job.data.time_name])
+        waits = any("needs" in table for table in self.job.terms.values())
+        content = self._without([] if waits else [*yearly, self.job.data.time_name])
         for table in content["features"].values():
             table.pop("share", None)
         return SiteJob(content, self.lacking)
@@ -147,7 +159,7 @@ class SiteJob:
         for table, key in (("lead_free", "without"), ("kalman", "terms")):
             _keep(content.get(table), key, lambda name: name not in gone)
         listed = (("kalman", "columns"), ("kalman", "categories"), ("intervals", "hard_days"), ("screening", "columns"))
-        for table, key in (*listed, ("evaluation", "without"), ("data", "observed")):
+        for table, key in (*listed, ("intervals", "inputs"), ("evaluation", "without"), ("data", "observed")):
             _keep(content.get(table), key, lambda name: not reads(name))
         forecasts = content["data"].get("forecasts", {})
         content["data"]["forecasts"] = {name: other for name, other in forecasts.items() if not reads(name, other)}

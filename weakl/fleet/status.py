@@ -12,8 +12,9 @@ import pandas as pd
 from weakl.data import clock
 from weakl.data.layout import Span
 
-OK, BORROWED, SHORT, DEAD, CONSTANT, EMPTY, FAILED = STATUSES = (
+OK, PROFILE, BORROWED, SHORT, DEAD, CONSTANT, EMPTY, FAILED = STATUSES = (
     "ok",
+    "profile",
     "borrowed",
     "short",
     "dead",

@@ -16,7 +16,8 @@ from weakl.chain.preparation import Preparation
 from weakl.chain.refits import FitPeriods
 from weakl.chain.replay import Replay
 from weakl.chain.sequence import run_chain
-from weakl.chain.spec import FORECAST, HARD_DAY_FLAGS, SUBSTITUTED, WIDENING, ModelSpec
+from weakl.chain.spec import FORECAST, HARD_DAY_FLAGS, MAY_EXPORT, SUBSTITUTED, WIDENING, ModelSpec
+from weakl.chain.steps.floors import mark_exports
 from weakl.chain.steps.intervals import add_quantiles
 from weakl.chain.tables import ChainTables, Limits
 from weakl.chain.timeline import Timeline
@@ -37,13 +38,27 @@ def totals_spec(layout: Layout, tables: ChainTables, start: int, test_start: int
     """The totals' settings, from those of the sites that issue first. They have forecasts from `start`."""
     is_daily = clock.duration(str(layout.step)) >= clock.DAY
     layout = dataclasses.replace(layout, split_by="none" if is_daily else TIME_OF_DAY, weight=None, observed=())
-    intervals = tables.intervals and tables.intervals.model_copy(update={"hard_days": tables.intervals.hard_days[:1]})
-    never_negative = tables.limits is not None and tables.limits.lower is not None and tables.limits.lower >= 0
+    intervals = tables.intervals and tables.intervals.model_copy(
+        update={"hard_days": tables.intervals.hard_days[:1], "inputs": ()}
+    )
     return ModelSpec(
         preparation=Preparation(layout=layout),
         periods=FitPeriods((start, start), (start, test_start), test_start),
-        tables=ChainTables(intervals=intervals, limits=Limits(lower=0) if never_negative else None),
+        tables=ChainTables(intervals=intervals, limits=_limits_of_sums(tables.limits)),
     )
+
+
+def _limits_of_sums(limits: Limits | None) -> Limits | None:
+    lower = limits.lower if limits else None
+    if lower == "auto":
+        return Limits(lower=lower)
+    return Limits(lower=0) if lower is not None and lower >= 0 else None
+
+
+def _keep_negative_sums(replay: Replay) -> None:
+    """A total is the sum of its sites, whether or not it has ever been below zero."""
+    if MAY_EXPORT in replay.record:
+        replay.record[MAY_EXPORT][replay.record[FORECAST] < 0] = True
 
 
 @dataclass(frozen=True)
@@ -154,7 +169,7 @@ class TotalsState:
         for name, column in columns.items():
             replay.write(name, replay.open, column)
         replay.actual = replay.record[FORECAST] + replay.record[_ERROR]
-        run_chain(replay, [add_quantiles, remember_paths])
+        run_chain(replay, [mark_exports, _keep_negative_sums, add_quantiles, remember_paths])
         return TotalsReplay(self.totals, replay, values, first_of(issued, replay.rows.issued).astype(np.int64))
 
     def after(self, found: TotalsReplay, checkpoint: Checkpoint) -> TotalsState:

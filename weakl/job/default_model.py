@@ -1,6 +1,7 @@
-"""The load model that `weakl init` writes. Every penalty is tuned; what the history cannot support is left out."""
+"""The load model that `weakl init` writes. Every penalty is tuned, and the yearly terms wait for a year of history."""
 
 import math
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +16,10 @@ YEAR_DAYS = 350
 WARM_UP_DAYS = 9
 """The lags of earlier rows reach before the data."""
 CURVE = {"kind": "fourier", "extrapolate": "linear"}
+YEARLY = {"needs": f"{YEAR_DAYS}d"}
+YEARLY_FEATURES = ("time_of_year", "holiday_name", "feast", "yearly_span")
+MOST_DEPARTURES = 12
+"""With more stations than this, their departures would be most of the model."""
 FLAG = {"kind": "linear", "raw": True}
 
 
@@ -23,6 +28,7 @@ class DefaultModel:
     """`days` is the length of the train period. `holiday_flag` is a column with which the data marks its holidays.
 
     `feasts` are the moving ones that the country keeps. `taken` are the names of the data's columns.
+    `inputs` are other columns that are known ahead, and `labels` those of them that hold no quantities.
     """
 
     time: str
@@ -33,8 +39,9 @@ class DefaultModel:
     days: float
     is_daily: bool
     availability: Availability
-    never_negative: bool
     taken: set[str]
+    inputs: Sequence[str] = ()
+    labels: Collection[str] = ()
     features: list[Block] = field(default_factory=list)
     terms: list[Block] = field(default_factory=list)
     drifts: dict[str, Any] = field(default_factory=dict)
@@ -42,12 +49,12 @@ class DefaultModel:
     def __post_init__(self) -> None:
         self._drift("level", 1e-2, [])
         self._calendar()
-        if self.days >= YEAR_DAYS:
-            self._year()
+        self._year()
         self._past_load()
         if self.weather.temperature:
             self._temperature()
         self._other_weather()
+        self._inputs()
 
     @property
     def online(self) -> dict[str, Any]:
@@ -62,12 +69,14 @@ class DefaultModel:
     @property
     def lead_free(self) -> dict[str, Any]:
         """Without lags, the model needs its own way to follow growth."""
-        return {"terms": {"trend": {"kind": "linear", "column": self.time}}} if self.days >= YEAR_DAYS else {}
+        return {"terms": {"trend": {"kind": "linear", "column": self.time, **YEARLY}}}
 
     @property
     def intervals(self) -> dict[str, Any]:
-        hard_days = ["public_holiday", "holiday_yesterday", "bridge_day", *(["year_end"] * (self.days >= YEAR_DAYS))]
-        return {"quantiles": [0.05, 0.5, 0.95], "errors": 365, "rate": 0.01, "hard_days": hard_days}
+        hard_days = ["public_holiday", "holiday_yesterday", "bridge_day", "year_end"]
+        keys = {"quantiles": [0.05, 0.5, 0.95], "errors": 365, "rate": 0.005, "hard_days": hard_days, "size": "learnt"}
+        weather = ["temp_2d" if self.is_daily else "temp_2h", "temp_change"]
+        return keys | ({"inputs": weather} if self.weather.temperature else {})
 
     @property
     def _is_long(self) -> bool:
@@ -120,7 +129,11 @@ class DefaultModel:
         if self._is_long:
             terms["year_end_by_day"] = {"kind": "categorical", "column": "year_end", "by": "weekend"}
         comment = "The year: a curve that closes on itself, and how each holiday and feast day differs from the rest"
-        self._add(comment, {"time_of_year": {"kind": "time_of_year"}, **days}, terms)
+        self._add(
+            comment,
+            {"time_of_year": {"kind": "time_of_year"}, **days},
+            {name: term | YEARLY for name, term in terms.items()},
+        )
 
     def _past_load(self) -> None:
         lag = {"kind": "lag", "column": self.target}
@@ -178,17 +191,37 @@ class DefaultModel:
             "temp_last_week": {"kind": "lag", "column": main, "lag": "7d"},
         }
         terms: dict[str, Any] = {name: {**CURVE, "modes": 6 if self._is_long else 4} for name in [*today, *earlier]}
+        terms["temp_by_slow"] = {**CURVE, "column": [main, f"temp_{half_lives[-1]}"], "modes": 1}
         terms["temp_by_weekend"] = {**CURVE, "column": main, "modes": 3, "by": "weekend"}
-        if self.days >= YEAR_DAYS:
-            terms["temp_by_season"] = {
-                **CURVE,
-                "column": [main, "time_of_year"],
-                "period": {"time_of_year": 1.0},
-                "modes": 2,
-            }
+        seasons = {"column": [main, "time_of_year"], "period": {"time_of_year": 1.0}}
+        terms["temp_by_season"] = {**CURVE, **seasons, "modes": 2, **YEARLY}
+        change = {"temp_change": {"kind": "difference", "column": main, "minus": "temp_yesterday"}}
         self._drift("weather", 1.0, today)
         comment = "Temperature: now, smoothed, and on the days of the lags, whose weather those carry"
-        self._add(comment, stations | features | earlier, terms)
+        self._add(comment, stations | features | earlier | change, terms)
+        if not self.is_daily:
+            coming = {
+                f"temp_next_{hours}": {"kind": "coming", "column": temperature, "window": hours}
+                for hours in ("2h", "8h")
+            }
+            coming["temp_next_yesterday"] = {"kind": "lag", "column": "temp_next_8h", "lag": "1d"}
+            self._add("The coming hours of the same day", coming, {name: {**CURVE, "modes": 3} for name in coming})
+        if 1 < len(self.weather.temperature) <= MOST_DEPARTURES:
+            self._departures(temperature, main)
+
+    def _departures(self, mean: str, main: str) -> None:
+        features: dict[str, Any] = {}
+        terms: dict[str, Any] = {}
+        for station in self.weather.temperature:
+            name = f"{station}_departure"
+            features[name] = {"kind": "departure", "column": station, "mean": mean}
+            if not self.is_daily:
+                features[f"{name}_2h"] = {"kind": "smooth", "column": name, "half_life": "2h"}
+                name = f"{name}_2h"
+            features[f"{name}_yesterday"] = {"kind": "lag", "column": name, "lag": "1d"}
+            terms |= {name: {"kind": "linear"}, f"{name}_yesterday": {"kind": "linear"}}
+            terms[f"temp_by_{name}"] = {"kind": "fourier", "column": main, "modes": 1, "by": name, "by_kind": "numeric"}
+        self._add("How far each station lies from their mean", features, terms)
 
     def _other_weather(self) -> None:
         for kind in ("irradiance", "cloud", "wind", "humidity"):
@@ -206,10 +239,23 @@ class DefaultModel:
                 name: {"kind": "fourier", "modes": 2} for name in (column, f"{kind}_smoothed", f"{kind}_yesterday")
             }
             # The sun's reach depends on the season. Wind and damp air matter with the temperature.
-            if kind in ("irradiance", "cloud") and self.days >= YEAR_DAYS:
+            if kind in ("irradiance", "cloud"):
                 season = {"kind": "fourier", "column": "time_of_year", "period": 1.0, "modes": 2}
-                terms[f"{kind}_by_season"] = {**season, "by": column, "by_kind": "numeric"}
+                terms[f"{kind}_by_season"] = {**season, "by": column, "by_kind": "numeric", **YEARLY}
             elif kind in ("wind", "humidity") and self.weather.temperature:
                 curve = {"kind": "fourier", "column": "temp_2d" if self.is_daily else "temp_2h", "modes": 2}
                 terms[f"temp_by_{kind}"] = {**curve, "by": column, "by_kind": "numeric"}
             self._add(kind.capitalize(), features, terms)
+
+    def _inputs(self) -> None:
+        for column in self.inputs:
+            if column in self.labels:
+                self._add(
+                    "An input with few values", {}, {f"{column}_level": {"kind": "categorical", "column": column}}
+                )
+                continue
+            # The lags of the load carry this input's effect on their own days.
+            lags = {f"{column}_{days}d": {"kind": "lag", "column": column, "lag": f"{days}d"} for days in (1, 7)}
+            terms: dict[str, Any] = {f"{column}_line": {"kind": "linear", "column": column}}
+            terms[f"{column}_curve"] = {"kind": "fourier", "column": column, "modes": 2}
+            self._add("An input that is known ahead", lags, terms | {name: {"kind": "linear"} for name in lags})

@@ -8,8 +8,6 @@ from typing import Any
 
 from weakl.data.reading.cells import Opened
 from weakl.data.reading.opening import open_first_file
-from weakl.data.reading.request import Request
-from weakl.data.reading.table import read_table
 from weakl.errors import InputError, listing
 from weakl.fleet.settings import SITE, FleetSection
 from weakl.fleet.shares import SiteCells
@@ -23,7 +21,6 @@ from weakl.settings import parse
 from weakl.storage.location import Location
 
 MOST_SITES_READ = 40
-"""A larger fleet gets no lower limit: some site that was not looked at may generate."""
 
 
 @dataclass(frozen=True)
@@ -35,20 +32,7 @@ class FleetSample:
     keys: dict[str, Any]
     opened: Opened
     shown: str
-    split: Split
     table: SiteTable
-
-    def loads(self, keys: dict[str, Any]) -> Iterator[Any]:
-        """Each site's readings, or None where they are not known."""
-        if len(self.split.names) > MOST_SITES_READ:
-            yield None
-            return
-        target = keys["target"]
-        data = parse(Data, keys | {"join": []})
-        for site in self.split.share(self.split.names).cells([data], target):
-            with contextlib.suppress(InputError):  # The run will list that site.
-                own = parse(Data, keys | self.table.of(site.name).data | {"join": []})
-                yield read_table(own, Request([target], target, numeric=[target]), opened=site.opened()).frame[target]
 
     def restored(self, original: dict[str, Any]) -> dict[str, Any]:
         """What was guessed, without the sample site's own keys."""
@@ -85,7 +69,7 @@ def fleet_sample(content: dict[str, Any]) -> Iterator[FleetSample | None]:
         longest = _longest(split, keys)
         named = f"{len(split.names):,} ({listing(split.names, 4)})"
         shown = f"{named}, each with its own model; the rest is from {longest.name}"
-        yield FleetSample(keys | sites.of(longest.name).data, longest.opened(), shown, split, sites)
+        yield FleetSample(keys | sites.of(longest.name).data, longest.opened(), shown, sites)
 
 
 def _guessed_site(keys: dict[str, Any]) -> str | None:

@@ -10,7 +10,7 @@ from weakl.data import clock
 from weakl.data.availability import Availability
 from weakl.data.columns import as_names
 from weakl.data.feasts import feasts_kept
-from weakl.job.default_model import DefaultModel
+from weakl.job.default_model import YEAR_DAYS, YEARLY_FEATURES, DefaultModel
 from weakl.job.schema import Job
 from weakl.job.weather import Weather
 from weakl.settings import parse
@@ -58,15 +58,35 @@ def _default_tables(job: Job, days: float, step: str) -> dict[str, Content]:
         availability=Availability(
             data.horizon, as_names(data.issue_time), ahead=data.ahead, delay=data.delay, step=step
         ),
-        never_negative=False,
         taken={kind for kind in weather if f"mean_{kind}" in job.features},
     )
-    return {
+    tables = {
         "features": {name: table for _, block in model.features for name, table in block.items()},
         "terms": {name: table for _, block in model.terms for name, table in block.items()},
         "search": {"gamma": model.gamma},
         "lead_free": model.lead_free,
         "intervals": model.intervals,
+    }
+    return tables if any("needs" in table for table in job.terms.values()) else _without_waiting(tables, days)
+
+
+def _without_waiting(tables: dict[str, Content], days: float) -> dict[str, Content]:
+    """As `init` wrote them before a term could wait: with the yearly terms if the train period allowed, or without."""
+    has_year = days >= YEAR_DAYS
+
+    def settled(terms: Content) -> Content:
+        kept = {name: table for name, table in terms.items() if has_year or "needs" not in table}
+        return {name: {key: value for key, value in table.items() if key != "needs"} for name, table in kept.items()}
+
+    features = {
+        name: table for name, table in tables["features"].items() if has_year or table["kind"] not in YEARLY_FEATURES
+    }
+    hard_days = [name for name in tables["intervals"]["hard_days"] if name in features]
+    return tables | {
+        "features": features,
+        "terms": settled(tables["terms"]),
+        "lead_free": {"terms": settled(tables["lead_free"]["terms"])} if has_year else {},
+        "intervals": {"hard_days": hard_days},
     }
 
 

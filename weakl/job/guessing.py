@@ -40,8 +40,10 @@ class Guess:
     issued_columns: list[str]
 
 
-def guess_columns(keys: dict[str, Any], named: Weather, guess_weather: bool, opened: Opened | None = None) -> Guess:
-    """Fills in `keys`, the job's [data]. A kind of weather that is `named` is not guessed."""
+def guess_columns(
+    keys: dict[str, Any], named: Weather, guess_weather: bool, opened: Opened | None = None, inputs: Sequence[str] = ()
+) -> Guess:
+    """Fills in `keys`, the job's [data]. A kind of weather that is `named` is not guessed, nor are the `inputs`."""
     data = parse(Data, keys, "data")
     cells, names = _header(data, keys, opened[0] if opened else None)
     plain = list(names)
@@ -51,12 +53,12 @@ def guess_columns(keys: dict[str, Any], named: Weather, guess_weather: bool, ope
     for number, (source, source_keys) in enumerate(zip(data.joined, tables, strict=True), 1):
         (issued if source.issued else plain).extend(_header(source, source_keys, opened[number] if opened else None)[1])
 
-    taken = [data.target, data.weight, *site_columns(data.split_by), *named.columns]
+    taken = [data.target, data.weight, *site_columns(data.split_by), *named.columns, *inputs]
     taken += keys.get("forecasts", {}).values()
     free = {folded(name) for name in [*plain, *issued]} - {folded(name) for name in taken if name}
     found = recognise(*([name for name in columns if folded(name) in free] for columns in (plain, issued)))
     not_load = [*found.columns, *named.columns, *forecast_twins(found.columns, names).values()]
-    rest = [name for name in names if name not in not_load]
+    rest = [name for name in names if name not in not_load and folded(name) not in map(folded, inputs)]
     keys.setdefault("target", rest[0] if len(rest) == 1 else _named(_LOAD, rest))
     if keys["target"] is None:
         raise InputError(f"{cells.origin}: which of {listing(rest or names)} is the load? Name it with --target.")

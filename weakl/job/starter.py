@@ -11,6 +11,7 @@ from typing import Any
 import jinja2
 import pandas as pd
 
+from weakl.chain.preparation import MOST_LABELS
 from weakl.data import clock
 from weakl.data.availability import Availability
 from weakl.data.columns import as_names
@@ -44,10 +45,11 @@ def write_starter_job(
     settings: Sequence[str] = (),
     *,
     weather: Weather = NO_WEATHER,
+    inputs: Sequence[str] = (),
     guess_weather: bool = True,
     overwrite: bool = False,
 ) -> dict[str, str]:
-    """`keys` are what the user said of [data], and `weather` the columns named. Returns what was chosen, to show."""
+    """`keys` are what the user said of [data], and `weather` and `inputs` the columns named. Returns the choices."""
     if out.exists() and not overwrite:
         raise InputError(f"{out} already exists. Choose another --out, or pass --overwrite.")
     content = JobFile.open({"data": keys}, settings, paths).content
@@ -56,22 +58,29 @@ def write_starter_job(
             "--set: init takes keys of [data] and [fleet] only, such as data.decimal=','. Edit the job for the rest."
         )
     with fleet_sample(content) as sample:
-        return _guess_and_write(content, out, sample, weather, guess_weather)
+        return _guess_and_write(content, out, sample, weather, list(dict.fromkeys(inputs)), guess_weather)
 
 
 def _guess_and_write(
-    content: dict[str, Any], out: Path, sample: FleetSample | None, named: Weather, guess_weather: bool
+    content: dict[str, Any],
+    out: Path,
+    sample: FleetSample | None,
+    named: Weather,
+    inputs: list[str],
+    guess_weather: bool,
 ) -> dict[str, str]:
     keys = sample.keys if sample else content["data"]
     opened = sample.opened if sample else None
-    guess = guess_columns(keys, named, guess_weather, opened)
+    guess = guess_columns(keys, named, guess_weather, opened, inputs)
     data = parse(Data, keys, "data")
     sites = site_columns(data.split_by)
     numeric = [str(data.target), *named.columns, *filter(None, [guess.holiday])]
     # A bad cell in the first station is worth an error; in any other guessed column it only rules that column out.
     doubtful = [name for name in guess.weather.columns if name not in (*numeric, *guess.weather.temperature[:1])]
-    columns = list(dict.fromkeys([*sites, *numeric, *guess.weather.columns]))
-    table = read_table(data, Request(columns, data.target, sites, numeric, doubtful), choose_step=True, opened=opened)
+    _refuse_taken_inputs(inputs, data, named)
+    columns = list(dict.fromkeys([*sites, *numeric, *guess.weather.columns, *inputs]))
+    request = Request(columns, data.target, sites, numeric, [*doubtful, *inputs])
+    table = read_table(data, request, choose_step=True, opened=opened)
     keys |= table.chosen_keys
     region = _region(data, keys)
     weather, periods, left_out = _weather_and_periods(table, data, guess.weather, named)
@@ -79,7 +88,6 @@ def _guess_and_write(
     availability = Availability(
         data.horizon, as_names(data.issue_time), ahead=data.ahead, delay=data.delay, step=table.step
     )
-    loads = sample.loads(keys) if sample else [table.frame[data.target]]
     model = DefaultModel(
         time=data.time_name,
         target=str(data.target),
@@ -89,8 +97,9 @@ def _guess_and_write(
         days=days,
         is_daily=clock.duration(table.step) >= clock.DAY,
         availability=availability,
-        never_negative=all(load is not None and _never_negative(load) for load in loads),
         taken=set(table.frame),
+        inputs=inputs,
+        labels=[name for name in inputs if _is_label(table, name)],
     )
     if model.is_daily:
         keys.setdefault("split_by", "none")
@@ -105,6 +114,7 @@ def _guess_and_write(
         "step": table.step + (f", the {keys.get('resample', 'mean')} of finer rows" if table.chosen_keys else ""),
         "target": data.target,
         **{kind: listing(names, 12) for kind, names in weather.by_kind.items()},
+        "inputs": listing(inputs, 12),
         "left out": listing(f"{name} ({reason})" for name, reason in left_out.items()),
         "holiday": guess.holiday,
         "region": region,
@@ -113,6 +123,23 @@ def _guess_and_write(
         "hint": _forecast_hint(weather, guess.plain_columns, guess.issued_columns, keys),
     }
     return {name: text for name, text in chosen.items() if text}
+
+
+def _refuse_taken_inputs(inputs: Sequence[str], data: Data, named: Weather) -> None:
+    roles = dict.fromkeys(named.columns, "is named as weather") | dict.fromkeys(data.time_columns, "is the time")
+    roles |= dict.fromkeys(site_columns(data.split_by), "names the sites") | {str(data.target): "is the load"}
+    roles |= dict.fromkeys(data.observed, "is `observed`, and so not known ahead")
+    for name in inputs:
+        if name in roles:
+            raise InputError(f"--input: `{name}` {roles[name]}. Leave it out, or name another column.")
+
+
+def _is_label(table: Table, name: str) -> bool:
+    """Whether an input holds text, or the few numbers of a schedule."""
+    values = pd.concat([frame[name] for frame in (table.frame, *table.vintages) if name in frame]).dropna()
+    if values.nunique() < 2:
+        raise InputError(f"--input: `{name}` is {'constant' if len(values) else 'empty'}. Leave it out, or mend it.")
+    return values.dtype != float or (values.nunique() <= MOST_LABELS and (values == values.round()).all())
 
 
 def _region(data: Data, keys: dict[str, Any]) -> str:
@@ -127,12 +154,6 @@ def _region(data: Data, keys: dict[str, Any]) -> str:
         choices = listing((region.region for region in regions(place)), 20)
         return f"none, but most of {place.country} also keeps {listing(missed, 4)}. Give --region: {choices}"
     return ""
-
-
-def _never_negative(load: pd.Series) -> bool:
-    """A few negative readings are a meter's faults, if the load otherwise stays well above zero."""
-    is_rare = (load < 0).sum() < 0.002 * load.count()
-    return not (load < 0).any() or (is_rare and load[load > 0].quantile(0.01) > 0.1 * load.median())
 
 
 def _weather_and_periods(

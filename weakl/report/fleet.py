@@ -2,18 +2,19 @@
 
 import io
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from weakl.errors import listing
+from weakl.evaluation.findings import naive_defeat
 from weakl.report.accuracy import MOST_POINTS
 from weakl.report.chart import PALETTE, Chart, figure, numbers
 from weakl.report.leads import error_by_lead, last_issues
 from weakl.report.series import forecast_figure
-from weakl.report.tables import Rows, number
+from weakl.report.tables import SCALED_MAE_IS, Rows, in_place_of_mape, number
 from weakl.storage import run_folder
 from weakl.storage.location import Location
 
@@ -26,10 +27,11 @@ COLUMNS = {
     "status": "Status",
     "skill": "Skill (%)",
     "mape": "MAPE (%)",
+    "scaled_mae": "Scaled MAE (%)",
     "mae": "MAE",
     "coverage": "Coverage (%)",
     "suspect_readings": "Suspect",
-    "substituted_rows": "Substituted",
+    "substituted_rows": "Not ok",
     "reason": "Reason",
 }
 
@@ -40,13 +42,16 @@ def page_content(folder: Location, summary: Mapping[str, Any] | None) -> dict[st
         return {"charts": [], "sites": None}
     sites = worst_first(pd.read_parquet(io.BytesIO((folder / run_folder.SITES).read())))
     shown = sites.assign(skill=100 * sites["skill"])
+    columns = {
+        name: title for name, title in COLUMNS.items() if name != "scaled_mae" or summary["fleet"].get("without_mape")
+    }
     charts = [
         _histogram("skill", "Skill over persistence", shown["skill"], "Gain in MAE (%)"),
         _histogram("mape", "Error", shown["mape"], "Test MAPE (%)"),
     ]
     return {
         "charts": [*_whole_fleet_charts(folder, summary), *filter(None, charts)],
-        "sites": searchable_table(shown, COLUMNS, MOST_TABLE_BYTES, run_folder.SITES),
+        "sites": searchable_table(shown, columns, MOST_TABLE_BYTES, run_folder.SITES),
         "problems": _problem_rows(sites),
     }
 
@@ -93,11 +98,43 @@ def remarks(summary: Mapping[str, Any]) -> list[str]:
         lines.append("They are over all leads.")
     if observed := listing(summary["fleet"].get("weather_ahead", ()), 4):
         lines.append(f"The backtest read {observed} as observed, not as forecast, so real errors will be higher.")
+    return lines + _named_sites(summary["fleet"])
+
+
+def _named_sites(fleet: Mapping[str, Any]) -> list[str]:
+    kinds: dict[str, tuple[str, Callable[[Mapping[str, Any]], str]]] = {
+        "worse_than_naive": (
+            "do worse than a naive forecast",
+            lambda own: naive_defeat(own["skill"], own["weekly_skill"]),
+        ),
+        "moved_by_suspects": (
+            "have other errors with their suspect readings",
+            lambda own: ", ".join(
+                f"{name.upper()} {number(own[name])} without and {number(own[f'{name}_with_suspect'])} with"
+                for name in ("rmse", "mae")
+            ),
+        ),
+        "with_breaks": ("changed their level, as their `warnings` say", lambda own: f"{own['breaks']:.0f} time(s)"),
+        "better_by_median": (
+            "have a better point forecast in `q50`, where absolute errors count",
+            lambda own: f"{100 * (1 - own['q50_mae'] / own['mae']):.0f} % less MAE",
+        ),
+    }
+    lines = []
+    for key, (what, shown) in kinds.items():
+        if (found := fleet.get(key)) and found["sites"]:
+            named = "; ".join(f"{cut(site)} ({shown(own)})" for site, own in found["first"].items())
+            more = found["sites"] - len(found["first"])
+            lines.append(f"{found['sites']:,} site(s) {what}: {named}{f'; and {more:,} more' if more else ''}.")
+    if fleet.get("without_mape"):
+        lines.append(f"{fleet['without_mape']:,} site(s) have loads near zero, and so no MAPE. {SCALED_MAE_IS}")
     return lines
 
 
 def spread_rows(summary: Mapping[str, Any]) -> Rows:
     names = {"skill": ("MAE skill (%)", 100), "mape": ("Test MAPE (%)", 1), "coverage": ("Interval coverage (%)", 1)}
+    if summary["fleet"].get("without_mape"):
+        names["scaled_mae"] = "Scaled MAE (%)", 1
     rows = [
         [title, *(number(value and value * factor, 3) for value in spread.values())]
         for name, (title, factor) in names.items()
@@ -111,7 +148,8 @@ def total_rows(summary: Mapping[str, Any], most: int = MOST_TOTALS) -> Rows:
         [
             cut("The whole fleet" if total["label"] == "fleet" else f"{total['label']}: {total['name']}"),
             f"{total['sites']:,}",
-            *(number(total["test"][metric]) for metric in ("rmse", "mae", "mape")),
+            *(number(total["test"][metric]) for metric in ("rmse", "mae")),
+            in_place_of_mape(total["test"]) or number(total["test"]["mape"]),
             number(next(iter(total.get("intervals", {}).get("coverage", {}).values()), None), 3),
         ]
         for total in summary["totals"][:most]
@@ -152,7 +190,7 @@ def _problem_rows(sites: pd.DataFrame) -> Rows:
         [cut(site.site), f"{site.suspect_readings:,}", f"{site.share:.1%}", cut(site.warnings.partition("\n")[0])]
         for site in troubled.sort_values(["share", "suspect_readings"], ascending=False)[:MOST_PROBLEMS].itertuples()
     ]
-    return [["Site", "Suspect readings", "Forecasts with a substitute", "First warning"], *rows]
+    return [["Site", "Suspect readings", "Forecasts that are not ok", "First warning"], *rows]
 
 
 def cut(text: str) -> str:

@@ -5,11 +5,14 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from weakl.errors import listing
+from weakl.evaluation.findings import naive_defeat, prefers_median
+from weakl.evaluation.intervals import median_mae
 
 Rows = list[list[str]]
 FORECASTS = ("persistence", "mean", "additive", "online", "combination", "general", "forecast")
 MEMBERS = ("seasonal_naive", "adapted", "kalman", "lead_free")
 """Shown in the report only."""
+SCALED_MAE_IS = "A scaled MAE stands in: MAE in percent of the mean absolute load."
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -64,6 +67,10 @@ def _with_error(value: float | None, spread: Mapping[str, Any]) -> str:
     )
 
 
+def in_place_of_mape(errors: Mapping[str, Any]) -> str:
+    return "" if errors.get("scaled_mae") is None else f"scaled MAE {number(errors['scaled_mae'])}"
+
+
 def _skill(skill: Mapping[str, Any] | None) -> str:
     if not skill or None in (skill["value"], skill["low"], skill["high"]):
         return ""
@@ -104,6 +111,7 @@ def error_rows(summary: Mapping[str, Any], with_members: bool = False) -> Rows:
         # A search reports the forecast as it left it, and later steps of the chain change the online one.
         tuned = summary.get("forecast", summary.get("intraday", own)) if name in ("online", "combination") else own
         errors = [_with_error(own["test"][metric], own["uncertainty"][metric]) for metric in ("rmse", "mae", "mape")]
+        errors[-1] = in_place_of_mape(own["test"]) or errors[-1]
         validation = number(tuned["validation"]["rmse"], 5) if "validation" in tuned else ""
         # Forms that read past load serve only the rows up to the next issue.
         is_partial = "by_lead" in summary and name in ("adapted", "kalman")
@@ -178,13 +186,14 @@ def remarks(summary: Mapping[str, Any], with_members: bool = False) -> list[str]
     ]
     lines += [f"Mean pinball loss: {number(intervals['pinball'])}."] if "pinball" in intervals else []
     final = summary.get("forecast", {})
+    lines += _findings(final, intervals) if "test" in final else []
     if "with_suspect" in final:
         suspect = final["with_suspect"]["test_rows"] - final["test_rows"]
         lines.append(
             f"The headline errors leave out {suspect:,} test rows whose reading is suspect: see suspect.parquet."
         )
     if marked := sum(rows for quality, rows in final.get("quality", {}).items() if quality != "ok"):
-        lines.append(f"{marked:,} test forecasts needed a substitute for some input: see their `quality`.")
+        lines.append(f"{marked:,} test forecasts are not `ok`: their `quality` says why.")
     if observed := summary.get("weather_ahead"):
         names = [name if share == 100 else f"{name} ({share:.0f} % of rows)" for name, share in observed.items()]
         lines.append(
@@ -197,6 +206,18 @@ def remarks(summary: Mapping[str, Any], with_members: bool = False) -> list[str]
         if "per_slot" in own
     ]
     return lines + ([f"model/ holds {summary['chosen']}, the best on validation."] if "chosen" in summary else [])
+
+
+def _findings(final: Mapping[str, Any], intervals: Mapping[str, Any]) -> list[str]:
+    lines, errors, median = [], final["test"], median_mae(intervals)
+    if in_place_of_mape(errors):
+        lines.append(f"Loads near zero make MAPE meaningless. {SCALED_MAE_IS}")
+    if defeat := naive_defeat(final.get("skill", {}).get("mae", {}).get("value"), final.get("weekly_skill")):
+        lines.append(f"The model does worse than a naive forecast: its {defeat}.")
+    if prefers_median(errors["mae"], median):
+        gain = 100 * (1 - median / errors["mae"])
+        lines.append(f"`q50` has {gain:.0f} % less MAE: it is the better point forecast where absolute errors count.")
+    return lines
 
 
 def progress_rows(status: Mapping[str, Any]) -> Rows:

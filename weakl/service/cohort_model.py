@@ -299,7 +299,8 @@ class CohortModel:
         raise AssertionError("a replay from the origin has all that it needs")
 
     def _opened(self, attempt: _Attempt, since: int, end: int, moment: int | None, next_carry: int | None) -> Replay:
-        rows = self._through(self._read_by_chain(attempt.rows).before(end), end)
+        read_until = int(self._whole_days(np.array([end - 1]), 1)[0]) if self.spec.preparation.lookahead else end
+        rows = self._through(self._read_by_chain(attempt.rows).before(read_until), read_until)
         return attempt.history.reopened(
             self.spec,
             rows,
@@ -308,7 +309,14 @@ class CohortModel:
             older=attempt.older,
             moment=moment,
             next_carry=next_carry,
+            end=end,
         )
+
+    def _whole_days(self, ticks: np.ndarray, days: int) -> np.ndarray:
+        """The midnight that starts each tick's local day, or one so many days on. A feature may read all of its day."""
+        inside = (ticks > clock.BEGINNING) & (ticks < clock.FOREVER)
+        times = clock.from_ticks(np.where(inside, ticks, 0), self.zone)
+        return np.where(inside, clock.ticks(clock.start_of_day(times, days)), ticks)
 
     def _read_by_chain(self, rows: CohortRows) -> CohortRows:
         """A fallback keeps its other columns only for the day when it is fitted."""
@@ -330,6 +338,8 @@ class CohortModel:
 
     def _reopened(self, changes: np.ndarray) -> CohortModel:
         """`changes` has the first changed tick of each site. A few sites' revisions cost only their own replay."""
+        if self.spec.preparation.lookahead:
+            changes = self._whole_days(changes, 0)
         is_stale = changes < max(self.checkpoint.since, self.history.latest_fit)
         if not is_stale.any():
             return self

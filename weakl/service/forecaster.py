@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from weakl.service.retuning import Comparison
 
 MOST_DAYS_AHEAD = 400
+WITHOUT_STRICT = "Supply or correct the inputs, or forecast without `strict`."
 ONLY_A_FALLBACK = "it has only a fallback, not a fitted model. Forecast without `strict`."
 
 
@@ -98,7 +99,7 @@ class Forecaster:
             Issue as of this time on the local clock, from what was known by then. A model with `ahead` otherwise
             issues as of its newest data.
         strict
-            Raise `InputError` rather than substitute any input.
+            Raise `InputError` if the `quality` of any forecast is not "ok".
         max_age
             Raise `InputError` if the issue is older than this by the machine's clock, such as "18h".
         archive
@@ -106,7 +107,7 @@ class Forecaster:
 
         Returns
         -------
-        A row for each forecast. `forecast` is the one to use, and `quality` says what was substituted for it.
+        A row for each forecast. `forecast` is the one to use, and `quality` says what is amiss with it, if anything.
         """
         issued = self._checked(data, join, at, contributions, strict)
         table = self._dated(issued, at, max_age)
@@ -237,7 +238,7 @@ class Forecaster:
         issued.warn_of_inputs()
         if self._model.spec.forms and (sentence := describe_quality(issued.replay, issued.wanted)[0]):
             if strict:
-                raise InputError(f"{sentence} Supply what is missing, or forecast without `strict`.")
+                raise InputError(f"{sentence} {WITHOUT_STRICT}")
             warn(f"{sentence} The column `quality` marks them.")
         return issued
 

@@ -5,9 +5,9 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
+from weakl.chain.forecast_weather import wild_vintages
 from weakl.chain.notices import Notices
 from weakl.chain.timeline import Timeline
-from weakl.chain.weather import wild_vintages
 from weakl.data import clock
 from weakl.data.availability import length
 from weakl.data.cohort_rows import CohortRows, MergedRows

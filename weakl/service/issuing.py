@@ -12,10 +12,12 @@ from weakl.chain.days import day_table, has_days
 from weakl.chain.replay import Replay
 from weakl.chain.spec import FORECAST
 from weakl.chain.timeline import Timeline
+from weakl.chain.unsound import mark_unsound
 from weakl.data import clock
 from weakl.data.availability import length
 from weakl.data.columns import any_site, at
 from weakl.errors import InputError, listing
+from weakl.models.additive.new_inputs import NewInputs
 from weakl.service.cohort_model import CohortModel
 from weakl.service.merging import Marks
 
@@ -57,6 +59,7 @@ class Issued:
     replay: Replay
     wanted: np.ndarray
     known_until: int
+    new_inputs: NewInputs
 
     @staticmethod
     def of(model: CohortModel, request: ForecastRequest, explains: bool = False, since: int = clock.FOREVER) -> Issued:
@@ -77,7 +80,7 @@ class Issued:
                 raise InputError("this issue has no row to forecast. Give another time, or lengthen the job's `ahead`.")
             wanted = np.broadcast_to(rows, (timeline.sites, len(rows)))
         wanted = wanted if model.spec.forms else wanted & ~np.isnan(replay.record[FORECAST])
-        return Issued(replay, wanted, int(model.newest.max()) + timeline.step)
+        return Issued(replay, wanted, int(model.newest.max()) + timeline.step, mark_unsound(replay, any_site(wanted)))
 
     @property
     def rows(self) -> np.ndarray:
@@ -94,7 +97,7 @@ class Issued:
 
     def warn_of_inputs(self) -> None:
         notices.warn_of_absent_flags(self.replay, self.rows)
-        notices.warn_of_inputs(self.replay, self.rows, "forecast")
+        self.new_inputs.warn("forecast")
 
 
 def _refuse_unknown_slots(timeline: Timeline, rows: np.ndarray, slots: tuple[str, ...] | None) -> None:

@@ -25,6 +25,8 @@ class Categorical(Term):
         "category" or "numeric". By default text, and up to 50 distinct whole numbers, are a category.
     shape
         Must stay None, since levels have no order.
+    needs
+        In a load job, the history that a fit must have for the term to take part, such as "350d".
 
     Examples
     --------

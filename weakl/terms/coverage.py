@@ -11,7 +11,7 @@ from weakl.errors import listing, warn
 from weakl.terms import scales
 from weakl.terms.design import Design
 from weakl.terms.fourier import Fourier
-from weakl.terms.term import OFF
+from weakl.terms.term import OFF, WAITING
 
 FAR_FOR_A_CURVE = 0.5
 FAR_FOR_A_LINE = 3.0
@@ -29,7 +29,7 @@ class Coverage:
         self._gaps: list[tuple[str, float, list[list[float]]]] = []
         self._levels: dict[tuple[str, ...], list[list[Any]]] = {}
         for term, state in zip(design.terms, design.states, strict=True):
-            if term.penalty == OFF:
+            if term.penalty == OFF or state == WAITING:
                 continue
             periods = term.periods if isinstance(term, Fourier) else {}
             for name, bounds in state["ranges"].items():

@@ -34,10 +34,13 @@ class Design:
     states: tuple[State, ...]
 
     @staticmethod
-    def learn(terms: Terms, columns: Columns, any_width: bool = False) -> Design:
-        """Without `any_width`, a model with thousands of columns and far fewer rows is refused."""
+    def learn(terms: Terms, columns: Columns, any_width: bool = False, days: float | None = None) -> Design:
+        """From rows that span so many `days`.
+
+        Without `any_width`, a model with thousands of columns and far fewer rows is refused.
+        """
         shared = SharedColumns(columns)
-        design = Design(terms, tuple(term.learn(shared) for term in terms))
+        design = Design(terms, tuple(term.learn(shared, days) for term in terms))
         rows = len(next(iter(columns.values()), ()))
         if design.width > MOST_COLUMNS or (is_far_too_wide(design.width, rows) and not any_width):
             widest = max(design.spans, key=lambda name: design.spans[name].stop - design.spans[name].start)

@@ -14,7 +14,7 @@ from weakl.terms import scales
 from weakl.terms.categorical import Categorical
 from weakl.terms.fourier import Fourier
 from weakl.terms.linear import Linear
-from weakl.terms.term import State, Term
+from weakl.terms.term import WAITING, State, Term
 from weakl.terms.waves import Waves
 
 POOL_ENTRIES = 2**17
@@ -25,7 +25,8 @@ class FeatureMap:
     """Φ for some terms and what they learnt."""
 
     def __init__(self, terms: Sequence[Term], states: Sequence[State]) -> None:
-        curves = [(term, state) for term, state in zip(terms, states, strict=True) if type(term) is Fourier]
+        pairs = list(zip(terms, states, strict=True))
+        curves = [(term, state) for term, state in pairs if type(term) is Fourier and state != WAITING]
         self._waves = Waves(curves) if curves else None
         self._size = 1 + (self._waves.size if self._waves else 0)
         self._numbers: list[tuple[int, str, scales.Scaling]] = []
@@ -34,8 +35,14 @@ class FeatureMap:
         left = [0]
         right = [0]
         next_wave = 1
-        for term, state in zip(terms, states, strict=True):
+        self._zeros: list[int] = []
+        for term, state in pairs:
             basis: Sequence[int]
+            if state == WAITING:
+                self._zeros += self._reserve(1)
+                left.append(self._zeros[-1])
+                right.append(0)
+                continue
             if type(term) is Fourier:
                 basis = range(next_wave, next_wave + term.basis_width(state))
                 next_wave += len(basis)
@@ -76,6 +83,7 @@ class FeatureMap:
     def _pool(self, columns: Columns) -> np.ndarray:
         pool = np.empty((self._size, len(columns[self._inputs[0]])))
         pool[0] = 1
+        pool[self._zeros] = 0
         if self._waves:
             self._waves.fill(pool[1 : 1 + self._waves.size], columns)
         if self._numbers:

@@ -68,6 +68,8 @@ class Fourier(Term):
         "category" or "numeric". By default text, and up to 50 distinct whole numbers, are a category.
     shape
         "increasing", "decreasing", "convex" or "concave", or a list of those, to hold over the fitted range.
+    needs
+        In a load job, the history that a fit must have for the term to take part, such as "350d".
     modes
         m. More modes allow more detail.
     smoothness

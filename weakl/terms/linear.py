@@ -25,6 +25,8 @@ class Linear(Term):
         "category" or "numeric". By default text, and up to 50 distinct whole numbers, are a category.
     shape
         "increasing" or "decreasing", to bound the slope.
+    needs
+        In a load job, the history that a fit must have for the term to take part, such as "350d".
     raw
         Take the input as it is, so that the coefficient is in the data's units.
 

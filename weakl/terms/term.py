@@ -13,6 +13,7 @@ from typing import Any, ClassVar, Literal, get_args
 
 import numpy as np
 
+from weakl.data.clock import duration_days
 from weakl.data.columns import Columns, as_names, is_text
 from weakl.data.plain import plain
 from weakl.errors import InputError, suggest
@@ -20,6 +21,8 @@ from weakl.terms import scales
 
 State = dict[str, Any]
 """What a term learnt from the fitted rows, as JSON: `ranges` and `gaps` by column, `levels` and `by_levels`."""
+
+WAITING: State = {"ranges": {}, "waits": True}
 
 ByKind = Literal["category", "numeric"]
 Shape = Literal["increasing", "decreasing", "convex", "concave"]
@@ -60,6 +63,7 @@ class Term(ABC):
 
     `by` multiplies the term's columns by the indicators of a category, or by a scaled number. Text, and up to 50
     distinct whole numbers, count as a category unless `by_kind` says otherwise.
+    In a job's fit with less history than it `needs`, the term waits: it is one column of zeros.
     """
 
     kind: ClassVar[str]
@@ -71,10 +75,11 @@ class Term(ABC):
     by: str | tuple[str, ...] | None = None
     by_kind: ByKind | None = None
     shape: Shape | tuple[Shape, ...] | None = None
+    needs: str | None = None
 
     def __post_init__(self) -> None:
         make_plain(self)
-        for key in ("column", "by", "shape", "name"):
+        for key in ("column", "by", "shape", "name", "needs"):
             given = getattr(self, key)
             names = given if isinstance(given, tuple) and key != "name" else [] if given is None else [given]
             if not all(isinstance(name, str) for name in names):
@@ -84,6 +89,8 @@ class Term(ABC):
         if not self.name:
             object.__setattr__(self, "name", "_by_".join(["_".join(self.own_inputs), *as_names(self.by)]))
         check_penalty(self.penalty, self.name)
+        if self.needs is not None:
+            duration_days(self.needs)
         if self.by_kind not in (None, *get_args(ByKind)):
             raise InputError(f"unknown `by_kind` {self.by_kind!r}. {suggest(self.by_kind, get_args(ByKind))}")
         if self.by_kind == "numeric" and len(as_names(self.by)) != 1:
@@ -108,7 +115,7 @@ class Term(ABC):
         return len(self._unit_penalties(state))
 
     def width(self, state: State) -> int:
-        return self.basis_width(state) * len(state.get("by_levels", [None]))
+        return 1 if state == WAITING else self.basis_width(state) * len(state.get("by_levels", [None]))
 
     @functools.cached_property
     def own_inputs(self) -> tuple[str, ...]:
@@ -118,7 +125,12 @@ class Term(ABC):
     def inputs(self) -> tuple[str, ...]:
         return self.own_inputs + as_names(self.by)
 
-    def learn(self, columns: Columns) -> State:
+    def learn(self, columns: Columns, days: float | None = None) -> State:
+        """`days` is how much history the fitted rows span."""
+        if self.needs and days is None:
+            raise InputError(f"`{self.name}` has `needs`, which only the terms of a load job can have. Remove it.")
+        if self.needs and days is not None and days < duration_days(self.needs):
+            return WAITING
         state = {"ranges": {}, **self._learn(columns)}
         by = as_names(self.by)
         if by and self.by_is_category(columns):
@@ -129,6 +141,8 @@ class Term(ABC):
 
     def matrix(self, columns: Columns, state: State) -> np.ndarray:
         """The term's columns, (rows, width). Those of fewer modes come first, so a smaller model is a prefix."""
+        if state == WAITING:
+            return np.zeros((len(columns[self.inputs[0]]), 1))
         basis = self._basis(columns, state)
         by = as_names(self.by)
         if not by:
@@ -141,7 +155,7 @@ class Term(ABC):
 
     def penalties(self, state: State) -> np.ndarray:
         """The penalty p of each column; infinite when the term is off."""
-        penalties = self.penalty * self._unit_penalties(state)
+        penalties = self.penalty * (np.ones(1) if state == WAITING else self._unit_penalties(state))
         return penalties.repeat(len(state["by_levels"])) if "by_levels" in state else penalties
 
     def to_dict(self) -> dict[str, Any]:

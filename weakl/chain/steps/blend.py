@@ -41,7 +41,7 @@ def blended(replay: Replay, online: bool) -> np.ndarray:
 
 def _weighted_online(replay: Replay, experts: np.ndarray) -> np.ndarray:
     """`experts` are (sites, forecast rows, members). Each slot has its own weights."""
-    target = np.where(np.isnan(experts).any(axis=2), np.nan, replay.actual)
+    target = np.where(np.isnan(experts).any(axis=2), np.nan, replay.on_rows(replay.timeline.target))
     slots = replay.timeline.slot_numbers[replay.rows.positions]
     forecast = np.empty(target.shape)
     for slot in np.unique(slots):

@@ -64,8 +64,10 @@ def _widened(size: float, factor: float, extra: float) -> float:
 
 
 @_inlined
-def _learn_size(state: np.ndarray, number: int, usual: float, error: float, factor: float, extra: float) -> None:
-    """The size is half recent and half long-run, since the recent one is noisy."""
+def _learn_size(
+    state: np.ndarray, number: int, usual: float, error: float, factor: float, extra: float, share: float
+) -> None:
+    """The size is the recent one by a `share`, since that is noisy, and else the long-run one."""
     error = abs(error) * usual / _widened(usual, factor, extra) if usual > 0 else abs(error) / factor
     # Two wild errors in a row are a change, not a bad reading.
     capped = min(error, WILDEST * max(usual, state[PREVIOUS]))
@@ -74,7 +76,7 @@ def _learn_size(state: np.ndarray, number: int, usual: float, error: float, fact
     state[RECENT] = SIZE_DECAY * state[RECENT] + capped
     state[WEIGHT] = SIZE_DECAY * state[WEIGHT] + 1
     state[TOTAL] += capped
-    state[SIZE] = (state[RECENT] / state[WEIGHT] + state[TOTAL] / (number + 1)) / 2
+    state[SIZE] = share * state[RECENT] / state[WEIGHT] + (1 - share) * state[TOTAL] / (number + 1)
 
 
 @_inlined
@@ -86,14 +88,14 @@ def _relative(state: np.ndarray, error: float, size: float) -> float:
 
 
 @_helper
-def _begin(state: np.ndarray, fewest: int, errors: np.ndarray, ordered: np.ndarray) -> None:
+def _begin(state: np.ndarray, fewest: int, errors: np.ndarray, ordered: np.ndarray, share: float) -> None:
     """The first errors have waited until there were enough to say what is typical."""
     first = state[NUMBERS : NUMBERS + 3 * fewest].reshape(3, fewest)
     for number in range(fewest):
-        _remember(errors, ordered, number, fewest, abs(first[0, number]))
+        _remember(errors, ordered, number, fewest, abs(first[0, number]) / (1.0 if share else first[1, number]))
     typical = ordered[fewest // 2]
     for number in range(fewest):
-        _learn_size(state, number, typical, first[0, number], first[1, number], first[2, number])
+        _learn_size(state, number, typical, first[0, number], first[1, number], first[2, number], share)
     state[FIRST_SIZE], state[WORST] = state[SIZE], 1.0
     for number in range(fewest):
         size = _widened(state[SIZE], first[1, number], first[2, number])
@@ -128,7 +130,7 @@ def _issue(
 
 @njit(
     "void(i8[::1], i8[::1], i8[::1], b1[::1], b1[::1], f8[::1], f8[::1], f8[::1], f8[::1], f8[::1], f8[::1], f8[:, :],"
-    " f8[::1], i8, i8, i8, i8, f8[::1], f8[::1], f8[::1], f8[::1], f8[::1])",
+    " f8[::1], i8, i8, i8, i8, f8, f8[::1], f8[::1], f8[::1], f8[::1], f8[::1])",
     cache=True,
     nogil=True,
     error_model="numpy",
@@ -151,6 +153,7 @@ def _stream(
     window: int,
     fewest: int,
     cut: int,
+    share: float,
     state: np.ndarray,
     errors: np.ndarray,
     ordered: np.ndarray,
@@ -176,9 +179,9 @@ def _stream(
                 for part, value in enumerate((error, factors[row], extras[row])):
                     state[NUMBERS + part * fewest + count] = value
                 if count + 1 == fewest:
-                    _begin(state, fewest, errors, ordered)
+                    _begin(state, fewest, errors, ordered, share)
                 continue
-            _learn_size(state, count, state[SIZE], error, factors[row], extras[row])
+            _learn_size(state, count, state[SIZE], error, factors[row], extras[row], share)
             size = _widened(state[FIRST_SIZE] if np.isnan(sizes[row]) else sizes[row], factors[row], extras[row])
             _remember(errors, ordered, count - forgotten, window, _relative(state, error, size))
             rate = rates[min(int(waiting[row]), len(rates) - 1)] if waiting[row] > 0 else rates[0]
@@ -202,7 +205,7 @@ def _stream(
 
 @njit(
     "void(i8[::1], i8[::1], i8[::1], i8[::1], b1[::1], b1[::1], f8[::1], f8[::1], f8[::1], f8[::1], f8[::1], f8[::1],"
-    " f8[:, :], f8[::1], i8, i8, i8, i8, f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[::1])",
+    " f8[:, :], f8[::1], i8, i8, i8, i8, f8, f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[::1])",
     cache=True,
     nogil=True,
     error_model="numpy",
@@ -226,6 +229,7 @@ def extend(
     window: int,
     fewest: int,
     cut: int,
+    share: float,
     states: np.ndarray,
     past: np.ndarray,
     past_sorted: np.ndarray,
@@ -253,7 +257,7 @@ def extend(
         forgotten = max(int(state[COUNT]) - window, 0)
         _stream(
             rows[:count], ticks, known_until, is_open, is_current, actual, forecast, factors, extras, sizes, waiting,
-            quantiles, levels, centre, window, fewest, cut, state, errors, ordered, next_states[stream], rates,
+            quantiles, levels, centre, window, fewest, cut, share, state, errors, ordered, next_states[stream], rates,
         )  # fmt: skip
         total = int(next_states[stream, COUNT])
         kept = min(total, window, next_past.shape[1]) if total >= fewest else 0

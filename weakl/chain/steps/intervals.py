@@ -12,15 +12,20 @@ import numpy as np
 
 from weakl.chain.replay import Replay
 from weakl.chain.spec import FORECAST, HARD_DAY_FLAGS, SUBSTITUTED, WIDENING
+from weakl.chain.steps.breaks import scales
+from weakl.chain.steps.error_size import HARD_DAY_PRIOR_DAYS, error_sizes
 from weakl.chain.tables import FEWEST_ERRORS, Intervals
 from weakl.data import clock
 from weakl.data.carry import Carry
 from weakl.data.columns import at, first_of, pick
+from weakl.data.quality.breaks import FOUND
 
 PROMPT_ROWS = 8
 """With more forecasts than this awaiting their actuals, each one's miss counts for a share only."""
-HARD_DAY_PRIOR, HARD_DAY_PRIOR_DAYS, HARDEST = 2.0, 4, 8.0
-"""How many times the usual error is expected on a hard day, and how many such days that guess is worth."""
+HARD_DAY_PRIOR, HARDEST = 2.0, 8.0
+"""Without a learnt size, an error on a hard day is expected to be so many usual ones, and counts as at most so many."""
+RECENT_SHARES = {"recent": 0.5, "learnt": 0.0}
+"""How far a stream's size follows its last errors. A learnt size has done that already."""
 FIRST_SPREAD = 0.25
 """A forecast with no errors to go by is taken to have this share of itself as their deviation."""
 
@@ -59,8 +64,16 @@ def add_quantiles(replay: Replay) -> None:
     actual = (
         replay.actual if replay.spec.preparation.screening else np.where(record[SUBSTITUTED] > 0, np.nan, replay.actual)
     )
+    actual = _of_one_scale(replay, actual)
     current, widening = rows.known_until >= replay.carry.start, first_of(record[WIDENING], 0)
-    replay.write(FACTORS, current, at((1 + widening) * _hard_day_factors(replay, intervals, actual), current))
+    if intervals.size == "learnt":
+        sized, factors = replay.open, error_sizes(replay, intervals, (actual - record[FORECAST]) / (1 + widening))
+    else:
+        sized, factors = current, _hard_day_factors(replay, intervals, actual)
+    for site, gain, _ in scales(replay, replay.newest_known):
+        factors[site] *= gain
+    replay.write(FACTORS, sized, at((1 + widening) * factors, sized))
+    actual = np.where(np.isnan(record[FACTORS]), np.nan, actual)
     replay.write(
         EXTRAS, current, at(widening * first_of(_naive_errors(replay), 0) if widening.any() else widening, current)
     )
@@ -111,7 +124,14 @@ def extend(streams: Streams, intervals: Intervals, carry: Carry, prompt_rows: in
     waiting = np.arange(np.diff(edges).max(initial=0) + np.nanmax(streams.waiting, initial=0) + 1)
     rates = intervals.rate / np.where(waiting > prompt_rows, waiting, 1)
     shared = (order, edges, streams.ticks, streams.known_until, streams.is_open, streams.known_until >= carry.start)
-    settings = (levels, int(np.abs(levels - 0.5).argmin()), intervals.errors, FEWEST_ERRORS, cut)
+    settings = (
+        levels,
+        int(np.abs(levels - 0.5).argmin()),
+        intervals.errors,
+        FEWEST_ERRORS,
+        cut,
+        RECENT_SHARES[intervals.size],
+    )
     by_site = (streams.actual, streams.forecast, streams.factors, streams.extras, streams.sizes, streams.waiting)
     for site in range(sites):
         kernel.extend(
@@ -136,7 +156,21 @@ def first_quantiles(replay: Replay, levels: tuple[float, ...], rows: np.ndarray)
 
 def _naive_errors(replay: Replay) -> np.ndarray:
     """How far off last week's load has lately been, as each forecast knows it."""
-    return pick(replay.timeline.naive_errors, replay.newest_known)
+    errors = pick(replay.timeline.naive_errors, replay.newest_known)
+    for site, gain, _ in scales(replay, replay.newest_known):
+        errors[site] *= gain
+    return errors
+
+
+def _of_one_scale(replay: Replay, actual: np.ndarray) -> np.ndarray:
+    """Without the actuals whose forecast was issued before a break was found: its error may be of any size."""
+    breaks = replay.timeline.breaks
+    actual = actual.copy() if breaks else actual
+    for site in breaks.changes:
+        found = breaks.at(site, replay.rows.positions)[FOUND]
+        waited = (replay.ticks - replay.rows.known_until) / clock.TICKS_PER_DAY
+        actual[site, replay.timeline.wall[replay.rows.positions] / clock.TICKS_PER_DAY - waited < found] = np.nan
+    return actual
 
 
 def _hard_day_factors(replay: Replay, intervals: Intervals, actual: np.ndarray) -> np.ndarray:

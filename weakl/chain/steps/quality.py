@@ -3,13 +3,16 @@
 import numpy as np
 import pandas as pd
 
+from weakl.chain.preparation import MOST_REGIONS
 from weakl.chain.replay import Replay
 from weakl.chain.spec import HARD_DAY_FLAGS, MAIN, SUBSTITUTED, WIDENING
 from weakl.data import clock
 from weakl.data.columns import at, pick
+from weakl.data.features.calendar import Holiday
 
 QUALITY, OK = "quality", "ok"
 OLD_ACTUALS, PROFILE, FALLBACK = "old actuals", "calendar profile", "fallback"
+NEW_LEVEL, RECENT_PROFILE, UNSOUND = "new level", "recent profile", "unsound"
 OLD_DAYS = 2.0
 # Widening runs from 0, for a forecast with all its inputs, to 1, for one no better informed than last week's load.
 LEAST_WIDENING, WEATHER_WIDENING = 0.1, 0.7
@@ -27,6 +30,10 @@ class Quality:
         distinct, places = np.unique(self.codes[marked], return_inverse=True)
         self.codes[marked] = len(self.texts) + places
         self.texts += [f"{self.texts[code]}; {cause}" if code else cause for code in distinct]
+
+    def has(self, cause: str) -> np.ndarray:
+        """(sites, forecast rows): which of them name a cause."""
+        return np.array([cause in text.split("; ") for text in self.texts])[self.codes]
 
     def replace(self, marked: np.ndarray, text: str) -> None:
         self.codes[marked] = len(self.texts)
@@ -98,6 +105,6 @@ def _mark_hard_days(replay: Replay) -> None:
     intervals, inputs = replay.spec.tables.intervals, replay.inputs
     if intervals and intervals.hard_days:
         flags = inputs.at(inputs.screened, intervals.hard_days, replay.rows.positions[replay.open])
-        replay.write(
-            HARD_DAY_FLAGS, replay.open, sum((values > 0) * 2.0**bit for bit, values in enumerate(flags.values()))
-        )
+        least = {name: MOST_REGIONS * isinstance(inputs.features.get(name), Holiday) for name in flags}
+        bits = ((values > least[name]) * 2.0**bit for bit, (name, values) in enumerate(flags.items()))
+        replay.write(HARD_DAY_FLAGS, replay.open, sum(bits))

@@ -17,9 +17,11 @@ from weakl.data.features.calendar import (
     Weekday,
     YearlySpan,
 )
+from weakl.data.features.coming import Coming
 from weakl.data.features.feature import Feature, Series
 from weakl.data.features.past import Difference, Lag, Rolling, Smooth
-from weakl.data.features.stations import Stations
+from weakl.data.features.regression import Regression
+from weakl.data.features.stations import Departure, Stations
 from weakl.data.layout import Layout
 from weakl.errors import InputError
 
@@ -29,8 +31,11 @@ KINDS: dict[str, type[Feature]] = {
         Lag,
         Smooth,
         Rolling,
+        Coming,
         Difference,
+        Regression,
         Stations,
+        Departure,
         Weekday,
         TimeOfYear,
         Holiday,
@@ -111,9 +116,35 @@ def late_columns(features: Mapping[str, Feature], layout: Layout) -> frozenset[s
             raise InputError(
                 f"features.{name}: a flag marks its whole day, so it cannot be `observed`. Use a lag of it."
             )
-        if not isinstance(feature, Lag) and late.intersection(feature.inputs):
+        if not isinstance(feature, Lag) and late.intersection(
+            feature.needed_inputs if isinstance(feature, Regression) else feature.inputs
+        ):
             late.add(name)
     return frozenset(late)
+
+
+def refuse_unknown_hours(features: Mapping[str, Feature], layout: Layout) -> None:
+    """Only the data's own columns have forecasts, from which a job can read the hours after a row."""
+    for name, feature in features.items():
+        if isinstance(feature, Coming):
+            source = features.get(feature.column)
+            columns = source.columns if isinstance(source, Stations) else feature.inputs
+            if set(columns) & {*features, layout.target, *layout.observed}:
+                raise InputError(
+                    f"features.{name}: the coming hours of `{feature.column}` are not known. Name a column of the data "
+                    "that is known ahead, or a mean of such stations."
+                )
+
+
+def refuse_odd_regressions(features: Mapping[str, Feature], layout: Layout) -> None:
+    """One of an `observed` column serves the last issue only, and one without the load serves all sites."""
+    for name, feature in features.items():
+        if not isinstance(feature, Regression):
+            continue
+        if layout.target in upstream(features, [name]):
+            raise InputError(f"features.{name}: a regression cannot read the load. Give the load a term instead.")
+        if feature.column not in late_columns(features, layout):
+            raise InputError(f"features.{name}: `{feature.column}` is known ahead. List it under data.observed.")
 
 
 def refuse_late_inputs(inputs: Iterable[str], features: Mapping[str, Feature], layout: Layout, where: str) -> None:

@@ -115,6 +115,11 @@ class Holiday(_PublicCalendar):
                 "a flag `column` is not known for days after the forecast's, so `offset` cannot be positive."
             )
 
+    @property
+    def needed_inputs(self) -> tuple[str, ...]:
+        """A missing flag only marks no holiday."""
+        return ()
+
     def values(self, series: Series, *inputs: np.ndarray) -> np.ndarray:
         place = self._place_or_warning(series.layout)
         days = series.days + self.offset

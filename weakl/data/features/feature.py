@@ -1,5 +1,6 @@
 import dataclasses
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -13,11 +14,12 @@ from weakl.data.layout import Layout
 
 @dataclass(frozen=True)
 class Series:
-    """One site's instants, in order."""
+    """One site's instants, in order. `foreseen` has some columns as they were forecast when each row's day began."""
 
     times: pd.DatetimeIndex
     layout: Layout
     late: frozenset[str]
+    foreseen: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
     lags: dict[Any, np.ndarray] = dataclasses.field(default_factory=dict)
     """The rows that each lag reads, which many features share."""
 
@@ -69,6 +71,16 @@ class Feature(ABC):
     def inputs(self) -> tuple[str, ...]:
         column = getattr(self, "column", None)
         return (column,) if column else ()
+
+    @property
+    def needed_inputs(self) -> tuple[str, ...]:
+        """The inputs whose gaps leave a gap in the feature."""
+        return self.inputs
+
+    @property
+    def lookahead(self) -> int:
+        """How far ahead a value looks, in ticks. None looks beyond its local day."""
+        return 0
 
     @abstractmethod
     def values(self, series: Series, *inputs: np.ndarray) -> np.ndarray: ...

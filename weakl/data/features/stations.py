@@ -66,22 +66,87 @@ class Stations(Feature):
 
     def learnt(self, readings: np.ndarray, load: np.ndarray, controls: np.ndarray, phases: np.ndarray) -> "Stations":
         """With the weights under which a curve for each time of day explains the load best, beside the `controls`."""
-        usable = ~np.isnan(readings).all(axis=0)
+        usable = _well_covered(readings)
         complete = ~np.isnan(readings[:, usable]).any(axis=1) & ~np.isnan(load) & ~np.isnan(controls).any(axis=1)
         if not usable.any() or complete.sum() < 10 * (controls.shape[1] + DEGREE):
             return Stations(self.columns, (1.0,) * len(self.columns))
         kept = readings[complete][:, usable]
         weights = np.zeros(len(usable))
         weights[usable] = _station_weights(kept, load[complete], controls[complete], phases[complete]).round(4)
-        return self.weighted(weights / weights.sum(), readings[complete])
+        # A late station's offset comes from the few rows that it has.
+        has_late = (~usable & ~np.isnan(readings).all(axis=0)).any()
+        return self.weighted(weights / weights.sum(), readings if has_late else readings[complete])
 
     def weighted(self, weights: np.ndarray, readings: np.ndarray) -> "Stations":
         """With these weights, and the offsets that some readings show."""
-        usable, offsets = ~np.isnan(readings).all(axis=0), np.zeros(len(weights))
-        kept = readings[~np.isnan(readings[:, usable]).any(axis=1)][:, usable]
-        if len(kept):
-            offsets[usable] = kept.mean(axis=0) - kept.mean(axis=0) @ weights[usable]
+        usable, offsets = _well_covered(readings), np.zeros(len(weights))
+        kept = readings[~np.isnan(readings[:, usable]).any(axis=1)]
+        if len(kept) and weights[usable].any():
+            mean = kept[:, usable] @ weights[usable] / weights[usable].sum()
+            gaps = kept - mean[:, None]
+            offsets = np.nansum(gaps, axis=0) / (~np.isnan(gaps)).sum(axis=0).clip(1)
         return Stations(self.columns, tuple(weights), tuple(offsets))
+
+
+@dataclass(frozen=True)
+class Departure(Feature):
+    """A feature: how far one station lies above a mean of stations. It is 0 where that station has no value.
+
+    Parameters
+    ----------
+    column
+        The station.
+    mean
+        The feature that pools the stations.
+    offset
+        How far the station usually lies above it, which is taken off. In a job it is that which `mean` has for it.
+
+    Examples
+    --------
+    >>> import weakl
+    >>> frame = weakl.simulated_load(2).assign(north=10.0, south=20.0)
+    >>> features = {"mean": weakl.Stations(["north", "south"]), "x": weakl.Departure("south", "mean")}
+    >>> float(weakl.add_features(frame, features)["x"].iloc[0])
+    5.0
+    """
+
+    kind = "departure"
+
+    column: str
+    mean: str
+    offset: float | None = None
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self.column, self.mean
+
+    @property
+    def needed_inputs(self) -> tuple[str, ...]:
+        return (self.mean,)
+
+    def values(self, series: Series, *inputs: np.ndarray) -> np.ndarray:
+        station, mean = inputs
+        # Rounded, so that a station with all the weight departs by exactly nothing.
+        departures = (station - (self.offset or 0.0) - mean).round(8) + 0.0
+        return np.where(np.isnan(station) & ~np.isnan(mean), 0, departures)
+
+    def among(self, stations: Stations) -> "Departure":
+        """With the offset that the mean has for its station."""
+        if self.offset is not None or not stations.offsets or self.column not in stations.columns:
+            return self
+        return Departure(self.column, self.mean, stations.offsets[stations.columns.index(self.column)])
+
+
+def _well_covered(readings: np.ndarray) -> np.ndarray:
+    """The stations that together leave half of the best one's rows complete. The sparsest are left out first."""
+    present = ~np.isnan(readings)
+    counts, complete = present.sum(axis=0), np.ones(len(readings), bool)
+    usable = np.zeros(len(counts), bool)
+    for station in np.argsort(-counts, kind="stable"):
+        if 2 * (complete & present[:, station]).sum() >= max(counts.max(), 1):
+            usable[station] = True
+            complete &= present[:, station]
+    return usable
 
 
 def _station_weights(readings: np.ndarray, load: np.ndarray, controls: np.ndarray, phases: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from weakl.data import clock
 from weakl.data.carry import Carry
 from weakl.data.layout import Period
 from weakl.data.quality.filling import Calendar
+from weakl.data.quality.units import CONVERSIONS, converted
 from weakl.errors import listing
 from weakl.settings import Section
 
@@ -22,12 +23,16 @@ ABSURD_FIRST_RATIO = 100
 
 
 class Screening(Section):
-    """`threshold` counts 90th percentiles of recent deviations. `trust` and `distrust` overrule it for the target."""
+    """`threshold` counts 90th percentiles of recent deviations. `trust` and `distrust` overrule it for the target.
+
+    With `breaks`, the chain follows the target through lasting changes of its scale or level.
+    """
 
     threshold: float = Field(5.0, ge=1)
     columns: tuple[str, ...] | None = None
     trust: tuple[Period, ...] = ()
     distrust: tuple[Period, ...] = ()
+    breaks: bool = True
 
 
 @dataclass(frozen=True)
@@ -39,13 +44,24 @@ class Readings:
     calendar: Calendar
 
 
-def verdicts(readings: Readings, threshold: float, is_load: bool, carry: Carry, name: str) -> np.ndarray:
-    """Each reading's number in `REASONS`: 0 if it is sound or missing, or lies before the carry's start."""
+def verdicts(
+    readings: Readings,
+    threshold: float,
+    is_load: bool,
+    carry: Carry,
+    name: str,
+    accepted: dict[int, np.ndarray] | None = None,
+) -> np.ndarray:
+    """Each reading's number in `REASONS`: 0 if it is sound or missing, or lies before the carry's start.
+
+    Weather that has come in another unit for good gets minus the number of its conversion.
+    `accepted` gets each site's new levels: a row, a ratio, a shift, and the days that it waited.
+    """
     from weakl import compiled
 
     kernel, calendar = compiled.load("data.quality.screening_kernel"), readings.calendar
     phase_count = len(calendar.times_of_day)
-    blank = np.zeros((len(readings.values), kernel.NUMBERS + phase_count * (2 + kernel.KEPT_DAYS)))
+    blank = np.zeros((len(readings.values), kernel.NUMBERS + kernel.MORE_NUMBERS + phase_count * kernel.PHASE_NUMBERS))
     found = np.zeros(readings.values.shape, np.int8)
     trusted = readings.trusted.copy()
     start, warm_up = carry.first(calendar.ticks), max(WARM_UP_ROWS, WARM_UP_DAYS * phase_count)
@@ -60,13 +76,23 @@ def verdicts(readings: Readings, threshold: float, is_load: bool, carry: Carry, 
     def advance(states: np.ndarray, part: slice) -> None:
         for site, (values, state) in enumerate(zip(readings.values, states, strict=True)):
             rows = part.start + np.flatnonzero(~np.isnan(values[part]) & (found[site, part] == 0))
-            judged = np.zeros(len(rows), np.int8)
+            judged, levels = np.zeros(len(rows), np.int8), np.empty((len(rows), 4))
             columns = (values[rows], days[rows], calendar.phases[rows], trusted[site, rows])
-            kernel.judge(*columns, phase_count, threshold, is_load, state, judged)
+            count = kernel.judge(*columns, phase_count, threshold, is_load, CONVERSIONS, state, judged, levels)
             found[site, rows] = judged
+            if count and accepted is not None:
+                levels[:count, 0] = rows[levels[:count, 0].astype(int)]
+                accepted[site] = np.vstack([accepted.get(site, levels[:0]), levels[:count]])
 
     carry.run(name, calendar.ticks, blank, advance)
     return found
+
+
+def sound(values: np.ndarray, verdicts: np.ndarray) -> np.ndarray:
+    """Without the suspect readings, and all in one unit."""
+    if (verdicts < 0).any():
+        values = converted(values, np.maximum(-verdicts, 0))
+    return np.where(verdicts > 0, np.nan, values)
 
 
 def _first_verdicts(values: np.ndarray, is_load: bool) -> np.ndarray:

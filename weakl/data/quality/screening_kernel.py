@@ -1,4 +1,8 @@
-"""The compiled pass that judges each reading by those before it. Load it through `compiled.load`."""
+"""The compiled pass that judges each reading by those before it. Load it through `compiled.load`.
+
+A state starts as zeros. It holds the running numbers, the sound readings of each time of day, some more numbers, and
+the last jumps of each time of day.
+"""
 
 import numpy as np
 from numba import njit
@@ -12,8 +16,19 @@ LEAST_JUMP = 0.12
 """A spike is at least this share of the series' size: smaller ones do little harm, and may well be real."""
 ABSURD_RATIO, ABSURD_DAYS = 8.0, 14.0
 STUCK_ROWS, STUCK_CHANCE = 4, 1e-5
+KEPT_JUMPS, LONGEST_CYCLE_DAYS, LONG_WEEKEND_DAYS = 4, 14, 4
+HIGHEST_HABIT = 50.0
+"""No reading of more than so many times the peak is real, however often it returns."""
+CALM_ROWS = 3
+"""So many sound readings end a run of absurd ones. A load that passes through zero has one now and then."""
+CLIMATE_DEVIATIONS = 3.5
+"""The weather stays within so many mean deviations of its mean over all time."""
+
 NUMBERS = 21
-"""How many running numbers a state holds."""
+CALM, REFUSED_SIZE, USUAL_SIZE, UNIT, UNIT_SINCE, CLIMATE, CLIMATE_SPREAD, CLIMATE_ROWS, LOWEST, MORE_NUMBERS = range(
+    10
+)
+PHASE_NUMBERS = 2 + KEPT_DAYS + 2 * KEPT_JUMPS
 
 _helper = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
@@ -59,8 +74,118 @@ def _remap(kept: np.ndarray, ratio: float, shift: float) -> None:
             kept[phase, day] = ratio * kept[phase, day] + shift
 
 
+@_helper
+def _miss(value: float, expected: float, usual: float) -> float:
+    return min(abs(value - expected), abs(value - usual))
+
+
+@_helper
+def _tolerated(scale: float, day_scale: float, age: float, phase_count: int) -> float:
+    """The further back the last sound reading lies, the less it says of this one."""
+    return max(scale, min(scale * np.sqrt(age * phase_count), day_scale) * (1 + min(age, 30.0) / 15))
+
+
+@_helper
+def _days_since_alike(jumps: np.ndarray, place: int, value: float, usual: float, day: float) -> int:
+    """How long ago one of a time of day's `jumps`, (days and values), was. It is 0 unless this one is much like it."""
+    then, now = jumps[1, place] - usual, value - usual
+    days = int(np.floor(day - jumps[0, place] + 0.5))
+    is_alike = then * now > 0 and abs(then) < 2 * abs(now) and abs(now) < 2 * abs(then)
+    return days if is_alike and days <= 2 * LONGEST_CYCLE_DAYS else 0
+
+
+@_helper
+def _is_habit(jumps: np.ndarray, value: float, usual: float, day: float, has_moved: bool) -> bool:
+    """Whether a jump comes for the third time at even steps. One that `has_moved` by an hour needs only come twice."""
+    for newer in range(KEPT_JUMPS):
+        step = _days_since_alike(jumps, newer, value, usual, day)
+        if step and has_moved and (step <= LONG_WEEKEND_DAYS or step == WEEK):
+            return True
+        for older in range(KEPT_JUMPS if step else 0):
+            days = _days_since_alike(jumps, older, value, usual, day)
+            if days == 2 * step or step < days <= LONG_WEEKEND_DAYS:
+                return True
+    return False
+
+
+@_helper
+def _has_moved(kept: np.ndarray, counts: np.ndarray, phase: int, value: float) -> bool:
+    """Whether a reading would be ordinary an hour earlier or later."""
+    phase_count = len(counts)
+    for way in (-1, 1):
+        other = (phase + way * max(1, phase_count // 24)) % phase_count
+        low, high = _extremes(kept, counts, other, other + 1)
+        if low <= value <= high:
+            return True
+    return False
+
+
+@_helper
+def _note_jump(jumps: np.ndarray, value: float, day: float) -> None:
+    oldest = 0
+    for place in range(KEPT_JUMPS):
+        oldest = place if jumps[0, place] < jumps[0, oldest] else oldest
+    jumps[0, oldest], jumps[1, oldest] = day, value
+
+
+@_helper
+def _forget_jumps(jumps: np.ndarray, since: float) -> None:
+    for phase in range(len(jumps)):
+        for place in range(KEPT_JUMPS):
+            if jumps[phase, 0, place] >= since:
+                jumps[phase, 0, place] = 0
+
+
+@_helper
+def _may_stand_for(more: np.ndarray, reading: float, value: float) -> bool:
+    """A converted reading may not, if it lies outside the climate and the value as it came lies inside."""
+    reach = CLIMATE_DEVIATIONS * more[CLIMATE_SPREAD]
+    is_usual = abs(reading - more[CLIMATE]) <= reach and (reading >= 0 or more[LOWEST] < 0)
+    return is_usual or abs(value - more[CLIMATE]) > reach
+
+
+@_helper
+def _follow_unit(
+    more: np.ndarray,
+    conversions: np.ndarray,
+    kept: np.ndarray,
+    counts: np.ndarray,
+    value: float,
+    day: float,
+    expected: float,
+    usual: float,
+    tolerance: float,
+    step_scale: float,
+) -> None:
+    """Notes which of the `conversions` a reading of the weather needs."""
+    unit = int(more[UNIT])
+    if unit:
+        reading = conversions[unit, 0] * value + conversions[unit, 1]
+        has_jumped_back = abs(value - expected) < abs(reading - expected)
+        if not has_jumped_back and _may_stand_for(more, reading, value):
+            return
+        more[UNIT] = 0
+    miss = _miss(value, expected, usual)
+    if miss <= tolerance / 4:
+        return
+    low, high = _extremes(kept, counts, 0, len(counts))
+    beyond = max(low - value, value - high) / (high - low)
+    # Wind and clouds jump about by nature, and some of their jumps look like a conversion.
+    is_smooth = more[CLIMATE_SPREAD] > 1.5 * step_scale
+    if not (beyond > 0.5 or (is_smooth and (miss > tolerance or beyond > 0.1))):
+        return
+    least = min(miss / 3, tolerance)
+    for unit in range(1, len(conversions)):
+        reading = conversions[unit, 0] * value + conversions[unit, 1]
+        is_possible = conversions[unit, 2] < more[CLIMATE] < conversions[unit, 3] and _may_stand_for(
+            more, reading, value
+        )
+        if is_possible and _miss(reading, expected, usual) < least:
+            more[UNIT], more[UNIT_SINCE], least = unit, day, _miss(reading, expected, usual)
+
+
 @njit(
-    "void(f8[::1], f8[::1], i8[::1], b1[::1], i8, f8, b1, f8[::1], i1[::1])",
+    "i8(f8[::1], f8[::1], i8[::1], b1[::1], i8, f8, b1, f8[:, ::1], f8[::1], i1[::1], f8[:, ::1])",
     cache=True,
     nogil=True,
     error_model="numpy",
@@ -73,18 +198,22 @@ def judge(
     phase_count: int,
     threshold: float,
     is_load: bool,
+    conversions: np.ndarray,
     state: np.ndarray,
     verdicts: np.ndarray,
-) -> None:
+    levels: np.ndarray,
+) -> int:
     """Fills in `verdicts`, and moves the `state` on. `phases` numbers each reading's time of day; none is missing.
 
-    A state starts as zeros. It holds the running numbers, and then a table with a row for each time of day.
+    A reading of the weather that is sound under one of the `conversions` gets minus the number of that.
+    It returns how many new `levels` it has accepted: each is a row, a ratio, a shift, and the days that it waited.
     """
-    by_phase = state[NUMBERS:]
+    by_phase, more = state[NUMBERS:], state[NUMBERS + (2 + KEPT_DAYS) * phase_count :]
     counts = by_phase[:phase_count].astype(np.int64)
     phase_scales = by_phase[phase_count : 2 * phase_count]
-    kept = by_phase[2 * phase_count :].reshape(phase_count, KEPT_DAYS)
-    ordered = np.zeros(WEEK)
+    kept = by_phase[2 * phase_count : (2 + KEPT_DAYS) * phase_count].reshape(phase_count, KEPT_DAYS)
+    past_jumps = more[MORE_NUMBERS:].reshape(phase_count, 2, KEPT_JUMPS)
+    ordered, level_count = np.zeros(WEEK), 0
     accepted, last_accepted, previous = int(state[0]), state[1], state[2]
     offset, step_scale, day_scale, size, zero_share, repeat_share, peak = state[3:10]
     # The way back from a newly accepted level, in case it was a fault.
@@ -100,74 +229,114 @@ def judge(
             usual = value
         age = day - last_accepted
         expected = usual + offset * np.exp(-age / 2)
+        # More of the same is judged as the first of its run was, so that no run lets itself in.
+        if refused and abs(value - usual * refused_sum / refused_usual) < abs(value - usual):
+            age = max(refused_since - last_accepted, 0.0)
+        scale = _tolerated(max(step_scale, phase_scales[phase]), day_scale, age, phase_count)
+        tolerance = max(threshold * MEAN_TO_Q90 * scale, LEAST_JUMP * size if is_load else 0.0)
+        if not is_load and not trusted[row] and zero_share < 0.05:
+            _follow_unit(more, conversions, kept, counts, value, day, expected, usual, tolerance, step_scale)
+            value = conversions[int(more[UNIT]), 0] * value + conversions[int(more[UNIT]), 1]
         if value == previous:
             run += 1
             run_low, run_high = min(run_low, usual), max(run_high, usual)
         else:
             run, run_start, run_low, run_high = 1, day, usual, usual
-
         previous = value
-        # The further back the last sound reading lies, the less it says of this one.
-        scale = max(step_scale, phase_scales[phase])
-        scale = max(scale, min(scale * np.sqrt(age * phase_count), day_scale) * (1 + min(age, 30.0) / 15))
-        tolerance = max(threshold * MEAN_TO_Q90 * scale, LEAST_JUMP * size if is_load else 0.0)
-        verdict = SOUND
+
+        verdict, is_on_and_off = SOUND, zero_share > 0.2
         if not trusted[row]:
             frozen = run >= STUCK_ROWS and repeat_share ** (run - 1) < STUCK_CHANCE
             frozen = frozen and run_high - run_low > 2 * step_scale and (value != 0 or zero_share < 0.005)
-            jumps = min(abs(value - expected), abs(value - usual)) > tolerance
-            if jumps or frozen or value == 0:
+            jumps = _miss(value, expected, usual) > tolerance
+            # A noisy load's tolerance can exceed the load itself, so a fall to next to nothing has a rule of its own.
+            falls = 0 <= ABSURD_RATIO * value < usual
+            if jumps or frozen or falls or value == 0:
                 low, high = _extremes(kept, counts, 0, phase_count)
-                if zero_share > 0.2:  # On and off: only the absurd stands out.
+                lowest, highest = _extremes(kept, counts, phase, phase + 1)
+                if is_on_and_off:  # Only the absurd stands out.
                     jumps = abs(value) > ABSURD_RATIO * peak > 0
                 elif is_load:
-                    lowest, highest = _extremes(kept, counts, phase, phase + 1)
                     jumps = jumps and not lowest <= value <= highest and (value != 0 or zero_share < 0.02)
                     jumps = jumps or (value == 0 and low > 0.2 * size)
+                    is_steady = refused > 0 or (low > 0.1 * size and ABSURD_RATIO * value < low)
+                    jumps = jumps or (falls and is_steady and 0 < ABSURD_RATIO * value < lowest)
                 else:
                     margin = (high - low) / 2 * (1 + min(age, 60.0) / 30)
                     jumps = jumps and not low - margin <= value <= high + margin
+                    jumps = jumps or (low > 0.2 * size and 0 < ABSURD_RATIO * value < low)
                 # Weather may rest for hours, and at the end of its scale for days.
                 frozen = frozen and (is_load or (day - run_start >= 1 and low < value < high))
             if frozen:
                 verdict = ZEROS if value == 0 else STUCK
             elif jumps:
                 verdict = _kind(value, expected, size)
+            # A run of a whole day is a new level or a fault, and teaches nothing about one time of day.
+            if is_load and jumps and refused and day - refused_since > 1 - 0.5 / phase_count:
+                _forget_jumps(past_jumps, refused_since)
+            elif is_load and jumps and not frozen and abs(value) < HIGHEST_HABIT * peak:
+                if _is_habit(past_jumps[phase], value, usual, day, _has_moved(kept, counts, phase, value)):
+                    verdict = SOUND
+                _note_jump(past_jumps[phase], value, day)
 
-        if verdict != SOUND and verdict != STUCK:
+        # A load that is off says nothing of its unit.
+        is_mute = refused > 0 and is_on_and_off and value == 0
+        if (verdict != SOUND and verdict != STUCK) or is_mute:
             if not refused:
                 refused_since, refused_sum, refused_usual = day, 0.0, 0.0
-            refused += 1
+                more[REFUSED_SIZE], more[USUAL_SIZE] = 0.0, 0.0
+            refused += not is_mute
             refused_sum += value
             refused_usual += usual
+            more[REFUSED_SIZE] += abs(value)
+            more[USUAL_SIZE] += size if is_on_and_off else abs(usual)
+            more[CALM] = more[CALM] if is_mute else 0
+        if verdict != SOUND and verdict != STUCK:
             ratio = refused_sum / refused_usual
             shift = (refused_sum - refused_usual) / refused
             scales = abs(refused_usual) / refused > size / 2 and ratio > 0
+            if is_load and (is_on_and_off or not scales) and more[REFUSED_SIZE] > ABSURD_RATIO * more[USUAL_SIZE] > 0:
+                ratio, scales = more[REFUSED_SIZE] / more[USUAL_SIZE], True
             absurd = not 1 / ABSURD_RATIO < ratio < ABSURD_RATIO if scales else abs(shift) > ABSURD_RATIO * size
             patience = ABSURD_DAYS if absurd or refused_sum == 0 or not is_load else 1.0
+            if absurd and scales and not is_load:  # A fit on the weather is of no use in another unit.
+                patience = np.inf
             if size == 0:
                 patience = 0.0
+            fewest = patience * phase_count * (1 - zero_share) / 2
             before = back_ratio * usual + back_shift
             if day < back_until and abs(value - before) < min(abs(before), abs(value - usual)) / 2:
                 ratio, shift = back_ratio, back_shift
                 back_until, verdict = -np.inf, SOUND
-            elif day - refused_since >= patience and refused >= max(2, patience * phase_count / 2):
+            elif day - refused_since >= patience and refused >= max(2, fewest):
                 ratio, shift = (ratio, 0.0) if scales else (1.0, shift)
                 back_ratio, back_shift = 1 / ratio, -shift
                 back_until, verdict = day + 30, SOUND
             if verdict == SOUND:
+                levels[level_count] = float(row), ratio, shift, day - refused_since
+                level_count += 1
                 _remap(kept, ratio, shift)
-                step_scale, day_scale, size = ratio * step_scale, ratio * day_scale, ratio * size
+                step_scale, day_scale, size, peak = ratio * step_scale, ratio * day_scale, ratio * size, ratio * peak
                 for each in range(phase_count):
                     phase_scales[each] *= ratio
                 usual = _usual(kept[phase], counts[phase], ordered)
-                expected = value
+                expected, refused = value, 0
         verdicts[row] = verdict
         if verdict != SOUND:
             continue
+        if more[UNIT]:
+            verdicts[row] = UNITS if day - more[UNIT_SINCE] < ABSURD_DAYS else -int(more[UNIT])
+        elif not is_load:
+            more[CLIMATE_ROWS] += 1
+            more[LOWEST] = min(more[LOWEST], value)
+            more[CLIMATE] += (value - more[CLIMATE]) / more[CLIMATE_ROWS]
+            more[CLIMATE_SPREAD] += (abs(value - more[CLIMATE]) - more[CLIMATE_SPREAD]) / more[CLIMATE_ROWS]
 
         accepted += 1
-        refused = 0
+        more[CALM] += not is_mute
+        is_absurd = refused >= CALM_ROWS and more[REFUSED_SIZE] > HIGHEST_HABIT * more[USUAL_SIZE]
+        if not is_mute and not (is_absurd and more[CALM] < CALM_ROWS):
+            refused = 0
         rate = max(1 / accepted, 1 / (SCALE_DAYS * phase_count))
         if counts[phase]:
             learnt = max(1 / max(accepted - phase_count, 1), 1 / (SCALE_DAYS * phase_count))
@@ -176,8 +345,9 @@ def judge(
             phase_scales[phase] += max(1 / counts[phase], 1 / SCALE_DAYS) * (
                 abs(value - expected) - phase_scales[phase]
             )
-        size += rate * (abs(value) - size)
-        zero_share += rate * ((value == 0) - zero_share)
+        if not is_mute:
+            size += rate * (abs(value) - size)
+            zero_share += rate * ((value == 0) - zero_share)
         repeat_share += rate * ((run > 1) - repeat_share)
         peak = max(peak, abs(value))
         offset, last_accepted = value - usual, day
@@ -189,3 +359,4 @@ def judge(
     state[10:13] = back_until, back_ratio, back_shift
     state[13:17] = float(run), run_start, run_low, run_high
     state[17:21] = float(refused), refused_since, refused_sum, refused_usual
+    return level_count

@@ -37,9 +37,9 @@ class Basis:
     matrix: np.ndarray | None = None
 
     @staticmethod
-    def learn(terms: Terms, columns: Columns, fitted: np.ndarray) -> Basis:
-        """Ranges and levels come from the `fitted` rows alone."""
-        return Basis(Design.learn(terms, take(columns, fitted)), columns).kept()
+    def learn(terms: Terms, columns: Columns, fitted: np.ndarray, days: float | None = None) -> Basis:
+        """Ranges and levels come from the `fitted` rows alone, which span so many `days`."""
+        return Basis(Design.learn(terms, take(columns, fitted), days=days), columns).kept()
 
     def kept(self) -> Basis:
         if 8 * len(self) * self.design.width > MOST_KEPT_BYTES:

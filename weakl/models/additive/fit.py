@@ -16,7 +16,7 @@ from weakl.linalg.solve import normal_matrices, solve_one
 from weakl.models.additive.basis import Basis, Sums
 from weakl.terms import Fourier, Term, Terms
 from weakl.terms.design import Design
-from weakl.terms.term import SHAPES, State
+from weakl.terms.term import SHAPES, WAITING, State
 
 SHAPE_POINTS = 201
 
@@ -54,7 +54,7 @@ class AdditiveFit:
         coefficients = solve_one(gram, scale, penalties)
         if np.isnan(coefficients).any():
             raise unfactorable(sums.rows.label)
-        if any(term.shape for term in design.terms):
+        if any(term.shape and state != WAITING for term, state in zip(design.terms, design.states, strict=True)):
             used = np.isfinite(penalties)
             normal = normal_matrices(gram[None], np.array([scale]), penalties)[0]
             coefficients[used] = nearest_feasible(normal, coefficients[used], _shape_bounds(design)[:, used])
@@ -135,7 +135,7 @@ def _shape_bounds(design: Design) -> np.ndarray:
     """Rows G with Gθ ≥ 0: signed differences of each shaped effect on a fine grid."""
     bounds = []
     for term, state in zip(design.terms, design.states, strict=True):
-        for shape in as_names(term.shape):
+        for shape in as_names(term.shape) if state != WAITING else ():
             if term.by and "by_levels" not in state:
                 raise InputError(f"`{term.name}` cannot have both a `shape` and a numeric `by`. Remove one.")
             order, sign = SHAPES[shape]

@@ -2,6 +2,8 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 
@@ -50,37 +52,47 @@ def warn_of_constant_inputs(designs: Mapping[str, Design], expected: Collection[
         )
 
 
-def warn_of_new_inputs(
-    pairs: Iterable[tuple[AdditiveFit | Design, SlotRows]],
-    time: str | None,
-    rows_are: str,
-    expected: Collection[str] = (),
-) -> None:
-    """Name the inputs that are far from the fitted ones or make a forecast wild, and the levels that are new.
+@dataclass
+class NewInputs:
+    """Of some rows: by input, the positions of those that are `far` from the fitted ones, and the `unseen` levels."""
 
-    Inputs of which new values are `expected` are left out: the first holiday of its kind leaves the user nothing to do.
-    """
-    pairs = [(fit, rows) for fit, rows in pairs if len(rows)]
-    designs = [fit if isinstance(fit, Design) else fit.design for fit, _ in pairs]
-    coverages = [Coverage(design) for design in designs]
-    widths = widest_ranges(coverages)
-    outside: Counter[str] = Counter()
-    unseen: dict[str, Counter[str]] = {}
-    for (fit, rows), design, coverage in zip(pairs, designs, coverages, strict=True):
-        named = coverage.far_rows(rows.columns, widths, time)
-        for name, blamed in _blamed_inputs(fit, coverage, rows.columns) if isinstance(fit, AdditiveFit) else ():
-            named[name] = blamed | named.get(name, False)
-        outside.update({name: int(mask.sum()) for name, mask in named.items() if name not in expected})
-        quiet = {term.name for term in design.terms if set(term.inputs).intersection(expected)}
-        for name, levels in coverage.unseen_levels(rows.columns).items():
-            if name not in quiet:
-                unseen.setdefault(name, Counter()).update(levels)
-    warn_of_far_rows(outside, rows_are)
-    if rows_are == "test":
-        # A holiday that is new in the test period shows in the test error, and leaves nothing to do.
-        few = RARE_SHARE * sum(len(rows) for _, rows in pairs)
-        unseen = {name: levels for name, levels in unseen.items() if levels.total() > few or not _are_codes(levels)}
-    warn_of_unseen_levels(unseen, rows_are)
+    rows: int = 0
+    far: dict[str, list[int]] = field(default_factory=dict)
+    unseen: dict[str, Counter[str]] = field(default_factory=dict)
+
+    def add(
+        self, pairs: Iterable[tuple[AdditiveFit | Design, SlotRows]], time: str | None, expected: Collection[str] = ()
+    ) -> Self:
+        """Judge each slot's rows by its fit. An input also counts as far where it makes a forecast wild.
+
+        Inputs of which new values are `expected` are left out: the first holiday of its kind leaves nothing to do.
+        """
+        pairs = [(fit, rows) for fit, rows in pairs if len(rows)]
+        designs = [fit if isinstance(fit, Design) else fit.design for fit, _ in pairs]
+        coverages = [Coverage(design) for design in designs]
+        widths = widest_ranges(coverages)
+        for (fit, rows), design, coverage in zip(pairs, designs, coverages, strict=True):
+            self.rows += len(rows)
+            named = coverage.far_rows(rows.columns, widths, time)
+            for name, blamed in _blamed_inputs(fit, coverage, rows.columns) if isinstance(fit, AdditiveFit) else ():
+                named[name] = blamed | named.get(name, False)
+            for name, is_far in named.items():
+                if name not in expected and is_far.any():
+                    self.far.setdefault(name, []).extend(rows.positions[is_far])
+            quiet = {term.name for term in design.terms if set(term.inputs).intersection(expected)}
+            for name, levels in coverage.unseen_levels(rows.columns).items():
+                if name not in quiet:
+                    self.unseen.setdefault(name, Counter()).update(levels)
+        return self
+
+    def warn(self, rows_are: str) -> None:
+        warn_of_far_rows(Counter({name: len(positions) for name, positions in self.far.items()}), rows_are)
+        unseen = self.unseen
+        if rows_are == "test":
+            # A holiday that is new in the test period shows in the test error, and leaves nothing to do.
+            few = RARE_SHARE * self.rows
+            unseen = {name: levels for name, levels in unseen.items() if levels.total() > few or not _are_codes(levels)}
+        warn_of_unseen_levels(unseen, rows_are)
 
 
 def _are_codes(levels: Iterable[str]) -> bool:

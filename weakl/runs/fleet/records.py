@@ -17,8 +17,19 @@ from weakl.storage.fleet_folder import BlockFiles
 from weakl.storage.location import Location
 from weakl.storage.run_folder import fingerprint
 
-ERRORS = ("rmse", "mae", "mape", "skill", "coverage")
-COUNTS = ("test_rows", "substituted_rows", "suspect_readings")
+ERRORS = (
+    "rmse",
+    "mae",
+    "mape",
+    "skill",
+    "coverage",
+    "scaled_mae",
+    "weekly_skill",
+    "q50_mae",
+    "rmse_with_suspect",
+    "mae_with_suspect",
+)
+COUNTS = ("test_rows", "substituted_rows", "suspect_readings", "profile_rows", "breaks")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +41,7 @@ class SiteResult:
     stages: dict[str, dict[str, Any]]
     counts: dict[str, int]
     warnings: list[str]
+    is_on_profile: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,6 +12,7 @@ from weakl.chain.days import Ratings
 from weakl.chain.replay import Replay
 from weakl.chain.spec import FORECAST, stage_names
 from weakl.chain.steps.quality import QUALITY
+from weakl.data import clock
 from weakl.data.quality.screening import describe_suspects
 from weakl.data.reading.source import DetectedFormat
 from weakl.fitting.backtest import Backtest
@@ -26,6 +27,8 @@ from weakl.storage.location import Location
 from weakl.storage.tables import compact_parquet
 
 MOST_WARNINGS = 20
+RECENT_DAYS, LEAST_PROFILE_SHARE = 7, 0.04
+"""A site is on its profile if the safety net made more than this share of its last days' forecasts: an hour a day."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,19 +61,25 @@ class BlockResults:
         backtest, notices, results = self.backtest, self._plan.notices(), {}
         listed, suspects = backtest.listed, self._suspects[SITE].value_counts()
         substituted = (listed & (backtest.columns[QUALITY].codes > 0)).sum(axis=1)
+        ticks = backtest.replay.ticks[backtest.tested]
+        is_recent = ticks > ticks.max(initial=0) - RECENT_DAYS * clock.TICKS_PER_DAY
+        recent_rows = backtest.by_profile[:, is_recent].sum(axis=1)
         for number, (site, request) in enumerate(self._sites.items()):
-            found = backtest.site_errors(number)
-            errors = {name: found["stages"].get(FORECAST, {}).get(name) for name in ("rmse", "mae", "mape")}
+            stages = backtest.stage_errors(number)
+            errors = {name: stages.get(FORECAST, {}).get(name) for name in ("rmse", "mae", "mape")}
             strays = () if request.strays is None else describe_suspects(request.strays)
             results[site] = SiteResult(
                 key=request.key,
-                errors=errors | {"skill": found["skill"], "coverage": found["coverage"]},
-                stages=found["stages"],
+                errors=errors | backtest.site_scores(number),
+                stages=stages,
                 counts={
                     "test_rows": int(listed[number].sum()),
                     "substituted_rows": int(substituted[number]),
                     "suspect_readings": int(suspects.get(site, 0)),
+                    "profile_rows": int(backtest.by_profile[number].sum()),
+                    "breaks": len(backtest.replay.timeline.breaks.described(number)),
                 },
+                is_on_profile=bool(recent_rows[number] > LEAST_PROFILE_SHARE * is_recent.sum()),
                 warnings=list(dict.fromkeys([*request.warnings, *notices[number], *strays, *shared_warnings]))[
                     :MOST_WARNINGS
                 ],

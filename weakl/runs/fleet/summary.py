@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from weakl.errors import listing, warn
+from weakl.evaluation import findings
 from weakl.evaluation.metrics import finite_or_none
 from weakl.fleet import status
 from weakl.fleet.reading import FleetFormat
@@ -17,6 +18,7 @@ from weakl.runs.fleet.records import COUNTS, ERRORS, SiteResult
 from weakl.runs.fleet.rounds import Outcome
 
 SPREAD = {"lowest": 0, "q10": 0.1, "median": 0.5, "q90": 0.9, "highest": 1}
+MOST_NAMED = 5
 NO_RESULT = SiteResult(key="", errors={}, stages={}, counts={}, warnings=[])
 
 
@@ -68,7 +70,7 @@ def _statuses(outcomes: Sequence[Outcome]) -> list[tuple[str, str]]:
     return [
         (status.DEAD, own.survey.death)
         if dead and own.choice.status != status.FAILED
-        else (own.choice.status, _reason(own))
+        else (status.PROFILE if _result(own).is_on_profile else own.choice.status, _reason(own))
         for own, dead in zip(outcomes, is_dead, strict=True)
     ]
 
@@ -78,7 +80,44 @@ def _reason(outcome: Outcome) -> str:
     if record and record.donors:
         reason += f", and borrows from {listing(record.donors)}"
     lacking = listing((f"`{name}`" for name in (record.lacking if record and outcome.choice.is_fitted else ())), 4)
-    return "; ".join(filter(None, [reason, lacking and f"its model does without {lacking}, which it lacks"]))
+    counts, defeat = _result(outcome).counts, _naive_defeat(outcome)
+    clauses = [
+        reason,
+        lacking and f"its model does without {lacking}, which it lacks",
+        counts.get("profile_rows") and f"a recent profile made {counts['profile_rows']:,} of its test forecasts",
+        defeat and f"its {defeat}",
+    ]
+    return "; ".join(str(clause) for clause in clauses if clause)
+
+
+def _naive_defeat(outcome: Outcome) -> str:
+    """A fallback is a naive forecast itself."""
+    errors = _result(outcome).errors
+    return findings.naive_defeat(errors.get("skill"), errors.get("weekly_skill")) if outcome.choice.is_fitted else ""
+
+
+def _findings(outcomes: Mapping[str, Outcome], sites: pd.DataFrame) -> dict[str, Any]:
+    """The sites to name: how many of each kind there are, and the figures of the first few."""
+    beaten = np.array([bool(_naive_defeat(outcome)) for outcome in outcomes.values()])
+    moved = [
+        findings.is_moved(site.mae, site.mae_with_suspect) or findings.is_moved(site.rmse, site.rmse_with_suspect)
+        for site in sites.itertuples()
+    ]
+    medians = list(map(findings.prefers_median, sites["mae"], sites["q50_mae"]))
+
+    def named(chosen: Any, order: pd.Series, *columns: str) -> dict[str, Any]:
+        first = sites.loc[order[chosen].sort_values(kind="stable").index[:MOST_NAMED]].set_index("site")[list(columns)]
+        figures = {site: {name: finite_or_none(value) for name, value in row.items()} for site, row in first.iterrows()}
+        return {"sites": int(np.sum(chosen)), "first": figures}
+
+    errors = ("rmse", "rmse_with_suspect", "mae", "mae_with_suspect")
+    return {
+        "worse_than_naive": named(beaten, sites[["skill", "weekly_skill"]].min(axis=1), "skill", "weekly_skill"),
+        "moved_by_suspects": named(moved, sites["rmse"] / sites["rmse_with_suspect"], *errors),
+        "better_by_median": named(medians, sites["q50_mae"] / sites["mae"], "mae", "q50_mae"),
+        "with_breaks": named(sites["breaks"] > 0, -sites["breaks"], "breaks"),
+        "without_mape": int((sites["mape"].isna() & sites["scaled_mae"].notna()).sum()),
+    }
 
 
 def describe_fleet(outcomes: Mapping[str, Outcome], sites: pd.DataFrame, max_failed: float) -> dict[str, Any]:
@@ -101,8 +140,9 @@ def describe_fleet(outcomes: Mapping[str, Outcome], sites: pd.DataFrame, max_fai
             "weather_ahead": sorted({name for record in records.values() for name in record.weather_ahead}),
             "spread": {
                 name: {key: finite_or_none(sites[name].quantile(level)) for key, level in SPREAD.items()}
-                for name in ("mape", "skill", "coverage")
+                for name in ("mape", "scaled_mae", "skill", "coverage")
             },
+            **_findings(outcomes, sites),
         },
     }
 

@@ -16,6 +16,9 @@ from weakl.storage.run_folder import ARITHMETIC, fingerprint
 _RELEASED_NAMES = {"FitPeriods": "Periods", "ShrunkForm": "DrawnForm"}
 """Stored keys were made when these classes had other names."""
 
+_LATER_FIELDS = ("needs",)
+"""Stored keys were made without these, so they count only where they are set."""
+
 _SIZES = ("key", "space", "widths", "rows")
 
 
@@ -44,9 +47,10 @@ def frozen(value: Any) -> Any:
     if isinstance(value, BaseModel):
         return value.model_dump(mode="json")
     if dataclasses.is_dataclass(value):
+        fields = ((field.name, getattr(value, field.name)) for field in dataclasses.fields(value))
         return [
             _RELEASED_NAMES.get(type(value).__name__, type(value).__name__),
-            *(frozen(getattr(value, field.name)) for field in dataclasses.fields(value)),
+            *(frozen(own) for name, own in fields if own is not None or name not in _LATER_FIELDS),
         ]
     if isinstance(value, Mapping):
         return [[key, frozen(entry)] for key, entry in value.items()]

@@ -21,7 +21,7 @@ from weakl.service import issuing
 from weakl.service.cohort_model import CohortModel
 from weakl.service.fleets.starting import started
 from weakl.service.fleets.tasks import BlockTask, TaskResult, merges, read_parts, zone_name
-from weakl.service.forecaster import ONLY_A_FALLBACK
+from weakl.service.forecaster import ONLY_A_FALLBACK, WITHOUT_STRICT
 from weakl.service.issuing import ForecastRequest, Issued
 from weakl.service.merging import Marks, Merge
 
@@ -31,7 +31,7 @@ Times = tuple[int, ...]
 
 @dataclass(frozen=True, kw_only=True)
 class ForecastOptions:
-    """What a forecast is to have beside its rows, whether it may substitute inputs, and how old it may be.
+    """What a forecast is to have beside its rows, whether all must be `ok`, and how old it may be.
 
     For the `archive` it has what the monitor shows: the days of rated sites and, unless it `is_partial`, the totals.
     """
@@ -168,7 +168,7 @@ def _issue(
         if not wanted.any():
             result.fail([site], "none of its readings is known at this issue, or it has no row at its times.", True)
         elif sentence and options.strict:
-            result.fail([site], f"{sentence} Supply what is missing, or forecast without `strict`.", True)
+            result.fail([site], f"{sentence} {WITHOUT_STRICT}", True)
         elif sentence and model.spec.forms:
             result.of(site).warnings.append(f"{sentence} The column `quality` marks them.")
     is_rated = options.archive and task.ratings and has_days(replay)
