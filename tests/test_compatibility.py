@@ -86,3 +86,12 @@ def test_runs_open_and_resume_without_scoring_again(stored, name):
     )
     assert not any(again.summary.get("hierarchy", again.summary)[stage]["evaluated"] for stage in again.stages)
     pd.testing.assert_frame_equal(again.forecasts[forecasts.columns], forecasts, rtol=1e-8)
+
+
+def test_a_screened_run_keeps_its_quantiles_on_a_regional_holiday_and_resumes(tmp_path):
+    stored = shutil.copytree(ROOT / "tests" / "fixtures" / "screened-2", tmp_path / "copy")
+    data, expected = (pd.read_parquet(stored / f"{name}.parquet") for name in ("data", "expected"))
+    found = weakl.load_model(stored / "run").forecast(data[-1:].drop(columns="load"))
+    pd.testing.assert_frame_equal(found[list(expected)], expected, rtol=1e-8)
+    again = run(json.loads((stored / "job.json").read_text()), stored / "run", data[:-1])
+    assert again.summary["additive"]["evaluated"] == 0

@@ -137,11 +137,12 @@ def slow_net(loads, forecast, phases, kernel):
             is_on = total > (kernel.RELEASE_SCORE if is_on else score) * np.linalg.norm(faded)
         return total * is_on
 
-    found = np.full(len(loads), np.nan)
+    found, for_site = np.full(len(loads), np.nan), np.array(gains)
     for row in rows[phases:]:
         by_slot = [lead(own[row % phases : row : phases], kernel.SLOT_SCORE) for own in gains]
+        for_site[:, row] *= not max(by_slot)
         ended = (row - phases) // phases * phases
-        by_site = [lead(np.nansum(own[:ended].reshape(-1, phases), axis=1), kernel.SITE_SCORE) for own in gains]
+        by_site = [lead(np.nansum(own[:ended].reshape(-1, phases), axis=1), kernel.SITE_SCORE) for own in for_site]
         leads = by_slot if max(by_slot) else by_site
         found[row] = (week, days)[np.argmax(leads)][row] if max(leads) else np.nan
     return found
@@ -269,3 +270,69 @@ def test_a_model_that_loses_to_last_weeks_load_is_named(is_fleet, tmp_path):
     ours, theirs = ((table[name] - table["actual"]).abs().mean() for name in ("forecast", "naive"))
     expected = f"MAE is {100 * (ours / theirs - 1):,.0f} % above that of last week's load"
     assert any(expected in line for line in (remarks if is_fleet else tables.remarks)(found.summary))
+
+
+def with_vintages(data, issued, tmp_path, **tables):
+    return run(kit.joining(job(data={"ahead": "1d"}, **tables), issued, tmp_path), tmp_path / "run", data)
+
+
+def test_forecasts_that_change_their_unit_with_the_observations_are_passed_over_and_then_converted(tmp_path):
+    data, issued = steady(), kit.vintages(steady(), "2021-07-10")
+    for table, times in ((data, data["time"]), (issued, issued["issued"])):
+        table["temperature"] = table["temperature"].mask(times >= LIVE, 1.8 * table["temperature"] + 32)
+    found = with_vintages(data, issued, tmp_path)
+    assert found.forecasts["quality"][between(found.forecasts, 3, 14)].str.contains("filled temperature").all()
+    assert found.forecasts["quality"][between(found.forecasts, 25)].eq("ok").all() and error(found.forecasts, 25) < 8
+    assert any("release(s) of forecasts of `temperature`" in text for text in found.summary["warnings"])
+
+
+@pytest.mark.parametrize("name", ["temperature", "cloud"])
+def test_real_weather_that_looks_like_another_unit_is_used(name, tmp_path):
+    """The thaw was seen coming, and the clouds were not."""
+    data = steady().assign(cloud=lambda rows: 15 + np.random.default_rng(3).normal(0, 2, len(rows)))
+    data.loc[between(data, -100, -95), name] += np.interp(np.arange(20), [0, 10, 19], [0, 25, 0])
+    data.loc[between(data, 20, 21), name] = 1.8 * data[name][between(data, 17, 20)].mean() + 32
+    issued = kit.vintages(data, "2021-07-10").merge(data[["time", "cloud"]])
+    issued.loc[(issued["issued"] < LIVE + 20 * DAY) & between(issued, 20, 21), "cloud"] = 15
+    found = with_vintages(data, issued, tmp_path, terms={"cloud": {"kind": "linear"}})
+    assert not any("release(s)" in text for text in found.summary["warnings"])
+
+
+def test_a_dead_weather_column_hides_no_break(tmp_path):
+    data = changed(5, ratio=0.65).assign(wind=lambda rows: np.random.default_rng(3).gamma(4, 2, len(rows)))
+    data.loc[between(data, -2), "wind"] = np.nan
+    found = run(job(screening={"threshold": 100}, terms={"wind": {"kind": "linear"}}), tmp_path, data)
+    assert any("changed its level on 2021-08-25" in text for text in found.summary["warnings"])
+
+
+@pytest.mark.parametrize("ratio", [1e-3, 1e3])
+def test_peaks_and_effects_follow_a_change_of_scale(ratio, tmp_path):
+    data = changed(-20, ratio=ratio)
+    found, plain = (run(job(), tmp_path / str(number), own[:-4]) for number, own in enumerate((data, steady())))
+    tomorrow = data[-4:].drop(columns="load")
+    ours, usual = (own.model.forecast_days(tomorrow).eval("peak_q95 - peak_q05").item() for own in (found, plain))
+    assert ours == pytest.approx(ratio * usual, rel=0.4)
+    ours, usual = (own.model.forecast(tomorrow, contributions=True)["effect_temperature"] for own in (found, plain))
+    np.testing.assert_allclose(ours, ratio * usual, atol=5 * ratio)
+
+
+def test_no_profile_of_the_old_scale_overrides_a_break(tmp_path):
+    data = steady().assign(load=lambda rows: weekly(rows) / np.where(between(rows, 20), 30, 1))
+    own = job()
+    del own["terms"]["weekday"]
+    table = run(own, tmp_path, data).forecasts
+    assert table["quality"][between(table, 10, 20)].str.contains("recent profile").all()
+    assert table["forecast"][table["quality"].str.contains("new level")].max() < 40
+
+
+def test_a_timer_that_stops_is_followed_within_a_week_in_its_slot_alone(tmp_path):
+    data = steady()
+    data["load"] += 200 * ((data["time"].dt.hour == 0) & ~between(data, 5))
+    table = run(job(data={"ahead": "1d"}), tmp_path, data).forecasts
+    taken = table["time"][table["quality"].str.contains("recent profile")]
+    assert taken.min() <= LIVE + 12 * DAY and taken.dt.hour.eq(0).all()
+
+
+def test_a_site_that_loses_only_with_its_suspect_readings_is_named(tmp_path):
+    found = run(job(), tmp_path, changed(5, ratio=1 / 30))
+    assert any("last week's load, suspect readings included" in line for line in tables.remarks(found.summary))

@@ -162,5 +162,13 @@ def test_a_slip_of_the_unit_never_lets_itself_in_within_two_weeks_however_noisy_
 def test_fahrenheit_for_celsius_is_set_aside_for_two_weeks_and_then_converted():
     values = np.where(ROWS >= AT, 1.8 * TEMPERATURE + 32, TEMPERATURE)
     readings = Readings(values[None], np.zeros((1, len(ROWS)), bool), Calendar(TICKS, TICKS))
-    found = sound(values, verdicts(readings, 5.0, False, Carry(), "temperature")[0])
+    found = sound(values, verdicts(readings, 5.0, False, Carry(), "temperature", is_temperature=True)[0])
     np.testing.assert_allclose(found, np.where(during(14 * 24), np.nan, TEMPERATURE), atol=1e-9)
+
+
+def test_a_shut_down_is_accepted_after_two_weeks_for_good_and_its_end_at_once():
+    np.testing.assert_array_equal(reasons(np.where(during(60 * 24), 0, LOAD)) != "", during(14 * 24))
+
+
+def test_the_way_back_from_an_absurd_change_is_open_months_later():
+    np.testing.assert_array_equal(reasons(np.where(during(90 * 24), LOAD / 30, LOAD)) != "", during(14 * 24))

@@ -112,8 +112,20 @@ def test_inputs_get_terms_and_are_not_screened(tmp_path):
     assert errors[1] < 0.4 * errors[0] and "price" not in found.model.suspects["column"].tolist()
 
 
-@pytest.mark.parametrize(("column", "message"), [("load", "is the load"), ("flat", "is constant"), ("prize", "price")])
+@pytest.mark.parametrize(
+    ("column", "message"),
+    [
+        ("load", "is the load"),
+        ("flat", "is constant"),
+        ("prize", "price"),
+        ("cost", "without a unit"),
+        ("typo", "not a number"),
+    ],
+)
 def test_an_input_that_cannot_serve_is_refused(tmp_path, column, message):
-    weakl.simulated_load(100, "1d").assign(flat=1.0, price=np.arange(100)).to_csv(tmp_path / "load.csv", index=False)
+    texts = {"cost": [f"{number} EUR" for number in range(100)], "typo": [*range(99), "l00"]}
+    weakl.simulated_load(100, "1d").assign(flat=1.0, price=np.arange(100), **texts).to_csv(
+        tmp_path / "load.csv", index=False
+    )
     with pytest.raises(InputError, match=message):
         write_starter_job([str(tmp_path / "load.csv")], tmp_path / "job.toml", {"target": "load"}, inputs=[column])

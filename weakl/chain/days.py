@@ -9,6 +9,7 @@ import pandas as pd
 from weakl.chain.outputs import long_table, published
 from weakl.chain.replay import Replay
 from weakl.chain.spec import FORECAST
+from weakl.chain.steps.breaks import gains, of_one_scale
 from weakl.chain.steps.floors import bounds
 from weakl.chain.tables import FEWEST_ERRORS
 from weakl.data import clock
@@ -177,8 +178,11 @@ class _ErrorPaths:
         self.issues = np.searchsorted(self.issued, _issues(replay))
         self._shape = len(self.issued), max(self.leads.max(initial=0) + 1, ticks.shape[2])
         self.ticks = self._table(ticks, replay.ticks[None], np.float64)[0]
-        self.errors = self._table(_unpacked(errors), replay.actual - record[FORECAST], np.float32)
-        self.widths = self._table(_unpacked(widths), self.own_widths, np.float32)
+        own_errors, own_widths = of_one_scale(replay, replay.actual) - record[FORECAST], self.own_widths
+        if timeline.breaks:  # Paths are kept on the scale on which each load began.
+            own_errors, own_widths = np.array([own_errors, own_widths]) / gains(replay, rows.positions)
+        self.errors = self._table(_unpacked(errors), own_errors, np.float32)
+        self.widths = self._table(_unpacked(widths), own_widths, np.float32)
         # Every model carries its paths, and most without an issue time never use them.
         self._is_packed = not timeline.layout.availability.clocks
         if self._is_packed:
@@ -188,7 +192,7 @@ class _ErrorPaths:
         """(sites, measures, paths) of one day's rows under each known path at their leads, unless those are few."""
         from weakl import compiled
 
-        replay, (lower, upper) = self.replay, bounds(self.replay, day[:1])
+        replay, (lower, upper) = self.replay, bounds(self.replay, day)
         leads, known_until = self.leads[day], replay.rows.known_until[day[0]]
         earlier = np.flatnonzero(self.ticks[: self.issues[day[0]], leads[-1]] <= known_until)[-MOST_PATHS:]
         earlier = earlier[(self.ticks[earlier[:, None], leads] <= known_until).all(axis=1)]
@@ -200,7 +204,8 @@ class _ErrorPaths:
         compiled.load("chain.days_kernel").outcomes(
             *(at(replay.record[FORECAST], day), at(self.own_widths, day).sum(axis=1), self.errors, self.widths),
             *(earlier, leads, recency, replay.spec.preparation.log),
-            *(np.full((len(found), 1), lower, float).ravel(), upper),
+            *(np.full((len(found), len(day)), lower, float).min(axis=1), upper),
+            gains(replay, replay.newest_known[day[:1]]).ravel(),
             found,
         )
         return found

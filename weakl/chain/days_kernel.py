@@ -8,7 +8,7 @@ MOST_RESCALING = 4.0
 
 @njit(
     "void(f8[:, ::1], f8[::1], f4[:, :, ::1], f4[:, :, ::1], i8[::1], i8[::1], f8[::1], b1, f8[::1], f8,"
-    " f8[:, :, ::1])",
+    " f8[::1], f8[:, :, ::1])",
     cache=True,
     nogil=True,
     error_model="numpy",
@@ -24,11 +24,13 @@ def outcomes(
     is_log: bool,
     lower: np.ndarray,
     upper: float,
+    gains: np.ndarray,
     found: np.ndarray,
 ) -> None:
     """(sites, 5, issues): peak, its row, sum, trough and its row of the `forecast` plus each earlier issue's errors.
 
-    Those are scaled as the day's intervals are to those of their time. A path with a gap gives NaN.
+    Those are scaled as the day's intervals are to those of their time, and by the `gains` of its breaks.
+    A path with a gap gives NaN.
     After a break a day's errors share their sign, which the intervals of its hours do not show. So the paths also
     grow with the root of how far whole days have been off lately, by the weights `recency`, over how far they were.
     """
@@ -46,8 +48,8 @@ def outcomes(
                 usual, count = usual + miss, count + 1
         growth = np.sqrt(recent / recent_weight / (usual / count)) if recent > 0 else 1.0
         for number, issue in enumerate(issues):
-            ratio = growth * own_widths[site] / path_widths[number]
-            ratio = 1.0 if np.isnan(ratio) else min(max(ratio, 1 / MOST_RESCALING), MOST_RESCALING)
+            ratio = growth * own_widths[site] / gains[site] / path_widths[number]
+            ratio = gains[site] * (1.0 if np.isnan(ratio) else min(max(ratio, 1 / MOST_RESCALING), MOST_RESCALING))
             peak, peak_row, trough, trough_row, total, check = -np.inf, 0, np.inf, 0, 0.0, 0.0
             for row, lead in enumerate(leads):
                 value = forecast[site, row] + ratio * errors[site, issue, lead]

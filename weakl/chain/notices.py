@@ -15,6 +15,7 @@ from weakl.data.quality.screening import REASONS, describe_column
 from weakl.data.quality.units import describe_conversion
 from weakl.errors import listing, warn
 
+MOST_BREAKS = 4
 Notices = list[list[str]]
 """For each site, some sentences."""
 
@@ -43,9 +44,11 @@ def describe_readings(timeline: Timeline, limits: Limits | None, marked: np.ndar
                 )
     for changed in timeline.breaks.changes:
         if breaks := _breaks_found_on(timeline, changed, marked[changed]):
+            when = f"{len(breaks):,} times, last on" if len(breaks) > MOST_BREAKS else "on"
             notices[changed].append(
-                f"`{target}` changed its level on {listing(map(str, breaks[::-1]), 4)}. The model follows it, with the "
-                "earlier rows rescaled to match. If the readings are wrong, list them under screening.distrust."
+                f"`{target}` changed its level {when} {listing(map(str, breaks[-MOST_BREAKS:]))}. The model follows "
+                "it, with the earlier rows rescaled to match. If the readings are wrong, list them under "
+                "screening.distrust."
             )
     return notices
 
@@ -76,7 +79,11 @@ def describe_quality(replay: Replay, kept: np.ndarray) -> list[str | None]:
         if OLD_ACTUALS in causes:
             last = timeline.times[~np.isnan(timeline.target[site])].max()
             when = f"at {last}" if last is not pd.NaT else f"before {timeline.times[0]}"
-            sentence += f" The model's actuals end {when}; give newer ones to `weakl update`."
+            is_given = ~np.isnan(timeline.raw[timeline.layout.target][site])
+            if is_given.any() and np.isnan(timeline.actual[site, is_given][-1]):
+                sentence += f" The sound actuals end {when}. If the later ones are real, update with --trust."
+            else:
+                sentence += f" The model's actuals end {when}; give newer ones to `weakl update`."
         if NEW_LEVEL in causes and (breaks := timeline.breaks.described(int(site))):
             sentence += f" The load changed its level on {breaks[-1]}."
         if RECENT_PROFILE in causes:

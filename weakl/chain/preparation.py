@@ -55,6 +55,11 @@ class Preparation:
             if isinstance(feature, Departure) and feature.mean in self.pooled
         }
 
+    @property
+    def temperatures(self) -> tuple[str, ...]:
+        """The columns that may come in another unit."""
+        return (self.screening.temperatures or ()) if self.screening else ()
+
     @functools.cached_property
     def lookahead(self) -> int:
         """How far after its row any feature reads, in ticks."""

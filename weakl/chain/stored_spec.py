@@ -44,6 +44,7 @@ def spec_to_stored(spec: ModelSpec) -> tuple[dict[str, Any], dict[str, np.ndarra
         "tables": spec.tables.model_dump(mode="json", exclude={"screening"}),
         "shares_fits": spec.shares_fits,
         "follows_day_errors": spec.follows_day_errors,
+        "hard_share": spec.hard_share,
     }
     if shrunk := {name: form.priors for name, form in spec.forms.items() if isinstance(form, ShrunkForm)}:
         fits = {name: {label: {0: prior.fit} for label, prior in priors.items()} for name, priors in shrunk.items()}
@@ -78,6 +79,7 @@ def spec_from_stored(settings: Settings, arrays: Arrays) -> ModelSpec:
         tables=parse(ChainTables, settings["tables"]),
         shares_fits=settings.get("shares_fits", False),
         follows_day_errors=settings.get("follows_day_errors", False),
+        hard_share=settings.get("hard_share", 0.0),
     )
     if "priors" not in settings:
         return spec

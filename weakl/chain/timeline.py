@@ -422,9 +422,9 @@ class Timeline:
         values = np.where(found, np.nan, values) if found.any() else values
         for rows, calendar in zip(map(as_slice, self.series), self.calendars, strict=True):
             readings = Readings(at(values, rows), at(trusted, rows), calendar)
-            accepted = self._accepted if is_load else None
+            accepted, is_temperature = self._accepted if is_load else None, name in self.preparation.temperatures
             found[:, rows] += screen.verdicts(
-                readings, screening.threshold, is_load, self.carry, f"screen {name}", accepted
+                readings, screening.threshold, is_load, self.carry, f"screen {name}", accepted, is_temperature
             )
         if self.earlier_rows:
             settled = self.earlier_rows.verdicts[name]

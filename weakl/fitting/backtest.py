@@ -25,7 +25,7 @@ from weakl.job.schema import Job
 from weakl.models.additive.new_inputs import warn_of_constant_inputs
 from weakl.search.load_stages import INTRADAY
 
-SEASONAL_NAIVE, WEEKLY_SKILL = "seasonal_naive", "weekly_skill"
+SEASONAL_NAIVE = "seasonal_naive"
 
 
 def validated_rows(replay: Replay) -> np.ndarray:
@@ -85,7 +85,8 @@ class Backtest:
         )
         self.actual = at(loads, rows.positions[self.tested])
         self.is_screened = ~np.isnan(at(timeline.target, rows.positions[self.tested]))
-        self.is_suspect = ~np.isnan(self.actual) & ~self.is_screened
+        self._has_actual = ~np.isnan(self.actual)
+        self.is_suspect = self._has_actual & ~self.is_screened
         self._new_inputs = mark_unsound(replay, self.tested)
 
     @functools.cached_property
@@ -149,17 +150,28 @@ class Backtest:
         with_suspect = errors_of(actual[has_both], forecast[has_both])
         return {
             SCALED_MAE: scaled_mae(actual[scored], forecast[scored]),
-            "skill": self._skill(site, PERSISTENCE),
-            WEEKLY_SKILL: self._skill(site, SEASONAL_NAIVE),
+            "skill": self._skill(site, self._naive[PERSISTENCE], self.is_screened),
+            **self._weekly_skills(site),
             "coverage": next(iter(intervals.get("coverage", {}).values()), None),
             "q50_mae": median_mae(intervals),
             **{f"{name}_with_suspect": with_suspect[name] for name in ("rmse", "mae")},
         }
 
-    def _skill(self, site: int, naive: str) -> float | None:
+    def _weekly_skills(self, site: int) -> dict[str, float | None]:
+        return {
+            "weekly_skill": self._skill(site, self._naive[SEASONAL_NAIVE], self.is_screened),
+            "weekly_skill_with_suspect": self._skill(site, self._last_week_as_read, self._has_actual),
+        }
+
+    @functools.cached_property
+    def _last_week_as_read(self) -> np.ndarray:
+        timeline, rows = self.replay.timeline, self.replay.rows[self.tested]
+        return pick(timeline.raw[timeline.layout.target], timeline.latest_cycle(rows.positions, rows.known_until, 7))
+
+    def _skill(self, site: int, naive: np.ndarray, scored: np.ndarray) -> float | None:
         """The share of a naive forecast's MAE that is saved."""
-        misses = np.abs(self.actual[site] - [self.columns[FORECAST][site], self._naive[naive][site]])
-        ours, theirs = misses[:, self.is_screened[site] & ~np.isnan(misses).any(axis=0)].sum(axis=1)
+        misses = np.abs(self.actual[site] - [self.columns[FORECAST][site], naive[site]])
+        ours, theirs = misses[:, scored[site] & ~np.isnan(misses).any(axis=0)].sum(axis=1)
         return float(1 - ours / theirs) if theirs > 0 else None
 
     @functools.cached_property
@@ -188,7 +200,7 @@ class Backtest:
             cards[INTRADAY]["test_before"] = self._errors(rows, outputs.restored(replay, REFITTED, rows))
         quality = self.columns[QUALITY]
         counts = pd.Series(quality.array(quality.codes[0])).value_counts().sort_index()
-        cards[FORECAST][WEEKLY_SKILL] = self._skill(0, SEASONAL_NAIVE)
+        cards[FORECAST] |= self._weekly_skills(0)
         cards[FORECAST][QUALITY] = {OK: 0} | counts.to_dict()
         sections: dict[str, Any] = (
             cards | {"weather_ahead": self.weather_ahead()} | quantile_scores(job, table, screened)

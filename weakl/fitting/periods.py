@@ -79,6 +79,7 @@ def refuse_empty_periods(counts: Mapping[str, int], job: Job, times: pd.Datetime
             raise InputError(
                 f"periods.{name}: no complete row lies from {start} to {end}; the data runs from {times.min()} to "
                 f"{times.max()}. Move the period, or look for missing values with `weakl check`."
+                + (" If screening has set real readings aside, list them under screening.trust." * bool(job.screening))
             )
 
 

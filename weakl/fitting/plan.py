@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from weakl.chain.forecast_weather import describe_wild_releases
 from weakl.chain.history import Checkpoint, History, settled_until
 from weakl.chain.inputs import Inputs
 from weakl.chain.notices import Notices, describe_readings
@@ -207,7 +208,9 @@ class ModelPlan:
         """What each site's user should know about its rows."""
         timeline = self.timeline
         notices = describe_readings(timeline, self.job.limits, np.ones(len(timeline), bool))
+        wild = describe_wild_releases(timeline)
         for site, sentences in enumerate(notices if self.spec.forms else ()):
+            sentences += wild
             counts = zip(timeline.slots, self._scorable["validation"][site], strict=True)
             if unscored := [label for label, count in counts if not count]:
                 sentences.append(

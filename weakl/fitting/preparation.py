@@ -18,6 +18,7 @@ from weakl.data.quality.stamps import stray_stamps
 from weakl.data.reading.table import Table
 from weakl.errors import InputError
 from weakl.fitting.job_model import JobModel
+from weakl.job.weather import recognise
 from weakl.terms.fourier import harmonics
 
 YEAR_DAYS = 365.25
@@ -70,6 +71,11 @@ def preparation_of(model: JobModel, layout: Layout, rows: CohortRows) -> Prepara
         screening = screening.model_copy(
             update={"columns": tuple(name for name in measured if name not in model.cyclic)}
         )
+    if screening and screening.temperatures is None:
+        screening = screening.model_copy(update={"temperatures": recognise(screening.columns or ()).temperature})
+    if screening and screening.temperatures:
+        twins = [twin for name, twin in job.data.forecasts.items() if name in screening.temperatures]
+        screening = screening.model_copy(update={"temperatures": (*screening.temperatures, *twins)})
     return Preparation(
         layout=layout,
         sites=series,

@@ -33,6 +33,7 @@ from weakl.storage.location import Location, is_uri
 
 LEAST_WEATHER_COVER = 0.8
 """A row that lacks any input is lost to the model, so a guessed column must fill this share of each period."""
+MOST_INPUT_LABELS = 50
 _MOST_CONCLUSIONS = 6
 
 Periods = dict[str, tuple[str, str]]
@@ -79,7 +80,7 @@ def _guess_and_write(
     doubtful = [name for name in guess.weather.columns if name not in (*numeric, *guess.weather.temperature[:1])]
     _refuse_taken_inputs(inputs, data, named)
     columns = list(dict.fromkeys([*sites, *numeric, *guess.weather.columns, *inputs]))
-    request = Request(columns, data.target, sites, numeric, [*doubtful, *inputs])
+    request = Request(columns, data.target, sites, numeric, doubtful)
     table = read_table(data, request, choose_step=True, opened=opened)
     keys |= table.chosen_keys
     region = _region(data, keys)
@@ -139,6 +140,11 @@ def _is_label(table: Table, name: str) -> bool:
     values = pd.concat([frame[name] for frame in (table.frame, *table.vintages) if name in frame]).dropna()
     if values.nunique() < 2:
         raise InputError(f"--input: `{name}` is {'constant' if len(values) else 'empty'}. Leave it out, or mend it.")
+    if values.dtype != float and values.nunique() > MOST_INPUT_LABELS:
+        raise InputError(
+            f'--input: `{name}` holds {values.nunique():,} different texts, such as "{values.iloc[0][:40]}". '
+            f"Give numbers without a unit, or up to {MOST_INPUT_LABELS} labels."
+        )
     return values.dtype != float or (values.nunique() <= MOST_LABELS and (values == values.round()).all())
 
 

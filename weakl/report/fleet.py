@@ -102,11 +102,8 @@ def remarks(summary: Mapping[str, Any]) -> list[str]:
 
 
 def _named_sites(fleet: Mapping[str, Any]) -> list[str]:
-    kinds: dict[str, tuple[str, Callable[[Mapping[str, Any]], str]]] = {
-        "worse_than_naive": (
-            "do worse than a naive forecast",
-            lambda own: naive_defeat(own["skill"], own["weekly_skill"]),
-        ),
+    kinds: dict[str, tuple[str, Callable[[Any], str]]] = {
+        "worse_than_naive": ("do worse than a naive forecast", naive_defeat),
         "moved_by_suspects": (
             "have other errors with their suspect readings",
             lambda own: ", ".join(

@@ -212,7 +212,7 @@ def _findings(final: Mapping[str, Any], intervals: Mapping[str, Any]) -> list[st
     lines, errors, median = [], final["test"], median_mae(intervals)
     if in_place_of_mape(errors):
         lines.append(f"Loads near zero make MAPE meaningless. {SCALED_MAE_IS}")
-    if defeat := naive_defeat(final.get("skill", {}).get("mae", {}).get("value"), final.get("weekly_skill")):
+    if defeat := naive_defeat({**final, "skill": final.get("skill", {}).get("mae", {}).get("value")}):
         lines.append(f"The model does worse than a naive forecast: its {defeat}.")
     if prefers_median(errors["mae"], median):
         gain = 100 * (1 - median / errors["mae"])

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from weakl.chain.forecast_weather import wild_vintages
+from weakl.chain.forecast_weather import wild_forecasts
 from weakl.chain.notices import Notices
 from weakl.chain.timeline import Timeline
 from weakl.data import clock
@@ -91,7 +91,7 @@ def without_wild_vintages(new: CohortRows, model: CohortModel) -> CohortRows:
         return new
     timeline = model.timeline_from(int(model.recent.ticks[0]))
     for name in names:
-        is_usable[issued[name].notna()] |= ~wild_vintages(timeline, name, Vintages.of(issued, name))
+        is_usable[issued[name].notna()] |= ~wild_forecasts(timeline, name, issued)
     is_kept = is_usable.groupby(releases).transform("any")
     for sentence in describe_wild_vintages(issued[~is_kept], timeline):
         warn(sentence)
@@ -121,7 +121,7 @@ def describe_wild_vintages(new: pd.DataFrame, timeline: Timeline) -> list[str]:
     sentences = []
     for name in new.columns[2:]:
         vintages = Vintages.of(new, name)
-        if len(vintages.values) and wild_vintages(timeline, name, vintages).all():
+        if len(vintages.values) and wild_forecasts(timeline, name, new).all():
             sentences.append(
                 f"The new forecasts of `{name}`, from {vintages.values.min():.4g} to {vintages.values.max():.4g}, lie "
                 "far outside all that was observed, so older ones stand in. Check their unit."

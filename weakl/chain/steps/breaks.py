@@ -39,6 +39,24 @@ def on_actual_scale(replay: Replay, values: np.ndarray, rows: np.ndarray) -> np.
     return values
 
 
+def of_one_scale(replay: Replay, actual: np.ndarray) -> np.ndarray:
+    """Without the actuals whose forecast was issued before a break was found: its error may be of any size."""
+    breaks, positions = replay.timeline.breaks, replay.rows.positions
+    actual = actual.copy() if breaks else actual
+    for site in breaks.changes:
+        known = replay.timeline.wall[positions] - (replay.ticks - replay.rows.known_until)
+        actual[site, known / clock.TICKS_PER_DAY < breaks.at(site, positions)[FOUND]] = np.nan
+    return actual
+
+
+def gains(replay: Replay, positions: np.ndarray) -> np.ndarray:
+    """(sites, positions): how many times as large as at first each load is, at some rows of the timeline."""
+    found = np.ones((replay.timeline.sites, len(positions)))
+    for site, gain, _ in scales(replay, positions):
+        found[site] = gain
+    return found
+
+
 def scales(replay: Replay, positions: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """For each site with a break, the gain and the offset at some rows of the timeline."""
     for site in replay.timeline.breaks.changes:

@@ -12,13 +12,12 @@ import numpy as np
 
 from weakl.chain.replay import Replay
 from weakl.chain.spec import FORECAST, HARD_DAY_FLAGS, SUBSTITUTED, WIDENING
-from weakl.chain.steps.breaks import scales
+from weakl.chain.steps.breaks import of_one_scale, scales
 from weakl.chain.steps.error_size import HARD_DAY_PRIOR_DAYS, error_sizes
 from weakl.chain.tables import FEWEST_ERRORS, Intervals
 from weakl.data import clock
 from weakl.data.carry import Carry
 from weakl.data.columns import at, first_of, pick
-from weakl.data.quality.breaks import FOUND
 
 PROMPT_ROWS = 8
 """With more forecasts than this awaiting their actuals, each one's miss counts for a share only."""
@@ -64,7 +63,7 @@ def add_quantiles(replay: Replay) -> None:
     actual = (
         replay.actual if replay.spec.preparation.screening else np.where(record[SUBSTITUTED] > 0, np.nan, replay.actual)
     )
-    actual = _of_one_scale(replay, actual)
+    actual = of_one_scale(replay, actual)
     current, widening = rows.known_until >= replay.carry.start, first_of(record[WIDENING], 0)
     if intervals.size == "learnt":
         sized, factors = replay.open, error_sizes(replay, intervals, (actual - record[FORECAST]) / (1 + widening))
@@ -160,17 +159,6 @@ def _naive_errors(replay: Replay) -> np.ndarray:
     for site, gain, _ in scales(replay, replay.newest_known):
         errors[site] *= gain
     return errors
-
-
-def _of_one_scale(replay: Replay, actual: np.ndarray) -> np.ndarray:
-    """Without the actuals whose forecast was issued before a break was found: its error may be of any size."""
-    breaks = replay.timeline.breaks
-    actual = actual.copy() if breaks else actual
-    for site in breaks.changes:
-        found = breaks.at(site, replay.rows.positions)[FOUND]
-        waited = (replay.ticks - replay.rows.known_until) / clock.TICKS_PER_DAY
-        actual[site, replay.timeline.wall[replay.rows.positions] / clock.TICKS_PER_DAY - waited < found] = np.nan
-    return actual
 
 
 def _hard_day_factors(replay: Replay, intervals: Intervals, actual: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 A profile's gain on a day is the model's absolute error less its own. It takes over once its faded gains sum to
 several times their root sum of squares, as in a t-test, so that no single day decides. There is one such contest for
-the whole site and one for each slot. A time of the week has too few rows for that, and counts its clear wins.
+the whole site and one for each slot. A few clear wins in a row will also do, and are all that a time of the week has.
 
 A state starts as zeros. It holds the site's numbers, those of each slot, and the wins at each time of the week.
 """
@@ -15,13 +15,14 @@ GAINS, SQUARES, IS_ON, CONTEST = range(4)
 """The numbers of one contest."""
 SITE_NUMBERS = 1 + PROFILES * (1 + CONTEST)
 """The day, each profile's gain on that day so far, and its contest."""
-SLOT_NUMBERS = 1 + PROFILES * CONTEST
-"""The model's usual error, and each profile's contest."""
+USUAL_ERROR, CLEAR_WINS, SLOT_CONTESTS = range(3)
+SLOT_NUMBERS = SLOT_CONTESTS + PROFILES * CONTEST
+"""The model's usual error, the last days' clear wins in a row, and each profile's contest."""
 
 DECAY = 0.5 ** (1 / 5)
 SITE_SCORE, SLOT_SCORE, RELEASE_SCORE = 2.2, 2.7, 1.2
 USUAL_RATE = 0.03
-LARGE_ERROR, CLEAR_WIN, WEEKLY_WINS = 8.0, 0.5, 2
+LARGE_ERROR, CLEAR_WIN, WEEKLY_WINS, DAILY_WINS = 8.0, 0.5, 2, 3
 """A win is clear if the model's error is so many usual ones, and the profile has only this share of it."""
 
 _helper = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
@@ -95,7 +96,7 @@ def follow(
     for row in range(len(actual) + 1):
         while due < len(asked) and known[due] < row:
             slot = SITE_NUMBERS + asked_cells[due] % phase_count * SLOT_NUMBERS
-            leader = LAST_WEEK if wins[asked_cells[due]] >= WEEKLY_WINS else _leader(state, slot + 1)
+            leader = LAST_WEEK if wins[asked_cells[due]] >= WEEKLY_WINS else _leader(state, slot + SLOT_CONTESTS)
             leader = _leader(state, 1 + PROFILES) if leader < 0 else leader
             profiles[due] = np.nan if leader < 0 else _profile(loads, weeks, days, asked[due], leader)
             due += 1
@@ -111,15 +112,22 @@ def follow(
         if np.isnan(error):
             continue
         slot, cell = SITE_NUMBERS + cells[row] % phase_count * SLOT_NUMBERS, cells[row]
+        usual = state[slot + USUAL_ERROR]
+        # A slot that has been taken over must not take the whole site with it.
+        counts_for_site = _leader(state, slot + SLOT_CONTESTS) < 0
         for number in range(PROFILES):
             own = abs(actual[row] - _profile(loads, weeks, days, sources[row], number))
             if np.isnan(own):
                 continue
-            state[1 + number] += error - own
-            _add_gain(state, slot + 1 + number * CONTEST, error - own, SLOT_SCORE)
+            contest = slot + SLOT_CONTESTS + number * CONTEST
+            state[1 + number] += (error - own) * counts_for_site
+            _add_gain(state, contest, error - own, SLOT_SCORE)
+            is_clear = error > LARGE_ERROR * usual and own < CLEAR_WIN * error
             if number == LAST_WEEK:
-                is_clear = error > LARGE_ERROR * state[slot] and own < CLEAR_WIN * error
                 holds = wins[cell] >= WEEKLY_WINS and own < error
                 wins[cell] = wins[cell] + 1 if is_clear or holds else 0
+            else:
+                state[slot + CLEAR_WINS] = (state[slot + CLEAR_WINS] + 1) * is_clear
+                state[contest + IS_ON] = state[contest + IS_ON] or state[slot + CLEAR_WINS] >= DAILY_WINS
         # Like a median, so that an error which returns every week stays a large one.
-        state[slot] += USUAL_RATE * min(error - state[slot], state[slot]) if state[slot] else error
+        state[slot + USUAL_ERROR] += USUAL_RATE * min(error - usual, usual) if usual else error

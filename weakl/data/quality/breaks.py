@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -44,7 +45,8 @@ class Breaks:
         for first, end in zip(firsts, [*firsts[1:], len(changes)], strict=False):
             before, after = changes[first - 1], changes[end - 1]
             ratio = after[GAIN] / before[GAIN]
-            shift = after[OFFSET] - ratio * before[OFFSET]
+            scaled = ratio * before[OFFSET]
+            shift = 0.0 if math.isclose(after[OFFSET], scaled) else after[OFFSET] - scaled
             earlier = changes[: first - 1, GAIN:ONSET].tolist()
             has_ended = after[GAIN:ONSET].tolist() in [list(NO_BREAK[:2]), *earlier]
             found.append(
@@ -67,9 +69,9 @@ class Break:
     def __str__(self) -> str:
         if self.ends_one:
             return f"{self.since} (back to what it was)"
-        if abs(self.ratio - 1) < 1e-9:
-            return f"{self.since} (about {abs(self.shift):.3g} {'higher' if self.shift > 0 else 'lower'})"
-        return f"{self.since} (about {self.ratio:.3g} times as large)"
+        parts = [f"{self.ratio:.3g} times as large"] * (not math.isclose(self.ratio, 1))
+        parts += [f"{abs(self.shift):.3g} {'higher' if self.shift > 0 else 'lower'}"] * bool(self.shift)
+        return f"{self.since} (about {' and '.join(parts or ['the same'])})"
 
 
 def _date(day: float) -> str:

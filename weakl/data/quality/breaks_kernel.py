@@ -63,6 +63,14 @@ def _regressed(gram: np.ndarray, inputs: np.ndarray, lower: np.ndarray) -> tuple
 
 
 @_helper
+def _fill_inputs(filled: np.ndarray, inputs: np.ndarray, gram: np.ndarray) -> None:
+    """A missing input counts as its mean, so that a dead weather column hides no break."""
+    for column in range(len(inputs)):
+        mean = gram[column + 1, 0] / gram[0, 0] if gram[0, 0] else 0.0
+        filled[column] = mean if np.isnan(inputs[column]) else inputs[column]
+
+
+@_helper
 def _add_day(gram: np.ndarray, inputs: np.ndarray, mean: float) -> None:
     for row in range(len(gram)):
         left = 1.0 if row == 0 else inputs[row - 1] if row <= len(inputs) else mean
@@ -263,7 +271,7 @@ def follow(
     sums, tables = state[NUMBERS : NUMBERS + 2 * SUMS].reshape(2, SUMS), state[NUMBERS + 2 * SUMS : -(width**2)]
     week, readings = tables[: 7 * phase_count].reshape(7, phase_count), tables[7 * phase_count : 8 * phase_count]
     year, gram = tables[8 * phase_count :], state[-(width**2) :].reshape(width, width)
-    today, lower = np.empty(SUMS), np.empty((width, width))
+    today, own_inputs, lower = np.empty(SUMS), np.empty(width - 2), np.empty((width, width))
     if not state[GAIN]:
         state[GAIN], state[OLD_GAIN], state[DAY] = 1, 1, -np.inf
         tables[:] = np.nan
@@ -277,6 +285,7 @@ def follow(
         ratio = shift = waited = 0.0
         if event < len(accepted) and accepted[event, 0] == row:
             ratio, shift, waited = accepted[event, 1], accepted[event, 2], accepted[event, 3]
+            ratio = 0.0 if only_scales and shift else ratio
             event += 1
         own = 0.0 if np.isnan(usual[phases[row]]) else usual[phases[row]]
         if (ratio or state[FOUND]) and state[DAYS] and _follow_reading(state, value, own, ratio, shift, now):
@@ -288,19 +297,20 @@ def follow(
 
         # A day of zeros has no scale.
         if closed[row] >= 0 and _sum_day(state, readings, usual, today) >= LEAST_COVER and today[MEAN]:
-            own_inputs, is_ordinary = inputs[closed[row]], not is_rare[closed[row]]
+            is_ordinary = not is_rare[closed[row]]
+            _fill_inputs(own_inputs, inputs[closed[row]], gram)
             year[day % YEAR_DAYS], uneven = today[MEAN] if is_ordinary else np.nan, today[EXPECTED]
-            has_inputs = is_ordinary and not np.isnan(own_inputs.sum())
-            regressed, leverage = _regressed(gram, own_inputs, lower) if has_inputs else (np.nan, np.nan)
+            is_judged = is_ordinary
+            regressed, leverage = _regressed(gram, own_inputs, lower) if is_judged else (np.nan, np.nan)
             today[EXPECTED] += regressed + state[LEVEL]
             spread = max(state[SPREAD] * max(1, abs(today[EXPECTED]) / state[SIZE]), state[RECENT_SPREAD])
             deviation = MEAN_TO_DEVIATION * spread * np.sqrt(1 + leverage)
-            if has_inputs and gram[0, 0] >= FEWEST_DAYS:
+            if is_judged and gram[0, 0] >= FEWEST_DAYS:
                 is_ordinary = _judge_day(state, sums, today, year, deviation, now, only_scales)
             mean = (today[MEAN] - state[OFFSET]) / state[GAIN]
-            if has_inputs and is_ordinary:
+            if is_judged and is_ordinary:
                 _add_day(gram, own_inputs, mean - uneven)
-            if has_inputs and gram[0, 0] > FEWEST_DAYS / 2 and now > state[MEASURE_UNTIL]:
+            if is_judged and gram[0, 0] > FEWEST_DAYS / 2 and now > state[MEASURE_UNTIL]:
                 miss = mean - today[EXPECTED]
                 size = min(abs(miss), 3 * deviation) if gram[0, 0] >= FEWEST_DAYS else abs(miss)
                 rate = 1 / min(gram[0, 0] - FEWEST_DAYS / 2 + 1, SPREAD_DAYS)

@@ -25,7 +25,8 @@ ABSURD_FIRST_RATIO = 100
 class Screening(Section):
     """`threshold` counts 90th percentiles of recent deviations. `trust` and `distrust` overrule it for the target.
 
-    With `breaks`, the chain follows the target through lasting changes of its scale or level.
+    With `breaks`, the chain follows the target through lasting changes of its scale or level. Only `temperatures`
+    are taken for another unit.
     """
 
     threshold: float = Field(5.0, ge=1)
@@ -33,6 +34,7 @@ class Screening(Section):
     trust: tuple[Period, ...] = ()
     distrust: tuple[Period, ...] = ()
     breaks: bool = True
+    temperatures: tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -51,10 +53,11 @@ def verdicts(
     carry: Carry,
     name: str,
     accepted: dict[int, np.ndarray] | None = None,
+    is_temperature: bool = False,
 ) -> np.ndarray:
     """Each reading's number in `REASONS`: 0 if it is sound or missing, or lies before the carry's start.
 
-    Weather that has come in another unit for good gets minus the number of its conversion.
+    A temperature that has come in another unit for good gets minus the number of its conversion.
     `accepted` gets each site's new levels: a row, a ratio, a shift, and the days that it waited.
     """
     from weakl import compiled
@@ -71,14 +74,14 @@ def verdicts(
             found[site, first] = _first_verdicts(readings.values[site, first], is_load) * ~trusted[site, first]
             trusted[site, first] = True
             carry.keep_together(calendar.ticks[first[0]], calendar.ticks[first[-1]] if len(first) == warm_up else None)
-    days = calendar.ticks / clock.TICKS_PER_DAY
+    days, conversions = calendar.ticks / clock.TICKS_PER_DAY, CONVERSIONS if is_temperature else CONVERSIONS[:1]
 
     def advance(states: np.ndarray, part: slice) -> None:
         for site, (values, state) in enumerate(zip(readings.values, states, strict=True)):
             rows = part.start + np.flatnonzero(~np.isnan(values[part]) & (found[site, part] == 0))
             judged, levels = np.zeros(len(rows), np.int8), np.empty((len(rows), 4))
             columns = (values[rows], days[rows], calendar.phases[rows], trusted[site, rows])
-            count = kernel.judge(*columns, phase_count, threshold, is_load, CONVERSIONS, state, judged, levels)
+            count = kernel.judge(*columns, phase_count, threshold, is_load, conversions, state, judged, levels)
             found[site, rows] = judged
             if count and accepted is not None:
                 levels[:count, 0] = rows[levels[:count, 0].astype(int)]

@@ -15,6 +15,9 @@ MEAN_TO_Q90 = 2.1
 LEAST_JUMP = 0.12
 """A spike is at least this share of the series' size: smaller ones do little harm, and may well be real."""
 ABSURD_RATIO, ABSURD_DAYS = 8.0, 14.0
+WAY_BACK_DAYS, WAY_BACK_FROM_ABSURD_DAYS = 30.0, 400.0
+"""For so long after a new level, the old one is accepted at once."""
+SHUT_DOWN_SHARE = 0.5
 STUCK_ROWS, STUCK_CHANCE = 4, 1e-5
 KEPT_JUMPS, LONGEST_CYCLE_DAYS, LONG_WEEKEND_DAYS = 4, 14, 4
 HIGHEST_HABIT = 50.0
@@ -234,7 +237,7 @@ def judge(
             age = max(refused_since - last_accepted, 0.0)
         scale = _tolerated(max(step_scale, phase_scales[phase]), day_scale, age, phase_count)
         tolerance = max(threshold * MEAN_TO_Q90 * scale, LEAST_JUMP * size if is_load else 0.0)
-        if not is_load and not trusted[row] and zero_share < 0.05:
+        if len(conversions) > 1 and not trusted[row] and zero_share < 0.05:
             _follow_unit(more, conversions, kept, counts, value, day, expected, usual, tolerance, step_scale)
             value = conversions[int(more[UNIT]), 0] * value + conversions[int(more[UNIT]), 1]
         if value == previous:
@@ -309,10 +312,14 @@ def judge(
                 ratio, shift = back_ratio, back_shift
                 back_until, verdict = -np.inf, SOUND
             elif day - refused_since >= patience and refused >= max(2, fewest):
-                ratio, shift = (ratio, 0.0) if scales else (1.0, shift)
-                back_ratio, back_shift = 1 / ratio, -shift
-                back_until, verdict = day + 30, SOUND
-            if verdict == SOUND:
+                verdict = SOUND
+                if is_load and more[REFUSED_SIZE] == 0:  # It has no new level, but is now one that may be off.
+                    zero_share, refused = SHUT_DOWN_SHARE, 0
+                else:
+                    ratio, shift = (ratio, 0.0) if scales else (1.0, shift)
+                    back_ratio, back_shift = 1 / ratio, -shift
+                    back_until = day + (WAY_BACK_FROM_ABSURD_DAYS if absurd else WAY_BACK_DAYS)
+            if verdict == SOUND and refused:
                 levels[level_count] = float(row), ratio, shift, day - refused_since
                 level_count += 1
                 _remap(kept, ratio, shift)

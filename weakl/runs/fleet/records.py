@@ -25,6 +25,7 @@ ERRORS = (
     "coverage",
     "scaled_mae",
     "weekly_skill",
+    "weekly_skill_with_suspect",
     "q50_mae",
     "rmse_with_suspect",
     "mae_with_suspect",

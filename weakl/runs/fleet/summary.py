@@ -92,8 +92,7 @@ def _reason(outcome: Outcome) -> str:
 
 def _naive_defeat(outcome: Outcome) -> str:
     """A fallback is a naive forecast itself."""
-    errors = _result(outcome).errors
-    return findings.naive_defeat(errors.get("skill"), errors.get("weekly_skill")) if outcome.choice.is_fitted else ""
+    return findings.naive_defeat(_result(outcome).errors) if outcome.choice.is_fitted else ""
 
 
 def _findings(outcomes: Mapping[str, Outcome], sites: pd.DataFrame) -> dict[str, Any]:
@@ -112,7 +111,7 @@ def _findings(outcomes: Mapping[str, Outcome], sites: pd.DataFrame) -> dict[str,
 
     errors = ("rmse", "rmse_with_suspect", "mae", "mae_with_suspect")
     return {
-        "worse_than_naive": named(beaten, sites[["skill", "weekly_skill"]].min(axis=1), "skill", "weekly_skill"),
+        "worse_than_naive": named(beaten, sites[list(findings.SKILLS)].min(axis=1), *findings.SKILLS),
         "moved_by_suspects": named(moved, sites["rmse"] / sites["rmse_with_suspect"], *errors),
         "better_by_median": named(medians, sites["q50_mae"] / sites["mae"], "mae", "q50_mae"),
         "with_breaks": named(sites["breaks"] > 0, -sites["breaks"], "breaks"),
