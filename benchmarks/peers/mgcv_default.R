@@ -5,7 +5,8 @@ table$weekday <- factor(table$weekday)
 table$day_type <- factor(table$day_type)
 table$year_end <- factor(table$year_end)
 curves <- c("temperature", "temp_2h", "temp_8h", "temp_36h", "temp_min", "temp_max", "temp_yesterday",
-            "temp_slow_yesterday", "temp_2_days_ago", "temp_last_week")
+            "temp_slow_yesterday", "temp_2_days_ago", "temp_last_week",
+            "temp_next_2h", "temp_next_8h", "temp_next_yesterday")
 formula <- reformulate(c(
   "weekday", "public_holiday * weekend", "holiday_yesterday", "holiday_2_days_ago", "holiday_last_week",
   "holiday_tomorrow", "bridge_day", 's(year_end, bs = "re")', "day_type:load_latest", "load_2d", "load_7d",

@@ -26,7 +26,7 @@ CURVES = [
     "temp_yesterday",
     "temp_slow_yesterday",
 ]
-CURVES += ["temp_2_days_ago", "temp_last_week"]
+CURVES += ["temp_2_days_ago", "temp_last_week", "temp_next_2h", "temp_next_8h", "temp_next_yesterday"]
 
 table = pd.read_csv(sys.argv[1], parse_dates=["time"])
 for day in range(1, 4):

@@ -278,6 +278,8 @@ def with_vintages(data, issued, tmp_path, **tables):
 
 def test_forecasts_that_change_their_unit_with_the_observations_are_passed_over_and_then_converted(tmp_path):
     data, issued = steady(), kit.vintages(steady(), "2021-07-10")
+    # After so hot a spell, no forecast in Fahrenheit lies far outside the range.
+    data.loc[between(data, -100, -80), ["temperature", "load"]] += np.outer(25 * np.hanning(80), [1, -10])
     for table, times in ((data, data["time"]), (issued, issued["issued"])):
         table["temperature"] = table["temperature"].mask(times >= LIVE, 1.8 * table["temperature"] + 32)
     found = with_vintages(data, issued, tmp_path)
