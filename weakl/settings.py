@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError, model_
 
 from weakl.errors import InputError, suggest
 
+LONGEST_SHOWN = 100
 T = TypeVar("T")
 _adapter: Callable[[Any], TypeAdapter[Any]] = functools.cache(TypeAdapter)
 
@@ -68,8 +69,13 @@ def _describe(invalid: ValidationError, given: Any, where: str) -> str:
         return _placed(place, "too few values." if isinstance(missing, int) else f"the key `{missing}` is missing.")
     if error["type"] == "literal_error":
         choices = [choice.strip("'") for choice in error["ctx"]["expected"].replace(" or ", ", ").split(", ")]
-        return _placed(place, f"unknown value {error['input']!r}. {suggest(error['input'], choices)}")
-    return _placed(place, f"{error['msg'].replace('Input', 'the value', 1)}, not {error['input']!r}.")
+        return _placed(place, f"unknown value {_shown(error['input'])}. {suggest(error['input'], choices)}")
+    return _placed(place, f"{error['msg'].replace('Input', 'the value', 1)}, not {_shown(error['input'])}.")
+
+
+def _shown(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= LONGEST_SHOWN else f"{text[:LONGEST_SHOWN]}…"
 
 
 def _keys(location: tuple[int | str, ...], given: Any) -> list[str]:

@@ -112,7 +112,24 @@ def _to_pandas(data: object) -> pd.DataFrame:
 
     if isinstance(table, narwhals.LazyFrame):
         table = table.collect()
-    return table.to_arrow().to_pandas(types_mapper=_kept_as_arrow)
+    return with_long_numbers_whole(table.to_arrow()).to_pandas(types_mapper=_kept_as_arrow)
+
+
+def with_long_numbers_whole(table: Any) -> Any:
+    """An Arrow table or batch, with text for the whole numbers that one empty cell would turn into rounded floats."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    restored = {
+        column["field_name"]: column["numpy_type"] for column in (table.schema.pandas_metadata or {}).get("columns", ())
+    }
+    for place, (field, column) in enumerate(zip(table.schema, table.columns, strict=True)):
+        becomes_float = (
+            pa.types.is_integer(field.type) and column.null_count and "Int" not in restored.get(field.name, "")
+        )
+        if becomes_float and (pc.max(column).as_py() or 0) > 2**53:
+            table = table.set_column(place, field.name, column.cast(pa.string()))
+    return table
 
 
 def _kept_as_arrow(kind: Any) -> pd.ArrowDtype | None:

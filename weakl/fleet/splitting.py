@@ -27,10 +27,13 @@ from weakl.errors import InputError, suggest, warn
 from weakl.fleet.settings import FleetSection
 from weakl.fleet.shares import SITE_COLUMN, LongCut, Piece, Share, SiteFile, WideCut
 from weakl.fleet.spool import Packet, Spool
+from weakl.fleet.status import FEWEST_DAYS
 from weakl.fleet.streaming import cell_blocks
 from weakl.storage.location import Location
 
 MOST_SITES = 200_000
+FEWEST_ROW_NUMBERS = 100
+"""More sites than this, none of which has enough rows for a model, are taken for a slip."""
 BUCKETS = 256
 BATCH_ROWS, BATCH_SITES = 2**21, 256
 BYTES_A_ROW = 10
@@ -68,6 +71,14 @@ class Split:
     def sizes(self) -> Counter[str]:
         """Each site's rows or, of whole files, a guess at them."""
         return self.sources[0].rows
+
+    def refuse_row_numbers(self, column: str) -> None:
+        """For a run's data. A morning's may well have one row of each site."""
+        if len(self.sizes) > FEWEST_ROW_NUMBERS and (most := max(self.sizes.values())) < FEWEST_DAYS:
+            raise InputError(
+                f"fleet.site: `{column}` names {len(self.sizes):,} sites, and none has more than {most} row(s). "
+                "Name the column of sites, or give more history."
+            )
 
     def share(self, sites: Sequence[str]) -> Share:
         """What a worker needs to read these sites."""

@@ -64,6 +64,7 @@ def fleet_sample(content: dict[str, Any]) -> Iterator[FleetSample | None]:
     with tempfile.TemporaryDirectory() as folder:
         splitter = Splitter(fleet=fleet, target=keys.get("target", "load"), spool=Spool(Location.of(folder)))
         split = splitter.split(parse(Data, keys, "data"))
+        split.refuse_row_numbers(fleet.site_column)
         if not split.names:
             raise InputError(f"{keys['path']} holds no site. Export the data again.")
         longest = _longest(split, keys)

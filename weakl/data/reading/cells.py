@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 import pandas as pd
 import pyarrow as pa
 
+from weakl.data.frames import with_long_numbers_whole
 from weakl.data.reading import records, workbooks
 from weakl.data.reading.files import detect_encoding, file_content, refuse_beyond_memory
 from weakl.data.reading.header import (
@@ -142,7 +143,8 @@ def _parquet_cells(file: Location, content: bytes, form: Format, wanted: Collect
         header = stored.schema_arrow.names
         names = [header[position] for position in _picked(str(file), header, form, wanted)[0].values()]
         refuse_beyond_memory(file, 8 * stored.metadata.num_rows * len(names))
-        frame = stored.read(list(dict.fromkeys(names)), use_pandas_metadata=True).to_pandas(date_as_object=False)
+        table = stored.read(list(dict.fromkeys(names)), use_pandas_metadata=True)
+        frame = with_long_numbers_whole(table).to_pandas(date_as_object=False)
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{file} is a damaged Parquet file ({error}). Export it again.") from None
     cells = frame_cells(frame, str(file), form, wanted)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from weakl.data import clock
 from weakl.data.reading.align import Grid, resampled, values_at
+from weakl.data.reading.holding import interpolated_columns
 from weakl.data.reading.interval import RECENT_ROWS, row_length
 from weakl.data.reading.request import Request
 from weakl.data.reading.rows import ISSUED, Rows
@@ -91,6 +92,7 @@ def with_joined(
     frame = frame.reset_index(drop=True)
     other = rows.frame.assign(**{time: _on_clock_of(frame, time, rows)})
     shared_sites = [name for name in sites if name in other]
+    interpolated = interpolated_columns(source, rows, time, step)
     length, span = _length(pd.DatetimeIndex(other[time]), rows), clock.duration(step)
     if length < 0.9 * span:
         other = resampled(other, time, shared_sites, step, {}, length if FOR_MODEL in rows.detected_format else None)
@@ -100,7 +102,7 @@ def with_joined(
         by_site = dict(list(other.groupby(shared_sites)))
         pairs = [(ours, by_site.get(site, other.iloc[:0])) for site, ours in frame.groupby(shared_sites)]
     for name in [name for name in other if name not in frame]:
-        how = source.interpolate, span if name in observed else None
+        how = name in interpolated, span if name in observed else None
         frame[name] = pd.concat(
             values_at(theirs.set_index(time)[name], length, pd.DatetimeIndex(ours[time]), *how).set_axis(ours.index)
             for ours, theirs in pairs

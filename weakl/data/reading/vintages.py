@@ -5,6 +5,7 @@ import pandas as pd
 
 from weakl.data import clock
 from weakl.data.reading.align import Grid, resampled, step_ends
+from weakl.data.reading.holding import interpolated_columns
 from weakl.data.reading.rows import ISSUED, Rows
 from weakl.data.reading.source import JoinedSource, delay
 from weakl.errors import warn
@@ -23,7 +24,7 @@ def vintages_on_grid(rows: Rows, source: JoinedSource, grid: Grid, time: str, si
     if length < 0.9 * span:
         frame = _whole_steps(frame, time, keys, grid.step, length)
         length = span
-    frame = _spread(frame, time, keys, grid, length, source.interpolate)
+    frame = _spread(frame, time, keys, grid, length, interpolated_columns(source, rows, time, grid.step))
     frame.insert(1, AVAILABLE, frame.pop(ISSUED) + delay(source.available_after))
     return frame.sort_values([time, AVAILABLE], kind="stable").reset_index(drop=True)
 
@@ -58,7 +59,7 @@ def _whole_steps(frame: pd.DataFrame, time: str, keys: list[str], step: str, len
 
 
 def _spread(
-    frame: pd.DataFrame, time: str, keys: list[str], grid: Grid, length: pd.Timedelta, interpolate: bool
+    frame: pd.DataFrame, time: str, keys: list[str], grid: Grid, length: pd.Timedelta, interpolated: set[str]
 ) -> pd.DataFrame:
     """The values at the grid's instants, for all vintages at once. `frame` is sorted by vintage and time."""
     frame = frame.reset_index(drop=True)
@@ -68,7 +69,9 @@ def _spread(
     instants = grid.between(frame[time].min(), frame[time].max() + 7 * max(length, clock.DAY))
     vintage = frame.groupby(keys, sort=False).ngroup().to_numpy()
     columns = {
-        name: _column_on_grid(frame[name], pd.DatetimeIndex(frame[time]), vintage, instants, length, interpolate)
+        name: _column_on_grid(
+            frame[name], pd.DatetimeIndex(frame[time]), vintage, instants, length, name in interpolated
+        )
         for name in names
     }
     values = pd.DataFrame(columns)

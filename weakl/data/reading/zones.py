@@ -124,7 +124,12 @@ def _localised(
         return int(((times.isna() | _keyed(times, content).duplicated()) & content.filled).sum())
 
     # At a clock change, some publishers stamp an interval's end by the clock at its start and some by the new one.
-    times = localise(wall) if shift is None else min(localise(wall - shift), localise(wall) - shift, key=faults)
+    # Others take the new one in spring, and the old one in autumn.
+    if shift is None:
+        times = localise(wall)
+    else:
+        by_start, by_end = localise(wall - shift), localise(wall) - shift
+        times = min(by_start, by_end, by_start.where(by_start.notna(), by_end), key=faults)
     _drop_or_refuse_skipped(file, wall if shift is None else wall - shift, times.isna() & given & content.filled, zone)
     repeated = ~first & ~_keyed(times, content).duplicated(keep=False) & times.notna()
     if repeated.any() and not content.sites and abs(steps.sum()) < len(steps) / 2:

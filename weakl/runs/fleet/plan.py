@@ -47,6 +47,7 @@ class FleetPlan(Plan):
             is_known={*renamed, *renamed.values()}.__contains__,
         )
         split = splitter.split(self.job.data, self._given)
+        split.refuse_row_numbers(self.fleet.site_column)
         names = split.names
         if not names:
             raise InputError(

@@ -1,0 +1,78 @@
+"""Calendars, stamps and names as meters' systems export them."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from pyarrow import parquet
+
+import weakl
+from tests.support import run, small_job
+from weakl import InputError
+from weakl.data.reading.holding import HELD
+from weakl.data.reading.request import Request
+from weakl.data.reading.source import MainSource
+from weakl.data.reading.table import read_table
+from weakl.settings import parse
+
+LOAD = weakl.simulated_load(273, "6h")
+
+
+@pytest.fixture
+def source(tmp_path):
+    """A load, joined to a flag and a price at twelve hours, and a tariff for each day."""
+    other = pd.DataFrame({"time": pd.date_range("2021-01-01", periods=40, freq="12h"), "price": np.arange(40.0)})
+    other = other.assign(flag=other.index % 3 == 0, tariff=other["price"].where(other.index % 2 == 0))
+    other.to_csv(tmp_path / "other.csv", index=False)
+    LOAD[:40].to_csv(tmp_path / "load.csv", index=False)
+    return {"path": str(tmp_path / "load.csv"), "time": "time", "join": {"path": str(tmp_path / "other.csv")}}
+
+
+def test_flags_and_daily_values_are_held_unless_the_job_says_otherwise(source):
+    table = weakl.read_table(**source)[:6]
+    assert table["flag"].tolist() == [1, 1, 0, 0, 0, 0] and table["tariff"].tolist() == [0, 0, 0, 0, 2, 2]
+    assert table["price"].tolist() == [0, 0.5, 1, 1.5, 2, 2.5]
+    source["join"]["interpolate"] = True
+    assert weakl.read_table(**source).loc[1, ["flag", "tariff"]].tolist() == [0.5, 0.5]
+
+
+def test_a_model_reads_joined_columns_as_it_was_trained_to(source):
+    source, request = parse(MainSource, source), Request(["load", "flag"], "load")
+    detected = json.loads(json.dumps(read_table(source, request).detected_format))
+    assert read_table(source, request, detected_format=detected, step="6h").frame["flag"][1] == 1
+    del detected[1][HELD]
+    assert read_table(source, request, detected_format=detected, step="6h").frame["flag"][1] == 0.5
+
+
+@pytest.mark.parametrize("zone", ["America/Chicago", "Europe/Paris", "Australia/Sydney"])
+def test_hours_that_end_by_the_new_clock_in_spring_and_the_old_in_autumn(zone, tmp_path):
+    ends = pd.date_range("2023-03-01 01:00", "2023-11-10", freq="h", tz=zone, unit="us")
+    hour = pd.Timedelta(hours=1)
+    stamps = np.maximum(ends.tz_localize(None), (ends - hour).tz_localize(None) + hour)
+    pd.DataFrame({"Hour_End": stamps, "load": np.arange(len(ends))}).to_csv(tmp_path / "load.csv", index=False)
+    table = weakl.read_table(tmp_path / "load.csv", timezone=zone)
+    assert table["load"].tolist() == list(range(len(ends))) and (table.iloc[:, 0] == ends - hour).all()
+
+
+@pytest.mark.parametrize("is_file", [True, False])
+def test_long_meter_numbers_survive_an_empty_cell(is_file, tmp_path):
+    names = [990000000000000101, 990000000000000102]
+    sites = pa.array([None, *np.repeat(names, len(LOAD)).tolist()[1:]])
+    table = pa.Table.from_pandas(pd.concat([LOAD, LOAD]), preserve_index=False).replace_schema_metadata(None)
+    parquet.write_table(table := table.append_column("site", sites), tmp_path / "load.parquet")
+    job = small_job(fleet={"site": "site"}, online=None)
+    found = run(job, tmp_path / "run", tmp_path / "load.parquet" if is_file else table, workers=1)
+    assert found.sites["site"].tolist() == list(map(str, names))
+
+
+def test_row_numbers_are_refused_as_sites(tmp_path):
+    with pytest.raises(InputError, match="`index` names 1,092 sites, and none has more than 1 row"):
+        run(small_job(fleet={"site": "index"}), tmp_path, LOAD.reset_index(), workers=1)
+
+
+def test_a_long_value_is_cut_short_in_its_message(tmp_path):
+    with pytest.raises(InputError, match=r"intervals.quantiles: .* at most 199") as refusal:
+        run(small_job(intervals={"quantiles": [number / 1001 for number in range(1, 1001)]}), tmp_path)
+    assert len(str(refusal.value)) < 300

@@ -1,0 +1,27 @@
+"""Which joined columns keep their value for a whole step, where others are interpolated."""
+
+import pandas as pd
+
+from weakl.data import clock
+from weakl.data.reading.rows import Rows
+from weakl.data.reading.source import FOR_MODEL, JoinedSource
+
+HELD = "held"
+"""The key of a detected format that lists them. A model that was trained without it goes on interpolating."""
+
+
+def interpolated_columns(source: JoinedSource, rows: Rows, time: str, step: str) -> set[str]:
+    """All but flags and daily values: a ramp would leak those into the day before. A stated `interpolate` overrules."""
+    names = {name for name in rows.frame if rows.frame[name].dtype == float}
+    if not source.interpolate:
+        return set()
+    if FOR_MODEL not in rows.detected_format and "interpolate" not in source.model_fields_set:
+        held = sorted(name for name in names if _is_held(rows.frame[[time, name]].dropna(), step))
+        rows.detected_format |= {HELD: "\n".join(held)} if held else {}
+    return names.difference(rows.detected_format.get(HELD, "").split("\n"))
+
+
+def _is_held(known: pd.DataFrame, step: str) -> bool:
+    times, values = clock.wall_clock(pd.DatetimeIndex(known.iloc[:, 0].unique())), known.iloc[:, 1]
+    is_daily = len(times) > 2 and clock.usual_step(times.sort_values()) >= clock.DAY > clock.duration(step)
+    return is_daily or (len(values) > 0 and bool(values.isin([0, 1]).all()))
