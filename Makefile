@@ -1,16 +1,27 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PIP_INSTALL := -m pip install --quiet $(PIP_FLAGS)
+SLIM ?= ./slim
+SLIM_WORKERS ?= 2
 
-.PHONY: install demo test test-quick lint benchmark
+.PHONY: install install-slim demo test test-quick test-slim lint benchmark
 
 install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --constraint constraints.txt --editable ".[dask,dev]"
+	$(BIN)/python -m pip uninstall -qq --yes weakl-sweep-slim
+	$(BIN)/python $(PIP_INSTALL) --constraint constraints.txt --editable ".[dask,dev]"
 	touch $@
 
-demo: install
+# It leaves a complete install as it is.
+install-slim: $(BIN)/weakl
+
+$(BIN)/weakl:
+	$(PYTHON) -m venv .venv
+	$(BIN)/python $(PIP_INSTALL) --constraint constraints.txt --editable ./slim
+
+demo: install-slim
 	$(BIN)/weakl demo
 
 test: install
@@ -18,6 +29,12 @@ test: install
 
 test-quick: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
+
+# The quick tests on the slim package as it is installed, with the oldest pandas, beside mlforecast.
+test-slim:
+	$(PYTHON) -m venv .venv-slim
+	.venv-slim/bin/python $(PIP_INSTALL) --requirement slim/test-requirements.txt "$(SLIM)"
+	.venv-slim/bin/pytest --slim -o pythonpath= -p no:cacheprovider --numprocesses $(SLIM_WORKERS) --dist loadfile -m "not slow"
 
 lint: install
 	$(BIN)/ruff check .

@@ -10,6 +10,23 @@ settings.register_profile("seeded", derandomize=True, deadline=None, suppress_he
 settings.load_profile("seeded")
 
 
+NOT_FOR_SLIM = [
+    *(f"runtime/test_{name}.py" for name in ("cluster_files", "dask", "devices", "object_store", "ray")),
+    "linalg/test_backends.py",
+    "report/test_page.py",
+    "search/test_worker.py",
+]
+"""They need Ray, torch, Dask, an S3 server or a browser."""
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slim", action="store_true", help="This is the slim install, with pandas 2.")
+
+
+def pytest_ignore_collect(collection_path, config):
+    return (config.getoption("slim") and collection_path in [ROOT / "tests" / name for name in NOT_FOR_SLIM]) or None
+
+
 def unavailable(reason):
     """CI must run every test; elsewhere a missing data set or tool is no fault of the code."""
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)

@@ -10,8 +10,10 @@ import warnings
 import numpy as np
 import pandas as pd
 import tomli_w
+from pyarrow import parquet
 
 import weakl
+from weakl.data.text import from_arrow
 
 PENALTIES = [1e-6, 1e-4, 1e-2, 1.0]
 SMALL_JOB = {
@@ -127,3 +129,8 @@ def waves(angle, modes):
 
 def sobolev(modes, smoothness=2):
     return np.array([1 + k ** (2 * smoothness) for k in range(1, modes + 1) for _ in range(2)], dtype=float)
+
+
+def stored_table(path):
+    """A Parquet file or folder, with the same dtype of text under pandas 2 and 3."""
+    return from_arrow(parquet.read_table(path))

@@ -10,7 +10,7 @@ import pytest
 import weakl
 from tests.chain.kit import OUTPUTS
 from tests.conftest import ROOT
-from tests.support import cli, run
+from tests.support import cli, run, stored_table
 from weakl.storage import model_file, run_folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
@@ -90,7 +90,7 @@ def test_runs_open_and_resume_without_scoring_again(stored, name):
 
 def test_a_screened_run_keeps_its_quantiles_on_a_regional_holiday_and_resumes(tmp_path):
     stored = shutil.copytree(ROOT / "tests" / "fixtures" / "screened-2", tmp_path / "copy")
-    data, expected = (pd.read_parquet(stored / f"{name}.parquet") for name in ("data", "expected"))
+    data, expected = (stored_table(stored / f"{name}.parquet") for name in ("data", "expected"))
     found = weakl.load_model(stored / "run").forecast(data[-1:].drop(columns="load"))
     pd.testing.assert_frame_equal(found[list(expected)], expected, rtol=1e-8)
     again = run(json.loads((stored / "job.json").read_text()), stored / "run", data[:-1])

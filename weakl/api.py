@@ -15,6 +15,7 @@ from weakl.data.origins import record_origins
 from weakl.data.plain import plain
 from weakl.data.reading import table
 from weakl.data.reading.request import Request
+from weakl.data.reading.rows import ConflictError
 from weakl.data.reading.source import MainSource
 from weakl.errors import InputError, warn
 from weakl.job.file import JobFile
@@ -193,9 +194,12 @@ def read_table(
     numeric = as_names(target)
     sites = as_names(sites)
     wanted = None if columns is None else list(dict.fromkeys([*sites, *numeric, *as_names(columns)]))
-    found = table.read_table(
-        parse(MainSource, {"path": as_paths(path), **plain(reading)}), Request(wanted, target, sites, numeric)
-    )
+    source = parse(MainSource, {"path": as_paths(path), **plain(reading)})
+    try:
+        found = table.read_table(source, Request(wanted, target, sites, numeric))
+    except ConflictError as error:
+        advice = "If rows are sites, name their column in `sites`."
+        raise InputError(str(error).replace(error.SITES_OF_A_JOB, advice)) from None
     found.frame.attrs[table.READ_STEP] = found.step
     return found.frame
 

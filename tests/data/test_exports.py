@@ -76,3 +76,28 @@ def test_a_long_value_is_cut_short_in_its_message(tmp_path):
     with pytest.raises(InputError, match=r"intervals.quantiles: .* at most 199") as refusal:
         run(small_job(intervals={"quantiles": [number / 1001 for number in range(1, 1001)]}), tmp_path)
     assert len(str(refusal.value)) < 300
+
+
+def test_columns_of_one_name_are_numbered_and_refused_only_when_asked_for_by_it(tmp_path):
+    rows = "".join(f"2021-01-0{day},{day},kWh,{10 * day},kWh\n" for day in range(1, 5))
+    (path := tmp_path / "load.csv").write_text("time,load,unit,load,unit\n" + rows)
+    assert list(weakl.read_table(path)) == ["time", "load #1", "unit #1", "load #2", "unit #2"]
+    assert weakl.read_table(path, time="time", columns=["load #2"])["load #2"].tolist() == [10, 20, 30, 40]
+    with pytest.raises(InputError, match=r"columns 2 and 4 are both `load`\. Rename one, or ask for `load #1`"):
+        weakl.read_table(path, target="load")
+
+
+def test_a_fleets_load_must_not_be_there_twice(tmp_path):
+    data = pd.concat([LOAD.assign(site="north"), LOAD[["load"]]], axis=1)
+    data.to_csv(tmp_path / "load.csv", index=False)
+    with pytest.raises(InputError, match="are both `load`"):
+        run(small_job(fleet={"site": "site"}), tmp_path / "run", tmp_path / "load.csv", workers=1)
+
+
+def test_the_advice_on_several_sites_is_the_callers_to_follow_and_merges_none(tmp_path):
+    sites = pd.concat([LOAD.assign(site="north"), LOAD.assign(site="south", load=1.0)])
+    sites.to_csv(tmp_path / "load.csv", index=False)
+    with pytest.raises(InputError, match=r"name their column in `sites`\.$"):
+        weakl.read_table(tmp_path / "load.csv")
+    with pytest.raises(InputError, match=r"or `fleet.site`\.$"):
+        run(small_job(), tmp_path / "run", sites)

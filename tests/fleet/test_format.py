@@ -10,6 +10,7 @@ import pytest
 import weakl
 from tests.conftest import ROOT
 from tests.fleet.fleets import run
+from tests.support import stored_table
 
 pytestmark = [pytest.mark.usefixtures("no_processes"), pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
 
@@ -22,14 +23,14 @@ def test_each_format(tmp_path, version, statuses):
     out, data = shutil.copytree(folder / "run", tmp_path / "run"), pd.read_parquet(folder / "data.parquet")
     past, coming, stored = data[: -2 * day], data[-2 * day : -day], weakl.load_run(out)
     assert stored.sites["status"].tolist() == statuses
-    expected = pd.read_parquet(folder / "expected.parquet")
+    expected = stored_table(folder / "expected.parquet")
     found, totals = (
         issue(coming.drop(columns="load")) for issue in (stored.model.forecast, stored.model.forecast_totals)
     )
     pd.testing.assert_frame_equal(found[list(expected)], expected, rtol=1e-7)
     np.testing.assert_allclose(totals["forecast"], expected.groupby("time")["forecast"].sum(), rtol=1e-7)
     if version > 1:
-        expected = pd.read_parquet(folder / "expected_totals.parquet")
+        expected = stored_table(folder / "expected_totals.parquet")
         pd.testing.assert_frame_equal(totals[list(expected)], expected, rtol=1e-7)
     assert stored.model.update(coming)["changed"].tolist() == [2] * len(statuses)
     again = run(json.loads((folder / "job.json").read_text()), out, past)

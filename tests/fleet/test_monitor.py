@@ -10,6 +10,7 @@ import pytest
 import weakl
 from tests.fleet.fleets import job, run
 from tests.fleet.service import END, Service, days, later_by
+from tests.support import stored_table
 from weakl.data.quality import stamps
 from weakl.service.monitor.actuals import Actuals
 from weakl.service.monitor.alerts import alerts
@@ -73,7 +74,7 @@ def test_its_errors_are_those_of_the_sent_rows_that_have_a_sound_actual(archivin
     assert found.by_lead["backtest_mae"][1] == pytest.approx((backtest["actual"] - backtest["forecast"]).abs().mean())
     assert archiving.model.monitor("4d").issued["rows"] == (table["issued"] >= "2021-05-17").sum()
     assert found.alerts.empty
-    pd.testing.assert_frame_equal(pd.concat(map(pd.read_parquet, archived(archiving)), ignore_index=True), sent)
+    pd.testing.assert_frame_equal(pd.concat(map(stored_table, archived(archiving)), ignore_index=True), sent)
 
 
 @pytest.mark.parametrize("data", [{}, {"split_by": ["site", "time_of_day"]}])

@@ -11,6 +11,7 @@ import pytest
 import weakl
 from tests.conftest import ROOT
 from tests.fleet.fleets import JOB, in_order, job, long, of_site, run, site
+from tests.support import stored_table
 from weakl.fleet.spool import Spool
 from weakl.job.file import JobFile
 from weakl.report import fleet as fleet_report
@@ -79,7 +80,7 @@ def test_every_site_is_listed_with_its_status_and_reason(folder):
 
 def test_a_site_gets_what_a_job_of_its_own_would(folder, tmp_path):
     alone = run({name: table for name, table in JOB.items() if name != "fleet"}, tmp_path, site("north"))
-    found = of_site(pd.read_parquet(folder / "run" / "forecasts.parquet"), "north")
+    found = of_site(stored_table(folder / "run" / "forecasts.parquet"), "north")
     pd.testing.assert_frame_equal(found, alone.forecasts[list(found)], rtol=1e-12)
     sites = weakl.load_run(folder / "run").sites.set_index("site")
     assert sites["rmse"]["north"] == pytest.approx(alone.summary["forecast"]["test"]["rmse"])

@@ -70,7 +70,7 @@ def test_a_value_is_followed_through_several_calls_and_a_file(tmp_path):
     assert not is_called_unknown(ESTIMATORS["additive"](), weakl.add_features(frame, {"x": Lag("mean", "1d")}))
 
 
-STRAY = DATA.assign(time=[*DATA["time"][:-1], pd.Timestamp("9999-01-01")])
+STRAY = DATA.assign(time=np.append(DATA["time"][:-1].to_numpy("datetime64[us]"), np.datetime64("9999-01-01")))
 SPACED = DATA.assign(a=["x y", "x"] * 120, b=["z", "y z"] * 120)
 STILL = weakl.Differential("load", [(1, {"time": 1})])
 LABELS = pd.DataFrame({"meter": ["m", "n"], "state": ["a/b", "a"], "city": ["c", "b/c"]})

@@ -21,6 +21,7 @@ from weakl.chain.steps.quality import QUALITY, Labels
 from weakl.data import clock
 from weakl.data.availability import length
 from weakl.data.columns import at, first_of, pick
+from weakl.data.text import TEXT
 
 Table = dict[str, Any]
 """Columns by name, for some forecast rows. One that differs between the sites is (sites, rows)."""
@@ -121,7 +122,7 @@ def long_table(table: Mapping[str, Any], kept: np.ndarray, names: Sequence[str] 
             return values[rows]
         return values.ravel() if len(rows) == kept.size else values[kept]
 
-    columns = {} if names is None else {"site": pd.array(list(names), "str").take(sites)}
+    columns = {} if names is None else {"site": pd.array(list(names), TEXT).take(sites)}
     return pd.DataFrame(columns | {name: flat(values) for name, values in table.items()}, copy=False)
 
 

@@ -24,6 +24,7 @@ from weakl.data.quality.filling import Calendar, filled_labels, filled_measureme
 from weakl.data.quality.screening import Readings, Screening
 from weakl.data.quality.unbroken import unbroken
 from weakl.data.slot_rows import Issues, SlotRows
+from weakl.data.text import TEXT
 from weakl.data.vintages import Vintages
 
 USUAL_HALF_LIFE_DAYS = 14
@@ -371,12 +372,12 @@ class Timeline:
             parts.append((sites, rows, np.full(len(rows), number), values[sites, rows], found[sites, rows]))
         sites, rows, columns, values, reasons = (np.concatenate(part) for part in zip(*parts, strict=True))
         table = {
-            **({} if names is None else {"site": pd.array(names, "str")[sites]}),
+            **({} if names is None else {"site": pd.array(names, TEXT)[sites]}),
             "time": self.times[rows],
             **{site: self.raw[site][rows] for site in self.preparation.sites},
-            "column": pd.array(list(self.verdicts), "str")[columns],
+            "column": pd.array(list(self.verdicts), TEXT)[columns],
             "value": values,
-            "reason": pd.array(screen.REASONS, "str")[reasons],
+            "reason": pd.array(screen.REASONS, TEXT)[reasons],
         }
         return pd.DataFrame(table).iloc[np.argsort(sites, kind="stable")].reset_index(drop=True)
 

@@ -136,10 +136,12 @@ def submit(
 ) -> None:
     """Run a job on a cluster through Ray's Jobs API, or stop it."""
     from weakl.job.file import JobFile
+    from weakl.optional import require
     from weakl.runs import submit as shipping
     from weakl.runtime.engine import Compute
     from weakl.runtime.submission import Cluster
 
+    require("ray", "`weakl submit`")
     shipping.checked_out(out)
     if stop:
         stopped = Cluster(address, out).stop()

@@ -2,13 +2,13 @@
 
 import contextlib
 import hashlib
-import io
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from weakl.data.text import from_parquet
 from weakl.errors import InputError
 from weakl.fleet.shares import SiteCells
 from weakl.fleet.sums import Sums, Total
@@ -55,7 +55,7 @@ def key(content: Mapping[str, Any], cells: str, in_utc: bool) -> str:
 
 def sums(folder: Location, site: str, totals: list[Total], has_leads: bool) -> Sums:
     """From its track, which did not say how wide its intervals were or which days were hard."""
-    track = pd.read_parquet(io.BytesIO(files_of(folder, site)[1].read())).dropna(subset="forecast")
+    track = from_parquet(files_of(folder, site)[1].read()).dropna(subset="forecast")
     keys, ticks, issued, forecast, actual = (
         track[name].to_numpy() for name in ("keys", "ticks", "issued", "forecast", "actual")
     )

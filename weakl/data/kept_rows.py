@@ -9,6 +9,7 @@ import pandas as pd
 from weakl.data import clock
 from weakl.data.columns import is_text, label, to_columns
 from weakl.data.reading.vintages import AVAILABLE
+from weakl.data.text import TEXT
 from weakl.errors import InputError
 
 
@@ -78,12 +79,12 @@ def load_vintages(
 
 
 def _series(values: np.ndarray) -> pd.Series:
-    return pd.Series(values, dtype="str").replace("", None) if is_text(values) else pd.Series(values)
+    return pd.Series(values, dtype=TEXT).replace("", None) if is_text(values) else pd.Series(values)
 
 
 def _typed_like(old: pd.Series, new: pd.Series) -> pd.Series:
     if old.dtype != float:
-        return new.map(label, na_action="ignore").astype("str")
+        return new.map(label, na_action="ignore").astype(TEXT)
     if new.dtype != float and new.dropna().str.isdigit().all():  # Numbers padded with zeros.
         return new.astype(float)
     if new.dtype != float:

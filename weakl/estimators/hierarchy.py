@@ -13,6 +13,7 @@ from weakl.data.frames import Frame
 from weakl.data.layout import Layout
 from weakl.data.origins import warn_of_unknown_inputs
 from weakl.data.plain import plain
+from weakl.data.text import TEXT
 from weakl.errors import InputError, RunError, listing, suggest, warn
 from weakl.estimators.base import Estimator
 from weakl.estimators.given import kept, refuse_shared_columns, with_targets
@@ -214,7 +215,7 @@ class HierarchicalModel(Estimator):
         frame = Layout("", self.time, "none").with_time_column(frame)
         require_columns(frame, [*inputs, *filter(None, [self.series])])
         if self.series:
-            frame = frame.assign(**{self.series: frame[self.series].map(label).astype("str")})
+            frame = frame.assign(**{self.series: frame[self.series].map(label).astype(TEXT)})
         else:
             frame = frame.rename(columns=label)
         Layout("", self.time, self.series or "none").series(frame)  # Refuses repeated instants.

@@ -25,7 +25,8 @@ class Bootstrap(Section):
     resamples: int = Field(1000, ge=100, le=MOST_RESAMPLES)
 
     def sums(self, values: np.ndarray, days: np.ndarray) -> np.ndarray:
-        daily = pd.DataFrame(values).groupby(days).sum(skipna=False).to_numpy()
+        has_gap = pd.DataFrame(np.isnan(values)).groupby(days).any()
+        daily = pd.DataFrame(values).groupby(days).sum().mask(has_gap).to_numpy()
         block = min(self.block or round(len(daily) ** (1 / 3)), len(daily))
         return resampled_sums(daily, block, self.bootstrap, self.resamples, seed=0)
 

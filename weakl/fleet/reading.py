@@ -13,6 +13,7 @@ from weakl.data.reading.cells import Opened
 from weakl.data.reading.source import DetectedFormat, MainSource
 from weakl.data.reading.table import Table
 from weakl.data.reading.values import MISSING_MARKS, parse_values
+from weakl.data.text import TEXT
 from weakl.errors import InputError, held_warnings
 from weakl.fleet.shares import SiteCells
 
@@ -78,7 +79,7 @@ def is_blank(site: SiteCells) -> bool:
     loads = [excerpt.loads for excerpt in site.sources[0] if len(excerpt.lines)]
     if any(cells is None for cells in loads):
         return False
-    texts = (pd.Series(pd.Series(cells).dropna().unique(), dtype="str") for cells in loads)
+    texts = (pd.Series(pd.Series(cells).dropna().unique(), dtype=TEXT) for cells in loads)
     return all(text.str.strip().str.lower().isin(MISSING_MARKS).all() for text in texts)
 
 
@@ -142,7 +143,7 @@ def _parsed_file(excerpts: Sequence, source: MainSource, target: str) -> np.ndar
         return np.full((len(excerpts), len(excerpts[0].lines)), np.nan)
     if len({column.dtype for column in columns}) > 1:
         columns = [
-            column.astype(float if all(other.dtype.kind in "iuf" for other in columns) else "str") for column in columns
+            column.astype(float if all(other.dtype.kind in "iuf" for other in columns) else TEXT) for column in columns
         ]
     joined = np.concatenate(columns) if columns[0].dtype.kind in "iuf" else pd.concat(map(pd.Series, columns)).array
     cells = dataclasses.replace(excerpts[0].sheet.template, frame=pd.DataFrame({target: joined}))

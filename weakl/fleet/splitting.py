@@ -23,6 +23,7 @@ from weakl.data.reading.cells import Cells, frame_cells
 from weakl.data.reading.files import find_files
 from weakl.data.reading.header import folded
 from weakl.data.reading.source import READ_STEP, MainSource, Source
+from weakl.data.text import TEXT
 from weakl.errors import InputError, suggest, warn
 from weakl.fleet.settings import FleetSection
 from weakl.fleet.shares import SITE_COLUMN, LongCut, Piece, Share, SiteFile, WideCut
@@ -271,5 +272,5 @@ def _files_below(folder: Location) -> list[Location]:
 def _as_table(frame: pd.DataFrame, with_lines: bool = True) -> pa.Table:
     mixed = [name for name, dtype in frame.dtypes.items() if dtype in (np.dtype(object), "category")]
     frame = frame.assign(**{name: frame[name].astype(object).infer_objects() for name in mixed})
-    frame = frame.astype({name: "str" for name in mixed if frame[name].dtype == object})
+    frame = frame.astype({name: TEXT for name in mixed if frame[name].dtype == object})
     return pa.Table.from_pandas(frame, preserve_index=with_lines, nthreads=1)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import pandas as pd
 import pyarrow as pa
 
+from weakl.data.text import from_arrow
 from weakl.storage.location import Location
 
 MOST_HELD_BYTES = 2**25
@@ -27,7 +28,7 @@ class Packet:
         return pa.ipc.open_stream(content, options=pa.ipc.IpcReadOptions(use_threads=False)).read_all()
 
     def frame(self) -> pd.DataFrame:
-        return self.table().to_pandas(date_as_object=False, use_threads=False)
+        return from_arrow(self.table())
 
 
 class Spool:

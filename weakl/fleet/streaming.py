@@ -11,6 +11,7 @@ from weakl.data.frames import with_long_numbers_whole
 from weakl.data.reading.cells import Cells, frame_cells, read_cells, text_cells
 from weakl.data.reading.files import detect_encoding
 from weakl.data.reading.source import READ_STEP, Format
+from weakl.data.text import from_arrow
 from weakl.errors import InputError
 from weakl.storage.location import Location
 
@@ -48,7 +49,7 @@ def _parquet_blocks(file: Location, form: Format) -> Iterator[Cells]:
         was_read = any(READ_STEP.encode() in text for text in (stored.schema_arrow.metadata or {}).values())
         done = 0
         for batch in stored.iter_batches(rows_a_block, use_pandas_metadata=True):
-            cells = frame_cells(with_long_numbers_whole(batch).to_pandas(date_as_object=False), str(file), form, None)
+            cells = frame_cells(from_arrow(with_long_numbers_whole(batch)), str(file), form, None)
             cells.frame.index += done
             cells.description = "Parquet"
             cells.is_file = True

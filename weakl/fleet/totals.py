@@ -26,6 +26,7 @@ from weakl.data.carry import Carry, HistoryNeededError
 from weakl.data.cohort_rows import CohortRows
 from weakl.data.columns import any_site, at, first_of, pick
 from weakl.data.layout import TIME_OF_DAY, Layout
+from weakl.data.text import TEXT
 from weakl.fleet import sums as summed
 from weakl.fleet.sums import Sums, Total, key_places, sum_keys
 
@@ -112,7 +113,7 @@ class TotalsReplay:
     def _labelled(self, table: pd.DataFrame) -> pd.DataFrame:
         numbers = table.pop("site").to_numpy(int)
         for place, field in enumerate(Total._fields):
-            table.insert(place, field, pd.array([total[place] for total in self.totals], "str").take(numbers))
+            table.insert(place, field, pd.array([total[place] for total in self.totals], TEXT).take(numbers))
         return table
 
 

@@ -1,6 +1,5 @@
 """A fleet's report. Its size is bounded, however many sites there are."""
 
-import io
 import json
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from weakl.data.text import from_parquet
 from weakl.errors import listing
 from weakl.evaluation.findings import naive_defeat
 from weakl.report.accuracy import MOST_POINTS
@@ -40,7 +40,7 @@ def page_content(folder: Location, summary: Mapping[str, Any] | None) -> dict[st
     """What the template shows."""
     if summary is None:
         return {"charts": [], "sites": None}
-    sites = worst_first(pd.read_parquet(io.BytesIO((folder / run_folder.SITES).read())))
+    sites = worst_first(from_parquet((folder / run_folder.SITES).read()))
     shown = sites.assign(skill=100 * sites["skill"])
     columns = {
         name: title for name, title in COLUMNS.items() if name != "scaled_mae" or summary["fleet"].get("without_mape")
@@ -61,7 +61,7 @@ def _whole_fleet_charts(folder: Location, summary: Mapping[str, Any]) -> list[Ch
     totals = folder / run_folder.TOTALS
     files = [totals] if totals.is_file() else [totals / name for name in totals.names()]
     whole = [("label", "==", "fleet"), ("name", "==", "all")]
-    parts = [pd.read_parquet(io.BytesIO(file.read()), filters=whole) for file in files]
+    parts = [from_parquet(file.read(), filters=whole) for file in files]
     if not sum(map(len, parts)):
         return []
     table = pd.concat(parts, ignore_index=True)

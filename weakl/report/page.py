@@ -3,7 +3,6 @@
 import base64
 import gzip
 import importlib.util
-import io
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,6 +13,7 @@ import jinja2
 import pandas as pd
 import tomli_w
 
+from weakl.data.text import from_parquet
 from weakl.errors import InputError, suggest
 from weakl.report import fleet, tables
 from weakl.report.accuracy import accuracy_charts
@@ -49,9 +49,7 @@ class SeriesContent:
         content = SeriesContent(None)
         if summary := summary or _summary_in(folder):
             effects = (folder / run_folder.EFFECTS).read_json() if (folder / run_folder.EFFECTS).is_file() else None
-            content = SeriesContent.of_results(
-                summary, pd.read_parquet(io.BytesIO((folder / run_folder.FORECASTS).read())), effects
-            )
+            content = SeriesContent.of_results(summary, from_parquet((folder / run_folder.FORECASTS).read()), effects)
         searches = stored_searches(folder, run_folder.read_manifest(folder)).values()
         views = [search_view(search) for search in searches if search.grid.size > 1 and search.strategy != "evidence"]
         return replace(content, searches=views)

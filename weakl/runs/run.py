@@ -70,6 +70,7 @@ def run_job(
 ) -> dict[str, Any]:
     """Returns the summary. Running the same job on the same folder again resumes."""
     started = time.monotonic()
+    compute.require_libraries()
     with collected_warnings(observer) as warned:
         plan, runner = plan_job(file, given, most_configs)
         with _system_errors(), _opened(plan, out, observer, overwrite, compute.storage_wait) as session:
@@ -187,5 +188,8 @@ def _redacted(settings: Any) -> Any:
 
 def _versions(engine: str) -> dict[str, str]:
     names = ["numpy", "pandas", "numba", "torch", "ray", *(["distributed"] if engine == "dask" else [])]
-    libraries = {name: importlib.metadata.version(name) for name in names}
-    return {"weakl-sweep": __version__, "python": platform.python_version(), **libraries}
+    versions = {"weakl-sweep": __version__, "python": platform.python_version()}
+    for name in names:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions[name] = importlib.metadata.version(name)
+    return versions

@@ -1,7 +1,6 @@
 """A Dask client: the user's own, one for a scheduler's address, or one for a private cluster on loopback."""
 
 import contextlib
-import importlib.util
 import json
 import os
 import sys
@@ -21,8 +20,6 @@ CONNECT_SECONDS = 5
 @contextlib.contextmanager
 def dask_client(compute: Compute) -> Iterator[tuple[Any, list[Hardware] | None]]:
     """With it comes each worker's hardware, if the cluster is this machine's."""
-    if not importlib.util.find_spec("distributed"):
-        raise InputError('--engine dask needs Dask. Install weakl-sweep with its extra: pip install ".[dask]".')
     if compute.address:
         with _connected(compute.address) as client:
             yield client, None

@@ -9,6 +9,7 @@ from typing import Any, Literal, Protocol
 
 from weakl.errors import InputError
 from weakl.limits import STORAGE_WAIT_SECONDS
+from weakl.optional import is_installed, require
 from weakl.search.worker import Call, Hardware, Outcome, describe_fault
 
 TORCH_CPU_SLOWNESS = 8.0
@@ -90,14 +91,25 @@ class Compute:
         if self.device == "cuda" and self.backend == "kernel":
             raise InputError("the kernel runs on CPUs only. Leave out --backend, or pass --device cpu.")
 
+    def require_libraries(self) -> None:
+        """Refuse what this install cannot do, before any work. A cluster's workers have libraries of their own."""
+        engine = self.chosen_engine()
+        if engine == "ray":
+            require("ray", "a run on Ray")
+        if engine == "dask":
+            require("distributed", "a run on Dask")
+        is_here = engine == "inline" or not (self.address or self.client or inside_ray_job())
+        if is_here and (self.backend == "torch" or self.device == "cuda" or self.gpus_per_worker):
+            require("torch", "--backend torch" if self.backend == "torch" else "a run on GPUs")
+
     def chosen_engine(self) -> str:
         if self.engine != "auto":
             return self.engine
         if self.client is not None or (self.address or "").startswith(DASK_SCHEMES):
             return "dask"
-        if self.address or self.gpus_per_worker or inside_ray_job() or (self.may_use_gpus and local_gpus() > 1):
+        if self.address or self.gpus_per_worker or inside_ray_job():
             return "ray"
-        return "inline"
+        return "ray" if self.may_use_gpus and local_gpus() > 1 and is_installed("ray") else "inline"
 
     def devices(self, cores: float, gpus: float) -> list[Hardware]:
         """Each worker's hardware, given what there is to share. Those on GPUs come first."""
@@ -155,6 +167,8 @@ def local_cores() -> int:
 def local_gpus() -> int:
     """Importing torch takes seconds, so it is asked only where a driver is installed."""
     if not os.path.exists("/dev/nvidiactl") and not shutil.which("nvidia-smi"):
+        return 0
+    if not is_installed("torch"):
         return 0
     import torch
 

@@ -1,12 +1,12 @@
 """Read a run folder, whether its run is finished, running or dead."""
 
-import io
 import math
 import os
 from typing import Any
 
 import pandas as pd
 
+from weakl.data.text import from_parquet
 from weakl.errors import InputError, suggest
 from weakl.runtime.stored_search import StoredSearch, stored_searches
 from weakl.search.box import to_json
@@ -109,7 +109,7 @@ class StoredRun:
                 'its job has `keep = "scores"`. Remove that, and run it again' if keeps_scores else "its job makes none"
             )
             raise InputError(f"{self._folder} holds no {name}: {why}.")
-        return pd.concat([pd.read_parquet(io.BytesIO(file.read())) for file in files], ignore_index=True)
+        return pd.concat([from_parquet(file.read()) for file in files], ignore_index=True)
 
     def _result(self, name: str) -> Location:
         if not (self._folder / run_folder.SUMMARY).is_file():

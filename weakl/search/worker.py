@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 from weakl.errors import InputError, RunError
 from weakl.linalg.blocks import Backend
 from weakl.linalg.known_solve import TOLERANCE, known_solve_error
+from weakl.optional import require
 
 T = TypeVar("T")
 SMALLEST_BATCH_BYTES = 2**16
@@ -44,6 +45,7 @@ class Hardware:
             from weakl.linalg.cpu import CpuBackend
 
             return CpuBackend(self.budget() // 3)
+        require("torch", "this worker")
         import torch
 
         from weakl.linalg.batched import TorchBackend

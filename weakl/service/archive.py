@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import io
 import itertools
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,6 +14,7 @@ import pandas as pd
 from weakl.data import clock
 from weakl.data.availability import length
 from weakl.data.quality import stamps
+from weakl.data.text import from_parquet
 from weakl.errors import warn
 from weakl.job.service_tables import ArchiveTable
 from weakl.storage.location import Location
@@ -113,7 +113,7 @@ class Archive:
         if _checksum(content) != file.checksum:
             warn(f"{place} fails its checksum, so it is left out. Restore it from a copy, or delete it.")
             return None
-        table = pd.read_parquet(io.BytesIO(content), use_threads=False)
+        table = from_parquet(content)
         if not set(keys) <= set(table):
             warn(f"{self.folder} has forecasts of another kind of model, which are left out. Move them away.")
             return None

@@ -13,6 +13,7 @@ import pandas as pd
 from weakl.data.availability import length
 from weakl.data.columns import as_names
 from weakl.data.quality.stamps import freshest
+from weakl.data.text import TEXT
 from weakl.errors import InputError, RunError, listing, warn
 from weakl.fleet.splitting import site_name
 from weakl.job.service_tables import RatingsTable, ServiceTables
@@ -136,8 +137,8 @@ class Fleet:
                 "site": list(reports),
                 "changed": [own.changed for own in reports.values()],
                 "last_actual": pd.to_datetime([own.last_actual for own in reports.values()], utc=self._index.in_utc),
-                "problem": pd.array([own.problem for own in reports.values()], "str"),
-                "warnings": pd.array(["\n".join(dict.fromkeys(own.warnings)) for own in reports.values()], "str"),
+                "problem": pd.array([own.problem for own in reports.values()], TEXT),
+                "warnings": pd.array(["\n".join(dict.fromkeys(own.warnings)) for own in reports.values()], TEXT),
             }
         )
 

@@ -18,6 +18,7 @@ from pyarrow import parquet
 
 from weakl.data import clock, vintages
 from weakl.data.cohort_rows import CohortRows, MergedRows
+from weakl.data.text import from_arrow
 from weakl.service import journal
 from weakl.service.journal import Entry
 from weakl.storage.model_file import StoredFile
@@ -143,9 +144,9 @@ class Ledger:
         pairs = list(zip(self.sites, names or self.names, strict=True))
         columns = {prefix + site: prefix + name for site, name in pairs for prefix in (LOAD, TRUSTED)}
         tables = [self._own_table(batch.rows) for batch in self.batches]
-        rows = pd.concat([table.to_pandas(use_threads=False) for table in tables], ignore_index=True)
+        rows = pd.concat([from_arrow(table) for table in tables], ignore_index=True)
         marks = {name: np.where(rows[name].eq(True), 1.0, np.nan) for name in rows if name.startswith(TRUSTED)}
-        issued = [_table(batch.vintages).to_pandas(use_threads=False) for batch in self.batches if batch.vintages]
+        issued = [from_arrow(_table(batch.vintages)) for batch in self.batches if batch.vintages]
         return Contents(
             rows.assign(**marks).rename(columns=columns),
             pd.concat(issued, ignore_index=True) if issued else None,
@@ -317,7 +318,7 @@ def _table(file: StoredFile) -> pa.Table:
 
 
 def _frame(table: pa.Table) -> pd.DataFrame:
-    return table.drop_columns(UPDATE).to_pandas(use_threads=False)
+    return from_arrow(table.drop_columns(UPDATE))
 
 
 def _numbers_in(batch: Batch) -> list[int]:

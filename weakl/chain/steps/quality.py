@@ -8,6 +8,7 @@ from weakl.chain.spec import HARD_DAY_FLAGS, MAIN, SUBSTITUTED, WIDENING
 from weakl.data import clock
 from weakl.data.columns import at, pick
 from weakl.data.features.calendar import Holiday
+from weakl.data.text import TEXT
 
 QUALITY, OK = "quality", "ok"
 OLD_ACTUALS, PROFILE, FALLBACK = "old actuals", "calendar profile", "fallback"
@@ -49,7 +50,7 @@ class Labels:
         self.codes, self.texts = codes, texts
 
     def array(self, codes: np.ndarray) -> pd.api.extensions.ExtensionArray:
-        return pd.array(self.texts, "str").take(codes)
+        return pd.array(self.texts, TEXT).take(codes)
 
 
 def mark_quality(replay: Replay) -> None:

@@ -13,6 +13,7 @@ from weakl.data.carry import Carry
 from weakl.data.layout import Period
 from weakl.data.quality.filling import Calendar
 from weakl.data.quality.units import CONVERSIONS, converted
+from weakl.data.text import TEXT
 from weakl.errors import listing
 from weakl.settings import Section
 
@@ -115,7 +116,7 @@ def stray_readings(rows: pd.DataFrame, time: str, sites: Collection[str], target
     found = (
         rows[[time, *sites]].rename(columns={time: "time"}).assign(column=target, value=values, reason=REASONS[STRAY])
     )
-    return found.astype({"column": "str", "reason": "str"})
+    return found.astype({"column": TEXT, "reason": TEXT})
 
 
 def grouped_suspects(suspects: pd.DataFrame) -> list[dict[str, Any]]:

@@ -28,6 +28,7 @@ from weakl.data.reading.header import (
 from weakl.data.reading.source import READ_STEP, Format
 from weakl.data.reading.statements import ZONE_KEY
 from weakl.data.reading.step_columns import StepColumns, step_columns
+from weakl.data.text import TEXT, from_arrow
 from weakl.errors import InputError, warn
 from weakl.storage.location import Location
 
@@ -144,7 +145,7 @@ def _parquet_cells(file: Location, content: bytes, form: Format, wanted: Collect
         names = [header[position] for position in _picked(str(file), header, form, wanted)[0].values()]
         refuse_beyond_memory(file, 8 * stored.metadata.num_rows * len(names))
         table = stored.read(list(dict.fromkeys(names)), use_pandas_metadata=True)
-        frame = with_long_numbers_whole(table).to_pandas(date_as_object=False)
+        frame = from_arrow(with_long_numbers_whole(table))
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{file} is a damaged Parquet file ({error}). Export it again.") from None
     cells = frame_cells(frame, str(file), form, wanted)
@@ -269,9 +270,7 @@ def _below_header(
             zones.update(cells[zone_column].strip() for cells in kept)
     if short:
         warn(f"{short[0]} has fewer cells than the header ({len(short):,} such rows). Their last cells count as empty.")
-    columns = {
-        name: pd.array(pa.chunked_array(parts, pa.large_string()), dtype="str") for name, parts in chunks.items()
-    }
+    columns = {name: pd.array(pa.chunked_array(parts, pa.large_string()), dtype=TEXT) for name, parts in chunks.items()}
     sample = [cell.strip() for _, cells in head[:HEAD_ROWS] for cell in cells[:100]]
     frame = pd.DataFrame(columns, index=lines)
     spelt = {name: header[position] for name, position in picked.items()}

@@ -3,6 +3,7 @@
 import itertools
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 
 from weakl.data.reading.source import Format
@@ -83,6 +84,7 @@ def pick(origin: str, header: Sequence[str], form: Format, wanted: Collection[st
     """The position of each wanted column that the header has."""
     if len(header) > MOST_COLUMNS:
         raise InputError(f"{origin} has {len(header):,} columns, and the limit is {MOST_COLUMNS:,}. Drop unused ones.")
+    header = _numbered(header)
     positions: dict[str, list[int]] = {}
     for position, name in enumerate(header):
         positions.setdefault(folded(name), []).append(position)
@@ -100,6 +102,30 @@ def pick(origin: str, header: Sequence[str], form: Format, wanted: Collection[st
         if found:
             picked[name] = found[0]
     return picked
+
+
+def _numbered(header: Sequence[str]) -> list[str]:
+    """Columns of one name are `name #1`, `name #2` and so on."""
+    names = [name.strip() for name in header]
+    counts, seen = Counter(names), Counter[str]()
+    for position, name in enumerate(names):
+        seen[name] += 1
+        if name and counts[name] > 1:
+            names[position] = f"{name} #{seen[name]}"
+    return names
+
+
+def refuse_repeated(origin: str, header: Sequence[str], form: Format, names: Iterable[str]) -> None:
+    """Columns may share a name, unless one is asked for by it."""
+    spelt = [name.strip() for name in header]
+    repeated = {folded(name): name for name, count in Counter(spelt).items() if count > 1}
+    for name in names:
+        if theirs := repeated.get(folded(form.rename.get(name, name))):
+            first, second, *_ = (position + 1 for position, own in enumerate(spelt) if own == theirs)
+            raise InputError(
+                f"{origin}: columns {first} and {second} are both `{theirs}`. Rename one, or ask for `{theirs} #1` or "
+                f"`{theirs} #2`."
+            )
 
 
 def _is_units(cells: Sequence[str]) -> bool:

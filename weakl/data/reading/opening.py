@@ -8,7 +8,7 @@ from weakl.data import clock
 from weakl.data.reading.cells import Cells, frame_cells, read_cells, step_name
 from weakl.data.reading.file_clock import Findings
 from weakl.data.reading.files import find_files
-from weakl.data.reading.header import folded, squeezed
+from weakl.data.reading.header import folded, refuse_repeated, squeezed
 from weakl.data.reading.request import Request
 from weakl.data.reading.source import (
     FOR_MODEL,
@@ -58,6 +58,7 @@ def _agreeing(
     named = [*source.time_columns, *source.issue_columns, *(request.columns or ())]
     files = _with_rows(files)
     for cells in files:
+        refuse_repeated(cells.origin, cells.header, source, [*named, *filter(None, [request.target])])
         _respell(cells, named, folded)
     usual = _usual_names(files, detected_format)
     for cells in files if len(files) > 1 or FOR_MODEL in detected_format else ():

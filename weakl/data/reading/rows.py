@@ -30,6 +30,12 @@ ISSUED = "weakl_issued"
 """The column of issue times, in the rows of a source that has them."""
 
 
+class ConflictError(InputError):
+    """Rows of one instant differ. A caller that is no job has another way to name sites."""
+
+    SITES_OF_A_JOB = "If rows are sites, name their column in `split_by` or `fleet.site`."
+
+
 @dataclass
 class Rows:
     """`frame` is indexed by (file number, line). `conclusions` are what was taken from the files' own words."""
@@ -220,8 +226,7 @@ def _conflict(rows: Rows, conflicts: pd.Series, time: str, name: str, source: So
         problem += " If a second column holds the hour, name both in `time`."
     is_joined = isinstance(source, JoinedSource)
     issued = "If rows are forecasts made at several times, name the column of those in `issued`. " if is_joined else ""
-    return InputError(
-        f"{problem} {issued}"
-        "If rows are sites, name their column in `split_by` or `fleet.site`. "
-        'To merge them, set `duplicates`, such as "last".'
-    )
+    # Where most times repeat, the rows are those of several sites or issues, which merging would mix up.
+    is_rare = 2 * len(wall) < rows.frame[time].nunique()
+    merging = 'To merge them, set `duplicates`, such as "last".' if is_rare else ""
+    return ConflictError(f"{problem} {issued}{ConflictError.SITES_OF_A_JOB} {merging}".strip())

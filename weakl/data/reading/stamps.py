@@ -16,6 +16,7 @@ from weakl.data.reading.periods import period_lengths
 from weakl.data.reading.source import DetectedFormat, NoRowsError, Source, obeys_files
 from weakl.data.reading.step_columns import REPEAT_MARK
 from weakl.data.reading.zone_names import offset_of_abbreviation
+from weakl.data.text import TEXT, fullmatch
 from weakl.errors import InputError, listing
 
 CLOCK = r"\d{1,2}[:h]\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s*[ap]\.?m\.?)?"
@@ -50,7 +51,7 @@ def drop_undated_edges(cells: Cells, names: tuple[str, ...]) -> str | None:
         cells.frame = cells.frame[np.logical_or.reduce([as_text(column) != "" for _, column in cells.frame.items()])]
     text = as_text(cells.frame[first.name])
     if from_year:
-        dated = text.str.fullmatch(r"\d+") | text.map(month_number).notna()
+        dated = fullmatch(text, r"\d+") | text.map(month_number).notna()
     else:
         dated = pd.Series(pc.match_substring_regex(pa.array(text), _DATED).to_numpy(zero_copy_only=False), text.index)
     if not dated.any():
@@ -88,7 +89,7 @@ def parse_stamps(
     if rest:
         dates = split_stamps(text)["date"]
         second = _time_of_day(cells, rest)
-        if second.str.fullmatch(PERIOD).mean() > 0.5:
+        if fullmatch(second, PERIOD).mean() > 0.5:
             return _numbered(cells, parse_dates(cells, dates, order, detected_format), second, detected_format)
         text = dates + " " + second.str.replace(rf"^({CLOCK})-(\d)", r"\1 - \2", regex=True)
     return _written(cells, text, order, detected_format, zone)
@@ -101,7 +102,7 @@ def _time_of_day(cells: Cells, names: tuple[str, ...]) -> pd.Series:
         raise InputError(f"{cells.place((text == '').idxmax())}: `{names[0]}` is empty. Give the row a time.")
     if len(names) > 1:
         return text + ":" + as_text(cells.frame[names[1]]).str.zfill(2)
-    if text.str.fullmatch(r"\d{1,4}").all() and text.astype(int).max() >= 1000:  # 0030 to 2400.
+    if fullmatch(text, r"\d{1,4}").all() and text.astype(int).max() >= 1000:  # 0030 to 2400.
         return text.str.zfill(4).str.replace(r"(\d\d)$", r":\1", regex=True)
     return as_clock_times(text)
 
@@ -129,9 +130,9 @@ def _written(
     stamps = Stamps(wall, are_starts=bool((starts != unmarked).any()))
     stamps.ends_at_24 = bool(seconds[wall.argmax()] == 86_400 and seconds[wall.argmin()] % 86_400)
 
-    zoned = (parts["zone"] != "") & ~parts["zone"].str.fullmatch(_SPOKEN_MARKS)
+    zoned = (parts["zone"] != "") & ~fullmatch(parts["zone"], _SPOKEN_MARKS)
     # Some files name the zone only in the hours around a clock change.
-    are_hints = zoned.mean() < 0.5 and zone and parts["zone"][zoned].str.fullmatch(r"\(?[A-Z]{3,4}\)?").all()
+    are_hints = zoned.mean() < 0.5 and zone and fullmatch(parts["zone"][zoned], r"\(?[A-Z]{3,4}\)?").all()
     if not zoned.any() or (are_hints and not parts["zone"].str.contains("UTC").any()):
         return stamps
     if not zoned.all():
@@ -181,23 +182,23 @@ def _is_typed(column: pd.Series) -> bool:
 
 def _starts_with_year(cells: Cells, names: tuple[str, ...]) -> bool:
     first = cells.frame[names[0]]
-    return len(names) > 1 and not _is_typed(first) and as_text(first).str.fullmatch(r"(\d{4})?").mean() > 0.8
+    return len(names) > 1 and not _is_typed(first) and fullmatch(as_text(first), r"(\d{4})?").mean() > 0.8
 
 
 def as_text(column: pd.Series) -> pd.Series:
-    text = column.astype("str").fillna("").str.strip()
+    text = column.astype(TEXT).fillna("").str.strip()
     return text.str.removesuffix(".0") if column.dtype == float else text
 
 
 def spelt_out(text: pd.Series, maybe_counted: bool) -> pd.Series:
     """Compact stamps, Unix times and spreadsheet day numbers, in ISO form."""
-    if text.str.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])([0-2]\d|3[01])([01]\d|2[0-4])").all():
+    if fullmatch(text, r"(19|20)\d\d(0[1-9]|1[0-2])([0-2]\d|3[01])([01]\d|2[0-4])").all():
         text = text + "00"
-    if maybe_counted and text.str.fullmatch(r"\d{9,10}|1\d{12}").all():
-        return pd.to_datetime(text.astype(int), unit="s" if len(text.iloc[0]) <= 10 else "ms", utc=True).astype("str")
-    if maybe_counted and text.str.fullmatch(r"[2-6]\d{4}([.,]\d+)?|[2-6]\.\d{17}e\+04").all():
+    if maybe_counted and fullmatch(text, r"\d{9,10}|1\d{12}").all():
+        return pd.to_datetime(text.astype(int), unit="s" if len(text.iloc[0]) <= 10 else "ms", utc=True).astype(TEXT)
+    if maybe_counted and fullmatch(text, r"[2-6]\d{4}([.,]\d+)?|[2-6]\.\d{17}e\+04").all():
         days = pd.to_timedelta(text.str.replace(",", ".").astype(float), unit="D")
-        return (pd.Timestamp("1899-12-30") + days.dt.round("min")).astype("str")
+        return (pd.Timestamp("1899-12-30") + days.dt.round("min")).astype(TEXT)
     text = text.str.replace(rf"(?i)^(\d+[-/.]\w+[-/.]\d+)[T ](\d\d?)(?:{REPEAT_MARK})?(Z?)$", r"\1 \2:00\3", regex=True)
     return text.str.replace(r"^((?:19|20)\d{6})[T ]?(\d\d)(\d\d)(?:00)?(Z?)$", r"\1 \2:\3\4", regex=True)
 
@@ -205,7 +206,7 @@ def spelt_out(text: pd.Series, maybe_counted: bool) -> pd.Series:
 def split_stamps(text: pd.Series) -> pd.DataFrame:
     parts = pc.extract_regex(pa.chunked_array(pa.table({"text": text.str.replace("\n", " ")})["text"]), _STAMP)
     return pd.DataFrame(
-        {name: pc.struct_field(parts, name).to_pandas() for name in ("date", "clock", "zone")}
+        {name: pd.array(pc.struct_field(parts, name), TEXT) for name in ("date", "clock", "zone")}
     ).set_axis(text.index)
 
 

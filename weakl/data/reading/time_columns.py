@@ -8,6 +8,7 @@ from weakl.data.reading.cells import Cells
 from weakl.data.reading.dates import date_parts
 from weakl.data.reading.header import folded
 from weakl.data.reading.stamps import CLOCK, PERIOD, as_clock_times, as_text, spelt_out, split_stamps
+from weakl.data.text import fullmatch
 from weakl.errors import InputError, listing
 
 _PARTS = (
@@ -44,7 +45,7 @@ def guess_time_columns(cells: Cells, other_than: tuple[str, ...] = ()) -> tuple[
         return (best,)
     is_date = best in stamped or (head[best].dt.tz is None and head[best].dt.normalize().equals(head[best]))
     for name, column in text.items():
-        numbered = re.search(_NUMBERED, name.casefold()) and column.str.fullmatch(PERIOD).mean() > 0.5
+        numbered = re.search(_NUMBERED, name.casefold()) and fullmatch(column, PERIOD).mean() > 0.5
         if numbered and is_date:
             minutes = [other for other in text if re.fullmatch(_PARTS[-1], folded(other))]
             is_clock = minutes and text[minutes[0]].isin([str(minute) for minute in range(0, 60, 5)]).all()

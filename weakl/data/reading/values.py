@@ -9,6 +9,7 @@ import pandas as pd
 from weakl.data.columns import label
 from weakl.data.reading.cells import Cells
 from weakl.data.reading.source import AmbiguityError, DetectedFormat, Format
+from weakl.data.text import TEXT, fullmatch
 from weakl.errors import InputError, warn
 
 MISSING_MARKS = ("", "-", "--", "–", "—", "?", "nd", "n.d.", "n/a", "n/e", "na", "n.a.", "nan", "null", "none", "#n/a")
@@ -48,14 +49,14 @@ def parse_values(
         elif pd.api.types.is_datetime64_any_dtype(column):
             columns[name] = (column - pd.Timestamp(0, tz=column.dt.tz)) / pd.Timedelta(days=1)
         else:
-            text = column.astype("str").fillna("").str.strip()
+            text = column.astype(TEXT).fillna("").str.strip()
             marks = (
                 ("",)
                 if name in sites
                 else (*MISSING_MARKS, *(mark.lower() for mark in form.missing if isinstance(mark, str)))
             )
             numbers = _number_cells(text, marks)
-            fits = {sign: numbers.str.fullmatch(spelling) for sign, spelling in _SPELLINGS.items()}
+            fits = {sign: fullmatch(numbers, spelling) for sign, spelling in _SPELLINGS.items()}
             readable = fits["."] | fits[","]
             has_words = name not in numeric and not readable.all() and (name in labels or readable.mean() < 0.5)
             if has_words or name in codes:
@@ -79,13 +80,11 @@ def parse_values(
 
 def holds_codes(column: pd.Series) -> bool:
     """Whether a float would change some of its labels, as it would 007 or a meter's 18 digits."""
-    return column.dtype != float and bool(
-        column.drop_duplicates().astype("str").str.fullmatch(r"\s*(0\d+|\d{16,})\s*").any()
-    )
+    return column.dtype != float and bool(fullmatch(column.drop_duplicates(), r"\s*(0\d+|\d{16,})\s*").any())
 
 
 def as_labels(column: pd.Series) -> pd.Series:
-    return column.map(label, na_action="ignore").astype("str")
+    return column.map(label, na_action="ignore").astype(TEXT)
 
 
 def _number_cells(text: pd.Series, marks: Collection[str]) -> pd.Series:
@@ -136,12 +135,12 @@ def _not_a_number(cells: Cells, name: str, line: int) -> InputError:
 
 def _settled_sign(cells: Cells, name: str, numbers: pd.Series, shown: set[str], detected_format: DetectedFormat) -> str:
     """The decimal sign of a column that reads both ways, such as 1,234, from the rest of the file."""
-    doubtful = numbers.str.contains("[.,]") & ~numbers.str.fullmatch(_FROM_WORKBOOK)
+    doubtful = numbers.str.contains("[.,]") & ~fullmatch(numbers, _FROM_WORKBOOK)
     if not doubtful.any():
         return "."
     if not shown:
-        sample = pd.Series(cells.sample, dtype="str").str.lower()
-        point, comma = (sample.str.fullmatch(spelling) for spelling in _SPELLINGS.values())
+        sample = pd.Series(cells.sample, dtype=TEXT).str.lower()
+        point, comma = (fullmatch(sample, spelling) for spelling in _SPELLINGS.values())
         shown = {sign for sign, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
     if len(shown) == 1:
         return next(iter(shown))
@@ -159,5 +158,5 @@ def _settled_sign(cells: Cells, name: str, numbers: pd.Series, shown: set[str], 
 def _numbers(numbers: pd.Series, decimal: str) -> pd.Series:
     thousands = "," if decimal == "." else "."
     plain = numbers.str.replace(f"[{thousands}{_SPACES}]", "", regex=True).str.replace(",", ".")
-    exact = plain.mask(numbers.str.fullmatch(_FROM_WORKBOOK), numbers) if decimal == "," else plain
+    exact = plain.mask(fullmatch(numbers, _FROM_WORKBOOK), numbers) if decimal == "," else plain
     return exact.str.removeprefix("+").astype("float64[pyarrow]").astype(float)

@@ -5,6 +5,7 @@ import pandas as pd
 
 from weakl.data.reading.cells import Cells, step_name
 from weakl.data.reading.values import MISSING_MARKS
+from weakl.data.text import TEXT
 
 STEP = "step of the day"
 """The column that then holds each row's clock time or period number."""
@@ -15,9 +16,9 @@ def runs_on_from_day_to_day(cells: Cells) -> bool:
     """Whether columns 1 to 24 look like hours and not like meters: neighbours are alike, also across midnight."""
     assert cells.steps is not None
     usual = [position for position in cells.steps.labels if position not in cells.steps.spare]
-    text = cells.frame[[step_name(cells.header, position) for position in usual]][:_SAMPLE_DAYS].astype("str")
+    text = cells.frame[[step_name(cells.header, position) for position in usual]][:_SAMPLE_DAYS].astype(TEXT)
     days = text.apply(lambda column: pd.to_numeric(column.str.replace(",", "."), errors="coerce"))
-    adjacent, apart = (days.diff(count, axis=1).abs().stack().median() for count in (1, len(usual) // 4))
+    adjacent, apart = (days.diff(count, axis=1).abs().median(axis=None) for count in (1, len(usual) // 4))
     steepest = days.diff(axis=1).abs().mean().max()
     # The days may be in either order, and those of several sites may alternate.
     midnight = min((days.iloc[:, 0].shift(rows) - days.iloc[:, -1]).abs().median() for rows in (-1, 1))
@@ -37,12 +38,12 @@ def unpivot(cells: Cells, name: str) -> None:
         values = pd.Series(wide.to_numpy(dtype=float, na_value=np.nan).ravel())
         is_blank = values.isna() | (values == 0)
     else:
-        values = pd.Series(wide.astype("str").fillna("").to_numpy().ravel(), dtype="str")
+        values = pd.Series(wide.astype(TEXT).fillna("").to_numpy().ravel(), dtype=TEXT)
         is_blank = values.str.strip().str.lower().isin([*MISSING_MARKS, "0", "0.0", "0,0"])
     is_spare = np.array([position in steps.spare for position in steps.labels])[columns]
 
     long = cells.frame.drop(columns=wide.columns).iloc[rows].reset_index(drop=True)
-    long[STEP] = pd.Series(list(steps.labels.values()), dtype="str").iloc[columns].array
+    long[STEP] = pd.Series(list(steps.labels.values()), dtype=TEXT).iloc[columns].array
     long[name] = values
     cells.frame = long.set_axis(cells.frame.index[rows] * count + columns)[~(is_spare & is_blank.to_numpy())]
     cells.rows_a_line = count

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from weakl.data.text import TEXT
 from weakl.errors import InputError, listing, warn
 from weakl.fleet import status
 from weakl.fleet.spool import Spool
@@ -150,8 +151,8 @@ class FleetRun:
     def _keep_readable(self) -> None:
         """A table that no site has rows of is still there to open."""
         time = pd.DatetimeIndex([])
-        columns = {"site": pd.array([], "str"), "time": time, "column": pd.array([], "str")}
-        empty = pd.DataFrame(columns | {"value": np.empty(0), "reason": pd.array([], "str")})
+        columns = {"site": pd.array([], TEXT), "time": time, "column": pd.array([], TEXT)}
+        empty = pd.DataFrame(columns | {"value": np.empty(0), "reason": pd.array([], TEXT)})
         folder = self.folder / run_folder.SUSPECT
         if set(folder.names()) - {fleet_folder.NO_ROWS} or not self.plan.job.screening:
             (folder / fleet_folder.NO_ROWS).delete()

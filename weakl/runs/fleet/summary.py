@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from weakl.data.text import TEXT
 from weakl.errors import listing, warn
 from weakl.evaluation import findings
 from weakl.evaluation.metrics import finite_or_none
@@ -53,7 +54,7 @@ def site_table(outcomes: Mapping[str, Outcome], table: SiteTable, labels: Sequen
 
 
 def _texts(values: Iterable[str | None]) -> Any:
-    return pd.array(list(values), "str")
+    return pd.array(list(values), TEXT)
 
 
 def _result(outcome: Outcome) -> SiteResult:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from weakl.data import clock
+from weakl.data.text import TEXT
 from weakl.service.monitor import scores as summed
 from weakl.service.monitor.scores import Scores
 
@@ -37,7 +38,7 @@ def alerts(scores: Scores, newest_due: int, zone: object, problems: Mapping[str,
     found = [*_bad(scores), *_silent(scores, newest_due, zone), *_lost_coverage(scores)]
     rows = [(site, BAD, f"its model cannot be read: {problem}") for site, problem in problems.items()]
     rows += [(scores.actuals.sites[site], kind, reason) for site, kind, reason in found]
-    return pd.DataFrame(rows, columns=["site", "kind", "reason"], dtype="str")
+    return pd.DataFrame(rows, columns=["site", "kind", "reason"], dtype=TEXT)
 
 
 def recent_errors(scores: Scores) -> dict[str, np.ndarray]:
