@@ -33,6 +33,7 @@ SUITES = (
     "fleet",
     "cohorts",
     "service",
+    "installs",
 )
 
 

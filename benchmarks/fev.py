@@ -3,14 +3,13 @@
 With `earlier`, the same number of windows before each task's first are scored, and the later rows are never read.
 """
 
-import tomllib
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 import weakl
-from benchmarks.harness import table, weakl_command
+from benchmarks.harness import table
 
 HORIZON = 168
 LEVELS = np.arange(1, 10) / 10
@@ -21,7 +20,7 @@ class Task:
     name: str
     series: dict
     windows: int
-    flags: tuple
+    place: dict
 
 
 def tasks(bench):
@@ -30,20 +29,16 @@ def tasks(bench):
     paired = {
         i: zones[["time"]].assign(load=zones[f"zone_{i}"], temperature=zones[f"temperature_{i}"]) for i in range(1, 12)
     }
-    yield Task("proenfo_gfc12", paired, 10, ("--country", "US"))
+    yield Task("proenfo_gfc12", paired, 10, {"country": "US"})
     ercot = pd.read_parquet(bench.data / "ercot.parquet")
     regions = {name: ercot[["time"]].assign(load=ercot[name]) for name in ercot.columns[1:]}
-    yield Task("ercot_1H", regions, 20, ("--country", "US", "--timezone", "America/Chicago"))
+    yield Task("ercot_1H", regions, 20, {"country": "US", "timezone": "America/Chicago"})
 
 
-def default_job(bench, frame, task, first):
-    """`init` sees only the rows before the first window, and its test period is moved to the windows."""
-    data, job = bench.scratch / "history.parquet", bench.scratch / "job.toml"
-    frame[frame["time"] < first].to_parquet(data)
-    local = first.tz_convert(task.flags[-1]) if first.tz else first
-    timing = ["--set", "data.ahead=7d", "--set", f"data.issue_time={local:%H:%M}"]
-    weakl_command("init", data, "--out", job, "--overwrite", *task.flags, *timing)
-    content = tomllib.loads(job.read_text())
+def default_job(frame, task, first):
+    """The job is made from the rows before the first window, and its test period is moved to the windows."""
+    local = first.tz_convert(task.place["timezone"]) if first.tz else first
+    content = weakl.fit(frame[frame["time"] < first], ahead="7d", issue_time=f"{local:%H:%M}", **task.place).job
     start, year_before = f"{local:%Y-%m-%d %H:%M}", content["periods"]["test"][0]
     content["periods"] = {
         "train": [content["periods"]["train"][0], year_before],
@@ -71,7 +66,7 @@ def scores(bench, task, earlier=False, edit=lambda job: job):
     for name, frame in task.series.items():
         frame = frame[: -task.windows * HORIZON] if earlier else frame
         starts = len(frame) - HORIZON * np.arange(task.windows, 0, -1)
-        job = edit(default_job(bench, frame, task, frame["time"][starts[0]]))
+        job = edit(default_job(frame, task, frame["time"][starts[0]]))
         found = weakl.run(job, bench.scratch / f"{task.name}-{name}", data=frame, overwrite=True)
         load = frame["load"].to_numpy()
         actual = load[starts[:, None] + np.arange(HORIZON)]

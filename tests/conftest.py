@@ -12,6 +12,7 @@ settings.load_profile("seeded")
 
 NOT_FOR_SLIM = [
     *(f"runtime/test_{name}.py" for name in ("cluster_files", "dask", "devices", "object_store", "ray")),
+    "fleet/test_processes.py",
     "linalg/test_backends.py",
     "report/test_page.py",
     "search/test_worker.py",

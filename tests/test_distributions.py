@@ -9,11 +9,13 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from typer.testing import CliRunner
 
 import weakl
 from tests.conftest import ROOT
 from tests.support import run, small_job
 from weakl import InputError
+from weakl.cli.commands import app
 from weakl.optional import REQUIREMENTS, is_installed
 
 COMPLETE, SLIM = (tomllib.loads((folder / "pyproject.toml").read_text()) for folder in (ROOT, ROOT / "slim"))
@@ -53,6 +55,12 @@ def test_asking_for_what_is_not_installed_gives_one_line_and_no_folder(tmp_path,
     assert not (tmp_path / "run").exists()
 
 
+def test_the_demo_needs_no_ray(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "ray", None)
+    assert CliRunner().invoke(app, ["demo", "--out", str(tmp_path / "run")]).exit_code == 0
+    assert weakl.load_run(tmp_path / "run").summary["compute"]["engine"] == "inline"
+
+
 @pytest.mark.parametrize("subdirectory", ["", "#subdirectory=slim"])
 @pytest.mark.slow
 def test_a_wheel_from_a_git_url_has_the_whole_package_and_installs(tmp_path, subdirectory):
@@ -65,3 +73,31 @@ def test_a_wheel_from_a_git_url_has_the_whole_package_and_installs(tmp_path, sub
     assert {name for name in zipfile.ZipFile(wheel).namelist() if ".dist-info/" not in name} == set(committed)
     output(sys.executable, "-m", "pip", "install", "--no-deps", "--no-compile", "--target", ".", wheel)
     assert output(sys.executable, "-c", "import weakl.cli; print(weakl.__file__)").startswith(str(tmp_path))
+
+
+WITHOUT_LINUX = """
+import os, sys
+import filelock, numba, pandas, psutil, pyarrow.fs, scipy.linalg, threadpoolctl
+for name in ("ray", "torch", "distributed", "resource", "pwd", "grp", "termios"):
+    sys.modules[name] = None
+for name in ("fork", "getpgid", "getuid", "killpg", "sched_getaffinity", "sched_setaffinity", "setsid"):
+    delattr(os, name)
+del psutil.Process.rlimit
+exists = pathlib.Path.exists
+pathlib.Path.exists = lambda path: not str(path).startswith("/proc") and exists(path)
+"""
+
+
+@pytest.mark.slow
+def test_a_script_with_no_guard_fits_a_fleet_without_the_calls_that_only_linux_has(tmp_path):
+    script = """
+import weakl
+one = weakl.simulated_load(days=60, step="6h")
+data = pandas.concat([one.assign(site="north"), one.assign(site="south", load=one["load"] / 2)])
+for workers in (1, 2):
+    fleet = weakl.fit(data[data["time"] < "2021-03-01"], ahead="1d", workers=workers)
+    print(len(fleet.forecast(data.drop(columns="load"), workers=workers)))
+"""
+    (tmp_path / "script.py").write_text(f"import pathlib{WITHOUT_LINUX}{script}")
+    done = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, cwd=tmp_path, timeout=600)
+    assert done.stdout.split() == ["8", "8"], done.stderr

@@ -1,9 +1,11 @@
 """The manual's examples run, and it leaves nothing out."""
 
+import contextlib
 import dataclasses
 import re
 import runpy
 import shlex
+import sqlite3
 import subprocess
 import tomllib
 
@@ -45,7 +47,7 @@ def quoted(page):
     return set(re.findall(r"[\w-]+", " ".join(re.findall(r"`([^`]+)`", prose))))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks(page, "python")], ids=lambda page: page.name)
 @pytest.mark.slow
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -53,6 +55,28 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
     for block in blocks(page, "python"):
         exec(block, names)
     assert "model" in names
+
+
+@pytest.mark.slow
+def test_the_readme_goes_from_files_and_from_a_database_to_forecasts(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    data = weakl.simulated_load(days=70, step="6h")
+    data[:-28].to_csv("load.csv", index=False)
+    data[-28:].drop(columns="load").to_csv("next-weeks-weather.csv", index=False)
+    known = data.assign(load=data["load"][:-8])
+    with contextlib.closing(sqlite3.connect("grid.db")) as database:
+        sites = [known.assign(site="north"), known.assign(site="south", load=known["load"] / 2)]
+        pd.concat(sites).to_sql("readings", database, index=False)
+        names = {}
+        for block in blocks(PAGES[0], "python"):
+            exec(block, names)
+        stored = pd.read_sql("SELECT * FROM forecasts", database, parse_dates="time")
+    assert stored["time"].tolist() == 2 * data["time"][-8:].tolist() and stored["quality"].eq("ok").all()
+    np.testing.assert_allclose(stored["forecast"], np.outer([1, 0.5], data["load"][-8:]).ravel(), rtol=0.1)
+    for arguments in command_lines(PAGES[0]):
+        assert CliRunner().invoke(app, arguments, catch_exceptions=False).exit_code == 0
+    np.testing.assert_allclose(pd.read_csv("week.csv")["forecast"], names["week"]["forecast"], rtol=1e-12)
+    assert len(names["week"]) == 28
 
 
 @pytest.mark.parametrize("number", range(len(blocks(DOCS / "job-file.md", "toml"))))

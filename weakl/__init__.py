@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from weakl.models.general.differential import Differential
     from weakl.models.hierarchy.structure import Hierarchy
     from weakl.models.online.drift import Drift
+    from weakl.quick import fit, plot
     from weakl.service.fleet import Fleet
     from weakl.service.forecaster import Forecaster
     from weakl.service.loading import load_model
@@ -53,6 +54,7 @@ _HOMES = {
     "models.hierarchy.structure": "Hierarchy",
     "estimators.online": "CombinationModel OnlineModel",
     "api": "Run add_features load_run read_table run simulated_load",
+    "quick": "fit plot",
     "service.loading": "load_model",
     "service.forecaster": "Forecaster",
     "service.fleet": "Fleet",
@@ -64,8 +66,8 @@ __all__ = [
     "Drift", "Feast", "Fleet", "Forecaster", "Fourier", "GeneralModel", "HierarchicalModel", "Hierarchy", "Holiday",
     "HolidayName", "InputError", "Lag", "Linear", "LinearConstraint", "OnlineModel", "Regression", "Rolling", "Run",
     "RunError", "Smooth", "SpecialDays", "Stations", "TimeOfYear", "Transfer", "WeaklWarning", "Weekday", "YearlySpan",
-    "__version__", "add_features", "bootstrap_errors", "load_model", "load_run", "read_table", "run", "simulated_load",
-    "skill_score",
+    "__version__", "add_features", "bootstrap_errors", "fit", "load_model", "load_run", "plot", "read_table", "run",
+    "simulated_load", "skill_score",
 ]  # fmt: skip
 
 

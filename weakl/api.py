@@ -199,7 +199,7 @@ def read_table(
         found = table.read_table(source, Request(wanted, target, sites, numeric))
     except ConflictError as error:
         advice = "If rows are sites, name their column in `sites`."
-        raise InputError(str(error).replace(error.SITES_OF_A_JOB, advice)) from None
+        raise InputError(str(error).replace(error.FILES_OF_A_JOB, "").replace(error.SITES_OF_A_JOB, advice)) from None
     found.frame.attrs[table.READ_STEP] = found.step
     return found.frame
 

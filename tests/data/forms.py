@@ -54,3 +54,9 @@ def as_json(frame, preamble=()):
 def saved(folder, content, name="load.dat"):
     (folder / name).write_bytes(as_text(content) if isinstance(content, pd.DataFrame) else content)
     return folder / name
+
+
+def as_register(frame, start, limit=1e9):
+    """What a meter shows at the start of the first row, and at the end of each."""
+    edges = pd.concat([frame[:1], frame.assign(time=frame["time"] + frame["time"].diff().mode()[0])], ignore_index=True)
+    return edges.assign(load=((start + np.append(0, frame["load"].cumsum())) % limit).round(6))

@@ -101,3 +101,24 @@ def test_the_advice_on_several_sites_is_the_callers_to_follow_and_merges_none(tm
         weakl.read_table(tmp_path / "load.csv")
     with pytest.raises(InputError, match=r"or `fleet.site`\.$"):
         run(small_job(), tmp_path / "run", sites)
+
+
+@pytest.mark.parametrize("fleet", [{}, {"fleet": {"site": "site"}}])
+@pytest.mark.parametrize(
+    ("count", "message"), [(1000, "lists 1,000 times, and the limit is 288"), (144, "8,640 forecasts of every row")]
+)
+def test_too_many_issues_or_leads_are_refused_before_any_work(tmp_path, fleet, count, message):
+    times = [f"{minute // 60:02}:{minute % 60:02}" for minute in range(count)]
+    job = small_job(data={"issue_time": times, "ahead": "60d"}, online=None, **fleet)
+    with pytest.raises(InputError, match=message) as refusal:
+        run(job, tmp_path, weakl.simulated_load(273, "15min").assign(site="north"), workers=1)
+    assert len(str(refusal.value)) < 300
+
+
+def test_a_mornings_message_offers_no_key_that_it_cannot_take(tmp_path):
+    model = run(small_job(), tmp_path).model
+    day = weakl.simulated_load(274, "6h")[-4:]
+    with pytest.raises(InputError, match=r"appears twice.* only this model's sites\.$"):
+        model.update(pd.concat([day, day.assign(load=1.0)]))
+    with pytest.raises(InputError, match=r"under `missing`\. A model keeps its job's keys"):
+        model.update(day.assign(load="broken"))

@@ -8,7 +8,6 @@ import pytest
 
 import weakl
 from tests.fleet.fleets import DAYS, in_order, job, long, of_site, run, site
-from tests.runtime.stand_in_gpu import stand_in_gpu
 from weakl.fitting.cohort import CohortJob
 from weakl.fleet import cohorts
 from weakl.job.file import JobFile
@@ -48,6 +47,8 @@ def test_check_counts_the_cohorts_and_says_what_keeps_sites_apart():
 
 
 def test_a_cohort_is_factored_on_the_workers_device(early, tmp_path):
+    from tests.runtime.stand_in_gpu import stand_in_gpu
+
     with stand_in_gpu():
         found = run(JOB, tmp_path, days(0, 120), device="cuda")
     assert {"gram", "factors", "products"} <= set(found.summary["compute"]["steps"]["sites"]["cuda"]["operations"])

@@ -40,7 +40,7 @@ def test_patchy_and_false_weather_is_left_out_and_the_periods_stay(tmp_path):
     chosen = init(tmp_path, data.assign(Wind=5 * data["load"], humidity=50 + data["T1"][150:]))
     assert chosen["temperature"] == "T1, T3" and not {"cloud", "wind", "humidity"} & set(chosen)
     assert all(chosen[period] == whole[period] for period in ("train", "validation", "test"))
-    assert "T2 (too many gaps)" in chosen["left out"] and 'data.forecasts = { T1 = "T1_forecast" }' in chosen["hint"]
+    assert "T2 (too many gaps)" in chosen["left out"] and 'data.forecasts={ T1 = "T1_forecast" }' in chosen["hint"]
     assert init(tmp_path, data, weather=Weather(("T3",)))["temperature"] == "T3"
     assert "temperature" not in init(tmp_path, data, guess_weather=False)
 
@@ -55,5 +55,7 @@ def test_weather_that_only_vintages_hold_is_taken(tmp_path):
     chosen = init(tmp_path, data[["time", "load"]], join, "data.join.issued=run")
     assert chosen["temperature"] == "temperature"
     assert tomllib.loads((tmp_path / "job.toml").read_text())["data"]["join"]["time"] == "time"
+    assert init(tmp_path, data[["time", "load"]], join) == chosen
+    pd.concat(issues)[["time", "temperature"]].to_csv(tmp_path / "weather.csv")
     with pytest.raises(weakl.InputError, match="`issued`"):
         init(tmp_path, data[["time", "load"]], join)

@@ -14,6 +14,7 @@ from weakl.chain.stored_fits import fits_from_stored, fits_to_stored
 from weakl.chain.timeline import EarlierRows
 from weakl.data import kept_rows
 from weakl.data.cohort_rows import CohortRows
+from weakl.data.register import Register, RegisterRule
 from weakl.storage.model_file import StoredFile, compressed, decompressed
 
 Part = History | CohortRows
@@ -86,10 +87,15 @@ def _put_rows(rows: CohortRows, prefix: str, arrays: Arrays) -> dict[str, Any]:
     if rows.vintages is not None:
         issued, found = kept_rows.store_vintages(rows.vintages, f"{prefix}.vintages")
         arrays |= found
-    return {"frame": frame, "vintages": issued}
+    if rows.register is None:
+        return {"frame": frame, "vintages": issued}
+    arrays[f"{prefix}.readings"] = rows.readings
+    return {"frame": frame, "vintages": issued, "register": vars(rows.register.rule)}
 
 
 def _rows(described: Mapping[str, Any], prefix: str, arrays: Arrays) -> CohortRows:
     frame: pd.DataFrame = kept_rows.load_frame(described["frame"], arrays, f"{prefix}.frame")
     issued = kept_rows.load_vintages(described["vintages"], arrays, f"{prefix}.vintages")
-    return CohortRows(frame, arrays[f"{prefix}.loads"], arrays[f"{prefix}.trusted"], issued)
+    rule = described.get("register")
+    register = Register(RegisterRule(**rule), arrays[f"{prefix}.readings"]) if rule else None
+    return CohortRows(frame, arrays[f"{prefix}.loads"], arrays[f"{prefix}.trusted"], issued, register)

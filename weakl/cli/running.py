@@ -32,12 +32,14 @@ from weakl.limits import MOST_CONFIGS, STORAGE_WAIT_SECONDS
 
 
 def demo(out: Annotated[str, Option(metavar="DIR", help="The run folder.")] = "runs/demo") -> None:
-    """Forecast a small simulated fleet three days ahead, faulty meters and all, on a local Ray."""
+    """Forecast a small simulated fleet three days ahead, faulty meters and all. It uses Ray if that is installed."""
     from weakl.job.demo import SITES, demo_job
+    from weakl.optional import is_installed
     from weakl.runtime.engine import local_cores
 
+    engine = "ray" if is_installed("ray") else "inline"
     with tempfile.TemporaryDirectory() as folder:
-        _run(demo_job(Path(folder)), out, {"engine": "ray", "workers": min(len(SITES), local_cores())})
+        _run(demo_job(Path(folder)), out, {"engine": engine, "workers": min(len(SITES), local_cores())})
 
 
 def run(

@@ -10,6 +10,7 @@ import pandas as pd
 
 from weakl.data import clock
 from weakl.errors import InputError
+from weakl.limits import MOST_ISSUE_TIMES
 
 DEFAULT_HORIZON = "1d"
 MIDNIGHT = "00:00"
@@ -45,6 +46,11 @@ class Availability:
             raise InputError("`delay` needs `issue_time` or `ahead`. With a `horizon`, lengthen that instead.")
         if self.horizon:
             clock.duration(self.horizon)
+        if len(self.issue_times) > MOST_ISSUE_TIMES:
+            raise InputError(
+                f"`issue_time` lists {len(self.issue_times):,} times, and the limit is {MOST_ISSUE_TIMES}. List fewer: "
+                "`forecast --at` issues at any moment."
+            )
         for text in self.issue_times:
             if not re.fullmatch(r"([01]?\d|2[0-3]):[0-5]\d", str(text)):
                 raise InputError(f'`issue_time` must be a clock time such as "08:00", not {text!r}.')
@@ -68,6 +74,11 @@ class Availability:
     def has_leads(self) -> bool:
         """Whether a time may be forecast by several issues."""
         return bool(self.ahead) or len(self.clocks) > 1
+
+    @property
+    def forecasts_a_row(self) -> float:
+        """How many issues forecast each time, on average."""
+        return len(self.clocks) * (clock.duration_days(self.ahead) if self.ahead else 1) if self.has_leads else 1
 
     @property
     def oldest_days(self) -> float:

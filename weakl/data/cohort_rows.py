@@ -12,6 +12,7 @@ import pandas as pd
 from weakl.data import clock, kept_rows, vintages
 from weakl.data.columns import at, is_text, to_columns
 from weakl.data.layout import Layout
+from weakl.data.register import Register
 from weakl.errors import InputError
 
 
@@ -20,16 +21,22 @@ class CohortRows:
     """`frame` has the time and then the shared columns, in time order. `loads` are the targets, (sites, rows).
 
     `trusted` marks the loads that the user vouches for. `vintages` are forecasts of some shared columns.
+    With a `register`, the loads follow from its readings.
     """
 
     frame: pd.DataFrame
     loads: np.ndarray
     trusted: np.ndarray
     vintages: pd.DataFrame | None = None
+    register: Register | None = None
 
     @staticmethod
-    def of(frame: pd.DataFrame, loads: np.ndarray, issued: pd.DataFrame | None = None) -> CohortRows:
-        return CohortRows(frame.reset_index(drop=True), loads, np.zeros(loads.shape, bool), issued)
+    def of(
+        frame: pd.DataFrame, loads: np.ndarray, issued: pd.DataFrame | None = None, register: Register | None = None
+    ) -> CohortRows:
+        """The readings of a `register` with one site stand for all."""
+        register = register and register.with_readings(np.array(np.broadcast_to(register.readings, loads.shape)))
+        return CohortRows(frame.reset_index(drop=True), loads, np.zeros(loads.shape, bool), issued, register)
 
     @staticmethod
     def of_series(frame: pd.DataFrame, target: str, issued: pd.DataFrame | None = None) -> CohortRows:
@@ -44,7 +51,27 @@ class CohortRows:
 
     def __getitem__(self, rows: np.ndarray | slice) -> CohortRows:
         frame = self.frame.iloc[rows].reset_index(drop=True)
-        return CohortRows(frame, at(self.loads, rows), at(self.trusted, rows), self.vintages)
+        register = self.register and self.register.with_readings(at(self.readings, rows))
+        return CohortRows(frame, at(self.loads, rows), at(self.trusted, rows), self.vintages, register)
+
+    @property
+    def readings(self) -> np.ndarray:
+        """Those of the register, or NaN."""
+        return self.register.readings if self.register else np.full(self.loads.shape, np.nan)
+
+    @property
+    def is_read(self) -> np.ndarray:
+        """(sites, rows): where there is an actual. A register's first reading is one, though it gives no load yet."""
+        return ~np.isnan(self.loads) | (self.register is not None and ~np.isnan(self.readings))
+
+    def without_actuals(self, unwanted: np.ndarray) -> CohortRows:
+        register = self.register and self.register.with_readings(np.where(unwanted, np.nan, self.readings))
+        loads, trusted = np.where(unwanted, np.nan, self.loads), self.trusted & ~unwanted
+        return dataclasses.replace(self, loads=loads, trusted=trusted, register=register)
+
+    def with_register(self, register: Register) -> CohortRows:
+        """With every load that its readings give."""
+        return dataclasses.replace(self, loads=register.loads(self.times, self.loads), register=register)
 
     @property
     def time(self) -> str:
@@ -74,7 +101,8 @@ class CohortRows:
         )
 
     def of_sites(self, sites: np.ndarray | Sequence[int]) -> CohortRows:
-        return dataclasses.replace(self, loads=self.loads[sites], trusted=self.trusted[sites])
+        register = self.register and self.register.with_readings(self.readings[sites])
+        return dataclasses.replace(self, loads=self.loads[sites], trusted=self.trusted[sites], register=register)
 
     def since(self, tick: int) -> CohortRows:
         """The rows and vintages from a tick on. Each column's first vintage stays, to say when its archive began."""
@@ -126,6 +154,7 @@ class CohortRows:
             np.pad(self.loads, padding, constant_values=np.nan),
             np.pad(self.trusted, padding),
             self.vintages,
+            self.register and self.register.with_readings(np.pad(self.readings, padding, constant_values=np.nan)),
         )
 
 
@@ -190,15 +219,24 @@ def merged(old: CohortRows, new: CohortRows, series_columns: Sequence[str] = ())
     loads, trusted = np.full((len(old.loads), len(frame)), np.nan), np.zeros((len(old.loads), len(frame)), bool)
     for values, earlier in ((loads, old.loads), (trusted, old.trusted)):
         values[:, :first], values[:, moved] = earlier[:, :first], earlier[:, first:]
-    is_given = ~np.isnan(new.loads)
-    known = loads[:, positions]
-    differs = is_given & (new.loads != known)
-    loads_changed = differs | new.trusted & ~trusted[:, positions]
-    replaced = differs & ~np.isnan(known)
-    loads[:, positions] = np.where(is_given, new.loads, known)
+    differs, replaced = _overwrite(loads, positions, new.loads)
+    newly_trusted = new.trusted & ~trusted[:, positions]
     trusted[:, positions] |= new.trusted
     rows = CohortRows(frame, loads, trusted, issued)
-    return MergedRows(rows, positions, shared_changed, loads_changed, replaced, new_vintages)
+    if register := old.register or new.register:
+        readings = np.full(loads.shape, np.nan)
+        readings[:, :first], readings[:, moved] = old.readings[:, :first], old.readings[:, first:]
+        differs |= _overwrite(readings, positions, new.readings)[0]
+        rows = rows.with_register(register.with_readings(readings))
+    return MergedRows(rows, positions, shared_changed, differs | newly_trusted, replaced, new_vintages)
+
+
+def _overwrite(values: np.ndarray, positions: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Put in the new values that are not empty. Returns which of them differ, and which of those replace another."""
+    known = values[:, positions]
+    differs = ~np.isnan(new) & (new != known)
+    values[:, positions] = np.where(differs, new, known)
+    return differs, differs & ~np.isnan(known)
 
 
 def _merged_vintages(

@@ -2,6 +2,7 @@
 
 import datetime
 import functools
+import os
 import zoneinfo
 from typing import Any, Protocol, TypeAlias
 
@@ -24,6 +25,12 @@ Zone: TypeAlias = str | datetime.tzinfo
 def is_frame(data: object) -> bool:
     """Whether it is a table of any library, and not, say, a path."""
     return isinstance(data, pd.DataFrame) or _other_table(data) is not None
+
+
+def as_sources(given: Any) -> list[Any]:
+    """One path or table, or several, as a list."""
+    is_one = isinstance(given, str | os.PathLike) or is_frame(given)
+    return [] if given is None else [given] if is_one else list(given)
 
 
 def as_frame(data: object) -> pd.DataFrame:

@@ -30,14 +30,16 @@ from weakl.data.columns import at, is_missing
 from weakl.data.layout import TIME_OF_DAY, Layout
 from weakl.data.quality.screening import grouped_suspects
 from weakl.data.quality.stamps import newest_actual
+from weakl.data.reading.files import exceeds_memory
 from weakl.errors import InputError, listing
 from weakl.fitting.job_model import JobModel
 from weakl.fitting.periods import describe_rows, period_spans, refuse_empty_periods
 from weakl.fitting.preparation import StationWeights, preparation_of, with_station_weights
-from weakl.limits import MOST_SLOTS
+from weakl.limits import MOST_FORECASTS, MOST_SLOTS
 from weakl.terms import Terms
 
 FEWEST_TRAIN_ROWS = 10
+BYTES_A_FORECAST = 600
 
 
 class SitesRefusedError(InputError):
@@ -76,6 +78,18 @@ def fallback_spec(layout: Layout, tables: ChainTables, start: int, test_start: i
     )
 
 
+def _refuse_too_many_forecasts(layout: Layout, span: int) -> None:
+    """`span` is that of the backtest, in ticks."""
+    availability = layout.availability
+    count = int(availability.forecasts_a_row * span / length(layout.step))
+    if availability.has_leads and (count > MOST_FORECASTS or exceeds_memory(BYTES_A_FORECAST * count)):
+        raise InputError(
+            f"data: at a step of {layout.step}, the backtest would make {availability.forecasts_a_row:,.0f} "
+            "forecasts of every row, which is too many for this memory. Shorten `ahead`, give fewer issue times, or "
+            "set a longer `step`."
+        )
+
+
 class ModelPlan:
     """A job on some rows. `spec` is its model before any tuning, and `checkpoint` is where its backtest will settle.
 
@@ -95,6 +109,7 @@ class ModelPlan:
     ) -> None:
         self.model, self.job, self.rows = model, model.job, rows
         self.spans = period_spans(model.job, rows.times.tz)
+        _refuse_too_many_forecasts(layout, int(rows.ticks[-1]) - self.spans["validation"][0])
         if is_fitted:
             spec = self._fitted_spec(layout, shares_fits)
         else:

@@ -34,7 +34,7 @@ def table_rows(model: JobModel, table: Table, loads: np.ndarray) -> tuple[Cohort
     layout, series = model.layout, list(model.wanted.request.sites)
     time, target = str(layout.time), layout.target
     frame = kept_rows.plain(table.frame, time, [name for name in table.frame if name != target])
-    rows = CohortRows.of(frame, loads, _vintages(table, series))
+    rows = CohortRows.of(frame, loads, _vintages(table, series), table.register)
     if model.job.screening is None:
         return rows, []
     is_stray = stray_stamps(rows.ticks)

@@ -43,8 +43,8 @@ def shared_content(job: Job) -> Content:
     data = content["data"]
     data.pop("path", None)
     data["join"] = [source.model_dump(mode="json", exclude_unset=True, exclude={"path"}) for source in job.data.joined]
-    if job.fleet and (site := fleet_section(job).site_column) in as_names(job.data.split_by):
-        data["split_by"] = [name for name in as_names(job.data.split_by) if name != site] or "none"
+    if job.fleet and (sites := set(fleet_section(job).site_columns)).intersection(as_names(job.data.split_by)):
+        data["split_by"] = [name for name in as_names(job.data.split_by) if name not in sites] or "none"
     if data.get("split_by") == [TIME_OF_DAY]:
         del data["split_by"]
     return content

@@ -37,6 +37,7 @@ from weakl.fleet.settings import FleetSection
 from weakl.fleet.shares import Share, SiteCells
 from weakl.fleet.site_table import SiteSettings
 from weakl.fleet.status import Choice, Coverage
+from weakl.fleet.sum_sites import load_probes, probed_loads
 from weakl.storage.run_folder import fingerprint
 
 TELLING_SPAN = "20d"
@@ -76,6 +77,7 @@ class Survey:
 
     One without any has a `problem`: a status and its reason. `newest` is the tick of its newest actual, and
     `shape` the shape of its load before its validation period if it is young, or else before the test period.
+    `named_zone` is the time zone that a column of its rows gives.
     """
 
     site: str
@@ -98,6 +100,8 @@ class Survey:
     newest: int | None = None
     size: float = 0.0
     probes: Any = None
+    probed_load: Any = None
+    named_zone: str | None = None
     shape: Any = None
     young_shape: Any = None
     strays: pd.DataFrame | None = None
@@ -134,7 +138,14 @@ class Surveyor:
         alike: dict[str, tuple[SiteKind, list[SiteCells]]] = {}
         for site in sites:
             settings = self.table.get(site.name, SiteSettings())
-            kind = SiteKind(data=settings.data, stations=settings.stations, joined=tuple(map(bool, site.sources[1:])))
+            data, column = settings.data, self.fleet.timezone_column
+            if column and "timezone" not in data and site.rows:
+                if not (zone := site.zone(column)):
+                    problem = f"its `{column}` names no one time zone. Write one such as Europe/Paris in all its rows."
+                    yield [_refused(site, InputError(problem))], None
+                    continue
+                data = data | {"timezone": zone}
+            kind = SiteKind(data=data, stations=settings.stations, joined=tuple(map(bool, site.sources[1:])))
             alike.setdefault(repr(kind), (kind, []))[1].append(site)
         for kind, group in alike.values():
             try:
@@ -205,6 +216,7 @@ class Surveyor:
                 survey,
                 checksum=own,
                 cells=site.rows,
+                named_zone=site.zone(),
                 strays=strays[number] if strays else None,
                 detected_format=read.table.detected_format,
                 warnings=read.warnings,
@@ -237,6 +249,7 @@ class Surveyor:
         )
         edges = clock.ticks(instants([periods["train"][0], periods["test"][0]], times.tz))
         probes = probed(rows, probe_ticks(*edges), step)
+        loads_at_probes = probed_loads(ticks, rows.loads, load_probes(job.job.periods.test), step)
         before_test = local < pd.Timestamp(periods["test"][0])
         shapes = (
             load_shapes(local[before_test], rows.loads[:, before_test]) if self.fleet.borrow else [None] * len(names)
@@ -272,6 +285,7 @@ class Surveyor:
                 newest=newest_actual(ticks[~np.isnan(load)], step),
                 size=_size(load[before_test]),
                 probes=probes,
+                probed_load=loads_at_probes[number],
                 shape=shapes[number],
                 young_shape=young_shape,
             )

@@ -80,9 +80,7 @@ class NamedRows:
     def of_names(self, names: Sequence[str]) -> NamedRows:
         """The same rows for other sites. One that is not here has no load."""
         places = pd.Index(self.names).get_indexer(names)
-        rows = self.rows.of_sites(places)
-        rows.loads[places < 0], rows.trusted[places < 0] = np.nan, False
-        return NamedRows(list(names), rows)
+        return NamedRows(list(names), self.rows.of_sites(places).without_actuals(places[:, None] < 0))
 
 
 def together(parts: Sequence[NamedRows]) -> list[NamedRows]:
@@ -173,9 +171,15 @@ class _Union:
         }
         zone = next((part.rows.times.tz for part in self.parts if len(part.rows)), first.times.tz)
         frame = pd.DataFrame({first.time: clock.from_ticks(self.ticks, zone), **columns})
-        rows, start = CohortRows.of(frame, np.full((len(names), len(frame)), np.nan), self.vintages), 0
+        empty = np.full((len(names), len(frame)), np.nan)
+        rows, start = (
+            CohortRows.of(frame, empty, self.vintages, first.register and first.register.with_readings(empty)),
+            0,
+        )
         for part in self.parts:
             place = np.s_[start : start + len(part.names), np.searchsorted(self.ticks, part.rows.ticks)]
             rows.loads[place], rows.trusted[place] = part.rows.loads, part.rows.trusted
+            if rows.register:
+                rows.register.readings[place] = part.rows.readings
             start += len(part.names)
         return NamedRows(names, rows).of_names(sorted(names))

@@ -1,10 +1,11 @@
-"""Tell a known site from a new one, when a morning's data spells its name another way."""
+"""Sites' names, and how a known site is told from a new one when a morning's data spells it another way."""
 
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
 
+from weakl.data.columns import label
 from weakl.errors import listing, warn
 
 _YEAR, _MONTH, _DAY = r"(?:19|20)\d\d", r"(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])"
@@ -14,6 +15,10 @@ _TIME = r"(?:[T_ -]?[0-2]\d(?:[-_.:]?[0-5]\d){1,2}Z?)?"
 _STAMP = re.compile(rf"[-_. ]*(?<!\d)(?:{_DATE}){_TIME}(?!\d)")
 _NUMBER = re.compile(r"\d+(\.\d*)?(e\+?\d{1,2})?")
 _GROUPED_NUMBER = re.compile(r"\d{1,3}([, ]\d{3})+")
+
+
+def site_name(value: object) -> str:
+    return unicodedata.normalize("NFC", label(value).strip())
 
 
 def without_date(name: str) -> str:

@@ -1,24 +1,33 @@
 """The job's [fleet] table."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from weakl.data.columns import as_names
+from weakl.data.reading.source import SiteFiles
 from weakl.errors import InputError
 from weakl.settings import Section
 
 SITE = "site"
 """The column that names the site in a fleet's results, and by default in its data."""
+NAME_JOINT = "/"
+"""It stands between the parts of a name that several columns or folders give."""
 
 
 class FleetSection(Section):
-    """The sites are the values of the column `site`, the `columns` of a wide file or, with `files`, the files."""
+    """The sites are the values of the column or columns `site`, the `columns` of a wide file, or the `files`.
 
-    site: str | None = None
+    `sums` are the sites that add up others, and so belong to no total.
+    """
+
+    site: str | Annotated[tuple[str, ...], Field(min_length=1)] | None = None
     columns: str | tuple[str, ...] | None = None
-    files: bool = False
+    files: SiteFiles = False
+    timezone_column: str | None = None
     sites: str | None = None
     totals: tuple[str, ...] = ()
+    sums: tuple[str, ...] = ()
     borrow: bool = True
     cohorts: bool = False
     keep: Literal["forecasts", "scores"] = "forecasts"
@@ -33,5 +42,10 @@ class FleetSection(Section):
         return self
 
     @property
+    def site_columns(self) -> tuple[str, ...]:
+        return as_names(self.site or SITE)
+
+    @property
     def site_column(self) -> str:
-        return self.site or SITE
+        """The one column that has whole names."""
+        return self.site_columns[0] if len(self.site_columns) == 1 else SITE

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
+import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +15,8 @@ import pandas as pd
 from weakl.data.reading.cells import Cells, read_cells
 from weakl.data.reading.header import folded
 from weakl.data.reading.source import Source
+from weakl.data.reading.statements import ZONE_KEY
+from weakl.data.reading.zone_names import civil_zone
 from weakl.errors import InputError
 from weakl.fleet.spool import Packet
 from weakl.storage.location import Location
@@ -32,6 +35,11 @@ class _Sheet:
     @cached_property
     def load_column(self) -> str | None:
         return next((name for name in self.frame if folded(name) == folded(self.target)), None)
+
+    @cached_property
+    def zone_column(self) -> str | None:
+        """The one whose header says that it holds a time zone."""
+        return next((name for name in self.frame if re.search(ZONE_KEY, name)), None)
 
     @cached_property
     def loads(self) -> pd.api.extensions.ExtensionArray | None:
@@ -95,6 +103,18 @@ class SiteCells:
     @property
     def rows(self) -> int:
         return sum(len(excerpt.lines) for excerpt in self.sources[0])
+
+    def zone(self, column: str | None = None) -> str | None:
+        """The local zone that its rows give in a column: by default, in one that is named so."""
+        names: set[str] = set()
+        for excerpt in self.sources[0]:
+            frame = excerpt.sheet.frame
+            found = (
+                [name for name in frame if folded(name) == folded(column)] if column else [excerpt.sheet.zone_column]
+            )
+            for name in filter(None, found):
+                names.update(str(value).strip() for value in frame[name].iloc[excerpt.rows].dropna().unique())
+        return civil_zone(tuple(sorted(names - {""})))
 
     def opened(self) -> list[list[Cells]]:
         return [[excerpt.cells() for excerpt in excerpts] for excerpts in self.sources]

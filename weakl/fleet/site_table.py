@@ -16,12 +16,12 @@ from weakl.chain.days import RATINGS, Ratings
 from weakl.data.quality import stamps
 from weakl.data.reading.cells import Cells, read_cells
 from weakl.data.reading.files import find_files
-from weakl.data.reading.header import folded
+from weakl.data.reading.header import folded, refuse_repeated
 from weakl.data.reading.source import Format
 from weakl.data.reading.values import parse_values
 from weakl.errors import InputError, suggest, warn
-from weakl.fleet.settings import SITE, FleetSection
-from weakl.fleet.splitting import site_name
+from weakl.fleet.names import site_name
+from weakl.fleet.settings import NAME_JOINT, SITE, FleetSection
 from weakl.fleet.sums import Total, totals_of
 from weakl.storage.location import Location, PathLike, redact
 
@@ -52,9 +52,11 @@ class SiteSettings:
     def from_stored(stored: Mapping[str, Any]) -> "SiteSettings":
         return SiteSettings(**{**stored, **{key: tuple(stored.get(key, ())) for key in (STATIONS, FORMERLY)}})
 
-    def totals(self, labels: Sequence[str]) -> list[Total]:
-        """Those that hold the site, if the job sums by these `labels`."""
-        return [] if self.is_retired else totals_of(self.labels, labels)
+    def totals(self, site: str, fleet: FleetSection) -> list[Total]:
+        """Those that hold the site."""
+        return (
+            [] if self.is_retired or {site, *self.formerly} & set(fleet.sums) else totals_of(self.labels, fleet.totals)
+        )
 
 
 @dataclass(frozen=True)
@@ -131,13 +133,13 @@ def read_site_table(fleet: FleetSection, file: Location | None = None) -> SiteTa
         file, *others = find_files([fleet.sites])
         if others:
             raise InputError(f"fleet.sites: {fleet.sites} matches {1 + len(others)} files. Name one.")
-    cells = read_cells(file, Format(wide=False), None, [fleet.site_column, *SETTINGS, *fleet.totals])
+    expected = [*fleet.site_columns, SITE, *SETTINGS, *fleet.totals]
+    cells = read_cells(file, Format(wide=False), None, expected)
+    refuse_repeated(cells.origin, cells.header, Format(), expected)
     spelling = {folded(name): name for name in (*SETTINGS, *fleet.totals)} | _OTHER_SPELLINGS
     frame = cells.frame.rename(columns=lambda name: spelling.get(folded(name), name))
-    keys = [name for wanted in (fleet.site_column, SITE) for name in frame if folded(name) == folded(wanted)]
-    if not keys:
-        raise InputError(f"{file} has no column `{fleet.site_column}`. {suggest(fleet.site_column, frame.columns)}")
-    columns = tuple(name for name in frame if name != keys[0])
+    keys = _name_columns(file, list(frame), fleet)
+    columns = tuple(name for name in frame if [name] != keys)
     for name in fleet.totals:
         if name not in columns:
             raise InputError(f"fleet.totals: {file} has no column `{name}`. {suggest(name, columns)}")
@@ -145,10 +147,10 @@ def read_site_table(fleet: FleetSection, file: Location | None = None) -> SiteTa
     ratings = _ratings(dataclasses.replace(cells, frame=frame), fleet.totals)
     for line, record, own in zip(frame.index, frame.to_dict("records"), ratings, strict=True):
         texts = {name: _text(value) for name, value in record.items()}
-        site = texts.pop(keys[0])
-        if not site:
-            raise InputError(f"{cells.place(line)}: `{keys[0]}` is empty. Fill it in, or remove the row.")
-        settings = _settings({name: text for name, text in texts.items() if text}, own, cells.place(line))
+        for name in (name for name in keys if not texts[name]):
+            raise InputError(f"{cells.place(line)}: `{name}` is empty. Fill it in, or remove the row.")
+        site = NAME_JOINT.join(texts[name] for name in keys)
+        settings = _settings({name: texts[name] for name in columns if texts[name]}, own, cells.place(line))
         if rows.setdefault(site, settings) != settings:
             raise InputError(f"{cells.place(line)}: the site `{site}` is listed twice. Keep one row for it.")
     _refuse_unclear_renames(file, rows)
@@ -156,6 +158,16 @@ def read_site_table(fleet: FleetSection, file: Location | None = None) -> SiteTa
     if cells.guessed_encoding and (word := next((text for text in words if not text.isascii()), None)):
         warn(f'{file} was read as {cells.guessed_encoding}: "{word}". If that is wrong, save it as UTF-8.')
     return SiteTable(columns, rows, file)
+
+
+def _name_columns(file: Location, header: Sequence[str], fleet: FleetSection) -> list[str]:
+    """Those that name the sites in the data, or else `site`. Where there are several, each is a label too."""
+    spelling = {folded(name): name for name in reversed(header)}
+    for wanted in (fleet.site_columns, (SITE,)):
+        if all(folded(name) in spelling for name in wanted):
+            return [spelling[folded(name)] for name in wanted]
+    lacking = next(name for name in fleet.site_columns if folded(name) not in spelling)
+    raise InputError(f"{file} has no column `{lacking}`. {suggest(lacking, header)}")
 
 
 def _text(value: object) -> str:

@@ -4,33 +4,30 @@ from __future__ import annotations
 
 import dataclasses
 import fnmatch
-import posixpath
 import re
-import unicodedata
 import zlib
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from pyarrow import fs
 
-from weakl.data.columns import as_names, label
-from weakl.data.reading.cells import Cells, frame_cells
+from weakl.data.columns import as_names
+from weakl.data.reading.cells import ZONE_STATEMENT, Cells, frame_cells
 from weakl.data.reading.files import find_files
-from weakl.data.reading.header import folded
-from weakl.data.reading.source import READ_STEP, MainSource, Source
+from weakl.data.reading.header import folded, refuse_repeated
+from weakl.data.reading.source import READ_STEP, Format, JoinedSource, MainSource, Source
 from weakl.data.text import TEXT
 from weakl.errors import InputError, suggest, warn
-from weakl.fleet.settings import FleetSection
+from weakl.fleet.files import site_of_file
+from weakl.fleet.names import site_name
+from weakl.fleet.settings import NAME_JOINT, FleetSection
 from weakl.fleet.shares import SITE_COLUMN, LongCut, Piece, Share, SiteFile, WideCut
 from weakl.fleet.spool import Packet, Spool
 from weakl.fleet.status import FEWEST_DAYS
 from weakl.fleet.streaming import cell_blocks
-from weakl.storage.location import Location
 
 MOST_SITES = 200_000
 FEWEST_ROW_NUMBERS = 100
@@ -38,7 +35,6 @@ FEWEST_ROW_NUMBERS = 100
 BUCKETS = 256
 BATCH_ROWS, BATCH_SITES = 2**21, 256
 BYTES_A_ROW = 10
-_SUFFIXES = re.compile(r"(\.(csv|tsv|txt|json|parquet|pq|xlsx?|ods))?(\.(gz|bz2|xz|zst|zip))?$", re.IGNORECASE)
 
 
 @dataclass
@@ -73,12 +69,12 @@ class Split:
         """Each site's rows or, of whole files, a guess at them."""
         return self.sources[0].rows
 
-    def refuse_row_numbers(self, column: str) -> None:
+    def refuse_row_numbers(self, fleet: FleetSection) -> None:
         """For a run's data. A morning's may well have one row of each site."""
         if len(self.sizes) > FEWEST_ROW_NUMBERS and (most := max(self.sizes.values())) < FEWEST_DAYS:
             raise InputError(
-                f"fleet.site: `{column}` names {len(self.sizes):,} sites, and none has more than {most} row(s). "
-                "Name the column of sites, or give more history."
+                f"fleet.site: `{'` and `'.join(fleet.site_columns)}` names {len(self.sizes):,} sites, and none has "
+                f"more than {most} row(s). Name the column of sites, or give more history."
             )
 
     def share(self, sites: Sequence[str]) -> Share:
@@ -129,16 +125,20 @@ class Splitter:
             cells = frame_cells(given, "the DataFrame", data, None)
             cells.frame.attrs = {key: value for key, value in given.attrs.items() if key == READ_STEP}
             self._cut([cells], 0, main, is_main=True)
-        return Split((main, *(self._pieces(source, is_main=False) for source in data.joined)), self.bucket_of)
+        return Split((main, *self.joined_pieces(data)), self.bucket_of)
+
+    def joined_pieces(self, data: MainSource) -> list[_Pieces]:
+        return [self._pieces(source, is_main=False) for source in data.joined]
 
     def _is_wanted(self, site: str) -> bool:
         return self.only is None or site in self.only
 
     def _pieces(self, source: Source, is_main: bool) -> _Pieces:
         pieces = _Pieces()
-        expected = [*source.time_columns, self.fleet.site_column, self.target]
-        for number, file in enumerate(data_files(source.paths)):
-            site = site_of_file(file, self.fleet, is_main)
+        expected = [*source.time_columns, *self.fleet.site_columns, self.target]
+        by_file = source.files if isinstance(source, JoinedSource) else self.fleet.files
+        for number, file in enumerate(find_files(source.paths)):
+            site = site_of_file(file, self.fleet.site_columns, by_file)
             if site is None:
                 self._cut(cell_blocks(file, source, expected), number, pieces, is_main)
             elif self._is_wanted(site := self.site_of(site)):
@@ -155,6 +155,8 @@ class Splitter:
             if template is None:
                 template = dataclasses.replace(cells, frame=pd.DataFrame())
                 template.frame.attrs = cells.frame.attrs
+                if is_main and self.fleet.timezone_column:  # The first rows' zone is not that of all.
+                    template.preamble = [row for row in cells.preamble if not row[0].startswith(ZONE_STATEMENT)]
             for bucket, table in (
                 self._by_column(cells, pieces.rows) if is_wide else self._by_row(cells, is_main, pieces.rows)
             ):
@@ -176,26 +178,29 @@ class Splitter:
             )
 
     def _by_row(self, cells: Cells, is_main: bool, sizes: Counter[str]) -> Iterator[tuple[Hashable, pa.Table]]:
-        wanted = self.fleet.site_column
-        column = next((name for name in cells.frame if folded(name) == folded(wanted)), None)
-        if column is None and is_main:
+        refuse_repeated(cells.origin, cells.header, Format(), self.fleet.site_columns)
+        spelling = {folded(name): name for name in reversed(cells.frame.columns)}
+        columns = [spelling[folded(name)] for name in self.fleet.site_columns if folded(name) in spelling]
+        wanted = next((name for name in self.fleet.site_columns if folded(name) not in spelling), None)
+        if wanted and (is_main or columns):
             raise InputError(
                 f"{cells.origin} has no column `{wanted}` to name the sites. {suggest(wanted, cells.header)} "
                 "Set `site` under [fleet]; for a column or a file per site, set `columns` or `files`."
             )
         if cells.frame.empty:
             return
-        if column is None:
+        if not columns:
             yield None, _as_table(cells.frame)
             return
-        codes, values = pd.factorize(cells.frame[column])
-        numbers, names = pd.factorize(np.array([*(self.site_of(site_name(value)) for value in values), ""], object))
+        codes, spelt = _names_of_rows([cells.frame[name] for name in columns])
+        numbers, names = pd.factorize(np.array([self.site_of(name) for name in spelt], object))
         codes = numbers.astype(np.int32)[codes]
         counts = np.bincount(codes, minlength=len(names))
         members: dict[Hashable, list[int]] = {}
         for code, (name, count) in enumerate(zip(names, counts.tolist(), strict=True)):
             if not name and count:
                 place = cells.place(cells.frame.index[(codes == code).argmax()])
+                column = "` or `".join(columns)
                 warn(f"{place}: `{column}` is empty, so the row belongs to no site ({count:,} such rows). Fill it in.")
             elif name and self._is_wanted(name):
                 members.setdefault(self.bucket_of(name), []).append(code)
@@ -205,7 +210,7 @@ class Splitter:
         ranks = np.full(len(names), len(ranked), np.min_scalar_type(len(ranked)))
         ranks[ranked] = np.arange(len(ranked))
         order = np.argsort(ranks[codes], kind="stable")
-        table, start = _as_table(cells.frame.drop(columns=column)).take(order), 0
+        table, start = _as_table(cells.frame.drop(columns=columns)).take(order), 0
         for bucket, own in members.items():
             sites = pa.DictionaryArray.from_arrays(np.arange(len(own), dtype=np.int32).repeat(counts[own]), names[own])
             yield bucket, table.slice(start, len(sites)).append_column(SITE_COLUMN, sites)
@@ -215,6 +220,8 @@ class Splitter:
         columns = self._site_columns(list(cells.frame))
         if not columns:
             raise InputError(f"fleet.columns: no column of {cells.origin} matches. {suggest('', cells.header)}")
+        sites = set(columns)
+        refuse_repeated(cells.origin, cells.header, Format(), [name for name in cells.header if f"{name} #1" in sites])
         yield None, _as_table(cells.frame.drop(columns=columns))
         members: dict[Hashable, dict[str, str]] = {}
         for column in columns:
@@ -227,46 +234,28 @@ class Splitter:
             yield bucket, _as_table(cells.frame[list(own.values())].set_axis(list(own), axis=1), with_lines=False)
 
     def _site_columns(self, names: list[str]) -> list[str]:
-        patterns = as_names(self.fleet.columns)
-        exact = set(patterns)
-        wild = [pattern for pattern in patterns if re.search(r"[*?\[]", pattern)]
-        matching = {name for name in names if name in exact or any(fnmatch.fnmatchcase(name, one) for one in wild)}
+        matching = set(matching_columns(as_names(self.fleet.columns), names))
         others = [name for name in names if name not in matching and self.is_known(site_name(name))]
         present = {site_name(name) for name in matching} if others else set()
         matching.update(name for name in others if self.site_of(site_name(name)) not in present)
         return [name for name in names if name in matching]
 
 
-def site_name(value: object) -> str:
-    return unicodedata.normalize("NFC", label(value).strip())
+def matching_columns(patterns: Sequence[str], names: Sequence[str]) -> list[str]:
+    exact = set(patterns)
+    wild = [pattern for pattern in patterns if re.search(r"[*?\[]", pattern)]
+    return [name for name in names if name in exact or any(fnmatch.fnmatchcase(name, one) for one in wild)]
 
 
-def site_of_file(file: Location, fleet: FleetSection, is_main: bool = True) -> str | None:
-    """The one site that a file's path names, if it does."""
-    for folder in reversed(file.path.split("/")[:-1]):
-        key, equals, value = folder.partition("=")
-        if equals and folded(unquote(key)) == folded(fleet.site_column):
-            return site_name(unquote(value))
-    return site_name(_SUFFIXES.sub("", file.name)) if fleet.files and is_main else None
-
-
-def data_files(patterns: Iterable[str]) -> list[Location]:
-    """A folder stands for all the files below it, less the hidden ones and the markers of the tool that wrote it."""
-    files = []
-    for pattern in patterns:
-        files += _files_below(Location.of(pattern)) or find_files([pattern])
-    return files
-
-
-def _files_below(folder: Location) -> list[Location]:
-    try:
-        if folder.filesystem.get_file_info(folder.path).type != fs.FileType.Directory:
-            return []
-        entries = folder.filesystem.get_file_info(fs.FileSelector(folder.path, recursive=True))
-    except OSError as error:
-        raise InputError(f"{folder} cannot be reached ({error}). Check the path and your access to it.") from None
-    names = sorted(posixpath.relpath(entry.path, folder.path) for entry in entries if entry.is_file)
-    return [folder / name for name in names if not re.search(r"(^|/)[._]", name)]
+def _names_of_rows(columns: Sequence[pd.Series]) -> tuple[np.ndarray, list[str]]:
+    """Each row's number among the names. A row that lacks any part has the empty name."""
+    codes, names = np.zeros(len(columns[0]), np.int64), list[tuple[str, ...]]([()])
+    for column in columns:
+        own, values = pd.factorize(column)
+        parts = ["", *map(site_name, values)]
+        codes, pairs = pd.factorize(codes * len(parts) + own + 1)
+        names = [(*names[pair // len(parts)], parts[pair % len(parts)]) for pair in pairs.tolist()]
+    return codes, [NAME_JOINT.join(name) if all(name) else "" for name in names]
 
 
 def _as_table(frame: pd.DataFrame, with_lines: bool = True) -> pa.Table:

@@ -8,6 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from weakl.data.frames import with_long_numbers_whole
+from weakl.data.reading import nem12
 from weakl.data.reading.cells import Cells, frame_cells, read_cells, text_cells
 from weakl.data.reading.files import detect_encoding
 from weakl.data.reading.source import READ_STEP, Format
@@ -22,7 +23,7 @@ _NOT_LINES = re.compile(rb"PK\x03\x04|\xd0\xcf|\xfd7zXZ|(\xef\xbb\xbf)?\s*[\[{<]
 
 
 def cell_blocks(file: Location, form: Format, expected: Collection[str]) -> Iterator[Cells]:
-    """Parquet and delimited text are streamed. A workbook, JSON or a zip archive comes as one block."""
+    """Parquet and delimited text are streamed. A workbook, JSON, NEM12 or a zip archive comes as one block."""
     try:
         with file.filesystem.open_input_stream(file.path, compression=None) as stream:
             start = stream.read(4)
@@ -32,7 +33,8 @@ def cell_blocks(file: Location, form: Format, expected: Collection[str]) -> Iter
         compression = next((name for mark, name in _COMPRESSIONS.items() if start.startswith(mark)), None)
         with file.filesystem.open_input_stream(file.path, compression=compression) as stream:
             head = stream.read(BLOCK_BYTES)
-            if len(head) == BLOCK_BYTES and b"\n" in head and not _NOT_LINES.match(head):
+            is_nem12 = nem12.START.match(head[:4096].decode("utf-8-sig", "ignore"))
+            if len(head) == BLOCK_BYTES and b"\n" in head and not (_NOT_LINES.match(head) or is_nem12):
                 yield from _text_blocks(file, _whole_lines(head, stream), form, list(expected))
                 return
     except (pa.ArrowException, OSError, UnicodeError) as error:

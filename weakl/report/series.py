@@ -43,8 +43,9 @@ def forecast_figure(rows: pd.DataFrame, names: list[str], target: str, first_vie
         visible = True if name == names[-1] else "legendonly"
         traces.append(line(name, colour_of(name, names), 1.5, y=numbers(rows[name], 5), visible=visible, **clock))
     is_suspect = rows["suspect"] if "suspect" in rows else pd.Series(False, rows.index)
-    actual = rows["actual"].mask(is_suspect)
-    traces.append(line("actual", INK, 1.1, y=numbers(actual, 5), **clock))
+    actual = rows["actual"].mask(is_suspect) if "actual" in rows else np.nan
+    if "actual" in rows:
+        traces.append(line("actual", INK, 1.1, y=numbers(rows["actual"].mask(is_suspect), 5), **clock))
     if is_suspect.any():
         traces.append(_suspect_marks(rows[is_suspect], names[-1]))
     if len(rows) <= 2 * first_view:

@@ -8,7 +8,6 @@ import tomli_w
 
 from weakl.data.reading.files import find_files
 from weakl.errors import InputError
-from weakl.fleet.splitting import data_files
 from weakl.job.file import JobFile, path_entries
 from weakl.runtime.package import PACKAGE, package_files
 from weakl.runtime.submission import UPLOAD_LIMIT_BYTES
@@ -35,19 +34,19 @@ def stage(file: JobFile, folder: Path, upload: bool) -> None:
     except InputError as error:
         raise InputError(f"{file.name}: {error}") from None
     content = copy.deepcopy(file.content)
-    files_of = data_files if "fleet" in content else find_files
     copies: dict[Path, str] = {}
     for table, key in path_entries(content):
         shipped = []
         for pattern in table[key] if isinstance(table[key], list) else [table[key]]:
             _refuse_credentials(pattern)
+            by_file = (content.get("fleet", {}) if table is content["data"] else table).get("files")
             for source in (
-                [pattern] if is_uri(pattern) or not upload else (Path(found.path) for found in files_of([pattern]))
+                [pattern] if is_uri(pattern) or not upload else (Path(found.path) for found in find_files([pattern]))
             ):
                 shipped.append(
                     source
                     if isinstance(source, str)
-                    else copies.setdefault(source, f"data/{len(copies)}/{_telling_name(source)}")
+                    else copies.setdefault(source, f"data/{len(copies)}/{_telling_name(source, by_file)}")
                 )
         table[key] = shipped[0] if len(shipped) == 1 else shipped
     size = sum(source.stat().st_size for source in copies)
@@ -67,9 +66,10 @@ def stage(file: JobFile, folder: Path, upload: bool) -> None:
     (folder / JOB_NAME).write_bytes(tomli_w.dumps(content).encode())
 
 
-def _telling_name(file: Path) -> str:
-    """The folders of a partitioned table may name a fleet's sites."""
-    return "/".join([*(folder for folder in file.parent.parts if "=" in folder), file.name])
+def _telling_name(file: Path, by_file: object) -> str:
+    """The folders of a partitioned table may name a fleet's sites, and so may those that the key `files` reaches."""
+    count = 1 + str(by_file).count("/")
+    return "/".join([*(folder for folder in file.parts[:-count] if "=" in folder), *file.parts[1:][-count:]])
 
 
 def _refuse_credentials(path: str) -> None:

@@ -4,24 +4,29 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import tempfile
+import weakref
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from weakl.data.availability import length
 from weakl.data.columns import as_names
+from weakl.data.frames import as_sources
 from weakl.data.quality.stamps import freshest
 from weakl.data.text import TEXT
 from weakl.errors import InputError, RunError, listing, warn
-from weakl.fleet.splitting import site_name
+from weakl.fleet.names import site_name
 from weakl.job.service_tables import RatingsTable, ServiceTables
 from weakl.service import stored
 from weakl.service.age import check_age
 from weakl.service.archive import DAYS, FORECASTS, TOTALS, Archive
+from weakl.service.backtested import Backtested
 from weakl.service.fleets import undoing
 from weakl.service.fleets.block_pool import block_pool
+from weakl.service.fleets.copying import copy_fleet
 from weakl.service.fleets.forecasting import ForecastOptions
 from weakl.service.fleets.index import Block, Index, distinct
 from weakl.service.fleets.issue import Issue, issue_of
@@ -32,9 +37,9 @@ from weakl.service.fleets.tasks import SiteReport
 from weakl.service.fleets.updating import FITTED, STARTED, UpdateRequest
 from weakl.service.forecaster import Forecaster
 from weakl.service.journal import Entry, Journal
-from weakl.service.new_rows import NewData, Paths
+from weakl.service.new_rows import Joined, NewData
 from weakl.storage.fleet_folder import site_model
-from weakl.storage.location import PathLike
+from weakl.storage.location import Location, PathLike
 from weakl.storage.model_file import Place, model_folder, sole_writer
 
 if TYPE_CHECKING:
@@ -45,10 +50,11 @@ MOST_WARNINGS = 10
 Sites = str | Sequence[str]
 
 
-class Fleet:
-    """The models of a job with [fleet]. `weakl.load_model` and `Run.model` return one for such a run.
+class Fleet(Backtested):
+    """The models of a job with [fleet]. `weakl.fit`, `weakl.load_model` and `Run.model` return one.
 
     They stay in their folder, and each is opened when it is needed. So `update` stores what it learns at once.
+    The folder of one that `weakl.fit` made without `out` is temporary: `save` it.
 
     Parameters
     ----------
@@ -73,13 +79,36 @@ class Fleet:
     """
 
     kind = "fleet"
+    _folder: Location
+    _scratch: tempfile.TemporaryDirectory[str] | None = None
 
     def __init__(self, folder: Place) -> None:
         self._folder = model_folder(folder)
         self._index = Index.read(self._folder)
 
     def __repr__(self) -> str:
-        return f"<fleet of {len(self._index.sites):,} sites in {self._folder}>"
+        return f"<fleet of {len(self._index.sites):,} sites{'' if self._scratch else f' in {self._folder}'}>"
+
+    def _stored_job(self) -> dict[str, Any]:
+        index = self._index
+        fleet = index.fleet.model_dump(mode="json", exclude_defaults=True)
+        fleet |= {"sites": index.table_place.absolute} if index.table_place else {}
+        return index.content | {"fleet": fleet} | index.service.to_stored()
+
+    @property
+    def backtest_sites(self) -> pd.DataFrame:
+        """Each site's `status` in its run, the `reason` for it, and its test errors."""
+        return self._run().sites
+
+    @property
+    def backtest_totals(self) -> pd.DataFrame:
+        """The test rows of its run's totals."""
+        return self._run().totals
+
+    def save(self, folder: Place) -> None:
+        """Copy the fleet, with its archive, to a folder or a URI. It goes on storing its changes where it was."""
+        with sole_writer(self._folder):
+            copy_fleet(self._folder, self._read(), Location.of(folder))
 
     @property
     def sites(self) -> list[str]:
@@ -105,7 +134,7 @@ class Fleet:
         self,
         data: NewData | None = None,
         *,
-        join: Paths = (),
+        join: Joined = (),
         sites: Sites = (),
         trust: bool = False,
         dry_run: bool = False,
@@ -146,7 +175,7 @@ class Fleet:
         self,
         data: NewData | None,
         *,
-        join: Paths,
+        join: Joined,
         sites: Sites,
         trust: bool,
         dry_run: bool,
@@ -155,7 +184,7 @@ class Fleet:
     ) -> Change:
         with contextlib.nullcontext() if dry_run else sole_writer(self._folder):
             index = relisted(self._folder, self._read(), table, dry_run, workers)
-            if table and data is None and not join:
+            if table and data is None and not as_sources(join):
                 self._read()
                 return Change(None, {}, [])
             entry = Entry.of_update(Journal.read(index.journal).last + 1, data, join, trust)
@@ -216,7 +245,7 @@ class Fleet:
         self,
         data: NewData | None = None,
         *,
-        join: Paths = (),
+        join: Joined = (),
         sites: Sites = (),
         contributions: bool = False,
         at: object = None,
@@ -233,7 +262,7 @@ class Fleet:
         return issue.forecasts
 
     def forecast_totals(
-        self, data: NewData | None = None, *, join: Paths = (), at: object = None, workers: int | None = None
+        self, data: NewData | None = None, *, join: Joined = (), at: object = None, workers: int | None = None
     ) -> pd.DataFrame:
         """The sums of the same forecasts, for the whole fleet and by each label, with their own quantiles."""
         issue = self.issue(data, join=join, sites=(), at=at, wishes=ForecastOptions(totals=True), workers=workers)
@@ -244,7 +273,7 @@ class Fleet:
         self,
         data: NewData | None = None,
         *,
-        join: Paths = (),
+        join: Joined = (),
         sites: Sites = (),
         at: object = None,
         workers: int | None = None,
@@ -255,7 +284,7 @@ class Fleet:
         return issue.days
 
     def forecast_total_days(
-        self, data: NewData | None = None, *, join: Paths = (), at: object = None, workers: int | None = None
+        self, data: NewData | None = None, *, join: Joined = (), at: object = None, workers: int | None = None
     ) -> pd.DataFrame:
         """For each day of each total: its peak, the peak's time and its energy, each with its quantiles."""
         issue = self.issue(
@@ -268,7 +297,7 @@ class Fleet:
         self,
         data: NewData | None,
         *,
-        join: Paths,
+        join: Joined,
         sites: Sites,
         at: object,
         wishes: ForecastOptions,
@@ -307,6 +336,16 @@ class Fleet:
             tables |= {} if issue.options.is_partial else {TOTALS: issue.totals}
             known_until = freshest(np.array(newest)) + length(index.usual.step)
             Archive(self._folder).keep(tables, known_until, at is not None, index.service.archive)
+
+    def _keep_while_alive(self, scratch: tempfile.TemporaryDirectory[str]) -> None:
+        """Its temporary folder goes when it does, or when Python ends."""
+        self._scratch = scratch
+        weakref.finalize(self, scratch.cleanup)
+
+    def _forget_table_place(self) -> None:
+        """For a table of sites that had no file of its own: no update looks for it."""
+        with sole_writer(self._folder):
+            dataclasses.replace(self._read(), table_place=None).write(self._folder)
 
     def _read(self) -> Index:
         self._index = Index.read(self._folder)

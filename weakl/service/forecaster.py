@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from weakl.chain.days import Ratings, has_days
@@ -14,15 +13,17 @@ from weakl.chain.notices import describe_quality
 from weakl.data import clock
 from weakl.data.availability import length
 from weakl.data.cohort_rows import CohortRows
+from weakl.data.frames import as_sources
 from weakl.errors import InputError, warn
 from weakl.service import issuing, stored
 from weakl.service.age import check_age
 from weakl.service.archive import DAYS, FORECASTS, Archive
+from weakl.service.backtested import Backtested
 from weakl.service.cohort_model import CohortModel
 from weakl.service.issuing import ForecastRequest, Issued
 from weakl.service.journal import RETUNE, Entry, Journal, replaced_by_a_run
 from weakl.service.merging import Merge, no_rows, rows_for
-from weakl.service.new_rows import NewData, Paths
+from weakl.service.new_rows import Joined, NewData
 from weakl.service.rewriting import with_final_updates
 from weakl.service.tunings import on_ledger, warn_of_retune
 from weakl.storage.location import Location
@@ -37,8 +38,8 @@ WITHOUT_STRICT = "Supply or correct the inputs, or forecast without `strict`."
 ONLY_A_FALLBACK = "it has only a fallback, not a fitted model. Forecast without `strict`."
 
 
-class Forecaster:
-    """The model of a load run, for every morning. Get one from `weakl.load_model` or `Run.model`.
+class Forecaster(Backtested):
+    """The model of a load run, for every morning. Get one from `weakl.fit`, `weakl.load_model` or `Run.model`.
 
     It keeps your rows, and runs the same chain as the backtest from where the last morning left off. Late or revised
     rows open the past again, so the result never depends on the order in which they came.
@@ -64,6 +65,15 @@ class Forecaster:
     def __init__(self, model: CohortModel, folder: Location | None = None) -> None:
         self._model, self._folder = model, folder
 
+    def __repr__(self) -> str:
+        layout = self._model.layout
+        return f"<forecaster of `{layout.target}` at a step of {layout.step}, with actuals up to {self.last_actual}>"
+
+    def _stored_job(self) -> dict[str, Any]:
+        if self._model.job is None:
+            raise InputError("this model was stored without its job. Use its fleet's, or the job file of its run.")
+        return self._model.job | self._model.service.to_stored()
+
     @property
     def last_actual(self) -> pd.Timestamp:
         """The time of the newest target that the model has."""
@@ -78,7 +88,7 @@ class Forecaster:
         self,
         data: NewData | None = None,
         *,
-        join: Paths = (),
+        join: Joined = (),
         contributions: bool = False,
         at: object = None,
         strict: bool = False,
@@ -92,7 +102,7 @@ class Forecaster:
         data
             New rows, as a table or as files in the form of the job's data. They are used, but not kept: see `update`.
         join
-            A new file for each source that the job joined.
+            A new file or table for each source that the job joined.
         contributions
             Add columns with the parts of each forecast, which sum to it.
         at
@@ -115,7 +125,7 @@ class Forecaster:
             self._archive(issued, table, at)
         return table
 
-    def forecast_days(self, data: NewData | None = None, *, join: Paths = (), at: object = None) -> pd.DataFrame:
+    def forecast_days(self, data: NewData | None = None, *, join: Joined = (), at: object = None) -> pd.DataFrame:
         """For each day of the same forecast: its peak, the peak's time and its energy, each with its quantiles.
 
         With `[ratings]`, it also has the trough, and the probability of passing each rating.
@@ -123,7 +133,7 @@ class Forecaster:
         return self._days(self._issued(data, join, at, explains=False))
 
     def update(
-        self, data: NewData | None = None, *, join: Paths = (), trust: bool = False, dry_run: bool = False
+        self, data: NewData | None = None, *, join: Joined = (), trust: bool = False, dry_run: bool = False
     ) -> int:
         """Take in new, late or revised rows, and return how many changed anything. Call `save` to keep them.
 
@@ -230,7 +240,7 @@ class Forecaster:
     def _from_file(cls, model: StoredModel, folder: Location) -> Forecaster:
         return cls(stored.from_stored(model), folder)
 
-    def _checked(self, data: NewData | None, join: Paths, at: object, explains: bool, strict: bool) -> Issued:
+    def _checked(self, data: NewData | None, join: Joined, at: object, explains: bool, strict: bool) -> Issued:
         """An issue, after the warnings about its inputs."""
         if strict and not self._model.spec.forms:
             raise InputError(ONLY_A_FALLBACK)
@@ -248,16 +258,16 @@ class Forecaster:
         check_age(table, str(self._model.layout.step), at is not None, max_age)
         return table
 
-    def _issued(self, data: NewData | None, join: Paths, at: object, explains: bool) -> Issued:
+    def _issued(self, data: NewData | None, join: Joined, at: object, explains: bool) -> Issued:
         merge = Merge.of(self._model, self._new_rows(data, join, None), None)
         issued = Issued.of(merge.model, _request(merge, at), explains)
         for sentence in merge.describe_readings(issued.replay.timeline)[0]:
             warn(sentence)
         return issued
 
-    def _new_rows(self, data: NewData | None, join: Paths, entry: Entry | None) -> CohortRows:
+    def _new_rows(self, data: NewData | None, join: Joined, entry: Entry | None) -> CohortRows:
         model = self._model
-        if data is None and not join:
+        if data is None and not as_sources(join):
             return no_rows(model)
         table = model.reading.of_files(() if data is None else data, join, model.layout.step)
         return rows_for(model, table, CohortRows.of_series(table.frame, model.layout.target).loads, entry)
@@ -266,7 +276,7 @@ class Forecaster:
 def _request(merge: Merge, at: object) -> ForecastRequest:
     model, new = merge.model, merge.new
     if at is None and not model.layout.availability.has_leads:
-        listed = np.isnan(new.loads) & (new.ticks >= model.spec.reopens_from)
+        listed = ~new.is_read & (new.ticks >= model.spec.reopens_from)
         if listed.any():
             return ForecastRequest.of_rows(merge.marks(listed))
         if model.recent.vintages is None:

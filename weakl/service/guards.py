@@ -52,7 +52,7 @@ def without_the_future(new: CohortRows, model: CohortModel, are_kept: bool) -> C
 
 def future_actuals(rows: CohortRows, newest: int) -> np.ndarray:
     """(sites, rows): the loads that cannot exist yet, for a model whose newest actual has this tick."""
-    return ~np.isnan(rows.loads) & (rows.ticks > latest_possible(newest, rows.times.tz))
+    return rows.is_read & (rows.ticks > latest_possible(newest, rows.times.tz))
 
 
 def _without_future_actuals(new: CohortRows, newest: int, are_kept: bool) -> CohortRows:
@@ -62,7 +62,7 @@ def _without_future_actuals(new: CohortRows, newest: int, are_kept: bool) -> Coh
         return new
     times = new.times[is_early.any(axis=0)]
     warn(f"Actuals from {times.min()} to {times.max()} lie in the future, so they were held back. {_REMEDY}")
-    new = dataclasses.replace(new, loads=np.where(is_early, np.nan, new.loads))
+    new = new.without_actuals(is_early)
     return new[any_site(~is_early)] if are_kept else new
 
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-from weakl.data.frames import is_frame
+from weakl.data.frames import as_sources, is_frame
 from weakl.data.quality import stamps
 from weakl.errors import InputError
 from weakl.storage.location import as_paths, redact
@@ -49,7 +49,7 @@ class Entry:
     @staticmethod
     def of_update(number: int, data: object, join: Any, trust: bool) -> Entry:
         """The files are named without their folders, since a model may be copied anywhere."""
-        paths = [*(() if data is None or is_frame(data) else as_paths(data)), *as_paths(join)]  # type: ignore[arg-type]
+        paths = as_paths([own for own in (*as_sources(data), *as_sources(join)) if not is_frame(own)])
         files = [posixpath.basename(redact(path)) for path in paths]
         return Entry(number=number, time=_now(), files=files, trust=trust)
 

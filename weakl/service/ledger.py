@@ -18,13 +18,16 @@ from pyarrow import parquet
 
 from weakl.data import clock, vintages
 from weakl.data.cohort_rows import CohortRows, MergedRows
+from weakl.data.register import Register, RegisterRule
 from weakl.data.text import from_arrow
 from weakl.service import journal
 from weakl.service.journal import Entry
 from weakl.storage.model_file import StoredFile
 
-UPDATE, LOAD, TRUSTED = "weakl_update", "weakl_load:", "weakl_trusted:"
-"""The column that numbers each row's update, and the prefixes of a site's columns."""
+UPDATE = "weakl_update"
+"""The column that numbers each row's update."""
+OF_A_SITE = LOAD, TRUSTED, READING = "weakl_load:", "weakl_trusted:", "weakl_reading:"
+"""The prefixes of a site's columns."""
 UPDATES = b"weakl_updates"
 """The key of a file's metadata under which its updates are described."""
 MOST_SINGLES = 28
@@ -61,6 +64,7 @@ class Ledger:
     before the tick `first_row`. If it `is_migrated`, batch 0 also has what the updates of an earlier format gave.
     `spans` are the first and last ticks of the latest updates. With `has_others`, its files hold other sites too.
     A fleet knows the one site of some ledgers by an `alias`, and `renumbered` pairs its numbers with theirs.
+    With a `register`, it has the meters' readings too, which give the loads between two batches.
     """
 
     sites: tuple[str, ...]
@@ -74,6 +78,7 @@ class Ledger:
     renumbered: tuple[tuple[int, int], ...] = ()
     has_others: bool = False
     alias: str = ""
+    register: RegisterRule | None = None
 
     @staticmethod
     def of(sites: Sequence[str], rows: CohortRows, series_columns: Sequence[str], entry: Entry = RUN) -> Ledger:
@@ -96,7 +101,7 @@ class Ledger:
         """With one more batch. It has the rows that changed nothing too: they count if an earlier update is undone."""
         known = merged.rows[merged.positions].frame
         given = new.frame.reindex(columns=known.columns).notna().to_numpy()
-        rows = CohortRows(known.where(given), new.loads, new.trusted)
+        rows = CohortRows(known.where(given), new.loads, new.trusted, register=new.register)
         rows = rows[merged.changed.any(axis=0) | ~self._is_covered(new.ticks)]
         ticks = new.ticks
         if new.vintages is not None and merged.rows.vintages is not None and len(new.vintages):
@@ -142,7 +147,7 @@ class Ledger:
     def contents(self, names: Sequence[str] | None = None) -> Contents:
         """To be rewritten. Its sites go by these `names`, or by their own. A trusted load has a 1, and others NaN."""
         pairs = list(zip(self.sites, names or self.names, strict=True))
-        columns = {prefix + site: prefix + name for site, name in pairs for prefix in (LOAD, TRUSTED)}
+        columns = {prefix + site: prefix + name for site, name in pairs for prefix in OF_A_SITE}
         tables = [self._own_table(batch.rows) for batch in self.batches]
         rows = pd.concat([from_arrow(table) for table in tables], ignore_index=True)
         marks = {name: np.where(rows[name].eq(True), 1.0, np.nan) for name in rows if name.startswith(TRUSTED)}
@@ -200,6 +205,7 @@ class Ledger:
             "is_migrated": self.is_migrated,
             "spans": self.spans,
             "renumbered": self.renumbered,
+            "register": self.register and vars(self.register),
         }
 
     def with_described(self, described: Mapping[str, Any], files: Mapping[str, StoredFile]) -> Ledger:
@@ -216,6 +222,7 @@ class Ledger:
             is_migrated=described.get("is_migrated", False),
             spans=tuple(map(tuple, described.get("spans", ()))),
             renumbered=tuple(map(tuple, described.get("renumbered", ()))),
+            register=RegisterRule(**described["register"]) if described.get("register") else None,
         )
 
     def _with(self, rows: CohortRows, entry: Entry) -> Ledger:
@@ -227,10 +234,13 @@ class Ledger:
             columns[LOAD + site] = pa.array(load, from_pandas=True)
             if trusted.any():
                 columns[TRUSTED + site] = pa.array(trusted)
+        for site, readings in zip(self.sites, rows.readings, strict=True) if rows.register else ():
+            columns[READING + site] = pa.array(readings, from_pandas=True)
         updates = [described_update(number, entry)]
         issued = None if rows.vintages is None else _file("vintages", _numbered(rows.vintages, number), updates)
         batch = Batch(number, number, _file("rows", pa.table(columns), updates), issued)
-        return dataclasses.replace(self, batches=(*self.batches, batch), renumbered=renumbered)
+        rule = rows.register.rule if rows.register else self.register
+        return dataclasses.replace(self, batches=(*self.batches, batch), renumbered=renumbered, register=rule)
 
     def _joined(self, batches: Sequence[Batch]) -> Batch:
         tables = [self._own_table(batch.rows) for batch in batches]
@@ -242,12 +252,12 @@ class Ledger:
 
     @functools.cached_property
     def _own_columns(self) -> set[str]:
-        return {prefix + site for site in self.sites for prefix in (LOAD, TRUSTED)}
+        return {prefix + site for site in self.sites for prefix in OF_A_SITE}
 
     def _own_table(self, file: StoredFile) -> pa.Table:
         stored = parquet.ParquetFile(pa.BufferReader(file.read()))
         names = stored.schema_arrow.names
-        own = [name for name in names if name in self._own_columns or not name.startswith((LOAD, TRUSTED))]
+        own = [name for name in names if name in self._own_columns or not name.startswith(OF_A_SITE)]
         # A name with a dot would be taken for a path into a nested column.
         return stored.reader.read_all([names.index(name) for name in own] if self.has_others else None, False)
 
@@ -258,25 +268,38 @@ class Ledger:
         for number, site in enumerate(self.sites):
             if TRUSTED + site in columns:
                 trusted[number] = columns.pop(TRUSTED + site).fill_null(False).to_numpy()
-        return CohortRows(_frame(pa.table(columns)), loads, trusted)
+        stored = [columns.pop(READING + site, None) for site in self.sites]
+        register = None
+        if self.register:
+            readings = [np.full(len(table), np.nan) if own is None else own.to_numpy() for own in stored]
+            register = Register(self.register, np.array(readings))
+        return CohortRows(_frame(pa.table(columns)), loads, trusted, register=register)
 
 
 def _newest_values(parts: Sequence[CohortRows], keys: Sequence[str]) -> CohortRows:
     """One row for each key, with the last value that each cell was given."""
     frame = pd.concat([part.frame for part in parts], ignore_index=True)
     loads, trusted = (np.hstack([getattr(part, name) for part in parts]) for name in ("loads", "trusted"))
-    time = frame[keys[0]]
-    if time.is_monotonic_increasing and time.is_unique:
-        return CohortRows(frame, loads, trusted)
-    groups = frame.groupby(list(keys), sort=True, dropna=False)
-    places = groups.ngroup().to_numpy()
-    rows = CohortRows.of(groups.last().copy().reset_index()[list(frame)], np.full((len(loads), groups.ngroups), np.nan))
-    for site, load in enumerate(loads):
-        given = np.flatnonzero(~np.isnan(load))[::-1]
+    register = parts[0].register and parts[0].register.with_readings(np.hstack([part.readings for part in parts]))
+    time, rows = frame[keys[0]], CohortRows(frame, loads, trusted)
+    if not (time.is_monotonic_increasing and time.is_unique):
+        groups = frame.groupby(list(keys), sort=True, dropna=False)
+        places = groups.ngroup().to_numpy()
+        rows = CohortRows.of(groups.last().copy().reset_index()[list(frame)], _last_given(loads, places))
+        for site, own in enumerate(trusted):
+            rows.trusted[site, places[own]] = True
+        register = register and register.with_readings(_last_given(register.readings, places))
+    return rows.with_register(register) if register else rows
+
+
+def _last_given(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """(sites, places): for each site, the last of the values that went to each place."""
+    found = np.full((len(values), places.max() + 1), np.nan)
+    for site, own in enumerate(values):
+        given = np.flatnonzero(~np.isnan(own))[::-1]
         distinct, newest = np.unique(places[given], return_index=True)
-        rows.loads[site, distinct] = load[given[newest]]
-        rows.trusted[site, places[trusted[site]]] = True
-    return rows
+        found[site, distinct] = own[given[newest]]
+    return found
 
 
 def described_update(number: int, entry: Entry) -> dict[str, Any]:

@@ -61,7 +61,7 @@ class Merge:
     def of(model: CohortModel, new: CohortRows, entry: Entry | None) -> Merge:
         """Without an `entry`, the rows are only for one forecast."""
         if entry and entry.trust and model.spec.preparation.screening:
-            new = dataclasses.replace(new, trusted=~np.isnan(new.loads))
+            new = dataclasses.replace(new, trusted=new.is_read)
         after, merged = model.taking_in(new, entry)
         return Merge(model, after, new, merged)
 
@@ -81,7 +81,7 @@ class Merge:
         A `timeline` that is given is looked at as far as it goes.
         """
         spec, vintages = self.model.spec, self.merged.new_vintages
-        changed = self.marks(self.merged.changed | (repeats & ~np.isnan(self.new.loads)))
+        changed = self.marks(self.merged.changed | (repeats & self.new.is_read))
         if not len(changed.ticks) and vintages is None:
             return [[] for _ in self.model.names]
         timeline = timeline or self.model.timeline_from(int(changed.ticks.min(initial=clock.FOREVER)))

@@ -1,9 +1,13 @@
 """Read a forecaster's new rows as its run read the old ones."""
 
+import contextlib
 import dataclasses
-from collections.abc import Mapping, Sequence
+import os
+import re
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -12,17 +16,35 @@ from weakl.chain.preparation import Preparation
 from weakl.data import clock, kept_rows, vintages
 from weakl.data.cohort_rows import CohortRows
 from weakl.data.columns import label
-from weakl.data.frames import as_frame, is_frame
+from weakl.data.frames import Frame, as_frame, as_sources, is_frame
 from weakl.data.reading.cells import Opened
 from weakl.data.reading.request import Request
 from weakl.data.reading.source import DetectedFormat, MainSource
 from weakl.data.reading.table import Table, read_table
+from weakl.data.text import TEXT
 from weakl.errors import InputError, listing, warn
 from weakl.settings import parse
 from weakl.storage.location import PathLike, as_paths
 
 Paths: TypeAlias = PathLike | Sequence[PathLike]
-NewData: TypeAlias = pd.DataFrame | Paths
+NewData: TypeAlias = Frame | Paths
+Joined: TypeAlias = Frame | PathLike | Sequence[Frame | PathLike]
+"""A file or a table for each joined source."""
+
+
+@contextlib.contextmanager
+def as_files(join: Joined, name: str = "joined table") -> Iterator[list[str]]:
+    """Their paths. A table has a file while this lasts."""
+    with contextlib.ExitStack() as stack:
+        paths = []
+        for own in as_sources(join):
+            if is_frame(own):
+                frame, folder = as_frame(own), stack.enter_context(tempfile.TemporaryDirectory())
+                own = os.path.join(folder, name)
+                as_arrow = frame.astype({key: TEXT for key, dtype in frame.dtypes.items() if dtype == np.dtype(object)})
+                as_arrow.rename(columns=str).to_parquet(own)
+            paths.append(os.fspath(own))
+        yield paths
 
 
 @dataclass(frozen=True)
@@ -57,21 +79,40 @@ class Reading:
             if joined and source.joined:
                 warn("Only some of the joined sources have rows for it, so none was read.")
             source, joined = source.model_copy(update={"join": ()}), []
-        return read_table(source, self._new_request, None, self.detected_format, step, opened=[main, *joined])
+        with self._with_fixed_keys():
+            return read_table(source, self._new_request, None, self.detected_format, step, opened=[main, *joined])
 
-    def of_files(self, data: NewData, join: Paths, step: str | None) -> Table:
-        joined, join = self.source.joined, as_paths(join)
+    def of_files(self, data: NewData, join: Joined, step: str | None) -> Table:
+        with as_files(join) as paths, self._with_fixed_keys():
+            return self._of_files(data, paths, step)
+
+    def _of_files(self, data: NewData, join: Sequence[str], step: str | None) -> Table:
+        joined = self.source.joined
         if join and len(join) != len(joined):
             raise InputError(
                 f"the model has {len(joined)} joined source(s), but {len(join)} were given. Give each, in order."
             )
         given = as_frame(data) if is_frame(data) else None
         others = tuple(source.model_copy(update={"path": path}) for source, path in zip(joined, join, strict=False))
-        source = self.source.model_copy(update={"path": as_paths(data) if given is None else (), "join": others})
+        source = self.source.model_copy(
+            update={"path": as_paths(cast(Paths, data)) if given is None else (), "join": others}
+        )
         if given is not None and not set(source.time_columns) <= set(given.columns):
             # One column of instants in place of, say, a date and a period.
             source = source.model_copy(update={"time": source.time_name, "stamps": "start"})
         return read_table(source, self._new_request, given, self.detected_format, step)
+
+    @contextlib.contextmanager
+    def _with_fixed_keys(self) -> Iterator[None]:
+        """The reader's advice is for a job. A morning's command has no keys to set."""
+        try:
+            yield
+        except InputError as error:
+            if any(
+                re.search(rf"(?i)(set|under|or|check) (`{key}`|{key} =)", str(error)) for key in MainSource.model_fields
+            ):
+                error.args = (f"{error} A model keeps its job's keys: to change one, run the job again.",)
+            raise
 
     @property
     def _new_request(self) -> Request:
@@ -91,7 +132,7 @@ def new_rows(table: Table, loads: np.ndarray, known: CohortRows, preparation: Pr
     if layout.timezone and frame[known.time].dt.tz is None:
         frame = layout.with_time_column(frame)
     _refuse_rows_off_step(layout.times(frame), known.times[-1:], clock.duration(layout.step or "1s"))
-    rows = CohortRows.of(frame, loads, issued)
+    rows = CohortRows.of(frame, loads, issued, table.register)
     for name in series:
         rows = rows[_of_known_series(rows.frame[name], known.frame[name])]
     return dataclasses.replace(rows, frame=kept_rows.like(known.frame, rows.frame, [known.time, *series]))

@@ -112,13 +112,18 @@ def keep_unseen_updates(folder: Location, journal: Journal) -> None:
     if not (folder / MANIFEST).is_file():
         return
     with contextlib.suppress(InputError):  # A damaged one has nothing to keep.
-        found, ours = open_model(folder), {_identity(entry) for entry in journal.entries}
-        theirs = Journal.of_model(found).entries
-        unseen = [entry.number for entry in theirs if _identity(entry) not in ours]
+        found = open_model(folder)
+        unseen = unseen_updates(found, journal)
         if unseen and found.kind == FORECASTER:
             aside = folder / "replaced" / f"{pd.Timestamp(stamps.now(), unit='us'):%Y%m%dT%H%M%S%f}"
             write_model(aside, found)
             warn(f"{folder} had the updates {listing(unseen)}, which this model lacks. That model is now in {aside}.")
+
+
+def unseen_updates(model: StoredModel, journal: Journal) -> list[int]:
+    """The numbers of a stored model's entries that a journal lacks."""
+    ours = {_identity(entry) for entry in journal.entries}
+    return [entry.number for entry in Journal.of_model(model).entries if _identity(entry) not in ours]
 
 
 def in_memory(model: CohortModel) -> CohortModel:

@@ -88,6 +88,11 @@ class Location:
     def is_local(self) -> bool:
         return isinstance(self.filesystem, fs.LocalFileSystem)
 
+    def is_same_as(self, other: Location) -> bool:
+        if self.is_local and other.is_local:
+            return os.path.realpath(self.path) == os.path.realpath(other.path)
+        return self.path == other.path and self.filesystem.type_name == other.filesystem.type_name
+
     def is_file(self) -> bool:
         return self._info().type == fs.FileType.File
 

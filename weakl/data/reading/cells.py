@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from weakl.data.frames import with_long_numbers_whole
-from weakl.data.reading import records, workbooks
+from weakl.data.reading import nem12, records, workbooks
 from weakl.data.reading.files import detect_encoding, file_content, refuse_beyond_memory
 from weakl.data.reading.header import (
     HEAD_ROWS,
@@ -32,6 +32,7 @@ from weakl.data.text import TEXT, from_arrow
 from weakl.errors import InputError, warn
 from weakl.storage.location import Location
 
+ZONE_STATEMENT = "time zone: "
 _CHUNK_ROWS = 20_000
 _DELIMITERS = ",;\t|"
 _LONGEST_LINE = 2**22
@@ -170,6 +171,8 @@ def text_cells(
         cells.preamble = [*table.preamble, *cells.preamble]
         cells.description = "JSON"
         return cells
+    if nem12.START.match(start):
+        return _nem12_cells(file, _text_rows(file, content, encoding, ","), form, wanted)
     if workbooks.is_markup(start[:4096]):
         cells = _collect(str(file), "row", workbooks.markup_rows(content.decode(encoding)), form, wanted, expected)
         cells.description = f"a table in HTML or XML, {cells.description}"
@@ -181,6 +184,21 @@ def text_cells(
     cells.delimiter = delimiter
     cells.description = f"{encoding} text, delimiter {delimiter!r}, {cells.description}"
     return cells
+
+
+def _nem12_cells(file: Location, rows: Iterator[Row], form: Format, wanted: Collection[str] | None) -> Cells:
+    table = nem12.read_nem12(str(file), rows)
+    cells = frame_cells(table, str(file), form, wanted)
+    return replace(
+        cells,
+        frame=cells.frame.set_axis(table.index),
+        unit="line",
+        description="NEM12",
+        is_file=True,
+        preamble=[[nem12.MARKET_TIME]],
+        side="start",
+        rows_a_line=nem12.ROWS_A_LINE,
+    )
 
 
 def _text_rows(file: Location, content: bytes, encoding: str, delimiter: str) -> Iterator[Row]:
@@ -281,7 +299,7 @@ def _below_header(
 def _zone_statement(zones: list[str]) -> list[list[str]]:
     """A column that gives all rows one zone, or its names for winter and summer, is as good as a line above them."""
     is_one = len(zones) == 1 or (len(zones) == 2 and all(re.fullmatch("[A-Z]{3,4}", zone) for zone in zones))
-    return [[f"time zone: {'/'.join(zones)}"]] if is_one else []
+    return [[f"{ZONE_STATEMENT}{'/'.join(zones)}"]] if is_one else []
 
 
 def _is_number(text: str) -> bool:

@@ -7,12 +7,15 @@ import glob
 import gzip
 import io
 import lzma
+import posixpath
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import pyarrow as pa
+from pyarrow import fs
 
 from weakl.errors import InputError
 from weakl.storage.location import Location, is_uri
@@ -49,6 +52,7 @@ _DECOMPRESSORS: dict[bytes, Callable[[io.BytesIO], Any]] = {
 
 
 def find_files(patterns: Iterable[str]) -> list[Location]:
+    """A folder stands for all the files below it, less the hidden ones and the markers of the tool that wrote it."""
     files = []
     for pattern in patterns:
         found = _matches(pattern)
@@ -61,8 +65,9 @@ def find_files(patterns: Iterable[str]) -> list[Location]:
 def _matches(pattern: str) -> list[Location]:
     location = Location.of(pattern)
     try:
-        if location.is_file():
-            return [location]
+        kind = location.filesystem.get_file_info(location.path).type
+        if kind != fs.FileType.NotFound:
+            return _files_below(location) if kind == fs.FileType.Directory else [location]
         if not is_uri(pattern):
             found = [Location.of(path) for path in sorted(glob.glob(pattern, recursive=True))]
         else:
@@ -70,6 +75,12 @@ def _matches(pattern: str) -> list[Location]:
         return [file for file in found if file.is_file()]
     except OSError as error:
         raise InputError(f"{location} cannot be reached ({error}). Check the path and your access to it.") from None
+
+
+def _files_below(folder: Location) -> list[Location]:
+    entries = folder.filesystem.get_file_info(fs.FileSelector(folder.path, recursive=True))
+    names = sorted(posixpath.relpath(entry.path, folder.path) for entry in entries if entry.is_file)
+    return [folder / name for name in names if not re.search(r"(^|/)[._]", name)]
 
 
 def file_content(file: Location) -> bytes:
@@ -89,11 +100,17 @@ def refuse_beyond_memory(file: Location, size: int, copies: int = 3) -> None:
     """Reading `size` bytes takes several times as many."""
     if size > MOST_BYTES:
         raise InputError(f"{file} holds more than {MOST_BYTES / 2**30:g} GiB. Split it, or drop unused columns.")
-    if size * copies > _HARMLESS_BYTES and size * copies > (free := _free_bytes()):
+    if exceeds_memory(size * copies):
+        free = _free_bytes()
         raise InputError(
             f"{file} needs about {size * copies / 2**30:.1f} GiB to read, and {free / 2**30:.1f} GiB of memory are "
             "free. Split it, or drop unused columns."
         )
+
+
+def exceeds_memory(size: int) -> bool:
+    """Whether so many bytes are more than this process may still take."""
+    return size > _HARMLESS_BYTES and size > _free_bytes()
 
 
 def _free_bytes() -> int:

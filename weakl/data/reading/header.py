@@ -21,6 +21,11 @@ _DATE = re.compile(
     r"(?:[^\W\d]{2,10}\.?,? )?(?:\d{1,4}(?:[-/]|\. ?)\d\d?(?:[-/]|\. ?)\d{1,4}(?!\d)|\d{4}年\d|(?:19|20)\d{6}"
     r"|\d\d?\w{0,2}[-/. ]{0,2}[^\W\d]{3,10}[-/., ]{0,2}\d{2,4}|[^\W\d]{3,10}\.? \d\d?\w{0,2},? \d{4})"
 )
+_SITE = re.compile(
+    r"\b(sites?|meter|feeder|substation|transformer|building|customer|household|client|asset|device|series|location|zone"
+    r"|region|area|name|nmi|mpan|mprn|ean|cups|pod|prm|pdl|zahler\w*|compteur|contador|\w*id)\b(?<!time zone)(?<!grid)"
+    r"(?<!valid)(?<!humid)(?! (reading|load|demand|temp))"
+)
 _UNIT = re.compile(r"[\[(].*[\])]|[kMG]?Wh?|°.")
 
 
@@ -32,6 +37,18 @@ def folded(name: object) -> str:
 def squeezed(name: object) -> str:
     """`Hour Ending`, `HourEnding` and `hour_ending` are one name in the files of one source."""
     return re.sub(r"(?<!\d)[ _]+|[ _]+(?!\d)", "", folded(name))
+
+
+def words(name: str) -> str:
+    """`DryBulb_2m (°C)` as `dry bulb 2 m ° c`."""
+    plain = "".join(letter for letter in unicodedata.normalize("NFKD", name) if not unicodedata.combining(letter))
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", unicodedata.normalize("NFC", plain))
+    return " ".join(re.findall(r"[^\W\d_]+|\d+|°", spaced.casefold()))
+
+
+def site_likeness(name: str) -> int:
+    """How surely a column of this name tells sites apart, from 0 to 2."""
+    return 2 if words(name) in ("site", "site id", "unique id") else int(bool(_SITE.search(words(name))))
 
 
 def matches(cells: Iterable[str], expected: Iterable[str]) -> int:
@@ -47,12 +64,12 @@ def header_position(head: Sequence[Row], expected: Sequence[str]) -> int:
     """The row that holds the most expected names; with none to go by, the fullest row of words just above the data."""
     rows = [cells for _, cells in head]
     filled = [[cell.strip() for cell in cells if cell.strip()] for cells in rows]
-    words = [_is_words(cells) for cells in filled]
-    start = _start_of_data(rows, words)
+    is_words = [_is_words(cells) for cells in filled]
+    start = _start_of_data(rows, is_words)
     data_width = max(map(len, filled[start : start + 20]), default=0) if start is not None else MOST_COLUMNS
     # A preamble may be a small table of its own, which its row of numbers sets apart.
     above = range(start or 0)[::-1]
-    nearest = list(itertools.takewhile(lambda position: words[position], above))
+    nearest = list(itertools.takewhile(lambda position: is_words[position], above))
 
     def merit(position: int) -> tuple[int, ...]:
         below = next((later for later in range(position + 1, len(head)) if filled[later]), position)
@@ -62,11 +79,11 @@ def header_position(head: Sequence[Row], expected: Sequence[str]) -> int:
         return (
             matches(filled[position], expected),
             position in nearest and is_wide_enough,
-            words[position] and (is_wide_enough or start is None),
+            is_words[position] and (is_wide_enough or start is None),
             start is None or position <= start,
             min(width, data_width),
             start is not None and len(rows[position]) == len(rows[start]),
-            not words[below],
+            not is_words[below],
         )
 
     return rows.index(rows[max(range(len(head)), key=merit)])

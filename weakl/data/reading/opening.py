@@ -9,6 +9,7 @@ from weakl.data.reading.cells import Cells, frame_cells, read_cells, step_name
 from weakl.data.reading.file_clock import Findings
 from weakl.data.reading.files import find_files
 from weakl.data.reading.header import folded, refuse_repeated, squeezed
+from weakl.data.reading.leads import with_leads
 from weakl.data.reading.request import Request
 from weakl.data.reading.source import (
     FOR_MODEL,
@@ -23,7 +24,6 @@ from weakl.data.reading.stamps import drop_undated_edges, parse_stamps
 from weakl.data.reading.time_columns import guess_time_columns
 from weakl.data.reading.wide import runs_on_from_day_to_day, unpivot
 from weakl.errors import InputError, suggest, warn
-from weakl.storage.location import Location
 
 
 def open_files(
@@ -34,7 +34,7 @@ def open_files(
     findings: Findings,
 ) -> list[Cells]:
     """`given` stands in for the source's files."""
-    named = [*source.time_columns, *source.issue_columns, *(request.columns or ())]
+    named = _named(source, request)
     wanted = None if request.columns is None or not source.time else named
     if isinstance(given, pd.DataFrame):
         files = [frame_cells(given, "the DataFrame", source, wanted)]
@@ -45,17 +45,23 @@ def open_files(
         files = [read_cells(location, source, wanted, named) for location in locations]
         if len(files) > 1 or (FOR_MODEL in detected_format and obeys_files(detected_format)):
             usual = _usual_names(files, detected_format)
+            # A column that a file lacks may be there under another spelling.
             files = [
-                _read_again(location, source, named) if wanted and usual - set(cells.frame) else cells
+                read_cells(location, source, None, named) if wanted and usual - set(cells.frame) else cells
                 for location, cells in zip(locations, files, strict=True)
             ]
     return _agreeing(files, source, request, detected_format, findings)
 
 
+def _named(source: Source, request: Request) -> list[str]:
+    lead = source.lead if isinstance(source, JoinedSource) else None
+    return [*source.time_columns, *source.issue_columns, *filter(None, [lead]), *(request.columns or ())]
+
+
 def _agreeing(
     files: list[Cells], source: Source, request: Request, detected_format: DetectedFormat, findings: Findings
 ) -> list[Cells]:
-    named = [*source.time_columns, *source.issue_columns, *(request.columns or ())]
+    named = _named(source, request)
     files = _with_rows(files)
     for cells in files:
         refuse_repeated(cells.origin, cells.header, source, [*named, *filter(None, [request.target])])
@@ -70,8 +76,9 @@ def _agreeing(
         _find_time(cells, source, time_columns, cells.is_file and set(time_columns) <= usual, findings)
         if FOR_MODEL in detected_format and cells.time_columns != time_columns:
             warn(f"{findings.conclusions[-1]}. Check that it is stamped as the job's data was.")
-        name = _name_of_steps(cells, source, request, detected_format)
-        if name:
+        if isinstance(source, JoinedSource) and source.has_leads:
+            with_leads(cells, source)
+        elif name := _name_of_steps(cells, source, request, detected_format):
             findings.conclude(f"{cells.origin} has a row a day: its columns of steps are read as `{name}`")
             unpivot(cells, name)
     if FOR_MODEL not in detected_format:
@@ -83,25 +90,22 @@ def open_first_file(source: Source, target: str | None, opened: Sequence[Cells] 
     """All the columns of the first file that has rows."""
     if opened is not None:
         return _agreeing([cells.copy() for cells in opened], source, Request(target=target), {}, Findings())[0]
+    return _agreeing([first_cells(source)], source, Request(target=target), {}, Findings())[0]
+
+
+def first_cells(source: Source) -> Cells:
+    """Those of the first file that has rows, as they stand in it."""
     for location in find_files(source.paths):
         cells = read_cells(location, source, None, source.time_columns)
         if len(cells.frame):
             break
-    return _agreeing([cells], source, Request(target=target), {}, Findings())[0]
+    return cells
 
 
 def _usual_names(files: list[Cells], detected_format: DetectedFormat) -> set[str]:
     """The columns that some file of this source has, or had when a model was trained."""
     trained = detected_format.get("columns", "").split("\n") if FOR_MODEL in detected_format else []
     return {name for cells in files for name in cells.frame}.union(filter(None, trained))
-
-
-def _read_again(location: Location, source: Source, named: list[str]) -> Cells:
-    """With all its columns, among which the missing ones may have another name."""
-    try:
-        return read_cells(location, source, None, named)
-    except InputError:  # Columns that nobody asked for may share a name.
-        return read_cells(location, source, named)
 
 
 def _with_rows(files: list[Cells]) -> list[Cells]:

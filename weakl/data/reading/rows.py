@@ -11,6 +11,8 @@ from weakl.data.quality import stamps as stamp_rules
 from weakl.data.reading import evidence
 from weakl.data.reading.cells import Cells
 from weakl.data.reading.file_clock import FileClock, Findings
+from weakl.data.reading.header import site_likeness
+from weakl.data.reading.leads import LEAD, times_ahead
 from weakl.data.reading.opening import open_files
 from weakl.data.reading.request import Request
 from weakl.data.reading.source import (
@@ -21,7 +23,7 @@ from weakl.data.reading.source import (
     JoinedSource,
     Source,
 )
-from weakl.data.reading.stamps import parse_stamps
+from weakl.data.reading.stamps import Stamps, parse_stamps
 from weakl.data.reading.values import as_labels, holds_codes, parse_values
 from weakl.data.reading.zones import Content, issue_instants, to_instants
 from weakl.errors import InputError, warn
@@ -33,6 +35,7 @@ ISSUED = "weakl_issued"
 class ConflictError(InputError):
     """Rows of one instant differ. A caller that is no job has another way to name sites."""
 
+    FILES_OF_A_JOB = "If each file or folder is a site's, set `files` under [fleet], or under `join` for its files. "
     SITES_OF_A_JOB = "If rows are sites, name their column in `split_by` or `fleet.site`."
 
 
@@ -110,6 +113,8 @@ def _parse(file: FileClock, time: str, request: Request) -> pd.DataFrame:
     for site in sites:
         if values[site].isna().any():
             raise InputError(f"{cells.place(values[site].isna().idxmax())}: the site `{site}` is empty. Fill it in.")
+    if source.has_leads:
+        return _ahead_of_issues(file, stamps, values, time)
     filled = any_filled(values, [name for name in values if name not in sites])
     keys = [values[name].to_numpy() for name in sites]
     if source.issue_columns:
@@ -126,6 +131,16 @@ def _parse(file: FileClock, time: str, request: Request) -> pd.DataFrame:
     return values[times.notna()] if times.hasnans else values
 
 
+def _ahead_of_issues(file: FileClock, issues: Stamps, values: pd.DataFrame, time: str) -> pd.DataFrame:
+    written_in = None if issues.times.tz else file.stated_zone(issues.times, None) or file.zone
+    issued = issue_instants(issues, written_in).as_unit("us")
+    times = times_ahead(issued, file.cells.frame[LEAD])
+    if file.zone:
+        issued, times = issued.tz_convert(file.zone), times.tz_convert(file.zone)
+    values.insert(0, time, times)
+    return values.assign(**{ISSUED: issued})
+
+
 def _values(file: FileClock, time: str, request: Request) -> pd.DataFrame:
     cells = file.cells
     if request.columns is None:
@@ -134,7 +149,7 @@ def _values(file: FileClock, time: str, request: Request) -> pd.DataFrame:
     else:
         names = [name for name in request.columns if name in cells.frame]
         labels = [*request.labels, *request.sites]
-    names = [name for name in names if name != time and name not in file.source.issue_columns]
+    names = [name for name in names if name not in (time, LEAD, *file.source.issue_columns)]
     named = {*request.labels, *request.sites}.intersection(names).difference(request.numeric)
     codes = [name for name in named if holds_codes(cells.frame[name])]
     return parse_values(cells, names, file.source, file.detected_format, request.numeric, labels, request.sites, codes)
@@ -208,10 +223,11 @@ def _without_duplicates(rows: Rows, time: str, sites: list[str], source: Source)
 def _conflict(rows: Rows, conflicts: pd.Series, time: str, name: str, source: Source) -> InputError:
     row = conflicts.idxmax()
     stamp = rows.frame[time][row]
+    merging = _merging_advice(rows, conflicts, time)
     if source.issue_columns:
         return InputError(
             f"{rows.place(row)}: the forecast of {stamp} issued at {rows.frame[ISSUED][row]} appears twice, with "
-            f'different `{name}`. Remove one or, to merge duplicate vintages, set `duplicates`, such as "last".'
+            f"different `{name}`. Keep one row for each issue, time and site. {merging}".strip()
         )
     problem = f"{rows.place(row)}: {stamp} appears twice, with different `{name}`."
     wall = clock.wall_clock(pd.DatetimeIndex(rows.frame[time][conflicts.index[conflicts]]))
@@ -224,9 +240,18 @@ def _conflict(rows: Rows, conflicts: pd.Series, time: str, name: str, source: So
         )
     if len(wall) > len(rows.frame) / 2 and (wall == wall.normalize()).all():
         problem += " If a second column holds the hour, name both in `time`."
+    if FOR_MODEL in rows.detected_format:
+        return InputError(f"{problem} Keep one row for each time and site, and only this model's sites.")
     is_joined = isinstance(source, JoinedSource)
     issued = "If rows are forecasts made at several times, name the column of those in `issued`. " if is_joined else ""
-    # Where most times repeat, the rows are those of several sites or issues, which merging would mix up.
-    is_rare = 2 * len(wall) < rows.frame[time].nunique()
-    merging = 'To merge them, set `duplicates`, such as "last".' if is_rare else ""
-    return ConflictError(f"{problem} {issued}{ConflictError.SITES_OF_A_JOB} {merging}".strip())
+    by_file = ConflictError.FILES_OF_A_JOB if len(rows.files) > 1 else ""
+    return ConflictError(f"{problem} {issued}{by_file}{ConflictError.SITES_OF_A_JOB} {merging}".strip())
+
+
+def _merging_advice(rows: Rows, conflicts: pd.Series, time: str) -> str:
+    """None where most times repeat, or a column may name sites: merging would mix up several series."""
+    is_rare = 2 * conflicts.sum() < rows.frame[time].nunique()
+    has_sites = any(site_likeness(name) for name in rows.files[0].header if name not in rows.frame)
+    if not is_rare or has_sites or FOR_MODEL in rows.detected_format:
+        return ""
+    return 'If they are revisions of one series, set `duplicates`, such as "last".'

@@ -2,14 +2,17 @@
 
 import codecs
 import re
-from typing import Annotated, Literal, Self
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
 import pandas as pd
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, FiniteFloat, StrictBool, model_validator
 
 from weakl.data import clock
 from weakl.errors import InputError
 from weakl.settings import Section
+
+LEAD_MARK, SITE_MARK = "{lead}", "{site}"
 
 
 def _checked_duration(text: str) -> str:
@@ -36,6 +39,20 @@ def _checked_encoding(name: str) -> str:
     return name
 
 
+def _checked_lead_pattern(pattern: str) -> str:
+    if pattern.count(LEAD_MARK) != 1:
+        raise InputError(f'{pattern!r} must have {LEAD_MARK} once, in place of the number: "temperature_{LEAD_MARK}h".')
+    return pattern
+
+
+def _checked_site_pattern(pattern: str) -> str:
+    if SITE_MARK not in pattern:
+        raise InputError(f'{pattern!r} lacks {SITE_MARK}. Give true, or the end of a path, such as "{SITE_MARK}/*".')
+    return pattern
+
+
+SiteFiles = bool | Annotated[str, AfterValidator(_checked_site_pattern)]
+"""Whether each file is one site's, and named as it. A pattern says where in the path the name is."""
 Duration = Annotated[str, AfterValidator(_checked_duration)]
 Delay = Annotated[str, AfterValidator(_checked_delay)]
 Zone = Annotated[str, AfterValidator(clock.checked_zone)]
@@ -77,32 +94,75 @@ class Source(Format):
     def issue_columns(self) -> tuple[str, ...]:
         return ()
 
+    @property
+    def has_leads(self) -> bool:
+        return False
+
 
 class JoinedSource(Source):
-    """With `issued`, it holds forecasts: several values for one time, each known `available_after` its issue."""
+    """With `issued`, it holds forecasts: several values for one time, each known `available_after` its issue.
+
+    In place of a `time`, those may have a column with their `lead`, or `lead_columns`: a column for each lead.
+    """
 
     interpolate: bool = True
     issued: str | None = None
     available_after: Delay | None = None
+    lead: str | None = None
+    lead_columns: dict[str, Annotated[str, AfterValidator(_checked_lead_pattern)]] = Field(default_factory=dict)
+    lead_unit: Duration | None = None
+    files: SiteFiles = False
 
     @property
     def issue_columns(self) -> tuple[str, ...]:
         return (self.issued,) if self.issued else ()
 
+    @property
+    def has_leads(self) -> bool:
+        return bool(self.lead or self.lead_columns)
+
+    @property
+    def time_columns(self) -> tuple[str, ...]:
+        return self.issue_columns if self.has_leads else super().time_columns
+
     @model_validator(mode="after")
     def _issues_are_named(self) -> Self:
         if self.available_after and not self.issued:
             raise InputError("`available_after` counts from an issue time. Name its column with `issued`.")
-        if self.issued in self.time_columns:
+        if self.has_leads and not self.issued:
+            raise InputError("a lead counts from an issue time. Name its column with `issued`.")
+        if sum(map(bool, (self.time or self.stamps, self.lead, self.lead_columns))) > 1:
+            raise InputError("give only one of `time` (and `stamps`), `lead` and `lead_columns`.")
+        if not self.has_leads and self.issued in self.time_columns:
             raise InputError(f"`issued` and `time` both name `{self.issued}`. `time` is the time that is forecast.")
         return self
 
 
 class MainSource(Source):
+    """With `net`, the target adds up some columns, or the rows of each `channel`, each times a factor.
+
+    A `cumulative` one is a register. A number says where that rolls over.
+    """
+
     timezone: Zone | None = None
     step: Duration | None = None
     resample: Literal["mean", "sum"] = "mean"
     join: JoinedSource | tuple[JoinedSource, ...] = ()
+    net: dict[str, FiniteFloat] = Field(default_factory=dict)
+    channel: str | None = None
+    cumulative: StrictBool | Annotated[FiniteFloat, Field(gt=1)] = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _registers_are_read_at_the_end(cls, given: Any) -> Any:
+        is_unsaid = isinstance(given, Mapping) and given.get("cumulative") and not given.get("stamps")
+        return {**given, "stamps": "end"} if is_unsaid else given
+
+    @model_validator(mode="after")
+    def _channels_have_factors(self) -> Self:
+        if (self.channel or self.net) and not any(factor > 0 for factor in self.net.values()):
+            raise InputError("`net` needs a channel with a positive factor, as in { Import = 1, Export = -1 }.")
+        return self
 
     @property
     def joined(self) -> tuple[JoinedSource, ...]:

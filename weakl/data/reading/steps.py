@@ -58,7 +58,7 @@ def on_one_step(
                 f"data.step: {source.step} is finer than the step of {rows.files[0].origin}, "
                 f"{clock.duration_text(found)}. Remove `step`, or give finer data."
             )
-        strict = {request.target: source.resample} if request.target else {}
+        strict = {request.target: "last" if source.cumulative else source.resample} if request.target else {}
         length = row_length(wall[filled].unique()[-RECENT_ROWS:], rows.detected_format)
         coarse = resampled(frame, time, sites, source.step, strict, length if step else None)
         if step and has_target and filled.any() and coarse[request.target].isna().all():

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from weakl.data.reading.cells import Opened
+from weakl.data.reading.channels import netted, with_channels
 from weakl.data.reading.joins import extended, frame_of_joined_times, joined_vintages, main_grid, with_joined
 from weakl.data.reading.request import Request
 from weakl.data.reading.rows import Rows, read_rows
 from weakl.data.reading.source import FOR_MODEL, READ_STEP, DetectedFormat, JoinedSource, MainSource, NoRowsError
 from weakl.data.reading.steps import keys_for_one_step, on_one_step
 from weakl.data.reading.vintages import AVAILABLE
+from weakl.data.register import Register, RegisterRule
 from weakl.errors import InputError, listing, suggest, warn
 
 
@@ -35,6 +37,8 @@ class Table:
     strays: pd.DataFrame | None = None
     origins: pd.Series | None = None
     """The time that each (file number, line) of the main source became, if each row comes from just one."""
+    register: Register | None = None
+    """The readings from which a `cumulative` target was taken."""
 
 
 class MissingColumnError(InputError):
@@ -66,9 +70,14 @@ def read_table(
     if frame is not None and READ_STEP in frame.attrs:
         name = time if time in frame else "time"
         source = source.model_copy(update={"time": time, "stamps": "start", "rename": source.rename | {time: name}})
+        source = source.model_copy(update={"net": {}, "channel": None, "cumulative": False})
         detected_format[0]["interval"] = frame.attrs[READ_STEP]
+    if (source.net or source.cumulative) and not request.target:
+        raise InputError("`net` and `cumulative` say how the target is read. Name it with `target`.")
     try:
-        rows = read_rows(source, opened[0] if opened else given, time, source.timezone, request, detected_format[0])
+        cells, wanted = opened[0] if opened else given, with_channels(request, source)
+        rows = read_rows(source, cells, time, source.timezone, wanted, detected_format[0])
+        rows = netted(rows, source, request) if source.net else rows
     except NoRowsError:
         if not (step and source.joined):
             raise
@@ -100,7 +109,13 @@ def read_table(
             chosen = {key: value for key, value in needed.items() if key not in source.model_fields_set}
             source = source.model_copy(update=chosen)
         frame, found_step = on_one_step(rows, source, request, sites, step)
-        if not (source.step or sites or rows.has_merged_rows or any(cells.is_wide for cells in rows.files)):
+        if not (
+            source.step
+            or source.cumulative
+            or sites
+            or rows.has_merged_rows
+            or any(cells.is_wide for cells in rows.files)
+        ):
             origins = frame[time]
     if not step and sites and frame[time].is_unique and len(frame[sites].drop_duplicates()) > 1:
         detected_format[0]["sites"] = "follow the time"
@@ -113,6 +128,9 @@ def read_table(
     if sites or not frame[time].is_monotonic_increasing:
         frame = frame.sort_values([time, *sites], kind="stable")
     frame = frame.reset_index(drop=True)
+    register = _register(frame, source, request, found_step, rows) if source.cumulative else None
+    if register and request.target in frame:
+        frame[request.target] = register.loads(pd.DatetimeIndex(frame[time]))[0]
     vintages = [
         joined_vintages(frame, time, sites, found_step, other, other_rows)
         for other, other_rows in joined
@@ -133,7 +151,24 @@ def read_table(
         chosen,
         rows.strays,
         origins,
+        register,
     )
+
+
+def _register(frame: pd.DataFrame, source: MainSource, request: Request, step: str, rows: Rows) -> Register:
+    times = pd.DatetimeIndex(frame[source.time_name])
+    if not times.is_unique:
+        raise InputError("`cumulative` needs one row for each time. For several sites, give the job a [fleet].")
+    rollover = None if source.cumulative is True else float(source.cumulative)
+    rule = RegisterRule(step, rollover, may_fall=any(factor < 0 for factor in source.net.values()))
+    readings = frame[request.target].to_numpy(float) if request.target in frame else np.full(len(frame), np.nan)
+    register = Register(rule, np.array(readings[None]))
+    if (fell := np.isnan(register.loads(times, 0.0)[0])).any():
+        warn(
+            f"{rows.files[0].origin}: the register `{request.target}` falls without rolling over, first in the step "
+            f"from {times[fell][0]}. Those {fell.sum():,} steps have no load."
+        )
+    return register
 
 
 def _request_of(source: JoinedSource, request: Request) -> Request:

@@ -5,13 +5,16 @@ import pandas as pd
 
 from weakl.data import clock
 from weakl.data.reading.align import Grid, resampled, step_ends
+from weakl.data.reading.files import exceeds_memory
 from weakl.data.reading.holding import interpolated_columns
 from weakl.data.reading.rows import ISSUED, Rows
 from weakl.data.reading.source import JoinedSource, delay
-from weakl.errors import warn
+from weakl.errors import InputError, warn
+from weakl.limits import MOST_FORECASTS
 
 AVAILABLE = "weakl_available"
 """The column that says when a forecast could first be read: its issue time plus the publication delay."""
+_BYTES_A_VALUE = 120
 
 
 def vintages_on_grid(rows: Rows, source: JoinedSource, grid: Grid, time: str, sites: list[str]) -> pd.DataFrame:
@@ -104,6 +107,11 @@ def _column_on_grid(
     ticks = clock.ticks(instants)
     first = np.searchsorted(ticks, starts)
     counts = np.searchsorted(ticks, ends) - first
+    if counts.sum() > MOST_FORECASTS or exceeds_memory(_BYTES_A_VALUE * int(counts.sum())):
+        raise InputError(
+            f"data.join: at the data's step, the forecasts of `{column.name}` are {counts.sum():,} values, which is "
+            "too many. Give fewer issues or shorter leads, or set a longer `step`."
+        )
     rows = np.repeat(np.arange(len(starts)), counts)
     positions = first[rows] + np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
     values = column.iloc[rows].set_axis(vintage[rows] * len(ticks) + positions)

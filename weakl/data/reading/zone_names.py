@@ -1,6 +1,7 @@
 """The time zones that people name: abbreviations, offsets and IANA names."""
 
 import datetime
+import functools
 import re
 import zoneinfo
 from dataclasses import dataclass
@@ -112,6 +113,16 @@ def zone_named_in(text: str, local: str | None) -> NamedZone | None:
     is_summer = label in family.summer.split()
     fixed = fixed_zone(family.hours + is_summer)
     return NamedZone(label, civil if is_summer or label in _USUALLY_CIVIL else fixed, civil, fixed)
+
+
+@functools.lru_cache(maxsize=1024)
+def civil_zone(names: tuple[str, ...]) -> str | None:
+    """The one local clock that some cells name, such as `Europe/Paris`, or `EST` and `EDT`."""
+    zones = {name for name in names if "/" in name and _is_zone(name)}
+    named = zone_named_in(f"({'/'.join(names)})", None) if names and not zones else None
+    if named:
+        return named.civil or named.likely
+    return zones.pop() if len(zones) == len(names) == 1 else None
 
 
 def offset_of_abbreviation(name: str, local: str | None) -> float | None:

@@ -27,6 +27,7 @@ def describe_fleet_plan(plan: FleetPlan, describe: Callable[[Plan], dict[str, An
         split = plan.split(Spool(Location.of(folder)))
         with local_tasks(len(split.batches(split.names)) // 2, None) as each:
             fleet = SurveyedFleet(plan, split, each)
+        fleet.warn_of_layout()
         surveys = list(fleet.surveys.values())
         usual = [survey for survey in surveys if _status(survey)[0] == status.OK]
         if not usual:

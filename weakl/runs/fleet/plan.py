@@ -5,10 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from weakl.errors import InputError, RunError, listing, warn
+from weakl.data.reading.files import find_files
+from weakl.errors import InputError, RunError, listing, suggest, warn
 from weakl.fitting.site_job import SiteJob, fleet_section, shared_content
 from weakl.fleet.site_table import ratings_by_site, read_site_table
-from weakl.fleet.splitting import Split, Splitter, data_files
+from weakl.fleet.splitting import Split, Splitter
 from weakl.fleet.spool import Spool
 from weakl.job.schema import Job
 from weakl.runs.plan import Plan
@@ -25,11 +26,11 @@ class FleetPlan(Plan):
         self._given = given
         if given is None and not job.data.path:
             raise InputError("data: the key `path` is missing. Name the data there, or pass --data.")
-        data_files(path for source in (*[job.data] * (given is None), *job.data.joined) for path in source.paths)
+        find_files(path for source in (*[job.data] * (given is None), *job.data.joined) for path in source.paths)
         self.model = SiteJob(self.content).model  # A slip in it would fail every site alike.
         self.table = read_site_table(self.fleet)
         self.ratings = ratings_by_site(self.table.rows, job.usual_ratings)
-        self.in_utc = "timezone" in self.table.columns
+        self.in_utc = "timezone" in self.table.columns or bool(self.fleet.timezone_column)
         self.dependencies = {"fleet": _by_key(self.content)}
         self.data_checksum = ""
         self.data = {}
@@ -47,17 +48,19 @@ class FleetPlan(Plan):
             is_known={*renamed, *renamed.values()}.__contains__,
         )
         split = splitter.split(self.job.data, self._given)
-        split.refuse_row_numbers(self.fleet.site_column)
+        split.refuse_row_numbers(self.fleet)
         names = split.names
         if not names:
             raise InputError(
                 f"{listing(self.job.data.paths, 3) or 'the DataFrame'} holds no site. Export the data again."
             )
         if self.fleet.sites and (unlisted := [name for name in names if name not in self.table.rows]):
-            if self.in_utc and not self.job.data.timezone:
+            if self.in_utc and not (self.job.data.timezone or self.fleet.timezone_column):
                 warn(f"{self.fleet.sites} does not list {listing(unlisted)}, so their days follow UTC. Add their rows.")
             else:
                 warn(f"{self.fleet.sites} does not list {listing(unlisted)}, so they have no labels. Add their rows.")
+        if unknown := sorted({renamed.get(name, name) for name in self.fleet.sums}.difference(names)):
+            warn(f"fleet.sums: the data has no site `{unknown[0]}`. {suggest(unknown[0], names)}")
         if self.in_utc and not self.job.data.timezone:
             self.content["data"]["timezone"] = "UTC"
         return split

@@ -95,7 +95,7 @@ class Rounds:
         )
 
     def totals_of(self, site: str) -> list[Total]:
-        return [] if site in self._off_grid else self._plan.table.of(site).totals(self._plan.fleet.totals)
+        return [] if site in self._off_grid else self._plan.table.of(site).totals(site, self._plan.fleet)
 
     def _with_lenders(self, choices: Mapping[str, Choice]) -> dict[str, Choice]:
         donors = self.donors()

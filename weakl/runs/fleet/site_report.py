@@ -12,7 +12,7 @@ from weakl.fitting.backtest import Backtest
 from weakl.fitting.effects import describe_learnt
 from weakl.fitting.periods import describe_rows, period_spans
 from weakl.fitting.site_job import SiteJob
-from weakl.fleet.splitting import site_name
+from weakl.fleet.names import site_name
 from weakl.report.page import SeriesContent, series_page
 from weakl.runs.fleet.records import stored_records
 from weakl.runtime.stored_run import StoredRun

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from weakl.chain.history import settled_until
-from weakl.data import clock
 from weakl.data.availability import length
 from weakl.data.quality.stamps import freshest
+from weakl.errors import listing, warn
 from weakl.fitting.cohort import CohortJob
 from weakl.fitting.periods import period_spans
 from weakl.fitting.plan import InFleet
@@ -23,6 +23,8 @@ from weakl.fleet.grid import StampGrid
 from weakl.fleet.reading import FleetFormat
 from weakl.fleet.splitting import Split, hashed_bucket
 from weakl.fleet.status import Choice
+from weakl.fleet.sum_sites import sum_site
+from weakl.fleet.sums import Total
 from weakl.runs.fleet.plan import FleetPlan
 from weakl.runs.fleet.tasks import SurveyRequest, survey_sites
 from weakl.runtime.local import Each
@@ -78,6 +80,22 @@ class SurveyedFleet:
         ceiling = float(10 ** np.ceil(np.log10(ABSURD_SIZE * largest))) if largest else None
         self.extent = InFleet(end=newest + 1, settled_until=settled_until(newest), ceiling=ceiling)
 
+    def warn_of_layout(self) -> None:
+        """Of what only all sites together show: zones that differ, and a site that adds up the others."""
+        fleet, table = self.plan.fleet, self.plan.table
+        zones = sorted({survey.named_zone for survey in self.surveys.values() if survey.named_zone})
+        if len(zones) > 1 and not self.plan.in_utc:
+            warn(f"The sites' rows name different time zones: {listing(zones, 4)}. Set `fleet.timezone_column`.")
+        members: dict[Total, dict[str, np.ndarray]] = {}
+        for site, survey in self.surveys.items():
+            for total in table.of(site).totals(site, fleet) if survey.probed_load is not None else ():
+                members.setdefault(total, {})[site] = survey.probed_load
+        if sums := sorted(set(filter(None, map(sum_site, members.values())))):
+            warn(
+                f"The load of {listing(sums)} is the sum of other sites', so the totals count it twice. "
+                "List it in `fleet.sums`."
+            )
+
     def surveyor(self, sites: Sequence[str]) -> Surveyor:
         plan = self.plan
         table = {site: plan.table.rows[site] for site in sites if site in plan.table.rows}
@@ -109,7 +127,7 @@ class SurveyedFleet:
         else:
             groups = likely_cohorts([self.surveys[site].probes for site in sites])
         availability = own.model.layout.availability
-        leads = length(availability.ahead) / clock.TICKS_PER_DAY * len(availability.clocks) if availability.ahead else 1
+        leads = availability.forecasts_a_row if availability.ahead else 1
         forecasts = max(leads, 1) * (self.extent.end - period_spans(own.job, None)["validation"][0]) / length(kind.step)
         for members in ([sites[number] for number in group] for group in groups):
             fullest = sorted((self.surveys[site] for site in members), key=lambda survey: -survey.rows)[:2]

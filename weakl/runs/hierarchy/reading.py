@@ -5,6 +5,7 @@ import pandas as pd
 from weakl.data.columns import label
 from weakl.data.reading.cells import read_cells
 from weakl.data.reading.files import find_files
+from weakl.data.reading.header import refuse_repeated
 from weakl.data.reading.request import Request
 from weakl.data.reading.source import Format
 from weakl.data.reading.table import Table, read_table
@@ -29,7 +30,10 @@ def read_series(job: Job, section: HierarchySection, shared: list[str], given: p
     source = resolved_source(job.data, given)
     if not section.series:  # Its columns are series, even if they are named as hours are.
         source = source.model_copy(update={"wide": False})
-    return read_table(source, request, given)
+    table = read_table(source, request, given)
+    if repeated := [name for name in table.frame if name.endswith(" #2")] if request.columns is None else []:
+        raise InputError(f"the data has several columns named `{repeated[0][:-3]}`. Rename or drop all but one.")
+    return table
 
 
 def read_hierarchy(section: HierarchySection, frame: pd.DataFrame, others: list[str]) -> Hierarchy:
@@ -51,6 +55,7 @@ def read_hierarchy(section: HierarchySection, frame: pd.DataFrame, others: list[
 def _read_matrix(file: Location) -> Hierarchy:
     """The first column names the nodes, an optional `level` column their levels, and the others the bottom series."""
     cells = read_cells(file, Format(), None)
+    refuse_repeated(cells.origin, cells.header, Format(), filter(None, cells.header))
     first, *others = cells.frame.columns
     if not cells.header[0].strip():
         raise InputError(f"{file}: the column of the nodes has no header. Name it, for example `node`.")

@@ -102,9 +102,7 @@ def _listed(model: CohortModel, parts: Sequence[NamedRows]) -> dict[str, Times]:
     listed, names = {}, set(model.names)
     for part in parts:
         ticks = part.rows.ticks
-        for site, is_empty in zip(
-            part.names, np.isnan(part.rows.loads) & (ticks >= model.spec.reopens_from), strict=True
-        ):
+        for site, is_empty in zip(part.names, ~part.rows.is_read & (ticks >= model.spec.reopens_from), strict=True):
             if site in names and is_empty.any():
                 listed[site] = tuple(dict.fromkeys(ticks[is_empty].tolist()))
     return listed

@@ -159,7 +159,7 @@ class Index:
         return self.table.get(site, SiteSettings())
 
     def totals_of(self, site: str) -> list[Total]:
-        return [] if site in self._odd else self.settings_of(site).totals(self.fleet.totals)
+        return [] if site in self._odd else self.settings_of(site).totals(site, self.fleet)
 
     @cached_property
     def _odd(self) -> set[str]:

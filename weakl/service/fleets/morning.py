@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from weakl.data import clock
-from weakl.data.frames import as_frame, is_frame
+from weakl.data.frames import as_frame, as_sources, is_frame
 from weakl.data.quality.stamps import NEIGHBOUR_DAYS, freshest, late_sites
 from weakl.errors import InputError, listing, suggest, warn
 from weakl.fitting.site_job import SiteJob
@@ -25,7 +25,7 @@ from weakl.service.fleets.index import Index, distinct
 from weakl.service.fleets.state import FleetState, reports_of
 from weakl.service.fleets.tasks import BlockTask, SiteReport
 from weakl.service.fleets.updating import Updated, UpdateRequest, update_block
-from weakl.service.new_rows import NewData, Paths
+from weakl.service.new_rows import Joined, NewData, as_files
 from weakl.storage.location import Location, as_paths
 
 NEW = ""
@@ -72,23 +72,23 @@ class Morning:
     @staticmethod
     @contextlib.contextmanager
     def of(
-        folder: Location, index: Index, data: NewData | None, join: Paths, chosen: Sequence[str]
+        folder: Location, index: Index, data: NewData | None, join: Joined, chosen: Sequence[str]
     ) -> Iterator[Morning]:
-        source, paths = SiteJob(index.content).job.data, as_paths(join)
-        if paths and len(paths) != len(source.joined):
+        source, count = SiteJob(index.content).job.data, len(as_sources(join))
+        if count and count != len(source.joined):
             raise InputError(
-                f"the model joins {len(source.joined)} source(s), but {len(paths)} were given. Give each, in order."
+                f"the model joins {len(source.joined)} source(s), but {count} were given. Give each, in order."
             )
         given = as_frame(data) if is_frame(data) else None
-        joined = tuple(
-            other.model_copy(update={"path": path}) for other, path in zip(source.joined, paths, strict=False)
-        )
-        files = as_paths(data) if given is None and data is not None else ()
+        files = as_paths(as_sources(data)) if given is None else ()
         buckets = {site: block.name for block in index.blocks for site in block.sites}
         buckets = {site: site for site in index.sites} | buckets
-        names = SiteNames([*index.sites, *index.table], index.fleet.files, index.renamed)
+        names = SiteNames([*index.sites, *index.table], bool(index.fleet.files), index.renamed)
         chosen = sorted(set(map(names.site_of, chosen)))
-        with tempfile.TemporaryDirectory() as spooled:
+        with tempfile.TemporaryDirectory() as spooled, as_files(join) as paths:
+            joined = tuple(
+                other.model_copy(update={"path": path}) for other, path in zip(source.joined, paths, strict=False)
+            )
             splitter = Splitter(
                 fleet=index.fleet,
                 target=str(source.target),

@@ -116,7 +116,7 @@ def _describe(before: Index, after: Index, new_names: Mapping[str, str], are: st
             site
             for site, old, new in sites
             if not (old.is_retired or new.is_retired)
-            and old.totals(before.fleet.totals) != new.totals(before.fleet.totals)
+            and old.totals(site, before.fleet) != new.totals(site, before.fleet)
         ],
     }
     for change, changed in changes.items():

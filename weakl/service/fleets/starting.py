@@ -133,7 +133,8 @@ def fallback_again(task: BlockTask, model: CohortModel) -> CohortModel:
 
 def kind_of(task: BlockTask, model: CohortModel) -> SiteKind:
     settings, joined = task.table.get(model.names[0], SiteSettings()), (True,) * len(task.content["data"]["join"])
-    return SiteKind(data=settings.data, stations=settings.stations, joined=joined, step=str(model.layout.step))
+    data = ({"timezone": str(model.zone)} if task.fleet.timezone_column else {}) | settings.data
+    return SiteKind(data=data, stations=settings.stations, joined=joined, step=str(model.layout.step))
 
 
 def _fitted(

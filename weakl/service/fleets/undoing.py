@@ -84,7 +84,7 @@ def _undo_block(
         if not toggled and not is_dormant:
             return result
         rows = ledger.rows()
-        has_readings = np.zeros(len(before.names), bool) if rows is None else ~np.isnan(rows.loads).all(axis=1)
+        has_readings = np.zeros(len(before.names), bool) if rows is None else rows.is_read.sum(axis=1) > 0
         if is_dormant and not has_readings.any():
             return result
         if not task.block.manifest and not has_readings.any():

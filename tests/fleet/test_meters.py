@@ -1,0 +1,104 @@
+"""Registers, sums, zones and names of two parts, from a run to its mornings."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import weakl
+from tests.data import forms
+from tests.support import run
+from weakl import InputError, WeaklWarning
+
+pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
+
+PERIODS = {
+    "train": ["2021-01-03", "2021-02-10"],
+    "validation": ["2021-02-10", "2021-02-20"],
+    "test": ["2021-02-20", "2021-03-01"],
+}
+LOADS = {site: weakl.simulated_load(100, "6h", seed).round({"load": 2}) for seed, site in enumerate(["north", "south"])}
+
+
+def job(fleet, **data):
+    tables = {"data": {"time": "time", "target": "load", **data}, "periods": PERIODS, "screening": {}}
+    tables |= {"features": {"yesterday": {"kind": "lag", "column": "load", "lag": "1d"}}}
+    return tables | {"terms": {"yesterday": {"kind": "linear"}}} | ({"fleet": fleet} if fleet else {})
+
+
+def long(tables):
+    return pd.concat([rows[["time", "load"]].assign(site=site) for site, rows in tables.items()])
+
+
+def between(rows, start, end):
+    return rows[(rows["time"] >= start) & (rows["time"] < end)]
+
+
+@pytest.mark.parametrize("fleet", [None, {"site": "site", "cohorts": True}])
+def test_a_register_gives_the_forecasts_of_its_loads_in_whatever_order_it_comes(tmp_path, fleet):
+    sites = LOADS if fleet else {"north": LOADS["north"]}
+    loads, meter = long(sites), long({site: forms.as_register(rows, 750_000, 1e6) for site, rows in sites.items()})
+    expected = run(job(fleet), tmp_path / "loads", between(loads, "2021", "2021-03-20 18:00"), workers=1).model
+    run(job(fleet, cumulative=True), tmp_path / "run", between(meter, "2021", "2021-03-16"), workers=1)
+
+    def update(rows):
+        model = weakl.load_model(tmp_path / "run")
+        model.update(rows)
+        model.save(tmp_path / "run" / "model")
+        return weakl.load_model(tmp_path / "run")
+
+    update(between(meter, "2021-03-16", "2021-03-20"))
+    update(between(meter, "2021-03-20", "2021-03-20 12:00").assign(load=lambda own: own["load"] + 300))
+    update(between(meter, "2021-03-20 18:00", "2021-03-21"))
+    model = weakl.load_model(tmp_path / "run")
+    model.undo(2)
+    model.save(tmp_path / "run" / "model")
+    for start in ("12:00", "00:00", "06:00"):  # Each of these files has one reading, and so no load by itself.
+        model = update(meter[meter["time"] == f"2021-03-20 {start}"])
+    wanted = between(loads, "2021-03-20 18:00", "2021-03-21 18:00").drop(columns="load")
+    found = model.forecast(wanted.assign(time=wanted["time"] + pd.Timedelta(hours=6)))
+    pd.testing.assert_frame_equal(found, expected.forecast(wanted), rtol=1e-9)
+    assert found["quality"].eq("ok").all()
+
+
+def test_a_sum_is_named_and_once_listed_is_in_no_total(tmp_path):
+    whole = LOADS["north"].assign(load=LOADS["north"]["load"] + LOADS["south"]["load"])
+    data = between(long(LOADS | {"town": whole}), "2021", "2021-03-05")
+    with pytest.warns(WeaklWarning, match="town is the sum of other sites', so the totals count it twice"):
+        weakl.run(job({"site": "site"}), tmp_path, data=data, workers=1)
+    found = run(job({"site": "site", "sums": ["town"]}), tmp_path, data, workers=1)
+    np.testing.assert_allclose(found.totals["actual"], between(whole, *PERIODS["test"])["load"])
+    tomorrow = between(long(LOADS | {"town": whole}), "2021-03-05", "2021-03-06").drop(columns="load")
+    by_site = found.model.forecast(tomorrow).pivot(index="time", columns="site", values="forecast")
+    np.testing.assert_allclose(found.model.forecast_totals(tomorrow)["forecast"], by_site["north"] + by_site["south"])
+    assert "town" in by_site and not [text for text in found.summary["warnings"] if "twice" in text]
+
+
+def test_a_column_of_zones_does_what_the_table_of_sites_would(tmp_path):
+    zones = {"north": "Asia/Dhaka", "south": "Etc/GMT+6", "new": "Asia/Dhaka"}
+    data = long(LOADS | {"new": LOADS["north"][260:]})
+    pd.DataFrame({"site": list(zones), "timezone": list(zones.values())}).to_csv(tmp_path / "sites.csv", index=False)
+    forecasts = []
+    for keys in ({"timezone_column": "tz"}, {"sites": str(tmp_path / "sites.csv")}):
+        rows = data.assign(tz=data["site"].map(zones))
+        fleet = run(
+            job({"site": "site", **keys}), tmp_path / next(iter(keys)), between(rows, "2021", "2021-03-05"), workers=1
+        ).model
+        fleet.update(between(rows, "2021-03-05", "2021-04-08"))
+        forecasts.append(fleet.forecast(between(rows, "2021-04-08", "2021-04-09").drop(columns="load")))
+    pd.testing.assert_frame_equal(*forecasts)
+    assert forecasts[0].groupby("site")["quality"].first().eq("ok").all() and forecasts[0]["site"].nunique() == 3
+    with pytest.warns(WeaklWarning, match="different time zones: Asia/Dhaka, Etc/GMT.6. Set `fleet.timezone_column`"):
+        weakl.run(job({"site": "site"}), tmp_path / "unsaid", data=between(rows, "2021", "2021-03-05"), workers=1)
+
+
+def test_a_name_of_two_parts_is_found_in_the_table_and_given_back(tmp_path):
+    data = long(LOADS).assign(feeder=1).rename(columns={"site": "substation"})
+    (tmp_path / "sites.csv").write_text("feeder,substation\n1,north\n1,south\n")
+    fleet = {"site": ["substation", "feeder"], "sites": str(tmp_path / "sites.csv"), "totals": ["substation"]}
+    found = run(job(fleet), tmp_path / "run", between(data, "2021", "2021-03-05"), workers=1)
+    assert set(found.totals["name"]) == {"all", "north", "south"}
+    tomorrow = between(data, "2021-03-05", "2021-03-06").drop(columns="load")
+    names = found.model.forecast(tomorrow)[["site", "substation", "feeder"]].drop_duplicates()
+    assert names.to_numpy().tolist() == [["north/1", "north", "1"], ["south/1", "south", "1"]]
+    with pytest.raises(InputError, match="has no column `feeder`"):
+        found.model.forecast(tomorrow.drop(columns="feeder"))

@@ -1,0 +1,63 @@
+"""A meter's cumulative register, whose load is the rise from one reading to the next."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from weakl.data import clock
+
+NEAR_ROLLOVER = 0.1
+"""A register has rolled over if it fell from this share below its limit to this share above zero."""
+
+
+@dataclass(frozen=True)
+class RegisterRule:
+    """Readings are a `step` apart. Without a `rollover`, that is at a power of ten. A net register `may_fall`."""
+
+    step: str
+    rollover: float | None = None
+    may_fall: bool = False
+
+    def rises(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """NaN where it fell, as when a meter is swapped."""
+        # Twelve digits of the readings drop the noise of the subtraction, so that equal loads stay equal.
+        size = 10 ** np.ceil(np.log10(np.fmax(np.fmax(np.abs(before), np.abs(after)), 1)))
+        rise = after - before
+        if self.may_fall:
+            rise = rise - self.rollover * np.round(rise / self.rollover) if self.rollover else rise
+        elif self.rollover:
+            rise = np.where(rise < -self.rollover / 2, rise + self.rollover, rise)
+        else:
+            has_rolled = (before >= (1 - NEAR_ROLLOVER) * size) & (after >= 0) & (after <= NEAR_ROLLOVER * size)
+            rise = np.where(has_rolled, rise + size, rise)
+        rise = np.round(rise * (1e12 / size)) / (1e12 / size)
+        return rise if self.may_fall else np.where(rise >= 0, rise, np.nan)
+
+
+@dataclass(frozen=True)
+class Register:
+    """The `readings` at the end of each row, as (sites, rows).
+
+    A model keeps them, since tomorrow's first load needs today's last reading.
+    """
+
+    rule: RegisterRule
+    readings: np.ndarray
+
+    def with_readings(self, readings: np.ndarray) -> Register:
+        return dataclasses.replace(self, readings=readings)
+
+    def loads(self, times: pd.DatetimeIndex, otherwise: np.ndarray | float = np.nan) -> np.ndarray:
+        """The rise over each row that has a reading, as has the row a step before. Other rows have `otherwise`."""
+        before = np.roll(self.readings, 1, axis=1)
+        is_long = clock.duration(self.rule.step) > pd.Timedelta(hours=1)
+        follows = np.zeros(len(times), bool)
+        follows[1:] = times[1:] - clock.duration(self.rule.step) == times[:-1]
+        if is_long and len(times) > 1:  # Such steps may keep the local time across a clock change.
+            follows[1:] |= clock.rows_earlier(times, self.rule.step, 1)[1:] == times[:-1]
+        is_pair = follows & ~np.isnan(before + self.readings)
+        return np.where(is_pair, self.rule.rises(before, self.readings), otherwise)
