@@ -200,7 +200,7 @@ def read_table(
     except ConflictError as error:
         advice = "If rows are sites, name their column in `sites`."
         raise InputError(str(error).replace(error.FILES_OF_A_JOB, "").replace(error.SITES_OF_A_JOB, advice)) from None
-    found.frame.attrs[table.READ_STEP] = found.step
+    found.frame.attrs |= {table.READ_STEP: found.step, table.READ_KEYS: table.applied_keys(source, found)}
     return found.frame
 
 

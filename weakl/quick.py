@@ -148,6 +148,8 @@ def _as_table(data: object) -> pd.DataFrame | None:
 
 def _add_keys(content: dict[str, Any], keys: Mapping[str, Any], joined: Sequence[str], zone: str | None) -> None:
     data = content.setdefault("data", {})
+    if keys.get("columns") is not None and not isinstance(keys["columns"], str):  # A frame's labels may be numbers.
+        keys = {**keys, "columns": [str(name) for name in keys["columns"]]}
     for name, value in keys.items():
         if value is not None:
             table = data if name in Data.model_fields else content.setdefault("fleet", {})

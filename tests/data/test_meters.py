@@ -7,6 +7,9 @@ import pytest
 import weakl
 from tests.data import forms
 from weakl import InputError, WeaklWarning
+from weakl.data.reading.request import Request
+from weakl.data.reading.source import MainSource
+from weakl.data.reading.table import read_table
 
 LOAD = forms.series("2022-03-25", 5, "Europe/Paris").assign(load=lambda own: (own["load"] % 7 + 1) * 1.1)
 
@@ -111,3 +114,36 @@ def test_nem12_gives_each_meters_import_and_export_in_market_time(tmp_path, firs
 def test_a_broken_nem12_file_is_refused_with_its_line(tmp_path, line, text, message):
     with pytest.raises(InputError, match=message):
         weakl.read_table(forms.saved(tmp_path, "\n".join([*NEM12[:line], text, *NEM12[line + 1 :]]).encode()))
+
+
+def test_one_reading_that_is_too_low_costs_two_steps_and_gives_no_huge_load(tmp_path):
+    meter = forms.as_register(LOAD, 40_000)
+    meter.loc[20, "load"] = 0
+    with pytest.warns(WeaklWarning, match="falls without rolling over"):
+        found = read(tmp_path, meter, cumulative=True).dropna(ignore_index=True)
+    pd.testing.assert_frame_equal(found, LOAD.drop(index=[19, 20]).reset_index(drop=True))
+
+
+def test_an_export_register_that_is_empty_for_a_day_is_a_gap(tmp_path):
+    rows = forms.as_register(LOAD, 700)
+    rows["sent"] = np.where(rows["time"].dt.day == 28, np.nan, 20_000)
+    found = read(tmp_path, rows, columns=[], cumulative=True, net={"load": 1, "sent": -1}).dropna()
+    pd.testing.assert_frame_equal(
+        found.reset_index(drop=True), LOAD[LOAD["time"].isin(found["time"])].reset_index(drop=True)
+    )
+    assert len(found) == len(LOAD) - 25
+
+
+def test_a_nem12_day_without_its_import_is_a_gap(tmp_path):
+    lines = [*NEM12[:3], NEM12[9], day("20230401", 1), day("20230402", 1)]
+    table = weakl.read_table(forms.saved(tmp_path, "\n".join(lines).encode()))
+    assert table["import"].notna().tolist() == [True] * 48 + [False] * 48
+
+
+@pytest.mark.parametrize("first", [{}, {"stamps": "end"}, {"net": {"load": 1, "sent": -1}}, None])
+def test_a_frame_that_was_read_gets_the_keys_that_it_has_not_had(tmp_path, first):
+    keys = {"net": {"load": 1, "sent": -1}, "cumulative": True}
+    frame = read(tmp_path, forms.as_register(LOAD, 700).eval("sent = load / 4"), **(keys if first is None else first))
+    source = MainSource(time="time", timezone="Europe/Paris", **keys)
+    found = read_table(source, Request(["load"], "load", numeric=["load"]), frame).frame.dropna(ignore_index=True)
+    pd.testing.assert_frame_equal(found, LOAD.eval("load = 0.75 * load"))

@@ -92,13 +92,51 @@ def test_a_column_of_zones_does_what_the_table_of_sites_would(tmp_path):
 
 
 def test_a_name_of_two_parts_is_found_in_the_table_and_given_back(tmp_path):
-    data = long(LOADS).assign(feeder=1).rename(columns={"site": "substation"})
-    (tmp_path / "sites.csv").write_text("feeder,substation\n1,north\n1,south\n")
+    data = long(LOADS).assign(feeder=1).rename(columns={"site": "substation"}).replace("south", "33/11kV")
+    (tmp_path / "sites.csv").write_text("feeder,substation\n1,north\n1,33/11kV\n")
     fleet = {"site": ["substation", "feeder"], "sites": str(tmp_path / "sites.csv"), "totals": ["substation"]}
     found = run(job(fleet), tmp_path / "run", between(data, "2021", "2021-03-05"), workers=1)
-    assert set(found.totals["name"]) == {"all", "north", "south"}
+    assert set(found.totals["name"]) == {"all", "north", "33/11kV"}
     tomorrow = between(data, "2021-03-05", "2021-03-06").drop(columns="load")
     names = found.model.forecast(tomorrow)[["site", "substation", "feeder"]].drop_duplicates()
-    assert names.to_numpy().tolist() == [["north/1", "north", "1"], ["south/1", "south", "1"]]
+    assert names.to_numpy().tolist() == [["33%2F11kV/1", "33/11kV", "1"], ["north/1", "north", "1"]]
     with pytest.raises(InputError, match="has no column `feeder`"):
         found.model.forecast(tomorrow.drop(columns="feeder"))
+
+
+def test_a_site_that_is_not_read_as_it_is_metered_is_named(tmp_path):
+    data = between(long(LOADS | {"south": forms.as_register(LOADS["south"], 0)}), "2021", "2021-03-05")
+    with pytest.warns(WeaklWarning, match="The load of south never falls"):
+        weakl.run(job({"site": "site"}), tmp_path / "loads", data=data, workers=1)
+    sites = run(job({"site": "site"}, cumulative=True), tmp_path / "registers", data, workers=1).sites
+    assert sites["model"].tolist() == ["none", "fitted"] and "readings often fall" in sites["reason"][0]
+
+
+def test_a_site_that_writes_its_winter_zone_in_summer_keeps_that_offset(tmp_path):
+    instants = pd.DatetimeIndex(LOADS["north"]["time"], tz="UTC")
+    zones = {"north": "Australia/Brisbane", "south": "Australia/Sydney"}
+    local = {site: instants.tz_convert(zone) for site, zone in zones.items()}
+    hourly = pd.concat(
+        pd.DataFrame(
+            {"site": site, "time": own.tz_localize(None), "tz": own.strftime("%Z"), "load": LOADS[site]["load"]}
+        )
+        for site, own in local.items()
+    )
+    found = run(
+        job({"site": "site", "timezone_column": "tz"}), tmp_path, between(hourly, "2021", "2021-03-05"), workers=1
+    )
+    for site, rows in found.forecasts.groupby("site"):
+        np.testing.assert_array_equal(rows["actual"], LOADS[site].set_index(instants)["load"][rows["time"]])
+
+
+def test_saving_a_fleet_spares_the_users_files_and_replaces_an_earlier_fleets(tmp_path):
+    theirs = [tmp_path / "project" / name for name in ("sites/north/load.csv", "blocks/a/notes.txt")]
+    for file in theirs:
+        file.parent.mkdir(parents=True)
+        file.write_text("mine")
+    for name, sites in (("first", LOADS), ("second", {"east": LOADS["north"]})):
+        fleet = run(job({"site": "site"}), tmp_path / name, between(long(sites), "2021", "2021-03-05"), workers=1).model
+        fleet.site_folder(next(iter(sites)))
+        fleet.save(tmp_path / "project")
+    assert all(file.read_text() == "mine" for file in theirs)
+    assert not [path for path in tmp_path.glob("project/*/*") if path.name.startswith(("north-", "south-"))]

@@ -46,6 +46,9 @@ def with_loads(*names):
         (["Reactive energy (kvarh)", "Active energy (kWh)", "Cost"], "Active energy (kWh)"),
         (["Imports", "Exports", "Demand"], "Demand"),
         (["price", "y"], "y"),
+        (["ND", "imports", "exports"], "ND"),
+        (["y", "import_mw", "export_mw"], "y"),
+        (["Blindleistung", "Wirkleistung", "Spannung"], "Wirkleistung"),
         (["meter_id", "reading"], "reading"),
     ],
 )
@@ -120,12 +123,63 @@ def test_import_and_export_registers_become_a_net_load(tmp_path, sign):
     assert init(tmp_path, data, "data.cumulative=false", "data.target=Import kWh")[0]["target"] == "Import kWh"
 
 
-def test_rows_that_differ_in_a_quantity_get_a_question(tmp_path):
-    data = pd.concat([ONE.assign(uom="kWh"), ONE.assign(uom="kVArh", load=ONE["load"] / 3)])
-    with pytest.raises(InputError, match="differ in `uom`: kWh, kVArh") as refusal:
+@pytest.mark.parametrize(("column", "meters"), [("uom", "a"), ("unit", "ab")])
+def test_rows_that_differ_in_a_quantity_get_a_question(tmp_path, column, meters):
+    parts = [ONE.assign(**{column: "kWh"}), ONE.assign(**{column: "kVArh"}, load=ONE["load"] / 3)]
+    data = pd.concat(part.assign(meter=meter) for meter in meters for part in parts)
+    with pytest.raises(InputError, match=f"differ in `{column}`: kWh, kVArh") as refusal:
         init(tmp_path, data)
     _, job = init(tmp_path, data, *advised(refusal)[1:])
-    assert job["data"]["net"] == {"kWh": 1} and "fleet" not in job
+    assert job["data"]["net"] == {"kWh": 1} and ("fleet" in job) == (len(meters) > 1)
+
+
+def test_channels_are_brought_to_one_unit_and_a_lone_export_is_offered(tmp_path):
+    net = init(tmp_path, with_loads("Levering (kWh)", "Teruglevering (Wh)"))[1]["data"]["net"]
+    assert net == {"Levering (kWh)": 1, "Teruglevering (Wh)": -0.001}
+    with pytest.warns(WeaklWarning, match="`Feed-in` looks like an export, .*Consumption = 1, Feed-in = -1"):
+        init(tmp_path, with_loads("Consumption", "Feed-in"))
+    with pytest.raises(InputError, match=r'"1.8.1" = 1, "1.8.2" = 1'):
+        init(tmp_path, with_loads("1.8.1", "1.8.2"))
+
+
+def test_registers_that_one_key_cannot_read_get_a_question(tmp_path):
+    mixed = with_loads("Import", "Export").eval("Import = Import.cumsum()")
+    hourly = weakl.simulated_load(70, "1h")
+    daily = hourly.assign(load=hourly["load"].groupby(hourly["time"].dt.date).cumsum())
+    for data, message in ((mixed, "`Export` is not"), (daily, "starts again from zero")):
+        with pytest.raises(InputError, match=message) as refusal:
+            init(tmp_path, data)
+        assert init(tmp_path, data, *advised(refusal))[1]["data"]["cumulative"] is False
+
+
+@pytest.mark.parametrize("parts", [["T1"], ["T1", "T2"]])
+def test_parts_of_the_load_are_no_stations(tmp_path, parts):
+    first = ONE["load"] * (0.1 + 0.001 * NOISE[0] if len(parts) == 1 else 0.1 * (NOISE[0] > 0))
+    data = ONE.assign(T1=first, T2=0.1 * ONE["load"] - first)[[*ONE, *parts]]
+    chosen, _ = init(tmp_path, data)
+    assert chosen["temperature"] == "temperature" and all(name in chosen["left out"] for name in parts)
+
+
+def test_a_total_beside_subtotals_is_found_and_those_are_asked_about(tmp_path):
+    loads = {site: ONE["load"] + 60 * NOISE[at] for at, site in enumerate("abc")}
+    loads |= {"North": loads["a"] + loads["b"], "Total": sum(loads.values())}
+    with pytest.warns(WeaklWarning, match="add up to 1.7 times `Total`"):
+        job = init(tmp_path, pd.concat(ONE.assign(site=site, load=load) for site, load in loads.items()))[1]
+    assert job["fleet"]["sums"] == ["Total"]
+
+
+def test_sites_that_follow_each_other_are_a_fleet_and_grouped_numbers_are_no_dates(tmp_path):
+    both = weakl.simulated_load(140, "6h").assign(site=["old"] * 280 + ["new"] * 280)
+    assert init(tmp_path, both)[1]["fleet"]["site"] == "site"
+    both = pd.concat([ONE.assign(site="a"), ONE.assign(site="b", load=2 * ONE["load"])])
+    assert init(tmp_path, both.assign(load=(both["load"] + 500).map("{:,.2f}".format)))[0]["time"] == "time"
+
+
+def test_columns_of_one_name_can_be_sites(tmp_path):
+    data = with_loads("a", "b").rename(columns={"a": "kW", "b": "kW"})
+    with pytest.raises(InputError) as refusal:
+        init(tmp_path, data)
+    assert init(tmp_path, data, *advised(refusal))[0]["sites"].startswith("2 (kW #1, kW #2)")
 
 
 @pytest.mark.parametrize(
@@ -182,3 +236,26 @@ def test_forecasts_by_lead_are_those_by_time(tmp_path, runs, settings):
         with pytest.raises(InputError, match="Set `lead_unit`"):
             vintages(runs)
     pd.testing.assert_frame_equal(vintages(runs, *settings), vintages(RUNS))
+
+
+@pytest.mark.parametrize("names", [["T1", "T2"], ["temperature", "rain_1h", "rain_3h"]])
+def test_observations_with_a_reference_time_are_no_forecasts(tmp_path, names):
+    weather = pd.DataFrame(
+        {"reference_time": ONE["time"], **{name: ONE["temperature"] + NOISE[at] for at, name in enumerate(names)}}
+    )
+    chosen, _ = init(tmp_path, ONE[["time", "load"]], join=weather)
+    assert "forecasts" not in chosen and names[0] in chosen["temperature"]
+
+
+def test_leads_beside_a_plain_date_get_a_question(tmp_path):
+    runs, data = by_lead("T+{}h").rename(columns={"issued": "date"}), ONE[["time", "load"]]
+    with pytest.raises(InputError, match="look like forecasts by lead") as refusal:
+        init(tmp_path, data, join=runs)
+    chosen, _ = init(tmp_path, data, "data.timezone=Asia/Dhaka", advised(refusal)[0], join=runs)
+    assert chosen["forecasts"] == "issued at date, with leads in T+{lead}h"
+
+
+def test_a_joined_code_is_held(tmp_path):
+    codes = ONE[["time"]][::2].assign(mode=np.arange(140) % 3 + 1)
+    table = weakl.read_table(forms.saved(tmp_path, ONE), join={"path": str(forms.saved(tmp_path, codes, "codes.csv"))})
+    assert table["mode"].tolist() == codes["mode"].repeat(2).tolist()

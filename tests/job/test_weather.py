@@ -28,6 +28,18 @@ def test_weather_is_known_by_its_names():
     assert recognise(["TMIN", "TMAX"]).temperature == ("TMIN", "TMAX")
 
 
+@pytest.mark.parametrize(
+    "names",
+    [
+        "temp_Paris temp_Lyon_airport temp_denver_international Temp_Amberley",
+        "temp_north temp_central temp_coast",
+        "near_surface_air_temperature temperature_2_meter",
+    ],
+)
+def test_a_stations_name_does_not_rule_it_or_the_others_out(names):
+    assert recognise(names.split()).temperature == tuple(names.split())
+
+
 def init(folder, data, *settings, **options):
     data.to_csv(folder / "load.csv", index=False)
     return write_starter_job([str(folder / "load.csv")], folder / "job.toml", {}, settings, overwrite=True, **options)

@@ -2,6 +2,7 @@
 
 import gc
 import json
+import pickle
 import tempfile
 import tomllib
 
@@ -154,3 +155,12 @@ def test_the_plot_has_the_tables_numbers(fleet):
     assert set(drawn(fleet.backtest_totals, "forecast")[0]) == {"all", "hills", "(none)"}
     with pytest.raises(InputError, match="Did you mean `south`"):
         weakl.plot(forecasts, sites="soth")
+
+
+@pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
+def test_columns_may_be_labelled_by_numbers_and_a_model_may_go_to_another_process():
+    data = weakl.simulated_load(days=60, step="6h")
+    wide = data.rename(columns={"load": 101}).join(2 * data["load"].rename(102))
+    fleet = weakl.fit(wide[:-4], columns=[101, 102], workers=1)
+    model, coming = fleet.site("102"), data[-4:].drop(columns="load")
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(model)).forecast(coming), model.forecast(coming))

@@ -12,6 +12,32 @@ from weakl.data import clock
 
 NEAR_ROLLOVER = 0.1
 """A register has rolled over if it fell from this share below its limit to this share above zero."""
+FEWEST_RISES = 30
+
+
+def is_register(readings: np.ndarray) -> bool:
+    """Whether some values in time order all but never fall. A rollover, a new meter or a glitch may make them."""
+    rises, falls = _rises_and_falls(readings)
+    small_falls = falls < 10 * np.median(rises) if len(rises) else falls
+    return len(rises) >= FEWEST_RISES and len(falls) <= 0.02 * len(rises) and small_falls.sum() <= 0.005 * len(rises)
+
+
+def is_no_register(readings: np.ndarray) -> bool:
+    """Whether they fall as often as loads do. Few or constant values are neither this nor `is_register`."""
+    rises, falls = _rises_and_falls(readings)
+    return len(falls) >= max(FEWEST_RISES, 0.25 * len(rises))
+
+
+def is_daily_counter(readings: np.ndarray) -> bool:
+    """Whether they rise for many steps, and only ever fall to about zero."""
+    rises, falls = _rises_and_falls(readings)
+    is_reset = len(falls) >= FEWEST_RISES and (falls > 5 * np.median(rises)).mean() > 0.95 if len(rises) else False
+    return bool(is_reset) and len(falls) <= 0.15 * len(rises)
+
+
+def _rises_and_falls(readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    changes = np.diff(readings[~np.isnan(readings)])
+    return changes[changes > 0], -changes[changes < 0]
 
 
 @dataclass(frozen=True)
@@ -60,4 +86,8 @@ class Register:
         if is_long and len(times) > 1:  # Such steps may keep the local time across a clock change.
             follows[1:] |= clock.rows_earlier(times, self.rule.step, 1)[1:] == times[:-1]
         is_pair = follows & ~np.isnan(before + self.readings)
-        return np.where(is_pair, self.rule.rises(before, self.readings), otherwise)
+        rises = self.rule.rises(before, self.readings)
+        # After one reading that was too low, the rise back to the old level is no load either.
+        follows_a_fall = np.roll(is_pair & np.isnan(rises), 1, axis=1)
+        rises[follows_a_fall & (self.readings >= np.roll(before, 1, axis=1))] = np.nan
+        return np.where(is_pair, rises, otherwise)

@@ -39,7 +39,8 @@ from weakl.limits import MOST_FORECASTS, MOST_SLOTS
 from weakl.terms import Terms
 
 FEWEST_TRAIN_ROWS = 10
-BYTES_A_FORECAST = 600
+BYTES_A_FORECAST = 1000
+"""The default job takes about 1,750. A job with fewer steps takes less, and is not to be refused."""
 
 
 class SitesRefusedError(InputError):

@@ -23,6 +23,7 @@ from weakl.data.reading.cells import Opened
 from weakl.data.reading.request import Request
 from weakl.data.reading.source import DetectedFormat
 from weakl.data.reading.table import Table
+from weakl.data.register import is_no_register, is_register
 from weakl.errors import InputError
 from weakl.fitting.inputs import checksum, layout_on
 from weakl.fitting.periods import PERIODS
@@ -42,6 +43,7 @@ from weakl.storage.run_folder import fingerprint
 
 TELLING_SPAN = "20d"
 """Fewer rows may not show their step, or whether days or months come first."""
+NO_REGISTER = "its readings often fall, so they are no `cumulative` register's. Give such sites a job of their own."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,7 +79,7 @@ class Survey:
 
     One without any has a `problem`: a status and its reason. `newest` is the tick of its newest actual, and
     `shape` the shape of its load before its validation period if it is young, or else before the test period.
-    `named_zone` is the time zone that a column of its rows gives.
+    `named_zone` is the time zone that a column of its rows gives. With `is_register`, its "loads" only ever rise.
     """
 
     site: str
@@ -102,6 +104,7 @@ class Survey:
     probes: Any = None
     probed_load: Any = None
     named_zone: str | None = None
+    is_register: bool = False
     shape: Any = None
     young_shape: Any = None
     strays: pd.DataFrame | None = None
@@ -140,7 +143,7 @@ class Surveyor:
             settings = self.table.get(site.name, SiteSettings())
             data, column = settings.data, self.fleet.timezone_column
             if column and "timezone" not in data and site.rows:
-                if not (zone := site.zone(column)):
+                if not (zone := site.zone(SiteJob(self.content).job.data, column)):
                     problem = f"its `{column}` names no one time zone. Write one such as Europe/Paris in all its rows."
                     yield [_refused(site, InputError(problem))], None
                     continue
@@ -216,7 +219,7 @@ class Surveyor:
                 survey,
                 checksum=own,
                 cells=site.rows,
-                named_zone=site.zone(),
+                named_zone=None if self.fleet.timezone_column else site.zone(job.job.data),
                 strays=strays[number] if strays else None,
                 detected_format=read.table.detected_format,
                 warnings=read.warnings,
@@ -264,6 +267,9 @@ class Surveyor:
             if not choices:
                 surveys.append(Survey(site=name, problem=(status.EMPTY, "it has no readings")))
                 continue
+            if rows.register and not rows.register.rule.may_fall and is_no_register(rows.register.readings[number]):
+                surveys.append(Survey(site=name, problem=(status.FAILED, NO_REGISTER), is_refusal=True))
+                continue
             own_kind, young_shape = kind, None
             if is_fitted and choices[0].is_fitted and self._rounds_weights(job):
                 start, end = clock.ticks(instants((choices[0].periods or periods)["train"], times.tz)).tolist()
@@ -285,6 +291,7 @@ class Surveyor:
                 newest=newest_actual(ticks[~np.isnan(load)], step),
                 size=_size(load[before_test]),
                 probes=probes,
+                is_register="cumulative" not in job.job.data.model_fields_set and is_register(load),
                 probed_load=loads_at_probes[number],
                 shape=shapes[number],
                 young_shape=young_shape,

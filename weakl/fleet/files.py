@@ -8,8 +8,7 @@ from urllib.parse import unquote
 from weakl.data.reading.header import folded
 from weakl.data.reading.source import SITE_MARK
 from weakl.errors import InputError
-from weakl.fleet.names import site_name
-from weakl.fleet.settings import NAME_JOINT
+from weakl.fleet.names import joined_name, site_name
 from weakl.storage.location import Location
 
 DATE_MARK = "{date}"
@@ -33,7 +32,7 @@ def site_of_file(file: Location, columns: Sequence[str], files: bool | str) -> s
     """The site that a file's path names, if it does: by a partition for each of the `columns`, or as `files` says."""
     values = {folded(key): value for key, value in partitions(file).items()}
     if all(folded(name) in values for name in columns):
-        return NAME_JOINT.join(site_name(values[folded(name)]) for name in columns)
+        return joined_name([site_name(values[folded(name)]) for name in columns])
     if not files:
         return None
     site = site_in_path(file, files)
@@ -47,7 +46,7 @@ def site_in_path(file: Location, files: bool | str) -> str | None:
         return site_name(without_suffix(file.name))
     pattern = _compiled(files)
     match = pattern.search(without_suffix(file.path)) or pattern.search(file.path)
-    return NAME_JOINT.join(map(site_name, match.groups())) if match else None
+    return joined_name(list(map(site_name, match.groups()))) if match else None
 
 
 @functools.cache

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 
 from weakl.data.columns import label
@@ -19,6 +19,17 @@ _GROUPED_NUMBER = re.compile(r"\d{1,3}([, ]\d{3})+")
 
 def site_name(value: object) -> str:
     return unicodedata.normalize("NFC", label(value).strip())
+
+
+def joined_name(parts: Sequence[str]) -> str:
+    """The name of a site that several columns or folders give. A slash within one is written as in a URL."""
+    return parts[0] if len(parts) == 1 else "/".join(part.replace("/", "%2F") for part in parts)
+
+
+def name_parts(site: str, count: int) -> list[str]:
+    """The reverse of `joined_name`. A name that has not so many parts stands for each."""
+    parts = site.split("/")
+    return [part.replace("%2F", "/") for part in parts] if len(parts) == count > 1 else [site] * count
 
 
 def without_date(name: str) -> str:

@@ -11,8 +11,6 @@ from weakl.settings import Section
 
 SITE = "site"
 """The column that names the site in a fleet's results, and by default in its data."""
-NAME_JOINT = "/"
-"""It stands between the parts of a name that several columns or folders give."""
 
 
 class FleetSection(Section):

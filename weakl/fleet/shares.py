@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import hashlib
 import re
@@ -14,10 +15,12 @@ import pandas as pd
 
 from weakl.data.reading.cells import Cells, read_cells
 from weakl.data.reading.header import folded
-from weakl.data.reading.source import Source
+from weakl.data.reading.request import Request
+from weakl.data.reading.source import MainSource, Source
 from weakl.data.reading.statements import ZONE_KEY
-from weakl.data.reading.zone_names import civil_zone
-from weakl.errors import InputError
+from weakl.data.reading.table import read_table
+from weakl.data.reading.zone_names import standard_zone, zone_of_cells
+from weakl.errors import InputError, held_warnings
 from weakl.fleet.spool import Packet
 from weakl.storage.location import Location
 
@@ -104,7 +107,7 @@ class SiteCells:
     def rows(self) -> int:
         return sum(len(excerpt.lines) for excerpt in self.sources[0])
 
-    def zone(self, column: str | None = None) -> str | None:
+    def zone(self, source: MainSource, column: str | None = None) -> str | None:
         """The local zone that its rows give in a column: by default, in one that is named so."""
         names: set[str] = set()
         for excerpt in self.sources[0]:
@@ -114,7 +117,19 @@ class SiteCells:
             )
             for name in filter(None, found):
                 names.update(str(value).strip() for value in frame[name].iloc[excerpt.rows].dropna().unique())
-        return civil_zone(tuple(sorted(names - {""})))
+        named = zone_of_cells(tuple(sorted(names - {""})))
+        if named and named.civil and named.likely == named.fixed and self._has_summer_rows(source, named.civil):
+            return named.fixed  # Brisbane writes AEST all year.
+        return (named.civil or named.likely) if named else None
+
+    def _has_summer_rows(self, source: MainSource, zone: str) -> bool:
+        keys = {"timezone": zone, "file_timezone": standard_zone(zone), "join": ()}
+        target = self.sources[0][0].sheet.target
+        with held_warnings(), contextlib.suppress(InputError):  # The full read reports what is wrong.
+            table = read_table(source.model_copy(update=keys), Request([target], target), opened=self.opened()[:1])
+            times = table.frame[source.time_name][:: -(-len(table.frame) // 50)]
+            return sum(bool(time.dst()) for time in times) > 1
+        return False
 
     def opened(self) -> list[list[Cells]]:
         return [[excerpt.cells() for excerpt in excerpts] for excerpts in self.sources]

@@ -20,8 +20,8 @@ from weakl.data.reading.header import folded, refuse_repeated
 from weakl.data.reading.source import Format
 from weakl.data.reading.values import parse_values
 from weakl.errors import InputError, suggest, warn
-from weakl.fleet.names import site_name
-from weakl.fleet.settings import NAME_JOINT, SITE, FleetSection
+from weakl.fleet.names import joined_name, site_name
+from weakl.fleet.settings import SITE, FleetSection
 from weakl.fleet.sums import Total, totals_of
 from weakl.storage.location import Location, PathLike, redact
 
@@ -149,7 +149,7 @@ def read_site_table(fleet: FleetSection, file: Location | None = None) -> SiteTa
         texts = {name: _text(value) for name, value in record.items()}
         for name in (name for name in keys if not texts[name]):
             raise InputError(f"{cells.place(line)}: `{name}` is empty. Fill it in, or remove the row.")
-        site = NAME_JOINT.join(texts[name] for name in keys)
+        site = joined_name([texts[name] for name in keys])
         settings = _settings({name: texts[name] for name in columns if texts[name]}, own, cells.place(line))
         if rows.setdefault(site, settings) != settings:
             raise InputError(f"{cells.place(line)}: the site `{site}` is listed twice. Keep one row for it.")

@@ -18,12 +18,12 @@ from weakl.data.columns import as_names
 from weakl.data.reading.cells import ZONE_STATEMENT, Cells, frame_cells
 from weakl.data.reading.files import find_files
 from weakl.data.reading.header import folded, refuse_repeated
-from weakl.data.reading.source import READ_STEP, Format, JoinedSource, MainSource, Source
+from weakl.data.reading.source import READ_KEYS, READ_STEP, Format, JoinedSource, MainSource, Source
 from weakl.data.text import TEXT
-from weakl.errors import InputError, suggest, warn
+from weakl.errors import InputError, listing, suggest, warn
 from weakl.fleet.files import site_of_file
-from weakl.fleet.names import site_name
-from weakl.fleet.settings import NAME_JOINT, FleetSection
+from weakl.fleet.names import joined_name, site_name
+from weakl.fleet.settings import FleetSection
 from weakl.fleet.shares import SITE_COLUMN, LongCut, Piece, Share, SiteFile, WideCut
 from weakl.fleet.spool import Packet, Spool
 from weakl.fleet.status import FEWEST_DAYS
@@ -123,7 +123,7 @@ class Splitter:
         else:
             main = _Pieces()
             cells = frame_cells(given, "the DataFrame", data, None)
-            cells.frame.attrs = {key: value for key, value in given.attrs.items() if key == READ_STEP}
+            cells.frame.attrs = {key: value for key, value in given.attrs.items() if key in (READ_STEP, READ_KEYS)}
             self._cut([cells], 0, main, is_main=True)
         return Split((main, *self.joined_pieces(data)), self.bucket_of)
 
@@ -182,7 +182,12 @@ class Splitter:
         spelling = {folded(name): name for name in reversed(cells.frame.columns)}
         columns = [spelling[folded(name)] for name in self.fleet.site_columns if folded(name) in spelling]
         wanted = next((name for name in self.fleet.site_columns if folded(name) not in spelling), None)
-        if wanted and (is_main or columns):
+        if wanted and columns:
+            raise InputError(
+                f"{cells.origin} has no column `{wanted}`, which names the sites together with `{columns[0]}`. "
+                "Add it, with rows for each site."
+            )
+        if wanted and is_main:
             raise InputError(
                 f"{cells.origin} has no column `{wanted}` to name the sites. {suggest(wanted, cells.header)} "
                 "Set `site` under [fleet]; for a column or a file per site, set `columns` or `files`."
@@ -219,9 +224,13 @@ class Splitter:
     def _by_column(self, cells: Cells, sizes: Counter[str]) -> Iterator[tuple[Hashable, pa.Table]]:
         columns = self._site_columns(list(cells.frame))
         if not columns:
-            raise InputError(f"fleet.columns: no column of {cells.origin} matches. {suggest('', cells.header)}")
+            raise InputError(
+                f"fleet.columns: no column of {cells.origin} matches, among {listing(cells.header, 20)}. "
+                "Each site needs its column, which is empty in the rows to be forecast."
+            )
         sites = set(columns)
-        refuse_repeated(cells.origin, cells.header, Format(), [name for name in cells.header if f"{name} #1" in sites])
+        if not any("#" in pattern for pattern in as_names(self.fleet.columns)):
+            refuse_repeated(cells.origin, cells.header, Format(), [own for own in cells.header if f"{own} #1" in sites])
         yield None, _as_table(cells.frame.drop(columns=columns))
         members: dict[Hashable, dict[str, str]] = {}
         for column in columns:
@@ -255,7 +264,7 @@ def _names_of_rows(columns: Sequence[pd.Series]) -> tuple[np.ndarray, list[str]]
         parts = ["", *map(site_name, values)]
         codes, pairs = pd.factorize(codes * len(parts) + own + 1)
         names = [(*names[pair // len(parts)], parts[pair % len(parts)]) for pair in pairs.tolist()]
-    return codes, [NAME_JOINT.join(name) if all(name) else "" for name in names]
+    return codes, [joined_name(name) if all(name) else "" for name in names]
 
 
 def _as_table(frame: pd.DataFrame, with_lines: bool = True) -> pa.Table:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from weakl.data import clock
+from weakl.errors import warn
 from weakl.fleet.cohorts import probe_ticks
 
 _TOTAL = re.compile(
@@ -48,11 +49,23 @@ def sum_site(loads: Mapping[str, np.ndarray]) -> str | None:
         if np.count_nonzero(np.nan_to_num(own * rest)) < FEWEST_PROBES:
             continue
         if np.nanmedian(np.abs(own - rest)) > LOSSES * np.nanmedian(np.abs(own)):
+            if is_named_as_sum(names[number]) and _leaves_subtotals(own, np.delete(values, number, axis=0)):
+                warn(
+                    f"The other sites add up to {np.nanmedian(rest) / np.nanmedian(own):.1f} times `{names[number]}`. "
+                    "If some of them are subtotals, list those in `fleet.sums` too."
+                )
+                return names[number]
             continue
         nearest_part = min(_misfit(own, part) for other, part in enumerate(values) if other != number)
         if is_named_as_sum(names[number]) or _misfit(own, rest) < 0.2 * nearest_part - 1e-4:
             return names[number]
     return None
+
+
+def _leaves_subtotals(load: np.ndarray, others: np.ndarray) -> bool:
+    """Whether a load is as large as any other, but less than all of them together."""
+    largest, together = np.nan_to_num(others).max(axis=0), np.nansum(others, axis=0)
+    return bool(((load >= largest) & (load < together))[~np.isnan(load)].mean() > 0.9)
 
 
 def _misfit(load: np.ndarray, other: np.ndarray) -> float:

@@ -1,5 +1,6 @@
 """`weakl init`: guess a file's columns and periods, and write a commented job."""
 
+import contextlib
 import dataclasses
 import os
 from collections.abc import Mapping, Sequence
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
 import pandas as pd
 
 from weakl.chain.preparation import MOST_LABELS
@@ -22,6 +24,7 @@ from weakl.data.reading.header import folded
 from weakl.data.reading.request import Request
 from weakl.data.reading.source import JoinedSource
 from weakl.data.reading.table import Table, read_table
+from weakl.data.register import is_daily_counter, is_no_register, is_register
 from weakl.errors import InputError, held_warnings, listing, warn
 from weakl.job.default_model import DefaultModel
 from weakl.job.file import JobFile, path_entries
@@ -30,7 +33,6 @@ from weakl.job.guessing.fleet_sample import FleetSample, fleet_sample
 from weakl.job.guessing.forecasts import forecast_keys
 from weakl.job.guessing.hints import Hints
 from weakl.job.guessing.leaks import Leaks
-from weakl.job.guessing.load import is_register
 from weakl.job.guessing.periods import Periods, weather_and_periods
 from weakl.job.guessing.sites import guess_sites
 from weakl.job.schema import Data
@@ -121,7 +123,7 @@ def _guessed(content: dict[str, Any], hints: Hints, sample: FleetSample | None, 
     region = _region(data, keys, hints)
     leaks = Leaks(table.frame, data.time_name, str(data.target), table.step)
     weather, periods, left_out = weather_and_periods(table, data, guess.weather, named, leaks)
-    for name in (name for name in (*weather.columns, *inputs) if leaks.explains_too_well(name, name not in inputs)):
+    for name in (name for name in (*weather.columns, *inputs) if leaks.explains_too_well(name)):
         warn(
             f"`{name}` explains `{data.target}` almost wholly. If it is worked out from the load, or is not known "
             "ahead, the backtest will be far better than any real forecast. Then leave it out."
@@ -186,7 +188,7 @@ def _table(
     request = Request(columns, data.target, sites, numeric, doubtful)
     with held_warnings() as warned:
         table = read_table(data, request, given, choose_step=True, opened=opened)
-    if "cumulative" not in keys and not sites and _has_register(data, table, given, opened):
+    if "cumulative" not in keys and not sites and _has_register(data, table, hints, given, opened):
         keys |= {"cumulative": True, "stamps": keys.get("stamps", "end")}
         return _table(keys, guess, hints, given, opened)
     for message in warned:
@@ -195,13 +197,26 @@ def _table(
     return table
 
 
-def _has_register(data: Data, table: Table, given: pd.DataFrame | None, opened: Opened | None) -> bool:
+def _has_register(data: Data, table: Table, hints: Hints, given: pd.DataFrame | None, opened: Opened | None) -> bool:
+    """A net register falls whenever the site exports, so each channel is read by itself."""
     target = str(data.target)
-    if data.net:  # A net register falls whenever the site exports.
-        imports = data.model_copy(update={"net": {max(data.net, key=data.net.__getitem__): 1}, "join": ()})
-        with held_warnings():
-            table = read_table(imports, Request([target], target, numeric=[target]), given, opened=opened)
-    return is_register(table.frame[target].to_numpy(float))
+
+    def channel(name: str) -> np.ndarray:
+        alone = data.model_copy(update={"net": {name: 1}, "join": ()})
+        with held_warnings(), contextlib.suppress(InputError):  # The site may lack it.
+            found = read_table(alone, Request([target], target, numeric=[target]), given, opened=opened)
+            return found.frame[target].abs().to_numpy(float)
+        return np.empty(0)
+
+    values = {name: channel(name) for name, factor in data.net.items() if factor}
+    values = values or {target: table.frame[target].to_numpy(float)}
+    registers = [name for name, own in values.items() if is_register(own)]
+    advice = f"Give each step's rise in its place or, if it is no register, {hints.setting('data.cumulative', False)}."
+    if registers and (loads := [name for name, own in values.items() if is_no_register(own)]):
+        raise InputError(f"`{registers[0]}` is a cumulative register, but `{loads[0]}` is not. {advice}")
+    if not registers and (counters := [name for name, own in values.items() if is_daily_counter(own)]):
+        raise InputError(f"`{counters[0]}` looks like a register that starts again from zero every day. {advice}")
+    return bool(registers)
 
 
 def _unused(guess: Guess, used: Sequence[str | None], with_constant: bool) -> list[str]:

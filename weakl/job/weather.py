@@ -60,12 +60,14 @@ _KINDS = {
         r"|s[iı]cakl[iı]k|температура|\w*[气気氣][温溫]\w*|温度|기온|(°|deg|degrees) ?[cf]|celsius|fahrenheit",
         r"dew\w*|dwp\w*|rosee|rocio|taupunkt\w*|wet\w*|soil|ground|sea|sst|water|oil|module|panel|cell|indoor|inside"
         r"|[hc]dd|set ?point|range|td|orvalho|rugiada|dauw\w*|dagg\w*|rosy|[uh]u?mid[eo]|mouille|feuchtkugel\w*"
-        r"|sol|solo|suelo|suolo|boden\w*|eau|agua|acqua|wasser\w*|mer|mar|river|road|pavement|surface|grass|concrete"
-        r"|room|raum\w*|innen\w*|binnen\w*|interi(or|eure?)|intern\w+|cpu|gpu|chip|board|battery|inverter|device|meter"
+        r"|sol|solo|suelo|suolo|boden\w*|eau|agua|acqua|wasser\w*|mer|mar|river|road|pavement|grass|concrete"
+        r"|room|raum\w*|innen\w*|binnen\w*|interi(or|eure?)|intern(al|[aeo])?|cpu|gpu|chip|board|battery|inverter|device"
+        r"|(?<!\d )meter|surface(?! air)"
         r"|transformer|trafo|winding|hot ?spot|cable|conductor|motor|cabinet|boiler|tank|coolant|steam|exhaust|flue"
         r"|supply|return|flow|inlet|outlet|discharge|mixed|vorlauf\w*|rucklauf\w*",
         r"t?(min|max)\w*|high|low|apparent|feels?|felt|ressentie|chill|index|normale?|reference|skin|(80|120|180) m",
-        r"air\w*|ar|aria|luft\w*|lucht\w*|amb\w*|out(door|side)?|ext\w*|aussen\w*|buiten\w*|dry ?bulb|2 m",
+        r"air(temp\w*)?|ar|aria|luft\w*|lucht\w*|amb(i[ae]nte?)?|out(door|side)?|ext(ern(al|a|e)?|eri(or|eure?))?"
+        r"|aussen\w*|buiten\w*|dry ?bulb|2 m(eter)?",
     ),
     "irradiance": _Names(
         r"\w*irradia\w+|\w*radia[tcz]\w+|radiacao|[gd][hn]i|ssrd|swgdn|rsds|sw dwn|(solar|glob|global) ?rad"
@@ -106,7 +108,8 @@ _POWER = (
     r"|corrected|adjusted|normali[sz]ed|implied"
 )
 """Such a column is metered, or worked out from the load."""
-_FILLERS = r"\d+|°|[a-z]|deg\w*|mean|avg|average|obs\w*|actual|station|st|loc\w*|pct|percent|north|south|east|west"
+_FILLERS = r"\d+|°|[a-z]|deg\w*|mean|avg|average|obs\w*|actual|station|st|loc\w*|pct|percent"
+_COMPASS = r"north|south|east|west"
 _PLAUSIBLE = {"temperature": 450, "wind": 200, "humidity": 101}
 """The largest usual size, in any unit. A column called `T1` may be a transformer, and `Wind` a fleet of turbines."""
 
@@ -147,16 +150,19 @@ def unfit_reason(kind: str, name: str, values: pd.Series) -> str | None:
         return "constant"
     if kind != "temperature" and values.quantile(0.1) < -0.05 * values.abs().quantile(0.9):
         return f"negative values are not {kind}"
-    is_terse = len(re.sub(r"[\W\d_]", "", name)) <= 4 and not _has("temp", name)
-    if is_terse and (values.is_monotonic_increasing or values.abs().quantile(0.9) > _PLAUSIBLE.get(kind, float("inf"))):
-        return f"its values are not {kind}"
-    return None
+    is_odd = values.is_monotonic_increasing or values.abs().quantile(0.9) > _PLAUSIBLE.get(kind, float("inf"))
+    return f"its values are not {kind}" if is_odd and is_terse(name) else None
+
+
+def is_terse(name: str) -> bool:
+    """Whether a name is too short to say what it is, as `T1` is."""
+    return len(re.sub(r"[\W\d_]", "", name)) <= 4 and not _has("temp", name)
 
 
 def is_sure(kind: str, name: str) -> bool:
     """Whether a name of this kind can hardly mean anything else. `Wind` alone may be what turbines feed in."""
     patterns = _KINDS[kind]
-    rest = re.sub(rf"(?<!\S)({patterns.words}|{_FILLERS})(?!\S)", "", words(name))
+    rest = re.sub(rf"(?<!\S)({patterns.words}|{_FILLERS}|{_COMPASS})(?!\S)", "", words(name))
     return _has(patterns.sure, name) or (kind != "wind" and not rest.strip())
 
 
@@ -164,7 +170,9 @@ def _by_name(names: Sequence[str]) -> Weather:
     found = {}
     for kind, patterns in _KINDS.items():
         matches = [name for name in names if _has(patterns.words, name) and not _has(patterns.never, name)]
-        likely = [name for name in matches if is_sure(kind, name)] or matches
+        sure = [name for name in matches if is_sure(kind, name)]
+        # Beside `temp_north`, `temp_coast` is another station.
+        likely = sure if any(not _has(_COMPASS, name) for name in sure) else matches
         found[kind] = tuple([name for name in likely if not _has(patterns.second_best, name)] or likely)
         names = [name for name in names if name not in matches]
     return Weather(**found)

@@ -7,7 +7,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,6 +43,10 @@ class Deep:
 
     opened: Callable[[], DeepHistory]
     file: StoredFile | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A model may be sent to another process, as joblib does."""
+        return Deep, (functools.partial(DeepHistory, *self.opened()),)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import numpy as np
 import pandas as pd
 
 from weakl.data import clock
@@ -39,7 +40,8 @@ def netted(rows: Rows, source: MainSource, request: Request) -> Rows:
     factors = pd.Series(source.net)[channels.columns]
     channels, factors = channels.loc[:, factors != 0], factors[factors != 0]
     # A channel with no value all day is one that the meter does not have. Any other empty cell is a gap.
-    days = clock.wall_clock(pd.DatetimeIndex(frame[time])).normalize()
+    # A register that fell to zero for a day would give two huge loads, so there all rows count as one day.
+    days = np.zeros(len(frame)) if source.cumulative else clock.wall_clock(pd.DatetimeIndex(frame[time])).normalize()
     is_given = channels.notna()
     is_metered = is_given.groupby([days, *(frame[name].to_numpy() for name in keys[1:])]).transform("any")
     is_known = (is_given | ~is_metered).all(axis=1) & is_given.loc[:, factors > 0].any(axis=1)

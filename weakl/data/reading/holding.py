@@ -8,10 +8,12 @@ from weakl.data.reading.source import FOR_MODEL, JoinedSource
 
 HELD = "held"
 """The key of a detected format that lists them. A model that was trained without it goes on interpolating."""
+MOST_CODES = 5
+"""More whole numbers may be a quantity, such as cloud in eighths."""
 
 
 def interpolated_columns(source: JoinedSource, rows: Rows, time: str, step: str) -> set[str]:
-    """All but flags and daily values: a ramp would leak those into the day before. A stated `interpolate` overrules."""
+    """All but flags, codes and daily values, which a ramp would leak into the day before. `interpolate` overrules."""
     names = {name for name in rows.frame if rows.frame[name].dtype == float}
     if not source.interpolate:
         return set()
@@ -24,4 +26,5 @@ def interpolated_columns(source: JoinedSource, rows: Rows, time: str, step: str)
 def _is_held(known: pd.DataFrame, step: str) -> bool:
     times, values = clock.wall_clock(pd.DatetimeIndex(known.iloc[:, 0].unique())), known.iloc[:, 1]
     is_daily = len(times) > 2 and clock.usual_step(times.sort_values()) >= clock.DAY > clock.duration(step)
-    return is_daily or (len(values) > 0 and bool(values.isin([0, 1]).all()))
+    is_code = len(values) >= 10 * MOST_CODES and values.nunique() <= MOST_CODES and (values == values.round()).all()
+    return bool(is_daily or is_code or (len(values) > 0 and values.isin([0, 1]).all()))

@@ -18,7 +18,7 @@ LEAD = "weakl_lead"
 LONGEST_LEAD = pd.Timedelta(days=400)
 _UNITS = {
     "1min": "min|mins|minutes?|minuten",
-    "1h": "h|hrs?|hours?|fhr|fhour|heures?|stunden?",
+    "1h": "h|hrs?|hours?|fhr|fhour|heures?|(vorhersage)?stunden?",
     "1d": "d|days?|jours?|tage?",
 }
 
@@ -60,7 +60,7 @@ def times_ahead(issued: pd.DatetimeIndex, leads: pd.Series) -> pd.DatetimeIndex:
 def _lead(text: str, unit: str | None, place: str) -> pd.Timedelta:
     number = re.fullmatch(r"([-+]?\d+(?:[.,]\d+)?(?:e\+?\d+)?)\s*([^\W\d]*)", text)
     if number and not (unit := unit_in(number[2]) if number[2] else unit):
-        raise InputError(f'{place}: the lead "{text}" has no known unit. Set `lead_unit`, such as "1h" or "1d".')
+        raise InputError(f'{place}: the lead "{text}" has no known unit. Set `lead_unit` of the join, such as "1h".')
     try:
         if number:
             return clock.duration(str(unit)) * float(number[1].replace(",", "."))

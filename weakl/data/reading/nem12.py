@@ -81,13 +81,13 @@ def _day(cells: Sequence[str], channel: _Channel) -> np.ndarray:
 def _table(
     days: dict[tuple[str, datetime], dict[str, np.ndarray]], lines: dict[tuple[str, datetime], int]
 ) -> pd.DataFrame:
-    """A day's channels are summed at the step of the coarsest. One that the day lacks is zero."""
+    """A day's channels are summed at the step of the coarsest. A lacking export is zero, and a lacking import a gap."""
     sums: dict[str, list[np.ndarray]] = {name: [] for name in _COLUMNS.values()}
     counts = [min(map(len, channels.values())) for channels in days.values()]
     for channels, count in zip(days.values(), counts, strict=True):
         for letter, name in _COLUMNS.items():
-            own = (values.reshape(count, -1).sum(axis=1) for suffix, values in channels.items() if suffix[0] == letter)
-            sums[name].append(sum(own, np.zeros(count)))
+            own = [values.reshape(count, -1).sum(axis=1) for suffix, values in channels.items() if suffix[0] == letter]
+            sums[name].append(sum(own, np.full(count, 0.0 if own or name == "export" else np.nan)))
     minutes = np.concatenate([np.arange(count) * (1440 // count) for count in counts])
     names, dates = zip(*days, strict=True)
     columns = {

@@ -184,7 +184,7 @@ class NoRowsError(InputError):
 
 DetectedFormat = dict[str, str]
 """What files of a source have shown beyond doubt, by key. It settles a later file that is too short to tell."""
-READ_STEP = "weakl_step"
+READ_STEP, READ_KEYS = "weakl_step", "weakl_applied"
 """The attribute that marks a frame as already read, so that its stamps are not shifted a second time."""
 FOR_MODEL = "for_model"
 """Marks a detected format that a model has kept."""

@@ -11,7 +11,15 @@ from weakl.data.reading.channels import netted, with_channels
 from weakl.data.reading.joins import extended, frame_of_joined_times, joined_vintages, main_grid, with_joined
 from weakl.data.reading.request import Request
 from weakl.data.reading.rows import Rows, read_rows
-from weakl.data.reading.source import FOR_MODEL, READ_STEP, DetectedFormat, JoinedSource, MainSource, NoRowsError
+from weakl.data.reading.source import (
+    FOR_MODEL,
+    READ_KEYS,
+    READ_STEP,
+    DetectedFormat,
+    JoinedSource,
+    MainSource,
+    NoRowsError,
+)
 from weakl.data.reading.steps import keys_for_one_step, on_one_step
 from weakl.data.reading.vintages import AVAILABLE
 from weakl.data.register import Register, RegisterRule
@@ -68,9 +76,7 @@ def read_table(
     ]
     frame = opened[0][0].frame if opened and opened[0] else given
     if frame is not None and READ_STEP in frame.attrs:
-        name = time if time in frame else "time"
-        source = source.model_copy(update={"time": time, "stamps": "start", "rename": source.rename | {time: name}})
-        source = source.model_copy(update={"net": {}, "channel": None, "cumulative": False})
+        source = _for_read_frame(source, frame)
         detected_format[0]["interval"] = frame.attrs[READ_STEP]
     if (source.net or source.cumulative) and not request.target:
         raise InputError("`net` and `cumulative` say how the target is read. Name it with `target`.")
@@ -153,6 +159,26 @@ def read_table(
         origins,
         register,
     )
+
+
+def applied_keys(source: MainSource, table: Table) -> list[str]:
+    """Those that have changed a table's rows, and must not do so again."""
+    is_shifted = source.stamps == "end" or table.detected_format[0].get("stamps") == "end"
+    return [
+        key
+        for key, value in {"net": source.net, "cumulative": source.cumulative, "stamps": is_shifted}.items()
+        if value
+    ]
+
+
+def _for_read_frame(source: MainSource, frame: pd.DataFrame) -> MainSource:
+    time, applied = source.time_name, frame.attrs.get(READ_KEYS, ())
+    keys: dict[str, object] = {"time": time, "rename": source.rename | {time: time if time in frame else "time"}}
+    keys |= {"net": {}, "channel": None} if "net" in applied else {}
+    keys |= {"cumulative": False} if "cumulative" in applied else {}
+    # A register's readings are still stamped at the end of their steps, unless those stamps were moved.
+    has_readings = source.cumulative and not {"cumulative", "stamps"}.intersection(applied)
+    return source.model_copy(update=keys if has_readings else keys | {"stamps": "start"})
 
 
 def _register(frame: pd.DataFrame, source: MainSource, request: Request, step: str, rows: Rows) -> Register:

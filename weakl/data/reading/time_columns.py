@@ -19,6 +19,8 @@ _PARTS = (
     "minute|min|minuto|minuut|分",
 )
 _ABOUT_TIME = r"time|date|datum|zeit|fecha|stamp|tijd|epoch|^(hour.?end\w*.*|ts|dt|data)$"
+_GROUPED = r"\d{1,3}([.,\pZ']\d{3})+([.,]\d+)?"
+"""A number such as 1.095,6."""
 _NUMBERED = (
     r"period|période|hour|heure|stunde|^(he|hr|sp|hh?|klo|hrmn)$|\bhe\b|hr_|_hr|hora|^ora$|uur|timme|godz|interval|saat"
 )
@@ -37,6 +39,7 @@ def guess_time_columns(cells: Cells, other_than: tuple[str, ...] = ()) -> tuple[
         for name, column in text.items()
         if head[name].dtype != float or re.search(_ABOUT_TIME, name.casefold()) or (head[name].dropna() > 1e7).all()
     }
+    stamped = {name: parts for name, parts in stamped.items() if not fullmatch(text[name], _GROUPED).mean() > 0.5}
     dated += [name for name, parts in stamped.items() if parts["date"].map(date_parts).notna().mean() > 0.5]
     if not dated:
         return _calendar_parts(cells, list(text))

@@ -116,13 +116,12 @@ def zone_named_in(text: str, local: str | None) -> NamedZone | None:
 
 
 @functools.lru_cache(maxsize=1024)
-def civil_zone(names: tuple[str, ...]) -> str | None:
+def zone_of_cells(names: tuple[str, ...]) -> NamedZone | None:
     """The one local clock that some cells name, such as `Europe/Paris`, or `EST` and `EDT`."""
-    zones = {name for name in names if "/" in name and _is_zone(name)}
-    named = zone_named_in(f"({'/'.join(names)})", None) if names and not zones else None
-    if named:
-        return named.civil or named.likely
-    return zones.pop() if len(zones) == len(names) == 1 else None
+    zones = [name for name in names if "/" in name and _is_zone(name)]
+    if zones or not names:
+        return NamedZone(zones[0], zones[0]) if len(zones) == len(names) == 1 else None
+    return zone_named_in(f"({'/'.join(names)})", None)
 
 
 def offset_of_abbreviation(name: str, local: str | None) -> float | None:

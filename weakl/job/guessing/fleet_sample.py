@@ -99,10 +99,10 @@ def fleet_sample(content: dict[str, Any], given: pd.DataFrame | None) -> Iterato
         longest = _longest(split, data)
         own = sites.of(longest.name).data
         own_keys = [key for key in DATA_KEYS if key in sites.columns]
-        if "timezone" not in sites.columns and not fleet.timezone_column and longest.zone():
-            zones = {site.zone() for batch in _in_batches(split, data) for site in batch}
+        if "timezone" not in sites.columns and not fleet.timezone_column and longest.zone(data):
+            zones = {site.zone(data) for batch in _in_batches(split, data) for site in batch}
             table |= {"timezone_column": longest.sources[0][0].sheet.zone_column} if len(zones - {None}) > 1 else {}
-        if table.get("timezone_column") and (zone := longest.zone(table["timezone_column"])):
+        if table.get("timezone_column") and (zone := longest.zone(data, table["timezone_column"])):
             own, own_keys = {"timezone": zone} | own, [*own_keys, "timezone"]
         yield FleetSample(keys | own, own_keys, longest, split)
 

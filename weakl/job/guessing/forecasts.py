@@ -17,9 +17,10 @@ from weakl.job.weather import recognise
 
 _ISSUED = (
     r"\b(issued?|run|init\w*|ref|reference|base|cycle|origin|made|published|vintage|as of|emission|ausgabe\w*)\b"
-    r"|^forecast (date|time|datetime)$"
+    r"|\b(modell)?lauf\b|^forecast (date|time|datetime)$"
 )
-_LEAD = r"\b(lead\w*|horizon|step|ahead|fhr|fhour|fxx|forecast (hour|period)|echeance)\b"
+_ANY_TIME = r"\b(ref|reference|base)\b"
+_LEAD = r"\b(lead\w*|horizon|step|ahead|fhr|fhour|fxx|forecast (hour|period)|echeance|vorhersagestunde)\b"
 _NUMBERED = re.compile(r"(.*?)(\d+)(\D*)")
 _LEAD_WORDS = r"\b(h|hrs?|hours?|d|days?|min|f|fc|lead|plus|ahead|t(?= *$))\b"
 
@@ -32,6 +33,7 @@ def forecast_keys(source: JoinedSource, hints: Hints) -> dict[str, Any]:
     named = [name for name in cells.frame if re.search(_ISSUED, words(name)) and name not in source.time_columns]
     issued = source.issued or next((name for name in named if _dates_among(cells, [name])), None)
     if issued not in cells.frame:
+        _ask_about_leads(cells, source, hints)
         return {}
     rest = [name for name in cells.frame if name != issued]
     if dated := source.time_columns or _dates_among(cells, rest):
@@ -40,7 +42,7 @@ def forecast_keys(source: JoinedSource, hints: Hints) -> dict[str, Any]:
         return {"issued": issued} if is_archive and cells.frame.duplicated(list(dated)).any() else {}
     if leads := [name for name in rest if re.search(_LEAD, words(name)) and not _NUMBERED.fullmatch(name)]:
         return {"issued": issued, "lead": leads[0]}
-    if patterns := _lead_patterns(rest):
+    if (patterns := _lead_patterns(rest)) and (source.issued or _are_leads(patterns, str(issued), rest)):
         return {"issued": issued, "lead_columns": patterns}
     if source.issued:
         raise InputError(
@@ -48,6 +50,23 @@ def forecast_keys(source: JoinedSource, hints: Hints) -> dict[str, Any]:
             f"{hints.setting('data.join.lead', 'COLUMN')}, or `time` or `lead_columns` likewise."
         )
     return {}
+
+
+def _are_leads(patterns: dict[str, str], issued: str, names: Sequence[str]) -> bool:
+    """Observations may have a `reference_time`, and stations T1 and T2, or the rain of 1 and 3 hours."""
+    if recognise([name for name in names if not _NUMBERED.fullmatch(name)]).columns:
+        return False
+    return not re.search(_ANY_TIME, words(issued)) or any(unit_in(own) or "+" in own for own in patterns.values())
+
+
+def _ask_about_leads(cells: Cells, source: JoinedSource, hints: Hints) -> None:
+    """Columns such as T+1 and T+2 are no stations."""
+    patterns = {name: own for name, own in _lead_patterns(list(cells.frame)).items() if f"+{LEAD_MARK}" in own}
+    if patterns and not source.time and (dated := _dates_among(cells, list(cells.frame))):
+        raise InputError(
+            f"{cells.origin}: the columns `{next(iter(patterns.values()))}` look like forecasts by lead. If so, give "
+            f"{hints.setting('data.join.issued', dated[0])}. If not, give {hints.setting('data.join.time', dated[0])}."
+        )
 
 
 def _dates_among(cells: Cells, names: Sequence[str]) -> tuple[str, ...]:

@@ -3,15 +3,21 @@
 A backtest that reads one is far better than any real forecast can be.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from weakl.data import clock
-from weakl.job.weather import is_sure
+from weakl.job.weather import is_sure, is_terse
 
 SUSPICIOUS, TOO_CLOSE, BEYOND_DOUBT = 0.9, 0.95, 0.995
 """Shares of the load's unusual changes that a column explains. Real weather stays far below the first."""
+SLOW_CHANGES = 0.98
+"""The same for its changes over a week."""
+WEEK = 7 * clock.DAY
 FEWEST_ROWS = 30
+FOLLOWS = "it follows the load too closely to be weather"
 
 
 class Leaks:
@@ -27,22 +33,36 @@ class Leaks:
             return None
         column, sure = self._frame[name], is_sure(kind, name)
         ours, theirs = self._surprises(self._load), self._surprises(column)
-        if _explained(ours, theirs) > (BEYOND_DOUBT if sure else TOO_CLOSE) or _explained(self._load, column) > 0.9995:
-            return "it follows the load too closely to be weather"
+        has_its_shape = _explained(self._load, column) > (TOO_CLOSE if is_terse(name) else 0.9995)
+        if has_its_shape or _explained(ours, theirs) > (BEYOND_DOUBT if sure else TOO_CLOSE):
+            return FOLLOWS
         # A metered part moves the load one for one.
         if kind != "temperature" and not sure and _explained(ours, theirs) > 0.1:
             slope = ours.cov(theirs) / theirs[ours.notna()].var()
             return "it is a part of the load" if 0.8 < abs(slope) < 1.25 else None
         return None
 
-    def explains_too_well(self, name: str, is_weather: bool) -> bool:
+    def parts_of_load(self, names: Sequence[str]) -> list[str]:
+        """Those of some columns that give the load's changes over a week, alone or together, as its parts would."""
+        columns = self._frame[list(names)].select_dtypes(float).dropna(axis=1, thresh=self._load.count() // 2)
+        changes = columns.assign(**{"": self._load}).apply(_change, span=WEEK).dropna()
+        load = changes.pop("")
+        if changes.empty or len(load) < max(FEWEST_ROWS, 10 * changes.shape[1]):
+            return []
+        usual = load.abs() <= load.abs().quantile(0.99)  # A few faulty readings must not set the factors.
+        parts = changes * np.linalg.lstsq(changes[usual], load[usual])[0]
+        if _explained(load, parts.sum(axis=1)) <= SLOW_CHANGES:
+            return []
+        return [name for name in parts if parts[name][usual].std() > 0.05 * load[usual].std()]
+
+    def explains_too_well(self, name: str) -> bool:
         column = self._frame[name]
         if column.dtype != float:
             return False
         if _explained(self._surprises(self._load), self._surprises(column)) > SUSPICIOUS:
             return True
         # A smoothed copy of the load lacks its quick changes, but has its slow ones.
-        return not is_weather and _explained(*(_change(own, 7 * clock.DAY) for own in (self._load, column))) > 0.98
+        return _explained(_change(self._load, WEEK), _change(column, WEEK)) > SLOW_CHANGES
 
     def _surprises(self, values: pd.Series) -> pd.Series:
         """The change over each step, less the same step's a day before."""

@@ -4,7 +4,6 @@ import itertools
 import re
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
 from weakl.data.reading.cells import Cells
@@ -12,7 +11,7 @@ from weakl.data.reading.header import site_likeness, words
 from weakl.data.reading.stamps import as_text
 from weakl.data.reading.values import MISSING_MARKS
 from weakl.data.text import fullmatch
-from weakl.errors import InputError, listing
+from weakl.errors import InputError, listing, warn
 from weakl.job.guessing.hints import Hints
 
 _UNIT = r"\b([kmg] ?)?(w ?h?|va)\b|\bm ?3\b"
@@ -22,12 +21,11 @@ _NOT_THE_LOAD = (
     r"forecast|pr[eé]vision|prognos|ahead|lag|\bd \d|smooth|reactive|blind|\b[km] ?varh?\b|factor|price|cost|tariff"
     r"|flag|quality|status|capacity|rating|limit"
 )
-_IMPORT = r"import\w*|delivered|\w*bezug|soutirage|afname|offtake|forward|prelev\w+|1 8 \d"
-_EXPORT = r"export\w*|received|\w*einspeis\w+|inje[ck]t\w+|teruglever\w+|feed ?in|reverse|immess\w+|2 8 \d"
-_IMPORT_LABELS = rf"{_IMPORT}|consum\w+|verbrauch|levering|in|imp|ai|e \d"
+_IMPORT = r"import\w*|delivered|\w*bezug|soutirage|afname|levering|offtake|forward|prelev\w+|1 8 \d"
+_EXPORT = r"export\w*|received|\w*einspeis\w+|inje[ck]t\w+|teruglever\w+|feed ?in|reverse|vertid[ao]|immess\w+|2 8 \d"
+_IMPORT_LABELS = rf"{_IMPORT}|consum\w+|verbrauch|in|imp|ai|e \d"
 _EXPORT_LABELS = rf"{_EXPORT}|generation|production|out|exp|ae|b \d"
 _SAMPLE = 2000
-FEWEST_RISES = 30
 
 
 def holds_numbers(column: pd.Series) -> bool:
@@ -44,31 +42,51 @@ def load_keys(cells: Cells, names: Sequence[str], hints: Hints) -> dict[str, obj
     numbers = [name for name in names if holds_numbers(cells.frame[name])]
     plausible = [name for name in numbers if not re.search(_NOT_THE_LOAD, words(name))]
     imports, exports = ([name for name in plausible if _has(kind, name)] for kind in (_IMPORT, _EXPORT))
-    others = [name for name in plausible if name not in (*imports, *exports) and re.search(_LOAD, words(name))]
+    others = _named_as_load([name for name in plausible if name not in (*imports, *exports)], cells)
     if len(imports) == len(exports) == 1 and imports != exports and not others:
-        return {"target": imports[0], "net": {imports[0]: 1, exports[0]: export_factor(cells.frame[exports[0]])}}
+        return {"target": imports[0], "net": _factors(cells, imports, exports)}
     found = _likeliest([name for name in plausible if name not in exports], cells)
     found = found or [name for name in numbers if not site_likeness(name)] or list(names)
     if len(found) == 1 and found != exports:
+        if len(exports) == 1 and not imports:
+            setting = hints.setting("data.net", _factors(cells, found, exports))
+            warn(f"`{exports[0]}` looks like an export, and is not taken off `{found[0]}`. To do so, give {setting}.")
         return {"target": found[0]}
     advice = f"Name it with {hints.flag('target')}."
-    if imports and exports:
-        net = dict.fromkeys(imports, 1) | {name: export_factor(cells.frame[name]) for name in exports}
-        advice += f" For a net load, add {hints.setting('data.net', net)}."
+    if imports and len(imports + exports) > 1:
+        advice += f" To add the channels up, give {hints.setting('data.net', _factors(cells, imports, exports))}."
     elif len(found) > 1:
         advice += f" If each is a site, give {hints.setting('fleet.columns', _pattern(found, list(cells.frame)))}."
     raise InputError(f"{cells.origin}: which of {listing(found or cells.header)} is the load? {advice}")
 
 
+def _factors(cells: Cells, imports: Sequence[str], exports: Sequence[str]) -> dict[str, float]:
+    """Those of `net`, which bring all channels to the first one's unit."""
+    signs = dict.fromkeys(imports, 1) | {name: export_factor(cells.frame[name]) for name in exports}
+    units = {name: re.search(r"\b([kmg])? ?wh?\b", words(name)) for name in signs}
+    powers = {name: " kmg".index(unit[1] or " ") for name, unit in units.items() if unit}
+    first = next(iter(powers.values()), 0)
+    return {name: sign * 1000 ** (powers.get(name, first) - first) for name, sign in signs.items()}
+
+
 def _likeliest(names: Sequence[str], cells: Cells) -> list[str]:
     """Those whose names say best that they are the load."""
-    if "y" in names and ("ds" in cells.frame or cells.frame["y"].nunique() > 1) and "x" not in names:
-        return ["y"]
-    plain = [name for name in names if re.fullmatch(_PLAINLY, re.sub(_UNIT, "", words(name)).strip())]
-    actual = [name for name in names if re.search("actual.*load", words(name))]
-    named = [name for name in names if re.search(_LOAD, words(name))]
-    measured = [name for name in names if re.search(f"power|energy|{_UNIT}", words(name))]
+    named = _named_as_load(names, cells)
+    plain = [name for name in named if name == "y"] or list(filter(_is_plainly_load, named))
+    actual = [name for name in named if re.search("actual.*load", words(name))]
+    measured = [name for name in names if re.search(f"power|energy|leistung|{_UNIT}", words(name))]
     return plain or actual or [name for name in names if name in named or name in measured]
+
+
+def _named_as_load(names: Sequence[str], cells: Cells) -> list[str]:
+    has_y = "y" in names and ("ds" in cells.frame or cells.frame["y"].nunique() > 1) and "x" not in names
+    return [
+        name for name in names if _is_plainly_load(name) or re.search(_LOAD, words(name)) or (name == "y" and has_y)
+    ]
+
+
+def _is_plainly_load(name: str) -> bool:
+    return bool(re.fullmatch(_PLAINLY, re.sub(_UNIT, "", words(name)).strip()))
 
 
 def _pattern(columns: Sequence[str], header: Sequence[str]) -> str:
@@ -98,14 +116,6 @@ def channel_sides(labels: Sequence[str]) -> tuple[list[str], list[str]]:
         return [label for label in energy if _has(kind, label) or label.upper() in (f"A{sign}", f"{sign}A")]
 
     return side(_IMPORT_LABELS, "+"), side(_EXPORT_LABELS, "-")
-
-
-def is_register(readings: np.ndarray) -> bool:
-    """Whether some values in time order all but never fall. A rollover, a new meter or a glitch may make them."""
-    changes = np.diff(readings[~np.isnan(readings)])
-    rises, falls = changes[changes > 0], -changes[changes < 0]
-    small_falls = falls < 10 * np.median(rises) if len(rises) else falls
-    return len(rises) >= FEWEST_RISES and len(falls) <= 0.02 * len(rises) and small_falls.sum() <= 0.005 * len(rises)
 
 
 def _has(kind: str, name: str) -> bool:

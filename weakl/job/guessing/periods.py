@@ -7,7 +7,7 @@ from weakl.data.quality.stamps import FOR_PERIODS, stray_stamps
 from weakl.data.reading.table import Table
 from weakl.errors import InputError, listing, warn
 from weakl.job.default_model import WARM_UP_DAYS
-from weakl.job.guessing.leaks import Leaks
+from weakl.job.guessing.leaks import FOLLOWS, Leaks
 from weakl.job.guessing.sites import FEWEST_DAYS
 from weakl.job.schema import Data
 from weakl.job.weather import Weather, unfit_reason
@@ -42,6 +42,7 @@ def weather_and_periods(
                 reason := unfit_reason(kind, name, values) or leaks.reason_against(kind, name)
             ):
                 left_out[name] = reason
+    left_out |= dict.fromkeys(leaks.parts_of_load(guessed.without([*left_out, *named.columns]).columns), FOLLOWS)
     wall = clock.wall_clock(pd.DatetimeIndex(times))
     stations = list(guessed.without(left_out).temperature)
     periods = _periods(wall[known[stations].any(axis=1)] if stations else wall, table.step)

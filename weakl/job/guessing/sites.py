@@ -36,7 +36,10 @@ MOST_CHANNELS = 12
 REVISION = 0.03
 """Files whose numbers lie within this share of each other may be two exports of one site."""
 _FILE = "weakl_file"
-_NOT_SITES = r"\b(variable|parameter|quantity|measure\w*|metric|uom|type|kind|channel|register|direction|phase|obis)\b"
+_NOT_SITES = (
+    r"\b(variable|parameter|quantity|measure\w*|metric|uom|type|kind|channel|register|direction|flow|phase|obis)\b"
+)
+_UNITS = r"(?i)[kmg]?(wh?|var?h?)"
 _NAME_PATTERNS: tuple[bool | str, ...] = (
     True,
     f"{SITE_MARK}{DATE_MARK}",
@@ -103,6 +106,9 @@ def guess_sites(content: dict[str, Any], given: pd.DataFrame | None, hints: Hint
             sample = sample.with_keys(sample.channel)
         if not _has_form(fleet) and sample.has_repeats:
             fleet |= _form(sample, files, data, hints)
+        elif not _has_form(fleet):  # One site may end before the next starts.
+            named = [own for own in sample.free if site_likeness(own) == 2 and sample.cells.frame[own].nunique() > 1]
+            fleet |= {"site": named[0]} if named else {}
     if fleet or "fleet" in content:
         content["fleet"] = fleet if _has_form(fleet) else fleet | {"site": SITE}
 
@@ -204,7 +210,7 @@ def _form(sample: _Sample, files: Sequence[Location], data: Data, hints: Hints) 
     if is_by_file and not is_named:
         pattern = _rows_differ(frame, sample.keys, REVISION) and _file_pattern(files, data)
         return {"files": pattern} if pattern else {}
-    for name in (name for name in columns if re.search(_NOT_SITES, words(name)) and not site_likeness(name)):
+    for name in (name for name in columns if _may_be_channels(frame[name])):
         values = [label(value) for value in frame[name].dropna().unique()]
         raise InputError(
             f"{sample.cells.origin}: rows of one time differ in `{name}`: {listing(values)}. If those are sites, give "
@@ -214,6 +220,12 @@ def _form(sample: _Sample, files: Sequence[Location], data: Data, hints: Hints) 
         )
     # A few repeats that a column such as `status` tells apart are revisions.
     return {"site": _one_or_list(columns)} if columns and (is_named or sample.repeats() > 0.3 * len(frame)) else {}
+
+
+def _may_be_channels(column: pd.Series) -> bool:
+    name = str(column.name)
+    holds_units = all(re.fullmatch(_UNITS, label(value)) for value in column.dropna().unique())
+    return holds_units or (bool(re.search(_NOT_SITES, words(name))) and not site_likeness(name))
 
 
 def site_columns_in(frame: pd.DataFrame, keys: Sequence[str], names: Sequence[str]) -> list[str]:

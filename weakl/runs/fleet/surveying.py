@@ -81,11 +81,16 @@ class SurveyedFleet:
         self.extent = InFleet(end=newest + 1, settled_until=settled_until(newest), ceiling=ceiling)
 
     def warn_of_layout(self) -> None:
-        """Of what only all sites together show: zones that differ, and a site that adds up the others."""
+        """Of what only all sites together show: zones that differ, registers, and a site that adds up the others."""
         fleet, table = self.plan.fleet, self.plan.table
         zones = sorted({survey.named_zone for survey in self.surveys.values() if survey.named_zone})
         if len(zones) > 1 and not self.plan.in_utc:
             warn(f"The sites' rows name different time zones: {listing(zones, 4)}. Set `fleet.timezone_column`.")
+        if registers := [site for site, survey in self.surveys.items() if survey.is_register]:
+            warn(
+                f"The load of {listing(registers)} never falls, like a cumulative register, and spoils the totals. "
+                "Give such sites a job with `cumulative = true`. If it is their load, set `cumulative = false`."
+            )
         members: dict[Total, dict[str, np.ndarray]] = {}
         for site, survey in self.surveys.items():
             for total in table.of(site).totals(site, fleet) if survey.probed_load is not None else ():

@@ -14,7 +14,8 @@ from weakl.data import clock
 from weakl.data.quality.stamps import freshest, late_sites
 from weakl.data.text import TEXT
 from weakl.errors import listing, warn
-from weakl.fleet.settings import NAME_JOINT, SITE
+from weakl.fleet.names import name_parts
+from weakl.fleet.settings import SITE
 from weakl.fleet.sums import Sums
 from weakl.fleet.tables import in_fleet_zone
 from weakl.search.worker import describe_fault
@@ -124,8 +125,7 @@ def _stacked(tables: Sequence[pd.DataFrame], index: Index) -> pd.DataFrame:
     in_data = index.fleet.site_columns
     for place, name in enumerate(in_data):
         if name not in stacked:
-            parts = {site: site.split(NAME_JOINT, len(in_data) - 1) for site in stacked[SITE].unique()}
-            values = {site: own[place] if len(own) == len(in_data) else site for site, own in parts.items()}
+            values = {site: name_parts(site, len(in_data))[place] for site in stacked[SITE].unique()}
             stacked.insert(1 + place, name, stacked[SITE].map(values).astype(TEXT))
     return stacked
 

@@ -24,7 +24,7 @@ from weakl.storage.location import Location
 
 def monitor_series(model: CohortModel, folder: Location | None, last: str | None) -> Monitoring:
     if folder is None:
-        raise InputError("this model was not opened from a folder, so it has no archive. Monitor its fleet.")
+        raise InputError("this model has no folder, so it has no archive. Save it and load it, or monitor its fleet.")
     _refuse_without_archive(folder, model.service.archive is not None)
     watched = Watched(archive=Archive(folder), layout=model.layout, keys=model.spec.preparation.sites)
     return monitored(watched, last, lambda since: Found(Actuals.of(model, since), model.zone, {}))
