@@ -11,7 +11,7 @@ from weakl import InputError, WeaklWarning, compiled
 from weakl.report import tables
 from weakl.report.fleet import remarks
 
-pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
 
 LIVE = pd.Timestamp("2021-08-20")
 DAY = pd.Timedelta(days=1)
@@ -178,7 +178,6 @@ def test_the_contests_equal_the_plain_sums_and_end_when_the_model_is_better_agai
 
 
 @pytest.mark.parametrize("rule", [{}, {"ahead": "3d"}, {"transform": "log"}], ids=str)
-@pytest.mark.slow
 def test_mornings_through_all_kinds_of_change_equal_the_backtest(rule, tmp_path):
     data = with_pump(changed(30, 44, shift=200))
     data.loc[between(data, 56), "load"] *= 0.4

@@ -9,7 +9,7 @@ from tests.chain import kit
 from tests.support import cli, run, small_job
 from weakl import WeaklWarning
 
-pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
 
 DATA = kit.data(310)
 FIRST_DAY = pd.Timestamp("2021-08-25")
@@ -28,7 +28,6 @@ def folder(tmp_path_factory):
 
 
 @pytest.mark.parametrize("tables", [{}, PLAIN], ids=["every step", "plain"])
-@pytest.mark.slow
 def test_sixty_faulty_mornings_equal_the_backtest(tables, tmp_path):
     job, faulty = kit.full_job(**tables), DATA.copy()
     faulty.loc[[day(3).index[2], day(31).index[0]], "load"] = [30_000, 0]
@@ -74,7 +73,6 @@ def test_a_spike_is_named_and_counts_as_missing_until_it_is_revised_or_trusted(f
 
 
 @pytest.mark.parametrize("tables", [{"kalman": None}, PLAIN], ids=["lead-free", "plain"])
-@pytest.mark.slow
 def test_a_missing_lag_is_the_models_own_forecast_of_that_row(tables, tmp_path):
     model = run(kit.full_job(**tables), tmp_path, PAST).model
     coming = pd.concat([day(0), day(1)]).drop(columns="load")
@@ -139,7 +137,6 @@ def test_a_revision_before_the_test_period_is_applied_with_refits_and_named_with
         run(kit.full_job(**PLAIN), tmp_path / "plain", wrong).model.update(PAST)
 
 
-@pytest.mark.slow
 def test_strict_stops_and_writes_nothing(folder, tmp_path):
     day(1).drop(columns="load").to_csv(tmp_path / "new.csv", index=False)
     arguments = ["forecast", folder, "--data", tmp_path / "new.csv", "--out", tmp_path / "out.csv"]

@@ -8,7 +8,11 @@ from tests.chain.kit import joining, vintages
 from tests.fleet.fleets import run, site
 from tests.fleet.service import ALONE, END, FLEET, Service, days
 
-pytestmark = [pytest.mark.usefixtures("no_processes"), pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.usefixtures("no_processes"),
+    pytest.mark.filterwarnings("ignore::weakl.WeaklWarning"),
+]
 
 TODAY = pd.Timestamp("2021-01-01") + pd.Timedelta(days=END)
 

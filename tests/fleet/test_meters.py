@@ -9,7 +9,11 @@ from tests.data import forms
 from tests.support import run
 from weakl import InputError, WeaklWarning
 
-pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::weakl.WeaklWarning"),
+    pytest.mark.usefixtures("no_processes"),
+]
 
 PERIODS = {
     "train": ["2021-01-03", "2021-02-10"],

@@ -11,7 +11,11 @@ from tests.fleet.service import END, Service, days
 from weakl.fleet.settings import FleetSection
 from weakl.fleet.site_table import read_site_table
 
-pytestmark = [pytest.mark.usefixtures("no_processes"), pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.usefixtures("no_processes"),
+    pytest.mark.filterwarnings("ignore::weakl.WeaklWarning"),
+]
 
 NAMES = ["east", "north", "south"]
 TABLE = "site,district\neast,a\nnorth,a\nsouth,b\n"

@@ -1,6 +1,7 @@
 """The report: one HTML file that needs no network, and the same figures for a notebook."""
 
 import base64
+import functools
 import gzip
 import importlib.util
 import json
@@ -197,6 +198,7 @@ def _without_none(value: Any) -> Any:
     return [_without_none(own) for own in value] if isinstance(value, list) else value
 
 
+@functools.cache
 def _plotly_script() -> str:
     """Packed, which halves the file and keeps five megabytes from the browser's HTML parser."""
     spec = importlib.util.find_spec("plotly")
