@@ -32,6 +32,7 @@ SUITES = (
     "fev",
     "fleet",
     "cohorts",
+    "scaling",
     "service",
     "installs",
 )

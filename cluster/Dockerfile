@@ -10,8 +10,14 @@ COPY pyproject.toml constraints.txt README.md /source/
 COPY weakl /source/weakl
 RUN pip install --no-cache-dir --constraint /source/constraints.txt "/source[dask]" boto3 && rm -rf /source
 
-# The kernel is compiled for each node's own processor, on first use.
-ENV WEAKL_CACHE_DIR=/tmp/weakl-cache RAY_USAGE_STATS_ENABLED=0
+# The kernels are compiled now, for any x86-64 processor with AVX2, so a container needs no writable cache.
+# For AVX-512, build with --build-arg CPU=x86-64-v4 --build-arg LANES=8. For ARM, give CPU=generic and LANES=2.
+ARG CPU=x86-64-v3
+ARG LANES=4
+ENV WEAKL_CACHE_DIR=/opt/weakl-cache NUMBA_CPU_NAME=$CPU NUMBA_CPU_FEATURES="" WEAKL_LANES=$LANES
+RUN weakl compile
+
+ENV RAY_USAGE_STATS_ENABLED=0
 # Ray's launcher passes only --runtime=nvidia, which shows a container the GPUs that its image asks for.
 ENV NVIDIA_VISIBLE_DEVICES=all NVIDIA_DRIVER_CAPABILITIES=compute,utility
 CMD ["weakl", "--help"]

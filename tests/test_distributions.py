@@ -13,6 +13,8 @@ from typer.testing import CliRunner
 
 import weakl
 from tests.conftest import ROOT
+from tests.fleet import fleets
+from tests.fleet.service import END, FLEET, days
 from tests.support import run, small_job
 from weakl import InputError
 from weakl.cli.commands import app
@@ -55,6 +57,7 @@ def test_asking_for_what_is_not_installed_gives_one_line_and_no_folder(tmp_path,
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 def test_the_demo_needs_no_ray(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "ray", None)
     assert CliRunner().invoke(app, ["demo", "--out", str(tmp_path / "run")]).exit_code == 0
@@ -101,3 +104,30 @@ for workers in (1, 2):
     (tmp_path / "script.py").write_text(f"import pathlib{WITHOUT_LINUX}{script}")
     done = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, cwd=tmp_path, timeout=600)
     assert done.stdout.split() == ["8", "8"], done.stderr
+
+
+READ_ONLY = """
+import os, sys
+
+def refuse(event, arguments):
+    is_write = event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)
+    if (is_write or event in ("os.mkdir", "tempfile.mkdtemp")) and not str(arguments[0]).startswith(out):
+        raise OSError(30, "Read-only file system", arguments[0])
+
+import numba.core.dispatcher, weakl.cli
+numba.core.dispatcher._FunctionCompiler.compile = None
+out = os.getcwd()
+sys.addaudithook(refuse)
+weakl.cli.main()
+"""
+
+
+@pytest.mark.slow
+def test_after_compile_a_fleet_forecasts_without_compiling_or_writing_anything_else(tmp_path):
+    assert CliRunner().invoke(app, ["compile"]).exit_code == 0
+    fleets.run(FLEET, tmp_path / "run", days(0, END))
+    (out := tmp_path / "out").mkdir()
+    command = [sys.executable, "-c", READ_ONLY, "forecast", tmp_path / "run", "--out", "week.csv"]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=out)
+    assert done.returncode == 0, done.stderr
+    assert pd.read_csv(out / "week.csv")["forecast"].count() == 8

@@ -49,14 +49,16 @@ class WeaklWarning(UserWarning):
     """
 
 
-_held: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("held", default=None)
+_held: contextvars.ContextVar[tuple[list[str], ...]] = contextvars.ContextVar("held", default=())
+_is_last_try = contextvars.ContextVar("is_last_try", default=True)
 
 
-def warn(message: str) -> None:
-    held = _held.get()
-    if held is None:
+def warn(message: str, is_about_machines: bool = False) -> None:
+    """One that `is_about_machines` goes to the outermost holder, so that it never becomes part of a site's results."""
+    holders = _held.get()
+    if not holders:
         warnings.warn(message, WeaklWarning, stacklevel=3)
-    elif message not in held:
+    elif message not in (held := holders[0 if is_about_machines else -1]):
         held.append(message)
 
 
@@ -64,11 +66,30 @@ def warn(message: str) -> None:
 def held_warnings() -> Iterator[list[str]]:
     """Our warnings of this thread, each once, go into a list in place of being shown."""
     held: list[str] = []
-    token = _held.set(held)
+    token = _held.set((*_held.get(), held))
     try:
         yield held
     finally:
         _held.reset(token)
+
+
+@contextlib.contextmanager
+def attempt(is_last: bool) -> Iterator[None]:
+    """Around one try of a task."""
+    token = _is_last_try.set(is_last)
+    try:
+        yield
+    finally:
+        _is_last_try.reset(token)
+
+
+def raise_unless_own(error: Exception) -> None:
+    """For a task that is about to blame an unexpected error on its data.
+
+    The fault may be the worker's, so it counts as the data's own only if it recurs until the last try.
+    """
+    if isinstance(error, RunError | MemoryError) or not _is_last_try.get():
+        raise error
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

@@ -6,7 +6,7 @@ import sys
 from weakl.errors import InputError
 
 REQUIREMENTS = {
-    "ray": ("Ray", ["ray[default]>=2.61"]),
+    "ray": ("Ray", ["ray[default]>=2.61,<2.62"]),
     "torch": ("torch", ["torch>=2.13"]),
     "distributed": ("Dask", ["cryptography>=43", "distributed>=2025.4"]),
 }

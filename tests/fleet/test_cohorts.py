@@ -17,7 +17,11 @@ from weakl.runs.run import plan_job
 from weakl.service.cohort_model import CohortModel
 from weakl.service.ledger import Ledger
 
-pytestmark = [pytest.mark.usefixtures("no_processes"), pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.usefixtures("no_processes"),
+    pytest.mark.filterwarnings("ignore::weakl.WeaklWarning"),
+]
 
 JOB = job(fleet={"cohorts": True}, refit={"robust": True})
 SIZES = {"a": 1, "b": 0.01, "c": 30, "d": 2, "e": 5}
@@ -77,8 +81,8 @@ def test_how_a_cohort_is_cut_into_blocks_moves_no_site(tmp_path, monkeypatch):
     monkeypatch.setattr(cohorts, "MOST_BLOCK_SITES", 3)
     expected = run(JOB, tmp_path / "two blocks", days(0, 120))
     monkeypatch.setattr(cohorts, "MOST_BLOCK_SITES", 2)
-    found = run(JOB, tmp_path / "three blocks", days(0, 120))
-    assert found.summary["fleet"]["blocks"] == 3
+    found = run(JOB, tmp_path / "four blocks", days(0, 120))
+    assert found.summary["fleet"]["blocks"] == 4
     pd.testing.assert_frame_equal(in_order(found.forecasts), in_order(expected.forecasts), rtol=1e-9)
     pd.testing.assert_frame_equal(found.totals, expected.totals, rtol=1e-9)
 
@@ -109,7 +113,6 @@ def test_a_fault_of_the_worker_replaces_no_fitted_model(early, tmp_path, monkeyp
     assert set(run(JOB, out, days(0, 121)).sites["status"]) == {"ok"}
 
 
-@pytest.mark.slow
 def test_faulty_mornings_equal_the_backtest_for_sites_and_totals(early, tmp_path):
     data = days(0, DAYS)
     day = (data["time"] - data["time"].min()).dt.days

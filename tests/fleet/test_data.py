@@ -22,9 +22,12 @@ from weakl.job.file import JobFile
 from weakl.job.schema import Data
 from weakl.job.starter import write_starter_job
 from weakl.runs.submit import stage
+from weakl.runtime.engine import Compute
+from weakl.runtime.tasks import Workers
 from weakl.storage.fleet_folder import file_name
 from weakl.storage.location import Location
 
+ONE_WORKER = Compute(engine="inline", device="cpu", workers=1)
 NAMES = ["007", "a b", "é%x"]
 DATA = long(*(site(name, size + 1, last=60) for size, name in enumerate(NAMES)))
 
@@ -69,7 +72,12 @@ def small_blocks(monkeypatch):
 
 def sites_of(folder, path, keys, **data):
     source = Data(path=path, time="time", target="load", **data)
-    splitter = Splitter(fleet=FleetSection(**keys), target="load", spool=spool.Spool(Location.of(folder / "spool")))
+    splitter = Splitter(
+        fleet=FleetSection(**keys),
+        target="load",
+        spool=spool.Spool(Location.of(folder / "spool")),
+        each=Workers(ONE_WORKER),
+    )
     split = splitter.split(source)
     return source, {own.name: own for own in split.share(split.names).cells([source, *source.joined], "load")}
 

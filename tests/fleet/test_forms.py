@@ -16,6 +16,8 @@ from weakl.fleet.spool import Spool
 from weakl.job.file import JobFile
 from weakl.job.starter import write_starter_job
 from weakl.runs.run import plan_job
+from weakl.runtime.engine import ON_THIS_MACHINE
+from weakl.runtime.tasks import Workers
 from weakl.storage.location import Location
 
 NAMES = [
@@ -107,7 +109,7 @@ def written(draw, layout, folder):
 
 def read_back(job, folder):
     plan = plan_job(JobFile.open(job))[0]
-    split = plan.split(Spool(Location.of(folder / "spool")))
+    split = plan.split(Spool(Location.of(folder / "spool")), Workers(ON_THIS_MACHINE))
     surveyor = Surveyor(content=plan.content, fleet=plan.fleet, table={})
     for surveys, rows in surveyor.surveys(surveyor.cells(split.share(split.names))):
         for number, survey in enumerate(surveys):
@@ -115,7 +117,9 @@ def read_back(job, folder):
             yield survey.site, rows.frame.assign(load=rows.loads[number]).dropna(subset="load", ignore_index=True)
 
 
-@pytest.mark.parametrize("seed", range(3 * len(LAYOUTS)))
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= len(LAYOUTS))) for seed in range(3 * len(LAYOUTS))]
+)
 def test_any_form_gives_the_sites_or_asks(tmp_path, seed):
     layout, job = LAYOUTS[seed % len(LAYOUTS)], tmp_path / "job.toml"
     sites, path, keys = written(random.Random(seed), layout, tmp_path)

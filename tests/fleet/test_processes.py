@@ -10,13 +10,16 @@ import pytest
 import weakl
 from tests.conftest import ROOT
 from tests.fleet import fleets
-from tests.fleet.fleets import JOB, in_order, long, run, site
+from tests.fleet.fleets import JOB, long, run, site
 from tests.fleet.service import ALONE, END, FLEET, days
-from tests.runtime.test_object_store import uri  # noqa: F401
+from tests.runtime.test_object_store import OUTAGE, uri  # noqa: F401
 from tests.support import cli, wait_for
 from tests.test_docs import command_lines
-from weakl.fleet import cohorts
+from weakl.fleet import cohorts, spool, streaming
 from weakl.runs.fleet import rounds
+from weakl.runs.fleet.plan import FleetPlan
+from weakl.runtime.dask_connection import local_dask
+from weakl.storage import outage
 from weakl.storage.location import Location
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
@@ -76,13 +79,57 @@ def test_the_manual_leads_from_a_long_file_to_a_morning(tmp_path):
     assert totals["forecast"].sum() == pytest.approx(days(101, 108)["load"].sum(), rel=0.05)
 
 
-def test_data_and_results_on_s3_under_dask(tmp_path, uri):  # noqa: F811
-    data = long(site("a"), site("b", 2))
+def a_morning(fleet, place, **compute):
+    for name, rows in (
+        ("yesterday.csv", days(END, END + 1)),
+        ("weather.csv", days(END + 1, END + 3).assign(load=None)),
+    ):
+        Location.of(place(name)).write(rows.to_csv(index=False).encode())
+    assert fleet.update(place("yesterday.csv"), **compute)["warnings"].tolist() == ["", ""]
+    return fleet.forecast(place("weather.csv"), **compute), fleet.forecast_totals(place("weather.csv"), **compute)
+
+
+def assert_as_inline(found, morning, expected, folder):
+    pd.testing.assert_frame_equal(found.forecasts, expected.forecasts, check_exact=True)
+    pd.testing.assert_frame_equal(found.sites.drop(columns="seconds"), expected.sites.drop(columns="seconds"))
+    for ours, theirs in zip(morning, a_morning(expected.model, lambda name: folder / name), strict=True):
+        pd.testing.assert_frame_equal(ours, theirs, check_exact=True)
+
+
+def test_a_run_and_its_mornings_on_s3_under_threads_of_an_adaptive_dask_that_starts_empty(tmp_path, uri):  # noqa: F811
+    data, keys = days(0, END), FLEET | {"fleet": {"site": "site"}}
+    data.loc[(data["site"] == "south") & (data.index % 50 == 1), "load"] *= 100
     for name, rows in data.groupby("site"):
         Location.of(uri(f"fleet/site={name}/0.parquet")).write(rows.drop(columns="site").to_parquet(index=False))
-    found = run(JOB, uri("fleet-run"), uri("fleet"), engine="dask")
-    pd.testing.assert_frame_equal(in_order(found.forecasts), in_order(run(JOB, tmp_path, data).forecasts))
-    assert found.model.update(site("a", 1, 150, 151))["changed"].tolist() == [2]
+    with local_dask(1, threads=2, is_adaptive=True) as client:
+        assert not client.nthreads()
+        found = run(keys, uri("fleet-run"), uri("fleet"), client=client, workers=None)
+        morning = a_morning(found.model, uri, client=client)
+        assert_as_inline(found, morning, run(keys, tmp_path / "run", data), tmp_path)
+        assert found.model.retune(client=client)["site"].tolist() == ["north", "south"]
+    assert found.sites["warnings"].str.contains("suspect").tolist() == [False, True]
+    assert [worker["tasks"] > 0 for worker in found.summary["compute"]["workers"]] == [True, True]
+
+
+@pytest.mark.usefixtures("no_processes")
+@pytest.mark.parametrize("name", ["load.csv", "load.parquet", "load.csv.gz"])
+def test_a_store_that_fails_every_fifth_request_changes_nothing(tmp_path, uri, monkeypatch, name):  # noqa: F811
+    monkeypatch.setattr(streaming, "BLOCK_BYTES", 4000)
+    monkeypatch.setattr(streaming, "BLOCK_CELLS", 400)
+    monkeypatch.setattr(spool, "MOST_HELD_BYTES", 3000)
+    monkeypatch.setattr(outage, "FIRST_PAUSE_SECONDS", 0.001)
+    data = days(0, END)
+    data.to_parquet(tmp_path / name, row_group_size=99) if "parquet" in name else data.to_csv(tmp_path / name)
+    Location.of(uri(name)).write((tmp_path / name).read_bytes())
+    split, refused = FleetPlan.split, OUTAGE.refused
+    # The lease is taken without patience.
+    monkeypatch.setattr(FleetPlan, "split", lambda *given: monkeypatch.setattr(OUTAGE, "flaky", 5) or split(*given))
+    run(FLEET, uri(f"flaky-{name}"), uri(name))
+    morning = a_morning(weakl.load_model(uri(f"flaky-{name}")), uri)
+    monkeypatch.undo()
+    assert OUTAGE.refused > refused + 20
+    found = weakl.load_run(uri(f"flaky-{name}"))
+    assert_as_inline(found, morning, run(FLEET, tmp_path / "run", tmp_path / name), tmp_path)
 
 
 @pytest.mark.parametrize("is_fleet", [True, False])

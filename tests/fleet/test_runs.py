@@ -19,6 +19,8 @@ from weakl.report.page import write_report
 from weakl.runs.check import describe_plan
 from weakl.runs.fleet.site_report import write_site_report
 from weakl.runs.run import plan_job
+from weakl.runtime.engine import ON_THIS_MACHINE
+from weakl.runtime.tasks import Workers
 from weakl.storage.location import Location
 
 pytestmark = [pytest.mark.usefixtures("no_processes"), pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
@@ -194,4 +196,7 @@ def test_the_report_is_small_at_any_size(folder, tmp_path):
 def test_the_shipped_fleets_find_their_sites(real_data, tmp_path, name):
     settings = [f"fleet.sites='{real_data / 'eia930_sites.csv'}'"] if name == "eia930" else []
     plan = plan_job(JobFile.open(ROOT / "jobs" / f"{name}.toml", settings, [str(real_data / f"{name}.parquet")]))[0]
-    assert len(plan.split(Spool(Location.of(tmp_path))).names) == {"gefcom2012": 20, "eia930": 36}[name]
+    assert (
+        len(plan.split(Spool(Location.of(tmp_path)), Workers(ON_THIS_MACHINE)).names)
+        == {"gefcom2012": 20, "eia930": 36}[name]
+    )

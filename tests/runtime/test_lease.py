@@ -68,7 +68,7 @@ def test_a_silent_driver_loses_its_folder_and_writes_nothing_more(tmp_path, shor
 
 def test_a_newcomer_waits_until_a_silent_driver_no_longer_trusts_its_last_look(tmp_path, short_silence, monkeypatch):
     def look_and_delete(file):
-        silent._look_for_claim()  # At the last moment when its claim is there.
+        silent.check.look()  # At the last moment when its claim is there.
         delete(file)
 
     silent, newcomer = (lease.Lease(Location.of(tmp_path), dict) for _ in range(2))

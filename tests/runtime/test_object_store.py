@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import logging
 import threading
 import time
 
@@ -21,15 +22,19 @@ pytestmark = pytest.mark.slow
 
 
 class Outage:
-    """While it lasts, the server answers every request with a server error that pyarrow does not retry by itself."""
+    """While it lasts, the server answers every request with a server error that pyarrow does not retry by itself.
+
+    It also refuses every `flaky`th of the `requests`.
+    """
 
     def __init__(self):
         self.begun = threading.Event()
-        self.refused = 0
+        self.refused = self.requests = self.flaky = 0
 
     def wrap(self, application):
         def answer(request, respond):
-            if not self.begun.is_set():
+            self.requests += 1
+            if not self.begun.is_set() and not (self.flaky and self.requests % self.flaky == 0):
                 return application(request, respond)
             self.refused += 1
             request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
@@ -44,6 +49,7 @@ OUTAGE = Outage()
 
 @pytest.fixture(scope="module")
 def uri():
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
     server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
     server.start()
     server._server.app = OUTAGE.wrap(server._server.app)

@@ -11,6 +11,8 @@ from unittest import mock
 import pytest
 
 import weakl
+from tests.fleet import fleets
+from tests.fleet.service import END, FLEET, days
 from tests.runtime.faults import SLOW_JOB, kill_during
 from tests.runtime.tracing import traced
 from tests.support import SMALL_JOB, assert_same_result, cli, command, run, small_data, summary_of, wait_for, write_job
@@ -209,3 +211,20 @@ def test_the_demo_runs_on_a_ray_that_touches_loopback_only(tmp_path):
     assert "SIMULATED" in traced(command("demo", "--out", tmp_path / "run"), tmp_path)
     summary = summary_of(tmp_path / "run")
     assert summary["online"]["test"]["rmse"] < summary["additive"]["test"]["rmse"] / 2
+
+
+@pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
+def test_a_morning_is_submitted_to_a_ray_without_tokens_by_someone_who_has_one(tmp_path):
+    def submit(*arguments, **options):
+        return cli("submit", *arguments, "--address", bare.jobs_address, cwd=tmp_path, env=with_token, **options)
+
+    folder, with_token = tmp_path / "run", os.environ | {"RAY_AUTH_TOKEN": "f" * 64, "RAY_AUTH_MODE": "disabled"}
+    fleet = fleets.run(FLEET, folder, days(0, END)).model
+    days(END, END + 1).to_csv(tmp_path / "yesterday.csv", index=False)
+    with LocalCluster(1, jobs_api=True, authenticate=False) as bare:
+        assert "is a relative path" in submit("forecast", folder, "--out", "week.csv", status=2).stderr
+        assert "--trustt" in submit("update", folder, "--trustt", status=2).stderr
+        assert '"number": 1' in submit("update", folder, "--data", "yesterday.csv", "--trust", "--json").stdout
+        del with_token["RAY_AUTH_MODE"]
+        assert "No job is running" in submit("update", folder, "--stop").stdout
+    assert fleet.history()[["changed", "trust"]].to_numpy().tolist() == [[4, True]]

@@ -10,6 +10,7 @@ from tests.runtime.simulation import SimulatedEngine
 from weakl import InputError, RunError
 from weakl.runtime.scheduler import ATTEMPTS, DEPTH, Scheduler, SlotPool
 from weakl.search.search import Crash, Request
+from weakl.search.worker import Outcome
 
 
 def drive(engine, slots, requests):
@@ -167,3 +168,27 @@ def test_a_gpu_and_cores_share_the_work_by_their_speed(slots, gain):
     tasks = 48 * gain
     assert len(list(pool.map(Request(task, size=1) for task in range(tasks // slots)))) == tasks // slots
     assert engine.clock < 1.15 * tasks / (4 + gain)
+
+
+class UnevenEngine(SimulatedEngine):
+    """A task is its own seconds."""
+
+    def outcome(self, worker, call):
+        self.ran.append(call.task)
+        return Outcome(call.task, call.task)
+
+
+@pytest.mark.parametrize(("weight", "runs"), [("cost", 1), ("size", 1), (None, 3)])
+def test_a_long_task_is_repeated_only_if_its_size_does_not_explain_it_and_at_most_twice(weight, runs):
+    scheduler = Scheduler(engine := UnevenEngine(100), wait=60)
+    scheduler.wait_for_workers()
+    requests = [Request(seconds, **({weight: seconds} if weight else {})) for seconds in [2] * 50 + [3000]]
+    assert len(list(SlotPool(scheduler, "rows", "a", [0]).map(requests))) == 51
+    assert engine.ran.count(3000) == runs and scheduler.roster.troubles() is None
+
+
+def test_no_long_task_waits_behind_another_while_a_worker_is_free():
+    scheduler = Scheduler(engine := UnevenEngine(2), wait=60)
+    scheduler.wait_for_workers()
+    list(SlotPool(scheduler, "rows", "a", [0]).map(Request(seconds, cost=seconds) for seconds in (60, 20, 20, 20)))
+    assert engine.clock < 61

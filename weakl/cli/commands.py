@@ -1,11 +1,11 @@
 """The commands. Each imports what it needs when it runs, so that --help is quick."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Option
 
-from weakl.cli import ledger, monitoring, mornings, preparing, results, running
+from weakl.cli import ledger, monitoring, mornings, preparing, results, running, submitting
 from weakl.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -26,12 +26,16 @@ def _weakl(
     """Tune and run WeaKL load forecasters. Start with `weakl demo`, or with `weakl init` on your own data."""
 
 
+_OPTIONS: dict[object, dict[str, Any]] = {
+    submitting.submit: {"context_settings": submitting.WITH_OTHER_FLAGS},
+    preparing.compile_kernels: {"name": "compile"},
+}
 for _command in (
     running.demo,
     preparing.init,
     preparing.check,
     running.run,
-    running.submit,
+    submitting.submit,
     results.status,
     results.report,
     mornings.forecast,
@@ -41,5 +45,6 @@ for _command in (
     ledger.undo,
     ledger.retune,
     preparing.fetch,
+    preparing.compile_kernels,
 ):
-    app.command()(_command)
+    app.command(**_OPTIONS.get(_command, {}))(_command)

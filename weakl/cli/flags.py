@@ -1,10 +1,15 @@
 """The arguments and flags that several commands take."""
 
+import functools
+import inspect
 import json
+from collections.abc import Callable
 from enum import StrEnum
 from typing import Annotated, Any
 
 from typer import Argument, Option
+
+from weakl.limits import STORAGE_WAIT_SECONDS
 
 Engine = StrEnum("Engine", ["auto", "inline", "ray", "dask"])
 Placement = StrEnum("Placement", ["auto", "slot", "box"])
@@ -38,8 +43,43 @@ PlacementChoice = Annotated[
 StorageWait = Annotated[float, Option(metavar="SECONDS", help="How long an object store may be out of reach.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Go on although the data or settings have changed.")]
 MostConfigs = Annotated[int, Option(help="Refuse a larger grid.")]
-Processes = Annotated[int | None, Option(help="How many processes serve a fleet. By default up to one per core.")]
+Address = Annotated[str | None, Option(metavar="HOST:PORT", help="A Ray cluster, or tcp://HOST:PORT for Dask.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
+
+
+def _morning_flags(
+    engine: Annotated[Engine | None, Option(help="By default inline, or as --address says.")] = None,
+    address: Address = None,
+    workers: Annotated[int | None, Option(help="How many serve a fleet. By default up to one per core.")] = None,
+    device: Annotated[Device | None, Option(help="Where workers compute. By default, cpu.")] = None,
+    backend: Annotated[Backend | None, Option(help="The compiled CPU kernel, or batched torch calls.")] = None,
+    gpus_per_worker: GpuShare = None,
+    memory: Memory = None,
+    wait: Wait = 120,
+    storage_wait: StorageWait = STORAGE_WAIT_SECONDS,
+) -> None:
+    """Only its signature is used."""
+
+
+def on_any_engine(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a stored model's command the flags that say where it computes. It gets those as the dict `compute`."""
+    flags, own = inspect.signature(_morning_flags).parameters, inspect.signature(command).parameters
+
+    @functools.wraps(command)
+    def with_flags(**given: Any) -> None:
+        from weakl.runtime.engine import morning_compute
+        from weakl.storage.outage import waiting
+
+        values = {name: given.pop(name) for name in flags}
+        compute = {name: getattr(value, "value", value) for name, value in values.items() if value is not None}
+        with waiting(morning_compute(compute).storage_wait):
+            command(**given, compute=compute)
+
+    listed = [*(own[name] for name in own if name != "compute"), *flags.values()]
+    parameters = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in listed]
+    with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return with_flags
 
 
 def print_json(content: Any) -> None:

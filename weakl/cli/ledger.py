@@ -4,7 +4,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from weakl.cli.flags import AsJson, ModelPath, Processes, print_json
+from weakl.cli.flags import AsJson, ModelPath, on_any_engine, print_json
+from weakl.cli.mornings import is_fleet
 
 
 def history(model: ModelPath, as_json: AsJson = False) -> None:
@@ -32,37 +33,45 @@ def _row(entry: dict[str, Any]) -> list[str]:
     return [str(entry["number"]), time, f"{entry['changed']:,}", f"{entry['sites']:,}", "; ".join(parts)]
 
 
+@on_any_engine
 def undo(
     model: ModelPath,
     number: Annotated[int | None, Argument(help="As `weakl history` lists it. By default, the last.")] = None,
-    workers: Processes = None,
+    *,
+    compute: dict[str, Any],
 ) -> None:
     """Take an update or a retune out of a model, as if it had never come. Undoing an undo brings it back."""
     from weakl.cli.display import Terminal
     from weakl.service.files import stored_journal, undo_update
+    from weakl.service.fleet import Fleet
 
     with Terminal().watching():
-        own = undo_update(model, number, workers)
+        is_one = not is_fleet(model, {}, compute)
+        own = undo_update(model, number) if is_one else Fleet(model).undo(number, **compute)
     entry = stored_journal(model).entry(own)
     assert entry
     rows = f", which changed {entry.changed:,} rows" if entry.changed else ""
     print(f"Undid {entry.undoes}{rows}. To go back, undo {entry.number}.")
 
 
+@on_any_engine
 def retune(
     model: ModelPath,
     dry_run: Annotated[bool, Option("--dry-run", help="Compare the models, and store nothing.")] = False,
-    workers: Processes = None,
     as_json: AsJson = False,
+    *,
+    compute: dict[str, Any],
 ) -> None:
     """Tune a model again on all its rows, with the periods moved forward. The old one stays if it is clearly better."""
     from weakl.cli.display import Terminal
     from weakl.cli.retunes import described_retune, print_retune
     from weakl.errors import RunError, listing
     from weakl.service.files import retune_model
+    from weakl.service.fleet import Fleet
 
     with Terminal().watching() as warned:
-        number, by_site = retune_model(model, dry_run, workers)
+        is_one = not is_fleet(model, {}, compute)
+        number, by_site = retune_model(model, dry_run) if is_one else Fleet(model)._retune(dry_run, **compute)
     found = described_retune(number, by_site, dry_run)
     if as_json:
         print_json(found | {"warnings": warned})

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
-from weakl.cli.flags import AsJson, ModelPath, Processes, print_json
+from weakl.cli.flags import AsJson, ModelPath, on_any_engine, print_json
 from weakl.cli.mornings import is_fleet
 
 PAGE = "monitor.html"
@@ -15,14 +15,16 @@ NEEDS_A_LOOK = 3
 MOST_ROWS, MOST_WEEKS = 10, 4
 
 
+@on_any_engine
 def monitor(
     model: ModelPath,
     last: Annotated[
         str | None, Option(metavar="DURATION", help="Score only the latest issues, such as 91d. By default, all.")
     ] = None,
     out: Annotated[str | None, Option(metavar="FILE", help=f"The page. By default, MODEL/{PAGE}.")] = None,
-    workers: Processes = None,
     as_json: AsJson = False,
+    *,
+    compute: dict[str, Any],
 ) -> None:
     """Score the forecasts that were issued, and write the operator's page. Exits with 3 if a site needs a look."""
     from weakl.cli.display import Terminal
@@ -36,8 +38,8 @@ def monitor(
     folder = Location.of(model)
     page: Location | None = Location.of(out) if out else folder / PAGE
     with Terminal().watching() as warned:
-        if is_fleet(model, {"--workers": workers}):
-            found = Fleet(model).monitor(last, workers=workers)
+        if is_fleet(model, {}, compute):
+            found = Fleet(model).monitor(last, **compute)
         else:
             found = load_forecaster(model).monitor(last)
         try:

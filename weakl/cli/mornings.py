@@ -1,16 +1,18 @@
 """The commands of every morning."""
 
-from typing import Annotated
+import sys
+from typing import Annotated, Any
 
 from typer import Option
 
 from weakl.cli import outcomes
-from weakl.cli.flags import AsJson, ModelPath, NewData, NewJoin, Processes, print_json
+from weakl.cli.flags import AsJson, ModelPath, NewData, NewJoin, on_any_engine, print_json
 from weakl.errors import InputError
 
 Sites = Annotated[list[str] | None, Option(metavar="NAME", help="Only this site of a fleet. May repeat.")]
 
 
+@on_any_engine
 def forecast(
     model: ModelPath,
     out: Annotated[str, Option(metavar="FILE", help="A .csv, .tsv or .parquet file.")],
@@ -31,8 +33,9 @@ def forecast(
     total_days: Annotated[
         str | None, Option(metavar="FILE", help="Also write each day's peak and energy of those totals here.")
     ] = None,
-    workers: Processes = None,
     as_json: AsJson = False,
+    *,
+    compute: dict[str, Any],
 ) -> None:
     """Forecast the rows whose target is still empty or, for a model with `ahead`, the next issue."""
     from weakl.cli.display import Terminal
@@ -44,7 +47,7 @@ def forecast(
         {flag: path for flag, path in paths.items() if path is not None}, [*(data or []), *(join or [])]
     )
     file, days_file = files["--out"], files.get("--days")
-    if is_fleet(model, {"--site": site, "--totals": totals, "--total-days": total_days, "--workers": workers}):
+    if is_fleet(model, {"--site": site, "--totals": totals, "--total-days": total_days}, compute):
         from weakl.cli.fleets import forecast_fleet
 
         with Terminal().watching() as warned:
@@ -60,7 +63,7 @@ def forecast(
                 strict=strict,
                 max_age=max_age,
                 archive=not no_archive,
-                workers=workers,
+                **compute,
             )
         return
     with Terminal().watching() as warned:
@@ -78,6 +81,7 @@ def forecast(
         print(outcomes.forecast_line(table, file))
 
 
+@on_any_engine
 def update(
     model: ModelPath,
     data: NewData = None,
@@ -86,8 +90,9 @@ def update(
     dry_run: Annotated[bool, Option("--dry-run", help="Say what would change, and store nothing.")] = False,
     site: Sites = None,
     table: Annotated[str | None, Option(metavar="FILE", help="A fleet's table of sites, if it has moved.")] = None,
-    workers: Processes = None,
     as_json: AsJson = False,
+    *,
+    compute: dict[str, Any],
 ) -> None:
     """Take new, late or revised actuals and weather into a model."""
     from weakl.cli.display import Terminal
@@ -95,10 +100,10 @@ def update(
 
     if not data and not join and not table:
         raise InputError("give the new rows with --data, or new weather with --join.")
-    if is_fleet(model, {"--site": site, "--table": table, "--workers": workers}):
+    if is_fleet(model, {"--site": site, "--table": table}, compute):
         from weakl.cli.fleets import update_fleet
 
-        options = {"join": join or [], "sites": site or [], "trust": trust, "dry_run": dry_run, "workers": workers}
+        options = {"join": join or [], "sites": site or [], "trust": trust, "dry_run": dry_run, **compute}
         with Terminal().watching() as warned:
             update_fleet(model, data or [], warned if as_json else None, table=table, **options)
         return
@@ -110,11 +115,15 @@ def update(
         print(outcomes.update_line(number, f"{changed:,} rows", f"The model has actuals up to {last}.", dry_run))
 
 
-def is_fleet(model: str, fleet_flags: dict[str, object]) -> bool:
+def is_fleet(model: str, fleet_flags: dict[str, object], compute: dict[str, Any]) -> bool:
+    """One series is one task, which this process does whatever the engine."""
+    from weakl.runtime.engine import inside_ray_job
     from weakl.storage.model_file import model_kind
 
     if model_kind(model) == "fleet":
         return True
+    if (compute.get("address") or compute.get("engine") in ("ray", "dask")) and not inside_ray_job():
+        print(f"Warning: {model} holds one series, which is served here, without the cluster.", file=sys.stderr)
     if given := [flag for flag, value in fleet_flags.items() if value]:
         raise InputError(f"{model} holds the model of one series, and {given[0]} is for a fleet. Leave it out.")
     return False

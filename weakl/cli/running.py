@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from typer import Argument, Option
+from typer import Option
 
 from weakl.cli.flags import (
+    Address,
     Backend,
     BackendChoice,
     DataOverride,
@@ -27,7 +28,6 @@ from weakl.cli.flags import (
     Wait,
     Workers,
 )
-from weakl.errors import InputError
 from weakl.limits import MOST_CONFIGS, STORAGE_WAIT_SECONDS
 
 
@@ -50,9 +50,7 @@ def run(
     engine: Annotated[
         Engine, Option(help="auto follows --address, and is Ray in a Ray job or with several GPUs.")
     ] = Engine.auto,
-    address: Annotated[
-        str | None, Option(metavar="HOST:PORT", help="A Ray cluster, or tcp://HOST:PORT for Dask.")
-    ] = None,
+    address: Address = None,
     workers: Workers = None,
     device: DeviceChoice = Device.auto,
     backend: BackendChoice = Backend.auto,
@@ -112,73 +110,3 @@ def _run(file: Any, out: str, compute: dict[str, Any], with_winners: bool = Fals
         print_fleet_summary(summary, str(folder))
     else:
         print_summary(summary, str(folder), with_winners)
-
-
-def submit(
-    address: Annotated[str, Option(metavar="URL", help="The cluster's Jobs API, such as http://HOST:8265.")],
-    out: Annotated[
-        str, Option(metavar="URI", help="A URI, or an absolute path on the cluster. Submitting again resumes.")
-    ],
-    job: Annotated[str | None, Argument(metavar="JOB", help="The job file (TOML). Not needed with --stop.")] = None,
-    data: DataOverride = None,
-    settings: Settings = None,
-    detach: Annotated[bool, Option("--detach", help="Return at once instead of following the log.")] = False,
-    stop: Annotated[bool, Option("--stop", help="Stop the job that is running on --out.")] = False,
-    no_upload: Annotated[bool, Option("--no-upload", help="The cluster has the data at the same paths.")] = False,
-    workers: Workers = None,
-    device: DeviceChoice = Device.auto,
-    backend: BackendChoice = Backend.auto,
-    gpus_per_worker: GpuShare = None,
-    memory: Memory = None,
-    wait: Wait = 600,
-    overwrite: Overwrite = False,
-    max_configs: MostConfigs = MOST_CONFIGS,
-    placement: PlacementChoice = Placement.auto,
-    storage_wait: StorageWait = STORAGE_WAIT_SECONDS,
-) -> None:
-    """Run a job on a cluster through Ray's Jobs API, or stop it."""
-    from weakl.job.file import JobFile
-    from weakl.optional import require
-    from weakl.runs import submit as shipping
-    from weakl.runtime.engine import Compute
-    from weakl.runtime.submission import Cluster
-
-    require("ray", "`weakl submit`")
-    shipping.checked_out(out)
-    if stop:
-        stopped = Cluster(address, out).stop()
-        print(
-            f"Stopped {', '.join(stopped)}. Submit again to resume." if stopped else "No job is running on this folder."
-        )
-        return
-    if job is None:
-        raise InputError("name the job file to submit, or pass --stop.")
-    compute: dict[str, Any] = {
-        "engine": "ray",
-        "workers": workers,
-        "device": device.value,
-        "backend": backend.value,
-        "gpus_per_worker": gpus_per_worker,
-        "memory": memory,
-        "placement": placement.value,
-        "wait": wait,
-        "storage_wait": storage_wait,
-    }
-    Compute(**compute)  # What the cluster would refuse is refused before the upload.
-    flags = {"out": out, "max_configs": max_configs, **compute}
-    arguments = [f"--{flag.replace('_', '-')}={value}" for flag, value in flags.items() if value is not None]
-    if overwrite:
-        arguments.append("--overwrite")
-    with tempfile.TemporaryDirectory() as folder:
-        shipping.stage(JobFile.open(job, settings or [], data or []), Path(folder), upload=not no_upload)
-        cluster = Cluster(address, out)
-        submitted = cluster.submit(Path(folder), ["run", shipping.JOB_NAME, *arguments])
-    print(f"Submitted {submitted}", flush=True)
-    advice = "The job goes on. Watch it with `weakl status`; to stop it, repeat this command with --stop."
-    try:
-        status = 0 if detach else cluster.follow(submitted, lambda text: print(text, end="", flush=True))
-    except KeyboardInterrupt:
-        status, detach = 1, True
-    if detach:
-        print(advice, file=sys.stderr)
-    raise typer.Exit(status)

@@ -65,9 +65,10 @@ def block_size(rows: int) -> int:
 
 
 def in_blocks(sites: Sequence[str], rows: int) -> list[list[str]]:
-    """A cohort's sites in blocks of equal size."""
-    most = block_size(rows)
-    return [part.tolist() for part in np.array_split(np.array(sites, object), -(-len(sites) // most))]
+    """A cohort's sites in blocks of equal size. Workers mostly come in even numbers, so those do too."""
+    count = -(-len(sites) // block_size(rows))
+    count = count if count == 1 else min(count + count % 2, len(sites))
+    return [part.tolist() for part in np.array_split(np.array(sites, object), count)]
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,15 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import hashlib
+import itertools
 import re
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from weakl.data.reading.cells import Cells, read_cells
 from weakl.data.reading.header import folded
@@ -20,11 +22,10 @@ from weakl.data.reading.source import MainSource, Source
 from weakl.data.reading.statements import ZONE_KEY
 from weakl.data.reading.table import read_table
 from weakl.data.reading.zone_names import standard_zone, zone_of_cells
+from weakl.data.text import from_arrow
 from weakl.errors import InputError, held_warnings
-from weakl.fleet.spool import Packet
+from weakl.fleet.spool import COMMON, Packet, Slice, slices_in
 from weakl.storage.location import Location
-
-SITE_COLUMN = "weakl_site"
 
 
 @dataclass(frozen=True)
@@ -148,88 +149,113 @@ Excerpts = Iterator[tuple[str | None, Excerpt]]
 
 
 @dataclass(frozen=True)
-class LongCut:
-    """Rows that were cut out of a source's `number`th file, with their sites, or without if they serve all."""
+class CutFile:
+    """A file that was cut into slices. `skipped` has the lines before each of its spans, if those did not know them."""
 
-    number: int
     template: Cells
-    packets: Sequence[Packet]
+    is_wide: bool
+    skipped: Sequence[int] = ()
 
-    def excerpts(self, sites: Collection[str], source: Source, target: str) -> Excerpts:
-        frames = [packet.frame() for packet in self.packets]
-        if SITE_COLUMN not in frames[0]:
-            yield None, Excerpt(_Sheet(self.template, pd.concat(frames), target), slice(None))
-            return
-        labels = pd.api.types.union_categoricals([frame.pop(SITE_COLUMN) for frame in frames])
-        frame, codes = pd.concat(frames), labels.codes
-        if (np.diff(codes) < 0).any():
-            frame = frame.iloc[np.argsort(codes, kind="stable")]
-        sheet, counts = _Sheet(self.template, frame, target), np.bincount(codes, minlength=len(labels.categories))
-        for name, end, count in zip(labels.categories, counts.cumsum().tolist(), counts.tolist(), strict=True):
-            if name in sites:
-                yield name, Excerpt(sheet, slice(end - count, end))
+    def excerpts(self, slices: Sequence[Slice], spelt: Mapping[str, str], target: str) -> Excerpts:
+        """`spelt` gives the site of each name that is wanted."""
+        common, own = ([one for one in slices if (one.bucket == COMMON) == side] for side in (True, False))
+        sheet = _Sheet(self.template, self._frame(common), target) if common else None
+        if sheet and self.is_wide:
+            yield from _by_column(sheet, own, spelt)
+        elif sheet:
+            yield None, Excerpt(sheet, slice(None))
+        elif own:
+            yield from self._by_row(own, spelt, target)
+
+    def _frame(self, slices: Sequence[Slice]) -> pd.DataFrame:
+        tables = [own.table() for own in slices]
+        frame = _stacked(tables)
+        if self.skipped:
+            frame.index += np.repeat([self.skipped[own.span] for own in slices], list(map(len, tables)))
+        return frame
+
+    def _by_row(self, slices: Sequence[Slice], spelt: Mapping[str, str], target: str) -> Excerpts:
+        sites = sorted(set(spelt.values()))
+        numbers = {site: number for number, site in enumerate(sites)}
+        counted = [
+            (numbers.get(spelt.get(name, ""), -1), rows) for own in slices for name, rows in own.counts().items()
+        ]
+        frame, codes = self._frame(slices), np.repeat(*np.array(counted).T)
+        wanted = np.flatnonzero(codes >= 0)
+        order = wanted[np.lexsort((frame.index[wanted], codes[wanted]))]
+        sheet, counts = (
+            _Sheet(self.template, frame.iloc[order], target),
+            np.bincount(codes[order], minlength=len(sites)),
+        )
+        for site, end, count in zip(sites, counts.cumsum().tolist(), counts.tolist(), strict=True):
+            if count:
+                yield site, Excerpt(sheet, slice(end - count, end))
 
 
-@dataclass(frozen=True)
-class WideCut:
-    """Of a file with a column for each site: `shared` holds the columns that serve all, and `loads` some sites' own."""
+def _stacked(tables: Sequence[pa.Table]) -> pd.DataFrame:
+    """A column's type may differ from block to block."""
+    runs = itertools.groupby(tables, lambda table: table.schema)
+    return pd.concat([from_arrow(pa.concat_tables(run)) for _, run in runs])
 
-    number: int
-    template: Cells
-    shared: Sequence[Packet]
-    loads: Sequence[Packet]
+
+def _by_column(sheet: _Sheet, slices: Sequence[Slice], spelt: Mapping[str, str]) -> Excerpts:
+    for _, own in itertools.groupby(sorted(slices, key=lambda own: own.bucket), lambda own: own.bucket):
+        for name, column in _stacked([one.table() for one in own]).items():
+            if name in spelt:
+                yield spelt[name], Excerpt(sheet, slice(None), column.array)
 
 
 @dataclass(frozen=True)
 class SiteFile:
-    """A whole file of one site."""
+    """A whole file of one site: the `number`th of a `source`."""
 
+    source: int
     number: int
     site: str
     file: Location
 
-    def excerpts(self, sites: Collection[str], source: Source, target: str) -> Excerpts:
-        if self.site in sites:
-            cells = read_cells(self.file, source, None, [*source.time_columns, target])
-            yield self.site, Excerpt(_Sheet(cells, cells.frame, target), slice(None))
+    def excerpt(self, source: Source, target: str) -> Excerpt:
+        cells = read_cells(self.file, source, None, [*source.time_columns, target])
+        return Excerpt(_Sheet(cells, cells.frame, target), slice(None))
 
 
-Piece = LongCut | WideCut | SiteFile
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Share:
-    """The pieces of each source that hold some `sites`."""
+    """Where the cells of some `sites` are: in `site_files`, and in the `packets` that hold their `buckets`.
+
+    `spelt` gives the site of each name in those, and `files` are the ones that they were cut from.
+    """
 
     sites: tuple[str, ...]
-    sources: tuple[tuple[Piece, ...], ...]
+    spelt: Mapping[str, str] = field(default_factory=dict)
+    buckets: frozenset[int] = frozenset()
+    packets: Sequence[Packet] = ()
+    files: Mapping[tuple[int, int], CutFile] = field(default_factory=dict)
+    site_files: Sequence[SiteFile] = ()
+
+    @property
+    def has_cells(self) -> bool:
+        return bool(self.files or self.site_files)
 
     def cells(self, sources: Sequence[Source], target: str) -> list[SiteCells]:
         """Each site's cells of the first `sources`."""
-        found: dict[str, tuple[list[Excerpt], ...]] = {name: tuple([] for _ in sources) for name in self.sites}
+        found: dict[str, list[dict[int, Excerpt]]] = {name: [{} for _ in sources] for name in self.sites}
+        spelt = {name: site for name, site in self.spelt.items() if site in found}
+        by_file: dict[tuple[int, int], list[Slice]] = {}
+        for own in slices_in(self.packets, self.buckets):
+            if own.source < len(sources) and (own.source, own.file) in self.files:
+                by_file.setdefault((own.source, own.file), []).append(own)
+        for (source, number), slices in by_file.items():
+            for site, excerpt in self.files[source, number].excerpts(slices, spelt, target):
+                for name in found if site is None else [site]:
+                    found[name][source][number] = excerpt
         errors = {}
-        for place, (pieces, source) in enumerate(zip(self.sources, sources, strict=False)):
-            sheets: dict[int, _Sheet] = {}
-            for piece in sorted(pieces, key=lambda piece: piece.number):
-                excerpts = (
-                    _columns(piece, sheets, target)
-                    if isinstance(piece, WideCut)
-                    else piece.excerpts(found, source, target)
-                )
-                try:
-                    for site, excerpt in excerpts:
-                        for name in found if site is None else [site] if site in found else []:
-                            found[name][place].append(excerpt)
-                except InputError as error:
-                    if not isinstance(piece, SiteFile):
-                        raise
-                    errors[piece.site] = error
-        return [SiteCells(name, excerpts, errors.get(name)) for name, excerpts in found.items()]
-
-
-def _columns(cut: WideCut, sheets: dict[int, _Sheet], target: str) -> Excerpts:
-    """The file's shared columns are opened once, for all its cuts."""
-    if cut.number not in sheets:
-        sheets[cut.number] = _Sheet(cut.template, pd.concat([packet.frame() for packet in cut.shared]), target)
-    for name, column in pd.concat([packet.frame() for packet in cut.loads]).items():
-        yield name, Excerpt(sheets[cut.number], slice(None), column.array)
+        for file in (file for file in self.site_files if file.site in found and file.source < len(sources)):
+            try:
+                found[file.site][file.source][file.number] = file.excerpt(sources[file.source], target)
+            except InputError as error:
+                errors[file.site] = error
+        return [
+            SiteCells(name, tuple([own[number] for number in sorted(own)] for own in excerpts), errors.get(name))
+            for name, excerpts in found.items()
+        ]

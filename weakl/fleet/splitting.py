@@ -1,73 +1,62 @@
-"""Take a fleet's sources apart by site. Only the column of sites is read: the workers parse the other cells."""
+"""Take a fleet's sources apart by site. The workers do that, and the driver keeps only where their bundles are."""
 
 from __future__ import annotations
 
 import dataclasses
-import fnmatch
-import re
-import zlib
+import functools
 from collections import Counter
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
-import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from weakl.data.columns import as_names
-from weakl.data.reading.cells import ZONE_STATEMENT, Cells, frame_cells
-from weakl.data.reading.files import find_files
-from weakl.data.reading.header import folded, refuse_repeated
-from weakl.data.reading.source import READ_KEYS, READ_STEP, Format, JoinedSource, MainSource, Source
-from weakl.data.text import TEXT
-from weakl.errors import InputError, listing, suggest, warn
+from weakl.data.reading.cells import frame_cells
+from weakl.data.reading.files import find_files, unreadable_refused
+from weakl.data.reading.source import READ_KEYS, READ_STEP, JoinedSource, MainSource, Source
+from weakl.errors import InputError, warn
+from weakl.fleet import shuffle, spool, streaming
+from weakl.fleet.cutting import Cutter, refuse_too_many_sites
 from weakl.fleet.files import site_of_file
-from weakl.fleet.names import joined_name, site_name
 from weakl.fleet.settings import FleetSection
-from weakl.fleet.shares import SITE_COLUMN, LongCut, Piece, Share, SiteFile, WideCut
-from weakl.fleet.spool import Packet, Spool
+from weakl.fleet.shares import CutFile, Share, SiteFile
+from weakl.fleet.shuffle import CutRequest, Cuts, FileKey, Reading
+from weakl.fleet.spool import COMMON, Bundle, Spool, bucket_of
 from weakl.fleet.status import FEWEST_DAYS
-from weakl.fleet.streaming import cell_blocks
+from weakl.runtime.tasks import Each
+from weakl.storage.location import Location
 
-MOST_SITES = 200_000
 FEWEST_ROW_NUMBERS = 100
 """More sites than this, none of which has enough rows for a model, are taken for a slip."""
-BUCKETS = 256
 BATCH_ROWS, BATCH_SITES = 2**21, 256
 BYTES_A_ROW = 10
+FILES_A_TASK, FEW_FILES = 64, 4
+BYTES_A_SECOND = 2**24
 
 
 @dataclass
-class _Pieces:
-    """Of one source: the pieces in each bucket, in the order of the files. Those under None are for every site."""
-
-    by_bucket: dict[Hashable, list[Piece]] = field(default_factory=dict)
-    rows: Counter[str] = field(default_factory=Counter)
-
-    def add(self, bucket: Hashable, piece: Piece) -> None:
-        self.by_bucket.setdefault(bucket, []).append(piece)
-
-
-def hashed_bucket(site: str) -> int:
-    return zlib.crc32(site.encode(errors="backslashreplace")) % BUCKETS
-
-
-@dataclass(frozen=True)
 class Split:
-    """A fleet's sources in buckets of sites."""
+    """A fleet's sources by site.
 
-    sources: tuple[_Pieces, ...]
-    bucket_of: Callable[[str], Hashable]
+    By source, `rows` has each site's rows or, of whole files, a guess at them. `common` are the sources whose rows
+    serve all sites. `spellings` gives the names under which a site's rows were cut.
+    """
+
+    rows: list[Counter[str]]
+    bundles: list[Bundle] = field(default_factory=list)
+    files: dict[FileKey, CutFile] = field(default_factory=dict)
+    files_of_bucket: dict[int, set[FileKey]] = field(default_factory=dict)
+    site_files: dict[str, list[SiteFile]] = field(default_factory=dict)
+    spellings: dict[str, set[str]] = field(default_factory=dict)
+    common: set[int] = field(default_factory=set)
 
     @property
     def names(self) -> list[str]:
         """The sites of the main source, sorted."""
-        return sorted(self.sources[0].rows)
+        return sorted(self.sizes)
 
     @property
     def sizes(self) -> Counter[str]:
-        """Each site's rows or, of whole files, a guess at them."""
-        return self.sources[0].rows
+        return self.rows[0]
 
     def refuse_row_numbers(self, fleet: FleetSection) -> None:
         """For a run's data. A morning's may well have one row of each site."""
@@ -79,196 +68,169 @@ class Split:
 
     def share(self, sites: Sequence[str]) -> Share:
         """What a worker needs to read these sites."""
-        buckets = [None, *dict.fromkeys(map(self.bucket_of, sites))]
-        pieces = (
-            tuple(piece for bucket in buckets for piece in source.by_bucket.get(bucket, ())) for source in self.sources
+        spelt = {name: site for site in sites for name in self.spellings.get(site, ())}
+        buckets = sorted({*map(bucket_of, spelt), *([COMMON] if spelt or self.common else [])})
+        keys = set[FileKey]().union(*(self.files_of_bucket.get(bucket, ()) for bucket in buckets))
+        return Share(
+            sites=tuple(sites),
+            spelt=spelt,
+            buckets=frozenset(buckets),
+            packets=[packet for bundle in self.bundles for packet in bundle.packets(buckets)],
+            files={key: self.files[key] for key in keys},
+            site_files=[file for site in sites for file in self.site_files.get(site, ())],
         )
-        return Share(tuple(sites), tuple(pieces))
 
     def batches(self, sites: Sequence[str]) -> list[list[str]]:
-        """The sites in whole buckets, so many together as are worth a task."""
-        by_bucket: dict[Hashable, list[str]] = {}
-        for site in sites:
-            by_bucket.setdefault(self.bucket_of(site), []).append(site)
+        """The sites in runs of buckets, so many together as are worth a task."""
         batches: list[list[str]] = []
         rows = 0
-        for names in by_bucket.values():
+        for site in in_bucket_order(sites):
             if not batches or rows >= BATCH_ROWS or len(batches[-1]) >= BATCH_SITES:
-                batches, rows = [*batches, []], 0
-            batches[-1] += names
-            rows += sum(self.sizes[name] for name in names)
+                batches.append([])
+                rows = 0
+            batches[-1].append(site)
+            rows += self.sizes[site]
         return batches
+
+
+def in_bucket_order(sites: Collection[str]) -> list[str]:
+    """Neighbours in this order lie together in the spool."""
+    return sorted(sites, key=lambda site: (bucket_of(site), site))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Splitter:
-    """`bucket_of` says which sites are set aside together. With `only`, the rows of all other sites are passed over.
-
-    `site_of` gives the site that a name in the data stands for. A wide file's column that `is_known` as a site's name
-    need not match the job's pattern.
-    """
+    """With `only`, all other sites are passed over. For `site_of` and `is_known`, see `Cutter`."""
 
     fleet: FleetSection
     target: str
     spool: Spool
-    bucket_of: Callable[[str], Hashable] = hashed_bucket
+    each: Each
     only: Collection[str] | None = None
     site_of: Callable[[str], str] = str
     is_known: Callable[[str], bool] = frozenset[str]().__contains__
 
     def split(self, data: MainSource, given: pd.DataFrame | None = None) -> Split:
         """`given` stands in for the main source's files."""
-        if given is None:
-            main = self._pieces(data, is_main=True)
-        else:
-            main = _Pieces()
-            cells = frame_cells(given, "the DataFrame", data, None)
-            cells.frame.attrs = {key: value for key, value in given.attrs.items() if key in (READ_STEP, READ_KEYS)}
-            self._cut([cells], 0, main, is_main=True)
-        return Split((main, *self.joined_pieces(data)), self.bucket_of)
+        return self.with_sources(Split([]), [data, *data.joined], given)
 
-    def joined_pieces(self, data: MainSource) -> list[_Pieces]:
-        return [self._pieces(source, is_main=False) for source in data.joined]
+    def with_sources(self, split: Split, sources: Sequence[Source], given: pd.DataFrame | None = None) -> Split:
+        """The same split, with further sources."""
+        readings: list[Reading] = []
+        for source in sources:
+            split.rows.append(Counter())
+            if given is None or len(split.rows) > 1:
+                readings += self._readings(split, source)
+        bundles = [] if given is None else self._take(split, self._frame_cuts(given, sources[0]))
+        bundles += self._cut_files(split, readings)
+        for bundle in shuffle.merged(bundles, self.spool, self.each):
+            split.bundles.append(dataclasses.replace(bundle, sizes=None))
+            for number, sizes in (bundle.sizes or {}).items():
+                self._count(split, number, sizes)
+        refuse_too_many_sites("the data", len(split.sizes))
+        return split
 
-    def _is_wanted(self, site: str) -> bool:
-        return self.only is None or site in self.only
+    @functools.cached_property
+    def _cutter(self) -> Cutter:
+        """Only a file whose header has all sites anyway needs all their names."""
+        cutter = Cutter(fleet=self.fleet, target=self.target)
+        names = {"site_of": self.site_of, "is_known": self.is_known}
+        return dataclasses.replace(cutter, **names) if self.fleet.columns else cutter  # type: ignore[arg-type]
 
-    def _pieces(self, source: Source, is_main: bool) -> _Pieces:
-        pieces = _Pieces()
-        expected = [*source.time_columns, *self.fleet.site_columns, self.target]
-        by_file = source.files if isinstance(source, JoinedSource) else self.fleet.files
+    def _count(self, split: Split, source: int, sizes: Counter[str]) -> None:
+        for name, count in sizes.items():
+            site = self.site_of(name)
+            if self.only is None or site in self.only:
+                split.rows[source][site] += count
+                split.spellings.setdefault(site, set()).add(name)
+
+    def _readings(self, split: Split, source: Source) -> Iterator[Reading]:
+        """The files that must be cut. Those that are one site's go into the split as they are."""
+        place, by_file = len(split.rows) - 1, source.files if isinstance(source, JoinedSource) else self.fleet.files
+        form = source.model_copy(update={"path": (), **({"join": ()} if isinstance(source, MainSource) else {})})
         for number, file in enumerate(find_files(source.paths)):
             site = site_of_file(file, self.fleet.site_columns, by_file)
             if site is None:
-                self._cut(cell_blocks(file, source, expected), number, pieces, is_main)
-            elif self._is_wanted(site := self.site_of(site)):
-                pieces.add(self.bucket_of(site), SiteFile(number, site, file))
-                pieces.rows[site] += file.size() // BYTES_A_ROW + 1 if file.is_local else BATCH_ROWS // BATCH_SITES
-        return pieces
+                yield Reading((place, number), file, form, shuffle.glimpse(file))
+            elif (site := self.site_of(site)) in (self.only or [site]):
+                split.site_files.setdefault(site, []).append(SiteFile(place, number, site, file))
+                rows = file.size() // BYTES_A_ROW + 1 if file.is_local else BATCH_ROWS // BATCH_SITES
+                split.rows[place][site] += rows
 
-    def _cut(self, blocks: Iterable[Cells], number: int, pieces: _Pieces, is_main: bool) -> None:
-        """The blocks are those of one file, which is the source's `number`th."""
-        template = None
-        packets: dict[Hashable, list[Packet]] = {}
-        is_wide = is_main and bool(self.fleet.columns)
-        for cells in blocks:
-            if template is None:
-                template = dataclasses.replace(cells, frame=pd.DataFrame())
-                template.frame.attrs = cells.frame.attrs
-                if is_main and self.fleet.timezone_column:  # The first rows' zone is not that of all.
-                    template.preamble = [row for row in cells.preamble if not row[0].startswith(ZONE_STATEMENT)]
-            for bucket, table in (
-                self._by_column(cells, pieces.rows) if is_wide else self._by_row(cells, is_main, pieces.rows)
-            ):
-                packets.setdefault(bucket, []).append(self.spool.add(table))
-            if len(pieces.rows) > MOST_SITES:
-                raise InputError(f"{cells.origin} names more than {MOST_SITES:,} sites. Check `site` under [fleet].")
-        if template is None:
-            return
-        shared = packets.pop(None, []) if is_wide else []
-        if is_wide:
-            # The header of thousands of sites would travel with each of them.
-            sites = set(self._site_columns(template.header))
-            header = [name for name in template.header if name not in sites]
-            spelt = {ours: theirs for ours, theirs in template.spelt.items() if theirs not in sites}
-            template = dataclasses.replace(template, header=[*header, self.target], spelt=spelt, steps=None)
-        for bucket, found in packets.items():
-            pieces.add(
-                bucket, WideCut(number, template, shared, found) if is_wide else LongCut(number, template, found)
-            )
+    def _frame_cuts(self, given: pd.DataFrame, source: Source) -> Cuts:
+        """A frame is cut where it is: sending it would cost as much."""
+        cells, found = frame_cells(given, "the DataFrame", source, None), Cuts()
+        cells.frame.attrs = {key: value for key, value in given.attrs.items() if key in (READ_STEP, READ_KEYS)}
+        shuffle.bundle_blocks(self._requests([[]])[0], iter([((0, 0), 0, cells)]), found)
+        return found
 
-    def _by_row(self, cells: Cells, is_main: bool, sizes: Counter[str]) -> Iterator[tuple[Hashable, pa.Table]]:
-        refuse_repeated(cells.origin, cells.header, Format(), self.fleet.site_columns)
-        spelling = {folded(name): name for name in reversed(cells.frame.columns)}
-        columns = [spelling[folded(name)] for name in self.fleet.site_columns if folded(name) in spelling]
-        wanted = next((name for name in self.fleet.site_columns if folded(name) not in spelling), None)
-        if wanted and columns:
-            raise InputError(
-                f"{cells.origin} has no column `{wanted}`, which names the sites together with `{columns[0]}`. "
-                "Add it, with rows for each site."
-            )
-        if wanted and is_main:
-            raise InputError(
-                f"{cells.origin} has no column `{wanted}` to name the sites. {suggest(wanted, cells.header)} "
-                "Set `site` under [fleet]; for a column or a file per site, set `columns` or `files`."
-            )
-        if cells.frame.empty:
-            return
-        if not columns:
-            yield None, _as_table(cells.frame)
-            return
-        codes, spelt = _names_of_rows([cells.frame[name] for name in columns])
-        numbers, names = pd.factorize(np.array([self.site_of(name) for name in spelt], object))
-        codes = numbers.astype(np.int32)[codes]
-        counts = np.bincount(codes, minlength=len(names))
-        members: dict[Hashable, list[int]] = {}
-        for code, (name, count) in enumerate(zip(names, counts.tolist(), strict=True)):
-            if not name and count:
-                place = cells.place(cells.frame.index[(codes == code).argmax()])
-                column = "` or `".join(columns)
-                warn(f"{place}: `{column}` is empty, so the row belongs to no site ({count:,} such rows). Fill it in.")
-            elif name and self._is_wanted(name):
-                members.setdefault(self.bucket_of(name), []).append(code)
-                sizes[name] += count
-        # Sorted by bucket and then by site, each bucket is one slice.
-        ranked = [code for own in members.values() for code in own]
-        ranks = np.full(len(names), len(ranked), np.min_scalar_type(len(ranked)))
-        ranks[ranked] = np.arange(len(ranked))
-        order = np.argsort(ranks[codes], kind="stable")
-        table, start = _as_table(cells.frame.drop(columns=columns)).take(order), 0
-        for bucket, own in members.items():
-            sites = pa.DictionaryArray.from_arrays(np.arange(len(own), dtype=np.int32).repeat(counts[own]), names[own])
-            yield bucket, table.slice(start, len(sites)).append_column(SITE_COLUMN, sites)
-            start += len(sites)
+    def _cut_files(self, split: Split, readings: Sequence[Reading]) -> list[Bundle]:
+        """A first round cuts the small files and opens the large. A second cuts the spans of those."""
+        is_small = len(readings) <= FEW_FILES and sum(_size(own.file) for own in readings) < streaming.BLOCK_BYTES
+        count = FEW_FILES if is_small else min(FILES_A_TASK, -(-len(readings) // FILES_A_TASK) or 1)
+        groups = [readings[first : first + count] for first in range(0, len(readings), count)]
+        bundles, later = [], []
+        for cuts in self._in_order(self._requests(groups), is_small):
+            bundles += self._take(split, cuts)
+            later += cuts.later
+        skipped: dict[FileKey, list[int]] = {}
+        for reading, cuts in zip(later, self._in_order(self._requests([[own] for own in later])), strict=True):
+            before = skipped.setdefault(reading.key, [0])
+            bundles += self._take(split, cuts, before[-1])
+            before.append(before[-1] + cuts.lines)
+        for key in skipped.keys() & split.files.keys():
+            split.files[key] = dataclasses.replace(split.files[key], skipped=skipped[key])
+        return bundles
 
-    def _by_column(self, cells: Cells, sizes: Counter[str]) -> Iterator[tuple[Hashable, pa.Table]]:
-        columns = self._site_columns(list(cells.frame))
-        if not columns:
-            raise InputError(
-                f"fleet.columns: no column of {cells.origin} matches, among {listing(cells.header, 20)}. "
-                "Each site needs its column, which is empty in the rows to be forecast."
-            )
-        sites = set(columns)
-        if not any("#" in pattern for pattern in as_names(self.fleet.columns)):
-            refuse_repeated(cells.origin, cells.header, Format(), [own for own in cells.header if f"{own} #1" in sites])
-        yield None, _as_table(cells.frame.drop(columns=columns))
-        members: dict[Hashable, dict[str, str]] = {}
-        for column in columns:
-            if self._is_wanted(name := self.site_of(site_name(column))):
-                first = members.setdefault(self.bucket_of(name), {}).setdefault(name, column)
-                if first != column:
-                    raise InputError(f"{cells.origin}: `{first}` and `{column}` are both the site `{name}`. Keep one.")
-                sizes[name] += len(cells.frame)
-        for bucket, own in members.items():
-            yield bucket, _as_table(cells.frame[list(own.values())].set_axis(list(own), axis=1), with_lines=False)
+    def _requests(self, groups: Sequence[Sequence[Reading]]) -> list[CutRequest]:
+        most_held, is_last_round = spool.MOST_HELD_BYTES // max(len(groups), 1), len(groups) <= shuffle.FEW_BUNDLES
+        return [CutRequest(self._cutter, group, self.spool, most_held, is_last_round) for group in groups]
 
-    def _site_columns(self, names: list[str]) -> list[str]:
-        matching = set(matching_columns(as_names(self.fleet.columns), names))
-        others = [name for name in names if name not in matching and self.is_known(site_name(name))]
-        present = {site_name(name) for name in matching} if others else set()
-        matching.update(name for name in others if self.site_of(site_name(name)) not in present)
-        return [name for name in names if name in matching]
+    def _in_order(self, requests: Sequence[CutRequest], is_small: bool = False) -> Iterator[Cuts]:
+        """What is less than one block is not worth a message, and what the workers cannot see is cut here too."""
+        costs = [sum(map(_cost, request.readings)) for request in requests]
+        answers = (
+            dict.fromkeys(range(len(requests))).items() if is_small else self.each(shuffle.cut_task, requests, costs)
+        )
+        early: dict[int, Cuts] = {}
+        given = 0
+        for number, answer in answers:
+            early[number] = shuffle.unless_crashed(answer) or _cut_here(requests[number], is_small)
+            while given in early:
+                yield early.pop(given)
+                given += 1
+
+    def _take(self, split: Split, cuts: Cuts, skipped: int = 0) -> list[Bundle]:
+        for message in cuts.warnings:
+            warn(streaming.with_lines_moved(message, skipped))
+        if cuts.error:
+            raise InputError(streaming.with_lines_moved(cuts.error, skipped))
+        split.files |= {key: CutFile(own, self._cutter.is_wide(key[0])) for key, own in cuts.templates.items()}
+        for key, buckets in cuts.buckets.items():
+            is_wide = self._cutter.is_wide(key[0])
+            split.common |= {key[0]} if COMMON in buckets and not is_wide else set()
+            for bucket in buckets - {COMMON} if is_wide else buckets:
+                split.files_of_bucket.setdefault(bucket, set()).add(key)
+        return cuts.bundles
 
 
-def matching_columns(patterns: Sequence[str], names: Sequence[str]) -> list[str]:
-    exact = set(patterns)
-    wild = [pattern for pattern in patterns if re.search(r"[*?\[]", pattern)]
-    return [name for name in names if name in exact or any(fnmatch.fnmatchcase(name, one) for one in wild)]
+def _size(file: Location) -> int:
+    with unreadable_refused(file):
+        return file.size()
 
 
-def _names_of_rows(columns: Sequence[pd.Series]) -> tuple[np.ndarray, list[str]]:
-    """Each row's number among the names. A row that lacks any part has the empty name."""
-    codes, names = np.zeros(len(columns[0]), np.int64), list[tuple[str, ...]]([()])
-    for column in columns:
-        own, values = pd.factorize(column)
-        parts = ["", *map(site_name, values)]
-        codes, pairs = pd.factorize(codes * len(parts) + own + 1)
-        names = [(*names[pair // len(parts)], parts[pair % len(parts)]) for pair in pairs.tolist()]
-    return codes, [joined_name(name) if all(name) else "" for name in names]
+def _cost(reading: Reading) -> float:
+    if reading.span:
+        return streaming.BLOCK_BYTES / BYTES_A_SECOND
+    return 0.1 + (min(_size(reading.file), streaming.BLOCK_BYTES) / BYTES_A_SECOND if reading.file.is_local else 0)
 
 
-def _as_table(frame: pd.DataFrame, with_lines: bool = True) -> pa.Table:
-    mixed = [name for name, dtype in frame.dtypes.items() if dtype in (np.dtype(object), "category")]
-    frame = frame.assign(**{name: frame[name].astype(object).infer_objects() for name in mixed})
-    frame = frame.astype({name: TEXT for name in mixed if frame[name].dtype == object})
-    return pa.Table.from_pandas(frame, preserve_index=with_lines, nthreads=1)
+def _cut_here(request: CutRequest, is_small: bool) -> Cuts:
+    if (cuts := shuffle.cut(request)) is None:
+        changed = next(
+            (own for own in request.readings if shuffle.glimpse(own.file) != own.glimpse), request.readings[0]
+        )
+        raise InputError(f"{changed.file} changed while it was read. Run the command again once it is complete.")
+    for reading in (own for own in cuts.later if not own.number and not is_small):
+        warn(f"The workers cannot see {reading.file}, so it is split on one core. Give a URI or a shared path.")
+    return cuts

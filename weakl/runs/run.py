@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from weakl.errors import InputError, RunError, warn
+from weakl.errors import InputError, RunError
 from weakl.job.file import JobFile
 from weakl.job.service_tables import SERVICE_TABLES
 from weakl.limits import MOST_CONFIGS
@@ -26,6 +26,7 @@ from weakl.runtime.scheduler import Scheduler
 from weakl.storage import run_folder
 from weakl.storage.lease import Lease
 from weakl.storage.location import Location, redact
+from weakl.storage.outage import waiting
 from weakl.storage.run_folder import RunFolder, fingerprint
 from weakl.version import __version__
 
@@ -71,14 +72,13 @@ def run_job(
     """Returns the summary. Running the same job on the same folder again resumes."""
     started = time.monotonic()
     compute.require_libraries()
-    with collected_warnings(observer) as warned:
+    with collected_warnings(observer) as warned, waiting(compute.storage_wait):
         plan, runner = plan_job(file, given, most_configs)
         with _system_errors(), _opened(plan, out, observer, overwrite, compute.storage_wait) as session:
             session.timings["reading"] = round(time.monotonic() - started, 3)
             with _workers(compute, session, in_processes=plan.job.fleet is not None) as scheduler:
                 sections = runner(plan, session)
-            if troubles := scheduler.roster.troubles():
-                warn(troubles)
+            scheduler.roster.warn_of_troubles()
             summary = {
                 "format": run_folder.FORMAT,
                 "title": plan.job.title,

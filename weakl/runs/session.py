@@ -14,6 +14,7 @@ from weakl.runtime.part_store import PartStore
 from weakl.runtime.pool import SlotPool
 from weakl.runtime.scheduler import Scheduler
 from weakl.runtime.steps import Steps
+from weakl.runtime.tasks import Each, scheduled
 from weakl.search.box import Config
 from weakl.search.search import Search
 from weakl.search.strategies import SearchSettings
@@ -42,6 +43,10 @@ class Session:
     def pool(self, key: str, labels: Sequence[str], data: Sequence[Any]) -> SlotPool:
         assert self._scheduler
         return SlotPool(self._scheduler, key, labels, data)
+
+    def each(self) -> Each:
+        assert self._scheduler
+        return scheduled(self._scheduler)
 
     @contextlib.contextmanager
     def doing(self, activity: str) -> Iterator[None]:

@@ -1,7 +1,9 @@
-"""Prepare a job for a cluster: the job file, this package and any local data, in one folder."""
+"""Prepare a job or a morning for a cluster: this package, any local data and the job file, in one folder."""
 
 import copy
+import os
 import shutil
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import tomli_w
@@ -17,10 +19,10 @@ JOB_NAME = "job.toml"
 _PACKAGE_BYTES = 2**21
 
 
-def checked_out(out: str) -> str:
+def checked_out(out: str, flag: str = "--out") -> str:
     if not is_uri(out) and not Path(out).is_absolute():
         raise InputError(
-            f"--out {out} is a relative path, and a job runs in a temporary folder on the cluster. "
+            f"{flag} {out} is a relative path, and a job runs in a temporary folder on the cluster. "
             "Give a URI such as s3://bucket/run, or an absolute path on storage that the cluster shares."
         )
     _refuse_credentials(out)
@@ -49,21 +51,39 @@ def stage(file: JobFile, folder: Path, upload: bool) -> None:
                     else copies.setdefault(source, f"data/{len(copies)}/{_telling_name(source, by_file)}")
                 )
         table[key] = shipped[0] if len(shipped) == 1 else shipped
+    _pack(copies, folder, f"{file.name}: its data")
+    (folder / JOB_NAME).write_bytes(tomli_w.dumps(content).encode())
+
+
+def stage_morning(patterns: Sequence[str], folder: Path, upload: bool) -> list[str]:
+    """Returns what each of the paths or patterns is on the cluster. They keep their folders, which may name sites."""
+
+    def shipped(path: str) -> str:
+        return Path("data", *Path(os.path.abspath(os.path.expanduser(path))).parts[1:]).as_posix()
+
+    for pattern in patterns:
+        _refuse_credentials(pattern)
+    local = [pattern for pattern in patterns if upload and not is_uri(pattern)]
+    copies = {Path(file.path): shipped(file.path) for file in find_files(local)}
+    _pack(copies, folder, "the data")
+    return [shipped(pattern) if pattern in local else pattern for pattern in patterns]
+
+
+def _pack(copies: Mapping[Path, str], folder: Path, what: str) -> None:
     size = sum(source.stat().st_size for source in copies)
     if size > UPLOAD_LIMIT_BYTES - _PACKAGE_BYTES:
         raise InputError(
-            f"{file.name}: its data takes {size / 2**20:,.0f} MiB, and Ray uploads at most "
+            f"{what} takes {size / 2**20:,.0f} MiB, and Ray uploads at most "
             f"{UPLOAD_LIMIT_BYTES // 2**20} MiB in all. "
             "Give the data as a URI, or put it on storage that the cluster shares and pass --no-upload."
         )
     for source, name in copies.items():
-        (folder / name).parent.mkdir(parents=True)
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(source, folder / name)
     for source in package_files():
         target = folder / "weakl" / source.relative_to(PACKAGE)
         target.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(source, target)
-    (folder / JOB_NAME).write_bytes(tomli_w.dumps(content).encode())
 
 
 def _telling_name(file: Path, by_file: object) -> str:

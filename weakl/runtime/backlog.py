@@ -13,10 +13,13 @@ from weakl.search.search import Crash, Request
 
 @dataclass(eq=False)
 class OpenRequest:
-    """`kind` is shared by requests whose tasks take about as long. It is `closed` once nobody awaits its results."""
+    """`kind` is shared by requests whose tasks take about as long for their cost.
+
+    It is `closed` once nobody awaits its results.
+    """
 
     request: Request
-    kind: Hashable
+    kind: tuple[Hashable, ...]
     number: int
     results: dict[int, Any] = field(default_factory=dict)
     crash: Crash | None = None
@@ -25,7 +28,10 @@ class OpenRequest:
 
 @dataclass(eq=False)
 class SlotTask:
-    """One request on one slot. `blame` adds up its failures, and `freezes` the workers replaced while running it."""
+    """One request on one slot. `blame` adds up its failures, and `freezes` the workers replaced while running it.
+
+    `repeats` counts the copies that were started because it was late.
+    """
 
     work: OpenRequest
     slot: int
@@ -33,6 +39,7 @@ class SlotTask:
     blame: float = 0.0
     failed_on: frozenset[int] = frozenset()
     freezes: int = 0
+    repeats: int = 0
 
     @property
     def needed(self) -> bool:

@@ -32,11 +32,14 @@ def dask_client(compute: Compute) -> Iterator[tuple[Any, list[Hardware] | None]]
 
 
 @contextlib.contextmanager
-def local_dask(workers: int) -> Iterator[Any]:
-    """It listens on loopback only, and admits only a client that has the keys in its private folder."""
+def local_dask(workers: int, threads: int = 1, is_adaptive: bool = False) -> Iterator[Any]:
+    """It listens on loopback only, and admits only a client that has the keys in its private folder.
+
+    One that `is_adaptive` starts with no worker, and grows to so many.
+    """
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("DASK_")}
     search_path = os.pathsep.join(filter(None, [str(PACKAGE.parent), os.environ.get("PYTHONPATH")]))
-    program = [str(Path(__file__).with_name("local_dask.py")), str(workers)]
+    program = [str(Path(__file__).with_name("local_dask.py")), str(workers), str(threads), str(int(is_adaptive))]
     node = Node(program, inherited | node_environment() | {"PYTHONPATH": search_path})
     try:
         from distributed import Security

@@ -26,6 +26,9 @@ from weakl.search.worker import AllSlots, Call, Hardware, SlotKey, describe_faul
 
 CENSUS_SECONDS = 0.5
 CLOSE_SECONDS = 3.0
+GROWTH_SECONDS = 5.0
+PLACEHOLDERS_A_THREAD = 10
+"""By default, Dask takes an unknown task to last half a second, and starts a thread for every five seconds of work."""
 
 
 class Seat(NamedTuple):
@@ -75,6 +78,10 @@ class DaskEngine:
         self._unseated = deque(range(self.size))
         self.hardware = self._hardware(0, self._seats[0] if self._seats else Seat("", 0, False))
         self._counted: list[Seat] | None = None
+        self._placeholders: list[Any] = []
+        self._wanted, self._grown = 0, time.monotonic()
+        if not devices:
+            self._ask_for(self.size)
 
     def submit(self, worker: int, calls: list[Call]) -> None:
         life = self._lives[worker]
@@ -83,6 +90,7 @@ class DaskEngine:
 
     def events(self, timeout: float) -> list[Event]:
         self._check_contact()
+        self._grow()
         found = self._follow_census()
         with contextlib.suppress(queue.Empty):
             while True:
@@ -105,6 +113,7 @@ class DaskEngine:
         for life in self._lives.values():
             self._abandon(life)
         self._shared.clear()
+        self._placeholders.clear()
         if self._client.status == "running":
             with contextlib.suppress(OSError, RuntimeError):
                 stop = cloudpickle.dumps((dask_worker.stop, (self._prefix,)))
@@ -141,6 +150,24 @@ class DaskEngine:
         except (Exception, asyncio.CancelledError) as error:
             answer = error
         self._answers.put((life, answer))
+
+    # An adaptive cluster goes by the tasks that wait, and ours are sent only to threads that are there.
+
+    def _ask_for(self, threads: int) -> None:
+        """Tasks that no worker can run make it start so many threads, and keep them."""
+        count = PLACEHOLDERS_A_THREAD * (threads - 1) + 1 - len(self._placeholders)
+        keys = [f"{self._prefix}-placeholder-{next(self._numbers)}" for _ in range(count)]
+        self._placeholders += self._client.map(bytes, [0] * count, key=keys, resources={"weakl-placeholder": 1})
+        self._wanted = threads
+
+    def _grow(self) -> None:
+        """Unless their number is stated, it asks for twice the threads whenever all have come and are at work."""
+        if self._most or not self._wanted or time.monotonic() - self._grown < GROWTH_SECONDS:
+            return
+        self._grown = time.monotonic()
+        working = sum(life.started and life.future is not None for life in self._lives.values())
+        if working >= max(self._wanted, len(self._seats)):
+            self._ask_for(2 * working)
 
     # Seating workers.
 

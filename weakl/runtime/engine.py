@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import shutil
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
@@ -11,6 +11,7 @@ from weakl.errors import InputError
 from weakl.limits import STORAGE_WAIT_SECONDS
 from weakl.optional import is_installed, require
 from weakl.search.worker import Call, Hardware, Outcome, describe_fault
+from weakl.settings import parse
 
 TORCH_CPU_SLOWNESS = 8.0
 DASK_SCHEMES = ("tcp://", "tls://")
@@ -150,6 +151,18 @@ class Compute:
     @property
     def _memory_bytes(self) -> int | None:
         return round(self.memory * 2**30) if self.memory else None
+
+
+def morning_compute(given: Mapping[str, Any]) -> Compute:
+    """Where a stored fleet's commands compute. They stay on this machine's cores unless they are told otherwise."""
+    given = {name: value for name, value in given.items() if value is not None}
+    is_elsewhere = any(given.get(name) for name in ("address", "client", "gpus_per_worker"))
+    if given.get("engine", "auto") == "auto" and not is_elsewhere:
+        given["engine"] = "inline"
+    return parse(Compute, {"device": "auto" if given.get("gpus_per_worker") else "cpu", **given})
+
+
+ON_THIS_MACHINE = Compute(engine="inline", device="cpu")
 
 
 def slowness(hardware: Hardware) -> float:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from weakl.search.search import Crash, Request
-from weakl.search.worker import AllSlots, SlotKey, Task, Workspace
+from weakl.search.worker import AllSlots, SlotKey, Task, Workspace, describe_fault
 
 if TYPE_CHECKING:
     from weakl.runtime.scheduler import Scheduler
@@ -37,13 +37,14 @@ class SlotPool:
     def map(self, requests: Iterable[Request]) -> Iterator[tuple[Request, list[Any] | Crash]]:
         return self.scheduler.map(self, iter(requests))
 
-    def each(self, task: Task) -> Iterator[tuple[int, Any]]:
+    def each(self, task: Task, costs: Sequence[float] | None = None) -> Iterator[tuple[int, Any]]:
         """Run a task once on every slot, on whichever worker is free. Yields (slot, value or `Crash`) as they finish.
 
         A slot's data travels with its task and is not kept, so there can be very many. One's crash spares the others.
+        `costs` are rough seconds, by which a task that is late is told from one that is large.
         """
         requests = (
-            Request(functools.partial(_on_slot, task, SlotKey(self.key, slot), data), about=slot)
+            Request(on_slot(task, SlotKey(self.key, slot), data), about=slot, cost=costs[slot] if costs else 1.0)
             for slot, data in enumerate(self.data)
         )
         for request, results in SlotPool(self.scheduler, f"{self.key}, one by one", [""], [()]).map(requests):
@@ -64,8 +65,16 @@ class SlotPool:
         return len(self.data) == 1 or len(self.data) * (block_bytes + _size(self.data[0])) <= room
 
 
+def on_slot(task: Task, slot: SlotKey, data: Any) -> Task:
+    """The task with its own data."""
+    return functools.partial(_on_slot, task, slot, data)
+
+
 def _on_slot(task: Task, slot: SlotKey, data: Any, workspace: Workspace) -> Any:
-    return task(dataclasses.replace(workspace, slot=slot, data=data))
+    try:
+        return task(dataclasses.replace(workspace, slot=slot, data=data))
+    except MemoryError as error:  # Smaller batches, which a worker would try next, do not help here.
+        raise RuntimeError(f"the worker ran out of memory ({describe_fault(error)}).") from None
 
 
 def _size(data: Any) -> int:

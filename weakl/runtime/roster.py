@@ -8,7 +8,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
-from weakl.errors import InputError, RunError, listing
+from weakl.errors import InputError, RunError, listing, warn
 from weakl.runtime.backlog import SlotTask
 from weakl.runtime.engine import Engine
 
@@ -171,7 +171,11 @@ class Roster:
             if events:
                 host = f" on {state.detail['host']}" if "host" in state.detail else ""
                 sentences.append(f"worker {state.number}{host} {' and '.join(events)} ({state.problem})")
-        return f"The run went on although {listing(sentences, 4)}." if sentences else None
+        return f"The work went on although {listing(sentences, 4)}." if sentences else None
+
+    def warn_of_troubles(self) -> None:
+        if troubles := self.troubles():
+            warn(troubles)
 
     def _rest(self, state: WorkerState) -> float:
         """A worker that keeps failing is replaced less and less often, while others can do the work."""

@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from weakl.errors import warn
 from weakl.runtime.backlog import Backlog, OpenRequest, SlotTask
 from weakl.runtime.engine import Engine, Event, Placement
 from weakl.runtime.pool import SlotPool
@@ -20,6 +21,9 @@ __all__ = ["Scheduler", "SlotPool"]
 DEPTH = 2
 """Messages in flight per worker: one running and one waiting, so that it never idles for a round trip."""
 ATTEMPTS = 3
+MOST_REPEATS = 2
+LATE = 10
+"""A task is late once it has taken so many times what is usual for its size."""
 UNTRIED_BLAME = 0.25
 SHORTEST_BUNDLE_SECONDS = 0.05
 LONGEST_BUNDLE_SECONDS = 1.0
@@ -115,7 +119,7 @@ class Scheduler:
         # Idle workers first, so that replicas share a slot's tasks before any of them queues one.
         for depth in range(DEPTH):
             for state in hungry:
-                if len(state.in_flight) == depth and (tasks := self._bundle(state)):
+                if len(state.in_flight) == depth and self._has_room(state) and (tasks := self._bundle(state)):
                     state.idle_since = None
                     self._send(state, tasks)
         idle = [state for state in hungry if not state.in_flight]
@@ -124,6 +128,11 @@ class Scheduler:
             manned = {number % groups for number in self.roster.ready if not self.workers[number].overdue}
             for state in idle:
                 self._take_over(state, manned)
+
+    def _has_room(self, state: WorkerState) -> bool:
+        """Nothing waits behind a long task of a fleet: another worker may be free first."""
+        running = state.in_flight[0].tasks[0] if state.in_flight else None
+        return not (running and running.work.request.cost) or self._expected(state, running) < LONGEST_BUNDLE_SECONDS
 
     def _bundle(self, state: WorkerState) -> list[SlotTask]:
         """Quick tasks travel together."""
@@ -169,7 +178,8 @@ class Scheduler:
         calls = []
         for task in tasks:
             data = None if task.slot in held else pool.data[task.slot]
-            calls.append(Call(SlotKey(pool.key, task.slot), task.work.request.task, data))
+            is_last_try = task.blame + self._weight_of_failure(task, state) >= ATTEMPTS if task.blame else False
+            calls.append(Call(SlotKey(pool.key, task.slot), task.work.request.task, data, is_last_try))
             held.add(task.slot)
         if not state.in_flight:
             state.busy_since = self.engine.now()
@@ -180,7 +190,15 @@ class Scheduler:
 
     def _expected(self, state: WorkerState, task: SlotTask, otherwise: float = math.inf) -> float:
         """By this worker's measured speed, or else by that of all."""
-        return state.pace.of(task.work.kind, self._pace.of(task.work.kind, otherwise))
+        cost = task.work.request.cost or 1.0
+        return cost * state.pace.of(task.work.kind, self._pace.of(task.work.kind, otherwise / cost))
+
+    def _late_after(self, state: WorkerState, task: SlotTask) -> float:
+        """A size that has not been timed goes by the others. If nothing like it has been, it gets minutes."""
+        request, seconds = task.work.request, self._expected(state, task)
+        if seconds == math.inf and request.size:
+            seconds = request.size * self._pace.of(task.work.kind[:-1])
+        return LATE * seconds if seconds < math.inf else max(FROZEN_SECONDS, LATE * (request.cost or 0))
 
     # Watching for workers that are slow, frozen or cut off. The first result to arrive counts.
 
@@ -203,15 +221,13 @@ class Scheduler:
         expected = len(running) * self._expected(state, running[0])
         # Only the tasks of a search are much alike. Any other may just be long, so it gets spare workers only.
         predictable = expected < math.inf and running[0].work.request.size > 0
-        usual = expected if predictable else min(expected, LEAST_OVERDUE_SECONDS)
-        if silence > 10 * usual and (predictable or others_idle):
+        if silence > len(running) * self._late_after(state, running[0]) and (predictable or others_idle):
             state.overdue = True
             self._overdue.add(state)
             self._hungry.discard(state.number)
             for message in state.in_flight:
-                if not message.reissued:
-                    message.reissued = True
-                    self._put_back(message)
+                for task in reversed(_to_repeat(message, has_started=message is state.in_flight[0])):
+                    self._backlog.put_back(task)
         # Each replacement doubles the limit, so a task that is merely long gets done.
         limit = max(FROZEN_SECONDS, 100 * expected if predictable else 0) * 2 ** running[0].freezes
         if silence > limit and (predictable or state.stalled):
@@ -231,11 +247,12 @@ class Scheduler:
             # Sampling the idle workers keeps this cheap in a large cluster.
             quick = min(idle[:32], key=lambda state: state.pace.of(task.work.kind))
             quick_seconds = quick.pace.of(task.work.kind)
-            if seconds > MUCH_SLOWER * quick_seconds and finish > 2 * quick_seconds * len(message.tasks) + 0.1:
-                message.reissued = True
-                if needed := [task for task in message.tasks if task.needed]:
-                    idle.remove(quick)
-                    self._send(quick, needed)
+            is_worth_it = (
+                seconds > MUCH_SLOWER * quick_seconds and finish > 2 * quick_seconds * len(message.tasks) + 0.1
+            )
+            if is_worth_it and (needed := _to_repeat(message, has_started=True)):
+                idle.remove(quick)
+                self._send(quick, needed)
 
     def _note_stall(self, state: WorkerState) -> None:
         if not state.stalled:
@@ -286,15 +303,23 @@ class Scheduler:
         work = task.work
         state.successes += 1
         state.streak = state.faults_in_life = 0
-        state.pace.add(work.kind, outcome.seconds)
-        self._pace.add(work.kind, outcome.seconds)
+        for pace in (state.pace, self._pace):
+            pace.add(work.kind, outcome.seconds / (work.request.cost or 1.0))
+        if work.request.size:
+            self._pace.add(work.kind[:-1], outcome.seconds / work.request.size)
         if not task.needed:
             return
         if task.waiting:
             self._backlog.remove(task)
         for other in self._overdue:
-            if task in other.in_flight[0].tasks:
+            # A task that took as long here is merely long.
+            if (
+                task in other.in_flight[0].tasks
+                and self.engine.now() - other.busy_since > MUCH_SLOWER * outcome.seconds
+            ):
                 self._note_stall(other)
+        for message in outcome.warnings:
+            warn(message)
         work.results[task.slot] = outcome.value
         if len(work.results) == self._backlog.slots:
             self._close(work)
@@ -345,6 +370,17 @@ class Scheduler:
     def _put_back(self, message: Message) -> None:
         for task in reversed(message.tasks):
             self._backlog.put_back(task)
+
+
+def _to_repeat(message: Message, has_started: bool) -> list[SlotTask]:
+    """Those of its tasks that another worker is to do as well. One that has only waited is not repeated by that."""
+    if message.reissued:
+        return []
+    message.reissued = True
+    tasks = [task for task in message.tasks if task.needed and (task.repeats < MOST_REPEATS or not has_started)]
+    for task in tasks:
+        task.repeats += has_started
+    return tasks
 
 
 def _kind(pool: SlotPool, request: Request) -> tuple[str, str, int]:

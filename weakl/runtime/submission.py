@@ -3,6 +3,7 @@
 import hashlib
 import http.client
 import logging
+import os
 import secrets
 import shlex
 import time
@@ -22,7 +23,7 @@ LOST_CONTACT_SECONDS = 60
 
 
 class Cluster:
-    """The jobs of one run folder, `out`, on the cluster whose dashboard is at `address`."""
+    """The jobs of one run folder or one morning, `out`, on the cluster whose dashboard is at `address`."""
 
     def __init__(self, address: str, out: str) -> None:
         if address.startswith(DASK_SCHEMES):
@@ -32,10 +33,14 @@ class Cluster:
         self.address = address.rstrip("/")
         # A submission's id can be used once, so the run is known by its folder.
         self._prefix = f"weakl-{hashlib.sha256(out.rstrip('/').encode()).hexdigest()[:10]}-"
-        token = find_token()
+        token = None if os.environ.get("RAY_AUTH_MODE") == "disabled" else find_token()
         headers = {"Authorization": f"Bearer {token}"} if token else {}
-        self._check_access(headers)
-        with environment(client_environment()):
+        if not self._is_admitted(headers):
+            # A cluster without tokens refuses every one, such as that of another cluster in ~/.ray.
+            if not (headers and self._is_admitted({})):
+                raise InputError(f"{self.address} refused the token, or needs one. {TOKEN_ADVICE}")
+            headers = {}
+        with environment(client_environment() | {"RAY_AUTH_MODE": "token" if headers else "disabled"}):
             from ray.job_submission import JobSubmissionClient
 
             logging.getLogger("ray").setLevel(logging.ERROR)
@@ -84,14 +89,14 @@ class Cluster:
                     return 0 if info.status == "SUCCEEDED" else 2 if info.driver_exit_code == 2 else 1
             time.sleep(POLL_SECONDS)
 
-    def _check_access(self, headers: dict[str, str]) -> None:
+    def _is_admitted(self, headers: dict[str, str]) -> bool:
         """Ray's client has no time limit, and its errors do not tell these two cases apart."""
         try:
             request = urllib.request.Request(f"{self.address}/api/version", headers=headers)
             urllib.request.urlopen(request, timeout=CONNECT_SECONDS).close()
         except urllib.error.HTTPError as error:
             if error.code in (401, 403):
-                raise InputError(f"{self.address} refused the token, or needs one. {TOKEN_ADVICE}") from None
+                return False
             raise InputError(f"{self.address} is not Ray's Jobs API (HTTP {error.code}). Check --address.") from None
         except ValueError:  # Its text would show the token.
             raise InputError(f"the address or the token holds characters that HTTP forbids. {TOKEN_ADVICE}") from None
@@ -100,3 +105,4 @@ class Cluster:
             raise InputError(
                 f"no Jobs API answers at {self.address} ({reason}). Check --address; its port is often 8265."
             ) from None
+        return True

@@ -25,11 +25,12 @@ MOST_CRASHES = 3
 
 @dataclass(frozen=True)
 class Request:
-    """One task for every slot. `size` counts its configurations, for the progress display."""
+    """One task for every slot. `size` counts its configurations. One without any may have a `cost` in rough seconds."""
 
     task: Task
     size: int = 0
     about: Any = None
+    cost: float | None = None
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypeVar
 
-from weakl.errors import InputError, RunError
+from weakl.errors import InputError, RunError, attempt, held_warnings
 from weakl.linalg.blocks import Backend
 from weakl.linalg.known_solve import TOLERANCE, known_solve_error
 from weakl.optional import require
@@ -73,11 +73,15 @@ class AllSlots:
 
 @dataclass(frozen=True)
 class Call:
-    """`data` comes with the first call for its slot only. A task depends on nothing else, so it is safe to repeat."""
+    """`data` comes with the first call for its slot only. A task depends on nothing else, so it is safe to repeat.
+
+    With `is_last_try`, a failure would be final.
+    """
 
     slot: SlotKey
     task: "Task"
     data: Any = None
+    is_last_try: bool = False
 
 
 @dataclass(frozen=True)
@@ -92,6 +96,7 @@ class Outcome:
     refusal: Exception | None = None
     fault: str | None = None
     operations: tuple[str, ...] = ()
+    warnings: Sequence[str] = ()
 
 
 def describe_fault(error: BaseException) -> str:
@@ -182,8 +187,10 @@ class Worker:
         self.backend.operations.clear()
         while True:
             try:
-                value = call.task(Workspace(call.slot, self.data[call.slot], self.backend, self.cache))
-                return Outcome(value, time.perf_counter() - started, operations=tuple(self.backend.operations))
+                with attempt(call.is_last_try), held_warnings() as warned:
+                    value = call.task(Workspace(call.slot, self.data[call.slot], self.backend, self.cache))
+                seconds = time.perf_counter() - started
+                return Outcome(value, seconds, operations=tuple(self.backend.operations), warnings=warned)
             except (InputError, RunError) as refusal:
                 return Outcome(refusal=refusal)
             except Exception as error:

@@ -12,9 +12,8 @@ import pandas as pd
 from weakl.errors import InputError
 from weakl.service.journal import Journal
 from weakl.service.loading import load_forecaster
-from weakl.storage import fleet_folder
 from weakl.storage.location import Location
-from weakl.storage.model_file import Place, model_folder, model_kind, open_model, sole_writer
+from weakl.storage.model_file import Place, model_folder, open_model, sole_writer
 
 if TYPE_CHECKING:
     from weakl.service.retuning import Comparison
@@ -43,13 +42,9 @@ def update_model(
     return Updated(changed, model.last_actual, model._journal().last)
 
 
-def undo_update(place: Place, number: int | None, workers: int | None) -> int:
-    """Undo an update of any stored model. Returns the undo's own number."""
+def undo_update(place: Place, number: int | None) -> int:
+    """Undo an update of one series' stored model. Returns the undo's own number."""
     folder = model_folder(place)
-    if model_kind(folder) == fleet_folder.KIND:
-        from weakl.service.fleet import Fleet
-
-        return Fleet(folder).undo(number, workers=workers)
     with sole_writer(folder):
         model = load_forecaster(folder)
         own = model.undo(number)
@@ -57,13 +52,9 @@ def undo_update(place: Place, number: int | None, workers: int | None) -> int:
     return own
 
 
-def retune_model(place: Place, dry_run: bool, workers: int | None) -> "tuple[int | None, dict[str, Comparison]]":
-    """Tune any stored model again. Returns the retune's number, if it was stored, and each site's outcome."""
+def retune_model(place: Place, dry_run: bool) -> "tuple[int | None, dict[str, Comparison]]":
+    """Tune one series' stored model again. Returns the retune's number, if it was stored, and each site's outcome."""
     folder = model_folder(place)
-    if model_kind(folder) == fleet_folder.KIND:
-        from weakl.service.fleet import Fleet
-
-        return Fleet(folder)._retune(dry_run, workers)
     with contextlib.nullcontext() if dry_run else sole_writer(folder):
         model = load_forecaster(folder)
         number, comparison = model._retune(dry_run)

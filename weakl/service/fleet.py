@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import tempfile
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,34 +19,40 @@ from weakl.data.quality.stamps import freshest
 from weakl.data.text import TEXT
 from weakl.errors import InputError, RunError, listing, warn
 from weakl.fleet.names import site_name
+from weakl.fleet.spool import Spool
 from weakl.job.service_tables import RatingsTable, ServiceTables
+from weakl.runtime.engine import morning_compute
+from weakl.runtime.tasks import Workers
 from weakl.service import stored
 from weakl.service.age import check_age
 from weakl.service.archive import DAYS, FORECASTS, TOTALS, Archive
 from weakl.service.backtested import Backtested
 from weakl.service.fleets import undoing
-from weakl.service.fleets.block_pool import block_pool
+from weakl.service.fleets.block_pool import BlockPool, block_pool
 from weakl.service.fleets.copying import copy_fleet
 from weakl.service.fleets.forecasting import ForecastOptions
-from weakl.service.fleets.index import Block, Index, distinct
+from weakl.service.fleets.index import Block, Index
 from weakl.service.fleets.issue import Issue, issue_of
 from weakl.service.fleets.morning import Change, Morning, refuse_unknown_sites
 from weakl.service.fleets.relisting import relisted
+from weakl.service.fleets.staging import publish
 from weakl.service.fleets.state import FleetState
 from weakl.service.fleets.tasks import SiteReport
 from weakl.service.fleets.updating import FITTED, STARTED, UpdateRequest
 from weakl.service.forecaster import Forecaster
 from weakl.service.journal import Entry, Journal
 from weakl.service.new_rows import Joined, NewData
-from weakl.storage.fleet_folder import site_model
+from weakl.storage.fleet_folder import SPOOL, site_model
 from weakl.storage.location import Location, PathLike
-from weakl.storage.model_file import Place, model_folder, sole_writer
+from weakl.storage.model_file import MissingFileError, Place, model_folder, sole_writer
+from weakl.storage.outage import waiting
 
 if TYPE_CHECKING:
     from weakl.service.monitor.monitoring import Monitoring
     from weakl.service.retuning import Comparison
 
 MOST_WARNINGS = 10
+RETUNE_SLOWNESS = 30
 Sites = str | Sequence[str]
 
 
@@ -122,6 +128,8 @@ class Fleet(Backtested):
         if block.manifest:
             with sole_writer(self._folder):
                 self.site(site).save(folder)
+        elif block.staged:
+            publish(block, self._folder)
         return str(folder)
 
     def site(self, site: str) -> Forecaster:
@@ -140,6 +148,7 @@ class Fleet(Backtested):
         dry_run: bool = False,
         table: PathLike | None = None,
         workers: int | None = None,
+        **compute: Any,
     ) -> pd.DataFrame:
         """Take in and store new rows. A site that the fleet has never seen is started.
 
@@ -152,13 +161,18 @@ class Fleet(Backtested):
         table
             The table of sites, if it is no longer where the job had it. Every update reads it again.
         workers
-            How many processes. By default, one for each core that the fleet can keep busy.
+            How many. By default, one process for each core that the fleet can keep busy.
+        **compute
+            The other flags of `run` that say where to compute, such as `address` or `client`, and `storage_wait`.
+            The fleet's other methods take them too.
 
         Returns
         -------
         For each site: how many rows `changed`, its `last_actual`, any `problem`, and all its `warnings`.
         """
-        change = self._update(data, join=join, sites=sites, trust=trust, dry_run=dry_run, table=table, workers=workers)
+        change = self._update(
+            data, join=join, sites=sites, trust=trust, dry_run=dry_run, table=table, workers=workers, **compute
+        )
         reports = change.reports
         self._judge(reports, "updated")
         return pd.DataFrame(
@@ -180,20 +194,20 @@ class Fleet(Backtested):
         trust: bool,
         dry_run: bool,
         table: PathLike | None,
-        workers: int | None,
+        **compute: Any,
     ) -> Change:
-        with contextlib.nullcontext() if dry_run else sole_writer(self._folder):
-            index = relisted(self._folder, self._read(), table, dry_run, workers)
+        with self._working(compute, writes=not dry_run) as pool:
+            index = relisted(self._folder, self._read(), table, dry_run, pool.each)
             if table and data is None and not as_sources(join):
                 self._read()
                 return Change(None, {}, [])
             entry = Entry.of_update(Journal.read(index.journal).last + 1, data, join, trust)
-            with Morning.of(self._folder, index, data, join, _names(sites)) as morning:
-                tasks = [task for task in morning.tasks(whole_blocks=True) if any(task.share.sources)]
+            with contextlib.closing(Spool(None if dry_run else self._folder / SPOOL)) as spool:
+                morning = Morning.of(self._folder, index, data, join, _names(sites), spool, pool.each)
+                tasks = [task for task in morning.tasks(whole_blocks=True) if task.share.has_cells]
                 if not tasks:
                     raise InputError("the data has no rows of these sites. Check their names.")
-                with block_pool(len(tasks), workers) as pool:
-                    change = morning.update(pool, tasks, UpdateRequest(entry, dry_run, repeats=bool(morning.chosen)))
+                change = morning.update(pool, tasks, UpdateRequest(entry, dry_run, repeats=bool(morning.chosen)))
             self._read()
         started = "new site(s) would be started" if dry_run else "new site(s) were started"
         for event, text in ((STARTED, started), (FITTED, "site(s) now have a fitted model")):
@@ -208,38 +222,36 @@ class Fleet(Backtested):
         """As `Forecaster.history`. An update has one number for all its sites."""
         return Journal.read(self._read().journal).table()
 
-    def undo(self, number: int | None = None, *, workers: int | None = None) -> int:
+    def undo(self, number: int | None = None, *, workers: int | None = None, **compute: Any) -> int:
         """As `Forecaster.undo`, and stored at once. A site that is left without a reading leaves the fleet."""
-        with sole_writer(self._folder):
+        with self._working(compute | {"workers": workers}, writes=True) as pool:
             state = FleetState.of(self._folder, self._read())
             entry = state.journal.undo_of(number, state.journal.last + 1)
-            with block_pool(len(distinct(state.serving)), workers) as pool:
-                reports = undoing.undo(state, pool, entry)
+            reports = undoing.undo(state, pool, entry)
             self._read()
         self._judge(reports, "undone")
         return entry.number
 
-    def retune(self, *, dry_run: bool = False, workers: int | None = None) -> pd.DataFrame:
+    def retune(self, *, dry_run: bool = False, workers: int | None = None, **compute: Any) -> pd.DataFrame:
         """As `Forecaster.retune`, with a row for each `site`, and stored at once. A site that fails keeps its model."""
         from weakl.service.retuning import comparison_table
 
-        return comparison_table(self._retune(dry_run, workers)[1])
+        return comparison_table(self._retune(dry_run, workers=workers, **compute)[1])
 
-    def _retune(self, dry_run: bool, workers: int | None) -> tuple[int | None, dict[str, Comparison]]:
+    def _retune(self, dry_run: bool, **compute: Any) -> tuple[int | None, dict[str, Comparison]]:
         from weakl.service.fleets.retuning import retune
 
-        with contextlib.nullcontext() if dry_run else sole_writer(self._folder):
-            state = FleetState.of(self._folder, self._read())
-            with block_pool(len(distinct(state.serving)), workers, is_slow=True) as pool:
-                found = retune(state, pool, dry_run)
+        with self._working(compute, writes=not dry_run, slowness=RETUNE_SLOWNESS) as pool:
+            found = retune(FleetState.of(self._folder, self._read()), pool, dry_run)
             self._read()
         return found
 
-    def monitor(self, last: str | None = None, *, workers: int | None = None) -> Monitoring:
+    def monitor(self, last: str | None = None, *, workers: int | None = None, **compute: Any) -> Monitoring:
         """As `Forecaster.monitor`, for all sites in service."""
         from weakl.service.monitor.sources import monitor_fleet
 
-        return monitor_fleet(FleetState.of(self._folder, self._read()), last, workers)
+        with self._working(compute | {"workers": workers}) as pool:
+            return monitor_fleet(FleetState.of(self._folder, self._read()), last, pool.each)
 
     def forecast(
         self,
@@ -253,19 +265,28 @@ class Fleet(Backtested):
         max_age: str | None = None,
         archive: bool = True,
         workers: int | None = None,
+        **compute: Any,
     ) -> pd.DataFrame:
         """As `Forecaster.forecast`, for all sites or the chosen `sites`. The result has a column `site`."""
         wishes = ForecastOptions(contributions=contributions, strict=strict, max_age=max_age, archive=archive)
-        issue = self.issue(data, join=join, sites=sites, at=at, wishes=wishes, workers=workers)
+        issue = self.issue(data, join=join, sites=sites, at=at, wishes=wishes, workers=workers, **compute)
         self.judge(issue)
         self._archive(issue, at)
         return issue.forecasts
 
     def forecast_totals(
-        self, data: NewData | None = None, *, join: Joined = (), at: object = None, workers: int | None = None
+        self,
+        data: NewData | None = None,
+        *,
+        join: Joined = (),
+        at: object = None,
+        workers: int | None = None,
+        **compute: Any,
     ) -> pd.DataFrame:
         """The sums of the same forecasts, for the whole fleet and by each label, with their own quantiles."""
-        issue = self.issue(data, join=join, sites=(), at=at, wishes=ForecastOptions(totals=True), workers=workers)
+        issue = self.issue(
+            data, join=join, sites=(), at=at, wishes=ForecastOptions(totals=True), workers=workers, **compute
+        )
         self.judge(issue)
         return issue.totals
 
@@ -277,18 +298,27 @@ class Fleet(Backtested):
         sites: Sites = (),
         at: object = None,
         workers: int | None = None,
+        **compute: Any,
     ) -> pd.DataFrame:
         """As `Forecaster.forecast_days`, for all sites or the chosen `sites`."""
-        issue = self.issue(data, join=join, sites=sites, at=at, wishes=ForecastOptions(days=True), workers=workers)
+        issue = self.issue(
+            data, join=join, sites=sites, at=at, wishes=ForecastOptions(days=True), workers=workers, **compute
+        )
         self.judge(issue)
         return issue.days
 
     def forecast_total_days(
-        self, data: NewData | None = None, *, join: Joined = (), at: object = None, workers: int | None = None
+        self,
+        data: NewData | None = None,
+        *,
+        join: Joined = (),
+        at: object = None,
+        workers: int | None = None,
+        **compute: Any,
     ) -> pd.DataFrame:
         """For each day of each total: its peak, the peak's time and its energy, each with its quantiles."""
         issue = self.issue(
-            data, join=join, sites=(), at=at, wishes=ForecastOptions(days=True, totals=True), workers=workers
+            data, join=join, sites=(), at=at, wishes=ForecastOptions(days=True, totals=True), workers=workers, **compute
         )
         self.judge(issue)
         return issue.total_days
@@ -301,21 +331,15 @@ class Fleet(Backtested):
         sites: Sites,
         at: object,
         wishes: ForecastOptions,
-        workers: int | None,
+        workers: int | None = None,
+        **compute: Any,
     ) -> Issue:
         """All that a morning writes, in one pass. The command stores it first, and then calls `judge`."""
-        index = self._read()
-        is_archived = wishes.archive and index.service.archive is not None
-        wishes = dataclasses.replace(wishes, archive=is_archived, is_partial=bool(_names(sites)))
-        with Morning.of(self._folder, index, data, join, _names(sites)) as morning:
-            if new := morning.new_sites:
-                warn(f"The fleet has no site {listing(new, 20)}. `weakl update` starts a site from its readings.")
-            if not (tasks := morning.tasks(whole_blocks=False)):
-                raise InputError("every site of the fleet is retired. Change that in the table of sites, and update.")
-            with block_pool(len(tasks), workers) as pool:
-                issue = issue_of(index, pool, tasks, wishes, at)
-        if issue.lost_a_file and self._read() != index:  # An update has landed meanwhile.
-            return self.issue(data, join=join, sites=sites, at=at, wishes=wishes, workers=workers)
+        with self._working(compute | {"workers": workers}) as pool:
+            issue = None
+            while issue is None:
+                index = self._read()
+                issue = self._issue_unless_overtaken(index, pool, data, join, _names(sites), at, wishes)
         if wishes.strict and (failed := _failed(issue.reports)):
             raise InputError(_problems(failed))
         if issue.forecasts.empty:
@@ -323,6 +347,47 @@ class Fleet(Backtested):
         elif index.usual:
             check_age(issue.forecasts, index.usual.step, at is not None, wishes.max_age)
         return issue
+
+    def _issue_unless_overtaken(
+        self,
+        index: Index,
+        pool: BlockPool,
+        data: NewData | None,
+        join: Joined,
+        sites: list[str],
+        at: object,
+        wishes: ForecastOptions,
+    ) -> Issue | None:
+        """None if a change has landed meanwhile, and may have reached some sites but not others."""
+        is_archived = wishes.archive and index.service.archive is not None
+        wishes = dataclasses.replace(wishes, archive=is_archived, is_partial=bool(sites))
+        morning = Morning.of(self._folder, index, data, join, sites, Spool(None), pool.each)
+        if new := morning.new_sites:
+            warn(f"The fleet has no site {listing(new, 20)}. `weakl update` starts a site from its readings.")
+        if not (tasks := morning.tasks(whole_blocks=False)):
+            raise InputError("every site of the fleet is retired. Change that in the table of sites, and update.")
+        try:
+            issue = issue_of(index, pool, tasks, wishes, at)
+        except MissingFileError:
+            if self._read() == index:
+                raise
+            return None
+        has_own_folders = not all(block.manifest for block in morning.state.serving.values())
+        return None if (issue.lost_a_file or has_own_folders) and self._read() != index else issue
+
+    @contextlib.contextmanager
+    def _working(self, given: Mapping[str, Any], writes: bool = False, slowness: float = 1.0) -> Iterator[BlockPool]:
+        """The workers of one command. One that `writes` has the folder to itself."""
+        compute = morning_compute(given)
+        if "storage_wait" in given:
+            self._folder = dataclasses.replace(self._folder, patience=compute.storage_wait)
+        with (
+            waiting(self._folder.patience or compute.storage_wait),
+            sole_writer(self._folder) if writes else contextlib.nullcontext(),
+            Workers(compute) as each,
+            block_pool(each, slowness) as pool,
+        ):
+            yield pool
 
     def judge(self, issue: Issue) -> None:
         """Warn of the sites that have no forecast, and raise `RunError` if they are too many."""

@@ -6,6 +6,8 @@ whose heartbeat has stopped, and a driver whose claim is gone writes nothing mor
 """
 
 import contextlib
+import dataclasses
+import math
 import os
 import random
 import secrets
@@ -19,11 +21,13 @@ from typing import Any
 import psutil
 
 from weakl.errors import InputError, RunError
-from weakl.storage.location import Location
+from weakl.storage.location import Location, not_shared
 
 STATUS = "status.json"
 CLAIMS = ".claims"
 BEAT_SECONDS = 1.0
+STORE_SLOWNESS = 3
+"""An object store, where each request is paid for, gets heartbeats and progress so much less often."""
 SILENCE_SECONDS = 8.0
 TRUST_SECONDS = 2.0
 """A driver writes for so long after it last saw its claim. Whoever removes that claim waits as long."""
@@ -42,9 +46,46 @@ def read_status(folder: Location) -> dict[str, Any]:
     return status
 
 
+class Claim:
+    """A driver's claim to a folder. Calling it before a write raises if the claim is gone, on a worker too.
+
+    It raises OSError if the folder is out of reach.
+    """
+
+    def __init__(self, folder: Location, driver: str, is_workers: bool = False) -> None:
+        self.file = folder / CLAIMS / driver
+        self.seen = -math.inf
+        self.is_lost = False
+        self._folder, self._is_workers = folder, is_workers
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Claim, (self._folder, self.file.name, True)
+
+    def __call__(self) -> None:
+        if time.monotonic() - self.seen >= TRUST_SECONDS:
+            self.look()
+        if not self.is_lost:
+            return
+        if self._is_workers and not (self._folder / STATUS).is_file():
+            raise not_shared(self._folder)
+        raise RunError(
+            f"another driver took over {self._folder} while this one was silent, or the folder was removed. "
+            "See `weakl status` for whether the run goes on."
+        )
+
+    def look(self) -> None:
+        asked = time.monotonic()
+        if self.file.is_file():
+            self.seen = asked
+        else:
+            self.is_lost = True
+
+
 class Lease:
+    """Its own requests are never patient: a heartbeat that is missed is simply followed by the next."""
+
     def __init__(self, folder: Location, describe: Callable[[], dict[str, Any]]) -> None:
-        self._folder = folder
+        self._folder = folder = dataclasses.replace(folder, patience=0.0)
         self._describe = describe
         self._driver = {
             "id": secrets.token_hex(8),
@@ -53,9 +94,8 @@ class Lease:
             "started": psutil.Process().create_time(),
         }
         self._claims = folder / CLAIMS
-        self._claim = self._claims / self._driver["id"]
-        self._seen = -TRUST_SECONDS
-        self._lost = False
+        self.check = Claim(folder, self._driver["id"])
+        self._claim = self.check.file
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
@@ -74,7 +114,7 @@ class Lease:
 
         def keep_beating() -> None:
             # An error here must not hide the run's own: its next write will meet the same.
-            while not ended.wait(BEAT_SECONDS):
+            while not ended.wait(BEAT_SECONDS * (1 if self._folder.is_local else STORE_SLOWNESS)):
                 with contextlib.suppress(OSError, RunError):
                     self._beat("running")
             with contextlib.suppress(OSError, RunError):
@@ -91,29 +131,12 @@ class Lease:
             ended.set()
             thread.join(None if self._folder.is_local else FAREWELL_SECONDS)
 
-    def check(self) -> None:
-        """Call it before every write. Raises OSError if the folder is out of reach."""
-        if time.monotonic() - self._seen >= TRUST_SECONDS:
-            self._look_for_claim()
-        if self._lost:
-            raise RunError(
-                f"another driver took over {self._folder} while this one was silent, or the folder was removed. "
-                "See `weakl status` for whether the run goes on."
-            )
-
-    def _look_for_claim(self) -> None:
-        asked = time.monotonic()
-        if self._claim.is_file():
-            self._seen = asked
-        else:
-            self._lost = True
-
     def _admitted(self) -> bool:
         self._outwait_rivals()
         self._claim.write_json(self._driver)
         asked = time.monotonic()
         if self._claims.names() == [self._claim.name]:
-            self._seen = asked
+            self.check.seen = asked
             return True
         self._claim.delete()
         return False
@@ -164,8 +187,8 @@ class Lease:
         return driver if isinstance(driver, dict) else {}
 
     def _beat(self, state: str, error: str | None = None) -> None:
-        self._look_for_claim()
-        if not self._lost:
+        self.check.look()
+        if not self.check.is_lost:
             status = {"state": state, "error": error, "updated": time.time(), "driver": self._driver}
             (self._folder / STATUS).write_json(status | self._describe(), compact=True)
 

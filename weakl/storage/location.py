@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import errno
+import io
 import json
 import os
 import posixpath
@@ -19,7 +20,7 @@ import pyarrow as pa
 from pyarrow import fs
 
 from weakl.errors import InputError
-from weakl.storage.outage import outlasting
+from weakl.storage.outage import outlasting, patience
 
 T = TypeVar("T")
 PARTIAL_SUFFIX = ".partial"
@@ -44,7 +45,7 @@ def redact(path: str) -> str:
 class Location:
     """`patience` is how many seconds an object store may be away. `guard` is asked before every change, and may raise.
 
-    What lies below it inherits both. The guard stays in this process.
+    What lies below it inherits both, and they travel with it to a worker.
     """
 
     filesystem: fs.FileSystem
@@ -52,9 +53,6 @@ class Location:
     shown: str
     patience: float = dataclasses.field(default=0.0, compare=False)
     guard: Callable[[], None] | None = dataclasses.field(default=None, compare=False, repr=False)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Location, (self.filesystem, self.path, self.shown, self.patience)
 
     @staticmethod
     def of(place: str | os.PathLike[str] | Location) -> Location:
@@ -68,7 +66,7 @@ class Location:
         except (pa.ArrowException, OSError) as error:
             reason = str(error).replace(_with_options(text), redact(text))
             raise InputError(f"{redact(text)}: cannot open this URI ({reason}). Check its scheme.") from None
-        return Location(filesystem, path.rstrip("/"), redact(text).rstrip("/"))
+        return Location(filesystem, path.rstrip("/"), redact(text).rstrip("/"), patience())
 
     def __truediv__(self, name: str) -> Location:
         return dataclasses.replace(self, path=posixpath.join(self.path, name), shown=posixpath.join(self.shown, name))
@@ -93,11 +91,26 @@ class Location:
             return os.path.realpath(self.path) == os.path.realpath(other.path)
         return self.path == other.path and self.filesystem.type_name == other.filesystem.type_name
 
+    def at_first(self) -> Location:
+        """For a command's first request, which shows whether the address is right."""
+        return dataclasses.replace(self, patience=min(self.patience, patience(is_first_request=True)))
+
+    def kind(self) -> fs.FileType:
+        return self._info().type
+
     def is_file(self) -> bool:
-        return self._info().type == fs.FileType.File
+        return self.kind() == fs.FileType.File
 
     def size(self) -> int:
-        return self._info().size
+        if (size := self._info().size) is None:
+            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), self.shown)
+        return size
+
+    def files_below(self) -> list[str]:
+        """The relative paths of all files in this folder, at any depth."""
+        selector = fs.FileSelector(self.path, recursive=True, allow_not_found=True)
+        entries = self._patiently(lambda: self.filesystem.get_file_info(selector))
+        return sorted(posixpath.relpath(entry.path, self.path) for entry in entries if entry.is_file)
 
     def names(self) -> list[str]:
         """What this folder holds, less unfinished writes. A missing folder holds nothing."""
@@ -118,6 +131,10 @@ class Location:
                 return source.read_at(size, start)
 
         return self._patiently(read)
+
+    def open(self) -> pa.NativeFile:
+        """For reading parts of a large file."""
+        return self.filesystem.open_input_file(self.path) if self.is_local else pa.PythonFile(_PatientFile(self), "r")
 
     def read_json(self) -> Any:
         try:
@@ -158,6 +175,15 @@ class Location:
         with contextlib.suppress(FileNotFoundError):
             self._change(lambda: self.filesystem.delete_file(self.path))
 
+    def empty(self) -> None:
+        """Delete all that this folder holds. An object store takes one request for a thousand files."""
+        if self.files_below():
+            self._change(lambda: self.filesystem.delete_dir_contents(self.path, missing_dir_ok=True))
+
+    def check_guard(self) -> None:
+        """Raise now what a change would raise."""
+        self._change(lambda: None)
+
     def remove_unfinished_writes(self) -> None:
         """Delete what killed writers have left in this folder. An object store keeps none."""
         for partial in Path(self.path).glob(f".*{PARTIAL_SUFFIX}") if self.is_local else ():
@@ -183,6 +209,38 @@ class Location:
             if isinstance(error, FileNotFoundError):
                 raise
             raise OSError(error.errno or errno.EIO, error.strerror or str(error), self.shown) from None
+
+
+def not_shared(folder: Location) -> InputError:
+    return InputError(
+        f"a worker cannot see {folder}, and a fleet's workers read and store their own models. "
+        "Use a folder that all hosts share, or a URI."
+    )
+
+
+class _PatientFile(io.RawIOBase):
+    """An object, each read of which outlasts an outage."""
+
+    def __init__(self, file: Location) -> None:
+        self._file, self._position = file, 0
+        self._source = file._patiently(lambda: file.filesystem.open_input_file(file.path))
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self._source.size())[whence]
+        return self._position
+
+    def read(self, size: int = -1) -> bytes:
+        left = max(0, self._source.size() - self._position)
+        size = left if size < 0 else min(size, left)
+        content = self._file._patiently(lambda: self._source.read_at(size, self._position)) if size else b""
+        self._position += len(content)
+        return content
 
 
 def _with_options(uri: str) -> str:

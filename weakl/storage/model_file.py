@@ -144,6 +144,17 @@ def write_version(folder: Location, model: StoredModel) -> str:
     return manifest.name
 
 
+def adopt_version(folder: Location, manifest: str) -> None:
+    """Make a version the folder's own model, and delete the others."""
+    (folder / MANIFEST).write((folder / manifest).read())
+    keep_version(folder, MANIFEST)
+
+
+def is_version(checksum: str | None, manifest: str) -> bool:
+    """Whether a folder whose model has this `checksum` has adopted a version."""
+    return bool(checksum) and manifest == f"model-{str(checksum)[:16]}.json"
+
+
 def keep_version(folder: Location, manifest: str) -> None:
     """Delete all but the files of one version."""
     content = _read_manifest(folder / manifest)
@@ -209,13 +220,22 @@ def read_model(place: Place) -> StoredModel:
     folder = model_folder(place)
     manifest = _read_manifest(folder / MANIFEST)
     try:
-        model = _opened(folder, manifest)
-        files = {name: replace(file, content=file.read()) for name, file in model.files.items()}
+        return in_memory(_opened(folder, manifest))
     except MissingFileError:
         if _read_manifest(folder / MANIFEST) != manifest:  # An update landed between the two reads.
             return read_model(folder)
         raise
-    return replace(model, files=files)
+
+
+def in_memory(model: StoredModel) -> StoredModel:
+    return replace(model, files={name: replace(file, content=file.read()) for name, file in model.files.items()})
+
+
+def checksum(folder: Location) -> str | None:
+    """Of the manifest of the model in a folder, which names all its files by theirs."""
+    with contextlib.suppress(FileNotFoundError):
+        return hashlib.sha256((folder / MANIFEST).read()).hexdigest()
+    return None
 
 
 def open_model(folder: Location, manifest: str = MANIFEST) -> StoredModel:

@@ -37,7 +37,7 @@ def fingerprint(*content: Any) -> str:
 
 def read_manifest(folder: Location) -> dict[str, Any]:
     try:
-        if not (folder / MANIFEST).is_file():
+        if not (folder / MANIFEST).at_first().is_file():
             raise InputError(f"{folder} is not a run folder: it has no {MANIFEST}. Give the --out of a run.")
     except OSError as error:
         raise InputError(f"{folder} cannot be reached ({error}). Check the path and your access to it.") from None

@@ -2,22 +2,22 @@
 
 import bz2
 import codecs
+import contextlib
 import fnmatch
 import glob
 import gzip
 import io
 import lzma
-import posixpath
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import pyarrow as pa
 from pyarrow import fs
 
-from weakl.errors import InputError
+from weakl.errors import InputError, RunError, raise_unless_own
 from weakl.storage.location import Location, is_uri
 
 MOST_BYTES = 4 * 2**30
@@ -36,6 +36,7 @@ _LEGACY_ENCODINGS = (
     "gb18030",
     "cp949",
 )
+_DAMAGE = (zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -65,7 +66,7 @@ def find_files(patterns: Iterable[str]) -> list[Location]:
 def _matches(pattern: str) -> list[Location]:
     location = Location.of(pattern)
     try:
-        kind = location.filesystem.get_file_info(location.path).type
+        kind = location.at_first().kind()
         if kind != fs.FileType.NotFound:
             return _files_below(location) if kind == fs.FileType.Directory else [location]
         if not is_uri(pattern):
@@ -78,21 +79,27 @@ def _matches(pattern: str) -> list[Location]:
 
 
 def _files_below(folder: Location) -> list[Location]:
-    entries = folder.filesystem.get_file_info(fs.FileSelector(folder.path, recursive=True))
-    names = sorted(posixpath.relpath(entry.path, folder.path) for entry in entries if entry.is_file)
-    return [folder / name for name in names if not re.search(r"(^|/)[._]", name)]
+    return [folder / name for name in folder.files_below() if not re.search(r"(^|/)[._]", name)]
 
 
 def file_content(file: Location) -> bytes:
     """The file's bytes, decompressed."""
-    refuse_beyond_memory(file, file.size())
-    try:
+    with unreadable_refused(file):
+        refuse_beyond_memory(file, file.size())
         content = file.read()
         if content.startswith(b"PK\x03\x04"):
             return _only_member(file, content)
         opener = next((opener for mark, opener in _DECOMPRESSORS.items() if content.startswith(mark)), None)
         return _unpacked(file, content, opener) if opener else content
-    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+
+
+@contextlib.contextmanager
+def unreadable_refused(file: Location) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, EOFError, RuntimeError, UnicodeError, *_DAMAGE) as error:
+        if isinstance(error, RunError | MemoryError) or (isinstance(error, OSError) and error.errno):
+            raise_unless_own(error)
         raise InputError(f"{file} cannot be read ({error}). Check your access to it, or export it again.") from None
 
 

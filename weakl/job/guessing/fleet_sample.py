@@ -1,7 +1,6 @@
 """The site whose rows stand for a fleet's, and what only all its sites together show."""
 
 import contextlib
-import dataclasses
 import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -27,6 +26,8 @@ from weakl.fleet.sum_sites import is_named_as_sum, load_probes, probed_loads, su
 from weakl.job.guessing.columns import joined_tables
 from weakl.job.guessing.sites import joined_file_pattern
 from weakl.job.schema import Data
+from weakl.runtime.engine import ON_THIS_MACHINE
+from weakl.runtime.tasks import Workers
 from weakl.settings import parse
 from weakl.storage.location import Location
 
@@ -93,8 +94,9 @@ def fleet_sample(content: dict[str, Any], given: pd.DataFrame | None) -> Iterato
     if "totals" not in table and (labels := _labels(sites)):
         table["totals"] = labels
     with tempfile.TemporaryDirectory() as folder:
-        splitter = Splitter(fleet=fleet, target=keys.get("target", "load"), spool=Spool(Location.of(folder)))
-        split = _split(splitter, keys, given)
+        with Workers(ON_THIS_MACHINE) as each:
+            spool, target = Spool(Location.of(folder)), keys.get("target", "load")
+            split = _split(Splitter(fleet=fleet, target=target, spool=spool, each=each), keys, given)
         data = parse(Data, keys, "data")
         longest = _longest(split, data)
         own = sites.of(longest.name).data
@@ -116,8 +118,7 @@ def _split(splitter: Splitter, keys: dict[str, Any], given: pd.DataFrame | None)
     for source, table in zip(parse(Data, keys, "data").joined, joined_tables(keys), strict=True):
         if "files" not in table and (pattern := joined_file_pattern(find_files(source.paths), split.names)):
             table["files"] = pattern
-    joined = splitter.joined_pieces(parse(Data, keys, "data"))
-    return dataclasses.replace(split, sources=(*split.sources, *joined))
+    return splitter.with_sources(split, parse(Data, keys, "data").joined)
 
 
 def _in_batches(split: Split, data: Data) -> Iterator[list[SiteCells]]:
@@ -128,8 +129,8 @@ def _in_batches(split: Split, data: Data) -> Iterator[list[SiteCells]]:
 
 def _longest(split: Split, data: Data) -> SiteCells:
     """Of the sites with the most rows, that with the most different cells: it is neither empty nor dead."""
-    by_site = [source for source in split.sources if None not in source.by_bucket]
-    joined = [name for name in split.names if all(name in source.rows for source in by_site)] or split.names
+    by_site = [rows for source, rows in enumerate(split.rows) if source not in split.common]
+    joined = [name for name in split.names if all(name in rows for rows in by_site)] or split.names
     most = max(split.sizes[name] for name in joined)
     candidates = [name for name in joined if split.sizes[name] >= 0.9 * most]
 

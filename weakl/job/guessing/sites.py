@@ -19,9 +19,9 @@ from weakl.data.reading.opening import open_first_file
 from weakl.data.reading.source import SITE_MARK
 from weakl.data.reading.stamps import as_text
 from weakl.errors import InputError, listing
+from weakl.fleet.cutting import matching_columns
 from weakl.fleet.files import DATE, DATE_MARK, partitions, site_in_path, without_suffix
 from weakl.fleet.settings import SITE
-from weakl.fleet.splitting import matching_columns
 from weakl.fleet.streaming import cell_blocks
 from weakl.job.guessing.hints import Hints
 from weakl.job.guessing.load import channel_sides, common_start, export_factor, holds_numbers, load_keys

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from weakl.errors import InputError, RunError, listing, warn
 from weakl.runs.reruns import warn_of_standing_revisions
-from weakl.runtime.local import Each
+from weakl.runtime.tasks import Each
 from weakl.search.search import Crash
 from weakl.search.worker import Workspace
 from weakl.service import rewriting

@@ -11,22 +11,20 @@ from weakl.fitting.survey import Survey
 from weakl.fleet import status
 from weakl.fleet.spool import Spool
 from weakl.runs.fleet.plan import FleetPlan
-from weakl.runs.fleet.surveying import Cohort, SurveyedFleet
+from weakl.runs.fleet.surveying import SurveyedFleet
 from weakl.runs.plan import Plan
 from weakl.runs.series.plan import SeriesPlan
-from weakl.runtime.local import local_tasks
+from weakl.runtime.engine import ON_THIS_MACHINE
+from weakl.runtime.tasks import Workers
 from weakl.storage.location import Location
 
 MOST_EXAMPLES, MOST_COHORTS = 5, 20
-SECONDS_A_BLOCK, SECONDS_A_SHARED_ROW, SECONDS_A_LONE_ROW = 55e-6, 6e-6, 55e-6
-"""By row: what a block's shared work takes, and what each site adds if it shares its fits and if it does not."""
 
 
 def describe_fleet_plan(plan: FleetPlan, describe: Callable[[Plan], dict[str, Any]]) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
-        split = plan.split(Spool(Location.of(folder)))
-        with local_tasks(len(split.batches(split.names)) // 2, None) as each:
-            fleet = SurveyedFleet(plan, split, each)
+        with Workers(ON_THIS_MACHINE) as each:
+            fleet = SurveyedFleet(plan, plan.split(Spool(Location.of(folder)), each), each)
         fleet.warn_of_layout()
         surveys = list(fleet.surveys.values())
         usual = [survey for survey in surveys if _status(survey)[0] == status.OK]
@@ -58,7 +56,7 @@ def describe_fleet_plan(plan: FleetPlan, describe: Callable[[Plan], dict[str, An
         "not_shared": site_plan.model_plan.model.obstacle_to_sharing
         if plan.fleet.cohorts
         else "the job does not set `fleet.cohorts`",
-        "core_seconds": sum(map(_seconds, cohorts))
+        "core_seconds": sum(cohort.seconds(len(block)) for cohort in cohorts for block in cohort.blocks(cohort.sites))
         + sum(search["core_seconds"] for search in described["searches"].values()),
     }
     return described | {"fleet": section}
@@ -69,13 +67,6 @@ def _status(survey: Survey) -> tuple[str, str]:
         return survey.problem
     choice = survey.choices[0]
     return "late" if choice.status == status.OK and choice.periods else choice.status, choice.reason
-
-
-def _seconds(cohort: Cohort) -> float:
-    """Beside its searches."""
-    if not cohort.shares_fits:
-        return SECONDS_A_LONE_ROW * cohort.rows
-    return cohort.rows * (SECONDS_A_BLOCK * len(cohort.blocks(cohort.sites)) + SECONDS_A_SHARED_ROW * len(cohort.sites))
 
 
 def _example(fleet: SurveyedFleet, surveys: Sequence[Survey]) -> tuple[str, SeriesPlan]:

@@ -1,5 +1,6 @@
 """Check a fleet's job as far as that needs no site's rows."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ from weakl.fleet.splitting import Split, Splitter
 from weakl.fleet.spool import Spool
 from weakl.job.schema import Job
 from weakl.runs.plan import Plan
+from weakl.runtime.tasks import Each
 
 
 class FleetPlan(Plan):
@@ -36,7 +38,7 @@ class FleetPlan(Plan):
         self.data = {}
         self.data_bytes = 0
 
-    def split(self, spool: Spool, earlier_names: Mapping[str, str] | None = None) -> Split:
+    def split(self, spool: Spool, each: Each, earlier_names: Mapping[str, str] | None = None) -> Split:
         """`earlier_names` are the renames that the fleet in service knows of."""
         self.renamed = self.table.with_earlier_names(earlier_names or {})
         renamed, target = self.renamed, str(self.job.data.target)
@@ -44,7 +46,8 @@ class FleetPlan(Plan):
             fleet=self.fleet,
             target=target,
             spool=spool,
-            site_of=lambda name: renamed.get(name, name),
+            each=each,
+            site_of=functools.partial(_todays_name, renamed),
             is_known={*renamed, *renamed.values()}.__contains__,
         )
         split = splitter.split(self.job.data, self._given)
@@ -73,6 +76,10 @@ class FleetPlan(Plan):
                 f"allows a share of {section['max_failed']:g}. The others' results are stored. "
                 f"{folder}/sites.parquet gives each one's reason."
             )
+
+
+def _todays_name(renamed: Mapping[str, str], name: str) -> str:
+    return renamed.get(name, name)
 
 
 def _by_key(content: dict[str, Any]) -> dict[str, Any]:

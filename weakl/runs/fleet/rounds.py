@@ -23,11 +23,13 @@ from weakl.runs.fleet.records import BlockRecord
 from weakl.runs.fleet.results import SiteRequest
 from weakl.runs.fleet.surveying import Cohort, SurveyedFleet
 from weakl.runs.fleet.tasks import BlockRequest, Fitted, SharedTuning, fit_block, tune_cohort
-from weakl.runtime.local import Each
+from weakl.runtime.tasks import Each
 from weakl.search.search import Crash
 from weakl.service.fleets.index import Block
 from weakl.storage.location import Location
 from weakl.storage.run_folder import ARITHMETIC, fingerprint
+
+SEARCH_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
@@ -134,11 +136,11 @@ class Rounds:
             for cohort, tuning, sites in self._tuned(groups)
             for block in cohort.blocks(sites)
         ]
-        requests.sort(key=lambda request: -len(request.sites))
+        requests.sort(key=lambda request: -request.seconds)
         while requests:
             requests = [
                 again
-                for number, outcome in self._each(fit_block, requests)
+                for number, outcome in self._each(fit_block, requests, [own.seconds for own in requests])
                 for again in self._take(requests[number], outcome)
             ]
 
@@ -180,7 +182,7 @@ class Rounds:
         for cohort, _, sites in (groups[number] for number in large):
             most = min(MOST_SAMPLED_SITES, block_size(cohort.rows))
             requests.append(self._request(cohort, [sites[place] for place in spread(len(sites), most)], None))
-        for place, tuning in self._each(tune_cohort, requests):
+        for place, tuning in self._each(tune_cohort, requests, [own.seconds for own in requests]):
             cohort, _, sites = groups[large[place]]
             if isinstance(tuning, Crash):
                 warn(f"Tuning the cohort of {listing(sites, 3)} crashed ({tuning.reason}), so each block tunes itself.")
@@ -198,6 +200,7 @@ class Rounds:
             folder=self._folder,
             context=self._context(cohort),
             in_utc=self._plan.in_utc,
+            seconds=cohort.seconds(len(sites)) + (SEARCH_SECONDS if tuning is None else 0),
             ratings=self._plan.ratings.only(sites),
             replaced=sorted({self._earlier.serving[site].name for site in sites if site in self._earlier.serving}),
             tuning=tuning,

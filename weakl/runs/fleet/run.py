@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -26,11 +25,11 @@ from weakl.runs.fleet.totals import write_totals
 from weakl.runs.progress import StageProgress
 from weakl.runs.reruns import warn_of_old_periods
 from weakl.runs.session import Session
-from weakl.search.worker import Task
 from weakl.service.fleets.index import Index
 from weakl.service.fleets.relisting import with_renames
 from weakl.service.fleets.totals import StoredTotals
 from weakl.storage import fleet_folder, run_folder
+from weakl.storage.lease import STORE_SLOWNESS
 from weakl.storage.model_file import sole_writer
 
 PROGRESS_SECONDS = 1.0
@@ -43,7 +42,7 @@ class FleetRun:
         self._progress = StageProgress("sites", "", None)
         self._statuses: Counter[str] = Counter()
         self._written = 0.0
-        self._pool_numbers = itertools.count()
+        self._each = session.each()
 
     def results(self) -> dict[str, Any]:
         plan, session = self.plan, self.session
@@ -57,7 +56,7 @@ class FleetRun:
             )
         with session.doing("totals"):
             totals, state = write_totals(
-                plan, self.folder, outcomes, rounds.totals_of, fleet.usual.step if fleet.usual else ""
+                plan, self.folder, outcomes, rounds.totals_of, fleet.usual.step if fleet.usual else "", self._each
             )
         with session.doing("writing results"):
             is_released = any(outcome.record and outcome.record.context == RELEASED for outcome in outcomes.values())
@@ -91,7 +90,7 @@ class FleetRun:
         with contextlib.closing(Spool(self.folder / fleet_folder.SPOOL)) as spool:
             spool.close()  # What a killed run has left.
             with session.doing("splitting the data"):
-                split = self.plan.split(spool, self._renames_in_service())
+                split = self.plan.split(spool, self._each, self._renames_in_service())
             (self.folder / run_folder.SUMMARY).delete()  # It marks a finished run.
             self._progress = StageProgress("sites", "", len(split.names))
             self._report(always=True)
@@ -112,16 +111,8 @@ class FleetRun:
         index = stored_index(models)
         if index and not self.plan.table.taking_back(index.renamed).renamed.keys().isdisjoint(index.sites):
             with sole_writer(models):
-                index = with_renames(models, Index.read(models), self.plan.table)
+                index = with_renames(models, Index.read(models), self.plan.table, self._each)
         return index.renamed if index else {}
-
-    def _each(self, task: Task, requests: Sequence[Any]) -> Iterator[tuple[int, Any]]:
-        labels = [str(number) for number in range(len(requests))]
-        return (
-            self.session.pool(f"fleet {next(self._pool_numbers)}", labels, requests).each(task)
-            if requests
-            else iter(())
-        )
 
     def _count(self, outcome: Outcome) -> None:
         self._statuses[outcome.choice.status] += 1
@@ -134,7 +125,9 @@ class FleetRun:
     def _report(self, always: bool = False) -> None:
         progress = self._progress
         self.session.observer.progress(progress)
-        if always or time.monotonic() - self._written > PROGRESS_SECONDS:
+        if always or time.monotonic() - self._written > PROGRESS_SECONDS * (
+            1 if self.folder.is_local else STORE_SLOWNESS
+        ):
             self._written = time.monotonic()
             counts = {"total": progress.total, "done": self._statuses.total(), "reused": progress.reused}
             pace = {"rate": progress.rate, "statuses": dict(self._statuses)}

@@ -11,7 +11,7 @@ from weakl.fleet import status
 from weakl.runs.fleet.carrying import refuse_crashes, with_updates_carried
 from weakl.runs.fleet.earlier import RELEASED, stored_index
 from weakl.runs.fleet.rounds import Outcome
-from weakl.runtime.local import Each
+from weakl.runtime.tasks import Each
 from weakl.search.worker import Workspace
 from weakl.service import stored
 from weakl.service.fleets.index import FULL, NO_MODEL, Block, Index, distinct, remove_model
@@ -131,6 +131,7 @@ class Handover:
             odd_steps=[*self._index.odd_steps, *odd],
             journal=before.journal if before and are_intact(filter(None, [before.journal])) else None,
             dormant=before.dormant if before else (),
+            staged={site: own for site, own in (before.staged if before else {}).items() if site in kept},
             started_at={site: tick for site, tick in (before.started_at if before else {}).items() if site in started},
         )
         return dataclasses.replace(index, totals=self._totals(index, old, bool(new)))

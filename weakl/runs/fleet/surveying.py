@@ -21,17 +21,20 @@ from weakl.fleet import status
 from weakl.fleet.cohorts import in_blocks, likely_cohorts
 from weakl.fleet.grid import StampGrid
 from weakl.fleet.reading import FleetFormat
-from weakl.fleet.splitting import Split, hashed_bucket
+from weakl.fleet.splitting import Split, in_bucket_order
 from weakl.fleet.status import Choice
 from weakl.fleet.sum_sites import sum_site
 from weakl.fleet.sums import Total
 from weakl.runs.fleet.plan import FleetPlan
 from weakl.runs.fleet.tasks import SurveyRequest, survey_sites
-from weakl.runtime.local import Each
+from weakl.runtime.tasks import Each
 from weakl.search.search import Crash
 
 ROWS_A_FORECAST = 1.7
 """A forecast takes about as much memory as so many rows."""
+SECONDS_A_BLOCK, SECONDS_A_SHARED_ROW, SECONDS_A_LONE_ROW = 55e-6, 6e-6, 55e-6
+"""By row: what a block's shared work takes, and what each site adds if it shares its fits and if it does not."""
+SECONDS_A_SURVEYED_ROW = 2e-6
 ABSURD_SIZE = 300
 """A reading of so many times the largest site's load, rounded up to a power of ten, is no real one."""
 
@@ -51,8 +54,11 @@ class Cohort:
 
     def blocks(self, sites: Sequence[str]) -> list[list[str]]:
         """Sites that are set aside together go into one block, so that it reads few others."""
-        ordered = sorted(sites, key=lambda site: (hashed_bucket(site), site))
-        return [sorted(block) for block in in_blocks(ordered, self.rows)] if sites else []
+        return [sorted(block) for block in in_blocks(in_bucket_order(sites), self.rows)] if sites else []
+
+    def seconds(self, sites: int) -> float:
+        """What a block of so many sites takes, beside its searches."""
+        return self.rows * (SECONDS_A_BLOCK + SECONDS_A_SHARED_ROW * sites if self.shares_fits else SECONDS_A_LONE_ROW)
 
 
 class SurveyedFleet:
@@ -153,8 +159,9 @@ class SurveyedFleet:
             requests = [
                 SurveyRequest(self.surveyor(batch), self.split.share(batch), self._as_released) for batch in batches
             ]
+            costs = [0.1 + SECONDS_A_SURVEYED_ROW * sum(self.split.sizes[site] for site in own) for own in batches]
             batches = []
-            for number, outcome in self._each(survey_sites, requests):
+            for number, outcome in self._each(survey_sites, requests, costs):
                 batch = requests[number].share.sites
                 if not isinstance(outcome, Crash):
                     found |= {survey.site: survey for survey in outcome}

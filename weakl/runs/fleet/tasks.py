@@ -16,7 +16,7 @@ import pyarrow as pa
 from weakl.chain.days import Ratings
 from weakl.chain.stored_spec import spec_from_stored, spec_to_stored
 from weakl.compat import fleet1
-from weakl.errors import InputError, RunError, held_warnings
+from weakl.errors import InputError, RunError, held_warnings, raise_unless_own
 from weakl.fitting.cohort import CohortJob
 from weakl.fitting.periods import period_spans
 from weakl.fitting.search_plan import spread
@@ -60,6 +60,7 @@ class BlockRequest:
     """Some sites of one cohort. Without a `tuning` they are tuned here. `donors` are the blocks of those that lend.
 
     `replaced` names the blocks that now serve these sites. They enter the new block's name, so it is never theirs.
+    `seconds` is a guess at its time.
     """
 
     cohort: CohortJob
@@ -70,6 +71,7 @@ class BlockRequest:
     context: str
     in_utc: bool
     ratings: Ratings
+    seconds: float
     replaced: Sequence[str] = ()
     tuning: SharedTuning | None = None
     donors: Mapping[str, Block] = field(default_factory=dict)
@@ -112,19 +114,16 @@ def tune_cohort(workspace: Workspace) -> SharedTuning | None:
 
 
 def fit_block(workspace: Workspace) -> Fitted:
-    """Only a fault of the run's folder is raised."""
+    """On its last try, only a fault of the run's folder or of the worker's memory is raised."""
     request: BlockRequest = workspace.data
-    if not (request.folder / run_folder.MANIFEST).is_file():
-        raise InputError(
-            f"a worker cannot see {request.folder}, and a fleet's workers store their own results. "
-            "Give an --out that all hosts share, or a URI."
-        )
+    request.folder.check_guard()
     fitted = Fitted()
     try:
         with _failing(fitted, list(request.sites)):
             for part in _parts(request):
                 _fit_apart_from_failures(request, part, workspace, fitted)
     except OSError as error:
+        raise_unless_own(error)
         raise RunError(
             f"the site `{next(iter(request.sites))}` could not be stored ({error}). The finished sites are kept: "
             "mend that, and run the same command again."
@@ -169,6 +168,7 @@ def _failing(fitted: Fitted, sites: Sequence[str]) -> Iterator[None]:
     except InputError as error:
         fitted.refused |= dict.fromkeys(sites, str(error))
     except Exception as error:
+        raise_unless_own(error)
         fitted.crashed |= dict.fromkeys(sites, describe_fault(error))
 
 

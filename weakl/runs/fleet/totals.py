@@ -1,13 +1,13 @@
 """The backtest of a fleet's totals, from its blocks' sums."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from weakl.chain.spec import FORECAST
 from weakl.compat import fleet1
-from weakl.errors import RunError
+from weakl.errors import RunError, raise_unless_own
 from weakl.evaluation.metrics import errors_of
 from weakl.fitting.backtest import errors_by_lead, quantile_scores
 from weakl.fitting.periods import period_spans
@@ -15,8 +15,10 @@ from weakl.fleet.sums import Sums, Total
 from weakl.fleet.tables import in_fleet_zone
 from weakl.runs.fleet.earlier import RELEASED
 from weakl.runs.fleet.plan import FleetPlan
-from weakl.runs.fleet.records import BlockRecord
 from weakl.runs.fleet.rounds import Outcome
+from weakl.runtime.tasks import Each
+from weakl.search.search import Crash
+from weakl.search.worker import Workspace
 from weakl.service.fleets.totals import StoredTotals, TotalsClock
 from weakl.storage import run_folder
 from weakl.storage.fleet_folder import BlockFiles
@@ -24,6 +26,19 @@ from weakl.storage.location import Location
 from weakl.storage.tables import compact_parquet
 
 FILE = "totals.parquet"
+PARTS_A_TASK = 16
+
+
+class ReleasedSums(NamedTuple):
+    """Those of one site of the first fleet folders."""
+
+    folder: Location
+    site: str
+    totals: list[Total]
+    has_leads: bool
+
+
+Part = Location | ReleasedSums | Sums
 
 
 def write_totals(
@@ -32,22 +47,20 @@ def write_totals(
     outcomes: Mapping[str, Outcome],
     totals_of: Callable[[str], list[Total]],
     step: str,
+    each: Each,
 ) -> tuple[list[dict[str, Any]], StoredTotals]:
     """Returns each total's errors, and the state from which the mornings go on."""
     job, has_leads = plan.job, plan.job.layout().availability.has_leads
     summed = {site: outcome.record for site, outcome in outcomes.items() if outcome.record and totals_of(site)}
     records = sorted({record.name: record for record in summed.values()}.values(), key=lambda record: record.name)
 
-    def sums_of(record: BlockRecord) -> Sums:
-        if record.context == RELEASED:
-            return fleet1.sums(folder, record.model.sites[0], totals_of(record.model.sites[0]), has_leads)
-        file = BlockFiles(folder, record.name).sums
-        try:
-            return Sums.from_bytes(file.read())
-        except (OSError, ValueError, KeyError) as error:
-            raise RunError(f"{file} cannot be read ({error}). Delete it, and run the same command again.") from None
-
-    sums, zones = Sums.added(map(sums_of, records)), {record.zone for record in records}
+    parts: list[Part] = [
+        ReleasedSums(folder, own.model.sites[0], totals_of(own.model.sites[0]), has_leads)
+        if own.context == RELEASED
+        else BlockFiles(folder, own.name).sums
+        for own in records
+    ]
+    sums, zones = _reduced(parts, each), {record.zone for record in records}
     described: list[dict[str, Any]] = []
     tables, state = {}, StoredTotals()
     if len(sums.ticks):
@@ -77,6 +90,31 @@ def write_totals(
         for other in set((folder / name).names()) - ({FILE} if table is not None else set()):
             (folder / name / other).delete()
     return described, state
+
+
+def _reduced(parts: Sequence[Part], each: Each) -> Sums:
+    """Workers add runs of the parts, and then runs of those sums. The runs, and so the bits, follow from the parts."""
+    while len(parts) > 1:
+        runs = [parts[first : first + PARTS_A_TASK] for first in range(0, len(parts), PARTS_A_TASK)]
+        found = dict(each(_add_parts, runs))
+        if crashes := [own for own in found.values() if isinstance(own, Crash)]:
+            raise RunError(f"the totals could not be added up ({crashes[0].reason}). Run the same command again.")
+        parts = [found[number] for number in range(len(runs))]
+    return Sums.added(map(_opened, parts))
+
+
+def _add_parts(workspace: Workspace) -> Sums:
+    return Sums.added(map(_opened, workspace.data))
+
+
+def _opened(part: Part) -> Sums:
+    if not isinstance(part, Location):
+        return part if isinstance(part, Sums) else fleet1.sums(*part)
+    try:
+        return Sums.from_bytes(part.read())
+    except (OSError, ValueError, KeyError) as error:
+        raise_unless_own(error)
+        raise RunError(f"{part} cannot be read ({error}). Delete it, and run the same command again.") from None
 
 
 def _errors(plan: FleetPlan, table: Mapping[str, np.ndarray]) -> dict[str, Any]:

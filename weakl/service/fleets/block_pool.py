@@ -1,6 +1,7 @@
-"""The processes of a morning."""
+"""The workers of a morning."""
 
 import contextlib
+import dataclasses
 import functools
 import os
 import pickle
@@ -10,23 +11,30 @@ from dataclasses import dataclass
 from typing import IO, TypeVar
 
 from weakl.fleet.sums import Sums
-from weakl.runtime.local import Each, local_tasks
+from weakl.runtime.tasks import Each
 from weakl.search.search import Crash
 from weakl.search.worker import Workspace
+from weakl.service.fleets.staging import as_found
 from weakl.service.fleets.tasks import BlockTask, TaskResult
+from weakl.storage.location import not_shared
+from weakl.storage.model_file import MANIFEST
 
-BLOCKS_WORTH_A_PROCESS = 12
-"""Starting one takes about as long as so many blocks."""
+SECONDS_A_BLOCK, SECONDS_A_SITE = 0.25, 0.005
+MOST_HELD_BYTES = 2**26
 
 R = TypeVar("R", bound=TaskResult)
 
 
 @dataclass(frozen=True)
 class BlockPool:
-    """Runs the blocks' tasks. Their sums wait in the file `spill`, since each may span a block's whole history."""
+    """Runs the blocks' tasks. Their sums wait in the file `spill`, since each may span a block's whole history.
+
+    Its tasks take `slowness` times as long as an update's.
+    """
 
     each: Each
     spill: IO[bytes]
+    slowness: float = 1.0
 
     def results(self, work: Callable[[BlockTask, Workspace], R], tasks: Sequence[BlockTask], kind: type[R]) -> list[R]:
         """The results, in order. A task that kills its process gets a blank one of this `kind`, with the problem."""
@@ -45,7 +53,8 @@ class BlockPool:
 
     def _tried(self, work: Callable[[BlockTask, Workspace], R], tasks: Sequence[BlockTask], kind: type[R]) -> list[R]:
         results = [kind() for _ in tasks]
-        for number, result in self.each(functools.partial(_run, work), tasks) if tasks else ():
+        costs = [self.slowness * (SECONDS_A_BLOCK + SECONDS_A_SITE * len(task.sites)) for task in tasks]
+        for number, result in self.each(functools.partial(_run, work), tasks, costs):
             if isinstance(result, Crash):
                 results[number].fail(tasks[number].sites, f"it crashed: {result.reason}", is_refusal=False)
                 continue
@@ -68,15 +77,13 @@ class BlockPool:
 
 
 @contextlib.contextmanager
-def block_pool(blocks: int, workers: int | None, is_slow: bool = False) -> Iterator[BlockPool]:
-    """A task that `is_slow` is worth a process by itself."""
-    most = workers and min(workers, max(blocks, 1))
-    with (
-        local_tasks(blocks if is_slow else blocks // BLOCKS_WORTH_A_PROCESS, most) as each,
-        tempfile.TemporaryFile() as spill,
-    ):
-        yield BlockPool(each, spill)
+def block_pool(each: Each, slowness: float = 1.0) -> Iterator[BlockPool]:
+    with tempfile.SpooledTemporaryFile(MOST_HELD_BYTES) as spill:
+        yield BlockPool(each, spill, slowness)
 
 
 def _run(work: Callable[[BlockTask, Workspace], TaskResult], workspace: Workspace) -> TaskResult:
-    return work(workspace.data, workspace)
+    task: BlockTask = workspace.data
+    if task.models.is_local and not (task.models / MANIFEST).is_file():
+        raise not_shared(task.models)
+    return work(dataclasses.replace(task, block=task.block and as_found(task.block, task.models)), workspace)

@@ -15,7 +15,6 @@ from weakl.storage.model_file import (
     MANIFEST,
     model_kind,
     open_model,
-    read_model,
     sole_writer,
     write_model,
     write_version,
@@ -33,12 +32,12 @@ def copy_fleet(source: Location, index: Index, target: Location) -> None:
         replaced = _stored_blocks(target, index)
         apart = [block for block in distinct(index.serving(source)) if not block.manifest]
         for block in apart:
-            write_model(block.folder(target), read_model(block.folder(source)))
+            write_model(block.folder(target), block.stored_apart(source))
         for block in index.stored_blocks:
             write_version(block.folder(target), open_model(block.folder(source), str(block.manifest)))
         # A path that is relative to the old folder might lead to another table from the new one.
         place = index.table_place and dataclasses.replace(index.table_place, relative=None)
-        dataclasses.replace(index, table_place=place).write(target)
+        dataclasses.replace(index, table_place=place, staged={}).write(target)
         for block in (block for block in replaced if not block.manifest and block not in apart):
             remove_model(block.folder(target))
         remove_unused(target, index, {block.name for block in replaced if block.manifest})

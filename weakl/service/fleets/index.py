@@ -29,7 +29,7 @@ from weakl.service.fleets.totals import StoredTotals
 from weakl.settings import parse
 from weakl.storage import fleet_folder, model_file
 from weakl.storage.location import Location
-from weakl.storage.model_file import MANIFEST, StoredFile, StoredModel
+from weakl.storage.model_file import MANIFEST, MissingFileError, StoredFile, StoredModel
 
 NO_MODEL, FALLBACK, YOUNG, FULL = range(4)
 """The ranks of a site's models. A failure never puts one in the place of a higher."""
@@ -39,7 +39,8 @@ NO_MODEL, FALLBACK, YOUNG, FULL = range(4)
 class Block:
     """A stored model, and those of its `sites` that it serves. `newest` has the tick of each one's newest actual.
 
-    Without a `manifest` it is one site's, in a folder of its own, which the site's user may write too.
+    Without a `manifest` it is one site's, in a folder of its own, which the site's user may write too. A fleet's
+    command stores a `staged` version there, which serves while the folder's model has the checksum that it `replaces`.
     """
 
     name: str
@@ -47,10 +48,12 @@ class Block:
     manifest: str | None = None
     newest: tuple[int, ...] = ()
     rank: int = FULL
+    staged: str | None = None
+    replaces: str | None = None
 
     @staticmethod
-    def apart(site: str) -> Block:
-        return Block(name=fleet_folder.file_name(site), sites=(site,))
+    def apart(site: str, staged: str | None = None, replaces: str | None = None) -> Block:
+        return Block(name=fleet_folder.file_name(site), sites=(site,), staged=staged, replaces=replaces)
 
     @staticmethod
     def stored(models: Location, name: str, model: CohortModel, rank: int) -> Block:
@@ -65,12 +68,19 @@ class Block:
     def opened(self, models: Location) -> CohortModel:
         if self.manifest:
             return stored.from_stored(model_file.open_model(self.folder(models), self.manifest)).of_sites(self.sites)
-        found = model_file.read_model(self.folder(models))
+        found = self.stored_apart(models)
         if found.kind not in (stored.FORECASTER, stored.FALLBACK):
             raise InputError(
                 f"{self.folder(models)} holds a model of kind `{found.kind}`, not a site's. Run the job again."
             )
         return stored.from_stored(found).named(self.sites[0])
+
+    def stored_apart(self, models: Location) -> StoredModel:
+        folder = self.folder(models)
+        if self.staged and model_file.checksum(folder) == self.replaces:
+            with contextlib.suppress(MissingFileError):  # It has just become the folder's own.
+                return model_file.in_memory(model_file.open_model(folder, self.staged))
+        return model_file.read_model(folder)
 
     def rank_of(self, model: CohortModel) -> int:
         """That of its model. The index does not know it for a site that is stored apart."""
@@ -115,6 +125,7 @@ class Index:
     which are off the fleet's `grid`. `donors` are the names and kinds that go with the file of `shapes`.
     The `dormant` blocks serve nobody: they are of sites whose updates are all undone. `started_at` has the tick of each
     started site's newest actual at the time, and `renamed` today's name for each former one.
+    `staged` has, for sites in folders of their own, the last version that was committed and what it replaces.
     """
 
     content: Content
@@ -139,6 +150,7 @@ class Index:
     renamed: Mapping[str, str] = field(default_factory=dict)
     table_place: TablePlace | None = None
     service: ServiceTables = field(default_factory=ServiceTables)
+    staged: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     @property
     def stored_blocks(self) -> list[Block]:
@@ -153,7 +165,8 @@ class Index:
             if fleet_folder.file_name(site) in folders and (fleet_folder.site_model(models, site) / MANIFEST).is_file():
                 apart.add(site)
         blocks = [block.only(set(block.sites) - apart) if apart else block for block in self.blocks]
-        return {site: block for block in [*blocks, *map(Block.apart, sorted(apart))] for site in block.sites}
+        blocks += [Block.apart(site, *self.staged.get(site, ())) for site in sorted(apart)]
+        return {site: block for block in blocks for site in block.sites}
 
     def settings_of(self, site: str) -> SiteSettings:
         return self.table.get(site, SiteSettings())
@@ -191,7 +204,7 @@ class Index:
             "in_utc": self.in_utc,
             "table": {name: vars(settings) for name, settings in self.table.items()},
             "sites": self.sites,
-            "blocks": [vars(block) for block in self.blocks],
+            "blocks": list(map(block_to_stored, self.blocks)),
             "keys": self.keys,
             "started": self.started,
             "odd_steps": self.odd_steps,
@@ -202,7 +215,8 @@ class Index:
             "shapes": self.shapes and self.shapes.name,
             "sums": self.totals.described(),
             "journal": self.journal and self.journal.name,
-            "dormant": [vars(block) for block in self.dormant],
+            "dormant": list(map(block_to_stored, self.dormant)),
+            "staged": self.staged,
             "started_at": self.started_at,
             "renamed": self.renamed,
             "table_place": self.table_place and vars(self.table_place),
@@ -243,9 +257,14 @@ class Index:
             dormant=[block_from_stored(own) for own in settings.get("dormant", ())],
             started_at=settings.get("started_at", {}),
             renamed=settings.get("renamed", {}),
+            staged=settings.get("staged", {}),
             table_place=settings.get("table_place") and TablePlace(**settings["table_place"]),
             service=parse(ServiceTables, settings.get("service", {})),
         )
+
+
+def block_to_stored(block: Block) -> dict[str, Any]:
+    return {name: value for name, value in vars(block).items() if name not in ("staged", "replaces")}
 
 
 def block_from_stored(described: Mapping[str, Any]) -> Block:

@@ -24,6 +24,7 @@ from weakl.service.fleets.forecasting import ForecastOptions, Forecasts, Timing,
 from weakl.service.fleets.index import Index
 from weakl.service.fleets.tasks import BlockTask, SiteReport
 from weakl.service.fleets.totals import TotalsClock
+from weakl.storage.model_file import MissingFileError
 
 TWINS_WITHIN = 31 * clock.TICKS_PER_DAY
 
@@ -65,11 +66,13 @@ def issue_of(index: Index, pool: BlockPool, tasks: Sequence[BlockTask], options:
         results = []
     forecasts = _stacked([table for result in results for table in result.tables], index)
     days = _stacked([table for result in results for table in result.days], index)
+    lost_a_file = any(result.lost_a_file for result in results)
     try:
         totals, total_days = _totals(index, pool, results, options)
     except Exception as error:  # Totals that only the archive wants must not cost the sites' forecasts.
         if options.totals:
             raise
+        lost_a_file |= isinstance(error, MissingFileError)
         warn(f"The totals could not be worked out, so the archive does without them: {describe_fault(error)}")
         totals = total_days = pd.DataFrame()
     if options.needs_totals:
@@ -80,7 +83,7 @@ def issue_of(index: Index, pool: BlockPool, tasks: Sequence[BlockTask], options:
         totals,
         total_days,
         dict(sorted(reports.items())),
-        any(result.lost_a_file for result in results),
+        lost_a_file,
         options,
     )
 

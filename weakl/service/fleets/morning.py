@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +18,7 @@ from weakl.fleet.cohorts import MOST_BLOCK_SITES
 from weakl.fleet.names import SiteNames
 from weakl.fleet.splitting import Split, Splitter
 from weakl.fleet.spool import Spool
+from weakl.runtime.tasks import Each
 from weakl.service.fleets import leftovers
 from weakl.service.fleets.block_pool import BlockPool
 from weakl.service.fleets.index import Index, distinct
@@ -27,9 +27,6 @@ from weakl.service.fleets.tasks import BlockTask, SiteReport
 from weakl.service.fleets.updating import Updated, UpdateRequest, update_block
 from weakl.service.new_rows import Joined, NewData, as_files
 from weakl.storage.location import Location, as_paths
-
-NEW = ""
-"""The bucket of the sites that have no model."""
 
 
 def refuse_unknown_sites(chosen: Sequence[str], names: Sequence[str]) -> None:
@@ -70,10 +67,15 @@ class Morning:
     chosen: Sequence[str]
 
     @staticmethod
-    @contextlib.contextmanager
     def of(
-        folder: Location, index: Index, data: NewData | None, join: Joined, chosen: Sequence[str]
-    ) -> Iterator[Morning]:
+        folder: Location,
+        index: Index,
+        data: NewData | None,
+        join: Joined,
+        chosen: Sequence[str],
+        spool: Spool,
+        each: Each,
+    ) -> Morning:
         source, count = SiteJob(index.content).job.data, len(as_sources(join))
         if count and count != len(source.joined):
             raise InputError(
@@ -81,27 +83,25 @@ class Morning:
             )
         given = as_frame(data) if is_frame(data) else None
         files = as_paths(as_sources(data)) if given is None else ()
-        buckets = {site: block.name for block in index.blocks for site in block.sites}
-        buckets = {site: site for site in index.sites} | buckets
         names = SiteNames([*index.sites, *index.table], bool(index.fleet.files), index.renamed)
         chosen = sorted(set(map(names.site_of, chosen)))
-        with tempfile.TemporaryDirectory() as spooled, as_files(join) as paths:
+        with as_files(join) as paths:
             joined = tuple(
                 other.model_copy(update={"path": path}) for other, path in zip(source.joined, paths, strict=False)
             )
             splitter = Splitter(
                 fleet=index.fleet,
                 target=str(source.target),
-                spool=Spool(Location.of(spooled)),
-                bucket_of=lambda site: buckets.get(site, NEW),
+                spool=spool,
+                each=each,
                 only=set(chosen) or None,
                 site_of=names.site_of,
                 is_known=SiteNames([*index.sites, *index.renamed.values()], False, index.renamed).is_known,
             )
             split = splitter.split(source.model_copy(update={"path": files, "join": joined}), given)
-            names.warn_of_matches()
-            refuse_unknown_sites(chosen, sorted({*index.sites, *split.names}))
-            yield Morning(FleetState.of(folder, index, set(split.names) - set(index.sites)), split, chosen)
+        names.warn_of_matches()
+        refuse_unknown_sites(chosen, sorted({*index.sites, *split.names}))
+        return Morning(FleetState.of(folder, index, set(split.names) - set(index.sites)), split, chosen)
 
     @property
     def new_sites(self) -> list[str]:
@@ -126,11 +126,11 @@ class Morning:
             results = pool.results(functools.partial(update_block, request=request), tasks, Updated)
             reports = reports_of(results)
             if request.is_dry_run or not any(own.changed for own in reports.values()):
-                state.discard(results)
+                state.discard(results, pool, request.is_dry_run)
                 return Change(None, reports, self._late(state, reports))
             after, entry = state.after(results), request.entry.with_counts([own.changed for own in reports.values()])
             _warn_of_leaps(state.newest({}), after.newest(reports))
-            state.commit(after.with_entry(pool, results, entry, is_partial=bool(self.chosen)))
+            state.commit(after.with_entry(pool, results, entry, is_partial=bool(self.chosen)), pool)
             return Change(entry.number, reports, self._late(after, reports))
 
     def _late(self, state: FleetState, reports: Mapping[str, SiteReport]) -> list[str]:

@@ -10,6 +10,7 @@ from weakl.data import clock
 from weakl.errors import InputError, RunError, listing, warn
 from weakl.fleet.site_table import SiteSettings, SiteTable, read_site_table
 from weakl.fleet.sums import Total
+from weakl.runtime.tasks import Each
 from weakl.search.worker import Workspace
 from weakl.service import rewriting
 from weakl.service.cohort_model import CohortModel
@@ -31,7 +32,7 @@ class Relisted(Updated):
     has_other_sums: bool = False
 
 
-def relisted(folder: Location, index: Index, given: PathLike | None, is_dry_run: bool, workers: int | None) -> Index:
+def relisted(folder: Location, index: Index, given: PathLike | None, is_dry_run: bool, each: Each) -> Index:
     """The index once the table's changes are committed. A dry run's reads the names as they would be.
 
     A table that is gone or broken must not cost the morning's rows, unless the user has just `given` it.
@@ -39,18 +40,18 @@ def relisted(folder: Location, index: Index, given: PathLike | None, is_dry_run:
     if given:
         table = read_site_table(index.fleet.model_copy(update={"sites": str(given)}))
         after = dataclasses.replace(index, table_place=table.place_from(folder, given))
-        return _taken_up(folder, index, after, table, is_dry_run, workers)
+        return _taken_up(folder, index, after, table, is_dry_run, each)
     if index.table_place is None:
         return index
     try:
         table = read_site_table(index.fleet, index.table_place.find(folder))
-        return _taken_up(folder, index, index, table, is_dry_run, workers)
+        return _taken_up(folder, index, index, table, is_dry_run, each)
     except (InputError, RunError, OSError) as error:
         warn(f"The table of sites stays as it was last read: {error}")
         return Index.read(folder)
 
 
-def with_renames(folder: Location, index: Index, table: SiteTable) -> Index:
+def with_renames(folder: Location, index: Index, table: SiteTable, each: Each) -> Index:
     """As `relisted`, for nothing but the table's new names."""
     table = table.taking_back(index.renamed)
     renames = {old: new for old, new in table.renamed.items() if old in index.sites}
@@ -59,12 +60,10 @@ def with_renames(folder: Location, index: Index, table: SiteTable) -> Index:
         new: dataclasses.replace(index.settings_of(old), formerly=table.of(new).formerly)
         for old, new in renames.items()
     }
-    return _taken_up(folder, index, index, SiteTable(rows=rows), False, None)
+    return _taken_up(folder, index, index, SiteTable(rows=rows), False, each)
 
 
-def _taken_up(
-    folder: Location, index: Index, after: Index, table: SiteTable, is_dry_run: bool, workers: int | None
-) -> Index:
+def _taken_up(folder: Location, index: Index, after: Index, table: SiteTable, is_dry_run: bool, each: Each) -> Index:
     table = table.taking_back(index.renamed)
     after = dataclasses.replace(
         after, table=_usable_rows(index, table), renamed=table.with_earlier_names(index.renamed)
@@ -78,7 +77,7 @@ def _taken_up(
         others = {old: today.get(new, new) for old, new in after.renamed.items() if old not in new_names}
         return dataclasses.replace(after, renamed=others | today)
     with leftovers.marked(folder, index):
-        _commit(FleetState.of(folder, index), _with_names(after, new_names), new_names, workers)
+        _commit(FleetState.of(folder, index), _with_names(after, new_names), new_names, each)
     _describe(index, after, new_names, "are now")
     return Index.read(folder)
 
@@ -141,7 +140,7 @@ def _with_names(index: Index, new_names: Mapping[str, str]) -> Index:
     )
 
 
-def _commit(state: FleetState, index: Index, new_names: Mapping[str, str], workers: int | None) -> None:
+def _commit(state: FleetState, index: Index, new_names: Mapping[str, str], each: Each) -> None:
     if len(set(new_names.values())) < len(new_names):
         raise InputError("the table of sites makes one site of several that are in the fleet. Rename one at a time.")
     absorbed = {new: state.serving[new].only([new]) for new in new_names.values() if new in state.serving}
@@ -151,7 +150,7 @@ def _commit(state: FleetState, index: Index, new_names: Mapping[str, str], worke
     work = functools.partial(
         _relist_block, new_names=new_names, absorbed=absorbed, totals={site: totals[site] for site in touched}
     )
-    with block_pool(len(tasks), workers) as pool:
+    with block_pool(each) as pool:
         results = pool.results(work, tasks, Relisted)
         refuse_failures(results, "no site was renamed or moved")
         # A site's own folder comes before any block. One of a name that is not in use is left from an earlier rename.
@@ -159,9 +158,9 @@ def _commit(state: FleetState, index: Index, new_names: Mapping[str, str], worke
             remove_model(site_model(state.folder, site))
         after = dataclasses.replace(state, index=index).after(results, gone=new_names)
         if any(result.has_other_sums for result in results):  # The next update sums all sites again.
-            state.commit(after.with_index(totals=StoredTotals()))
+            state.commit(after.with_index(totals=StoredTotals()), pool)
         else:
-            state.commit(after.with_totals(pool, results, index.totals.since))
+            state.commit(after.with_totals(pool, results, index.totals.since), pool)
     for site in (site for site in (*absorbed, *new_names) if not state.serving[site].manifest):
         remove_model(site_model(state.folder, site))
 

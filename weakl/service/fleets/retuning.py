@@ -20,7 +20,7 @@ from weakl.service.fleets.index import distinct
 from weakl.service.fleets.starting import cohort_job, donor_train_days, donors_for, kind_of, rank_of
 from weakl.service.fleets.state import FleetState, problems_of
 from weakl.service.fleets.tasks import BlockTask
-from weakl.service.fleets.updating import Updated, own_folder, stored_blocks
+from weakl.service.fleets.updating import Updated, stored_blocks
 from weakl.service.journal import RETUNE, Entry
 from weakl.service.retuning import FAILED, RETUNED, SKIPPED, Comparison, Retuning
 
@@ -43,7 +43,7 @@ def retune(state: FleetState, pool: BlockPool, is_dry_run: bool) -> tuple[int | 
         found |= {site: Comparison(outcome=FAILED, reason=text) for site, text in problems_of(results).items()}
         count = sum(own.outcome == RETUNED for own in found.values())
         if count and not is_dry_run:
-            state.commit(state.after(results).with_entry(pool, results, dataclasses.replace(entry, sites=count)))
+            state.commit(state.after(results).with_entry(pool, results, dataclasses.replace(entry, sites=count)), pool)
     found = {site: own for site, own in sorted(found.items()) if site not in index.retired}
     return entry.number if count and not is_dry_run else None, found
 
@@ -53,7 +53,7 @@ def _retune_block(
 ) -> Retuned:
     result = Retuned()
     assert task.block
-    with result.about(task.sites), contextlib.nullcontext() if is_dry_run else own_folder(task):
+    with result.about(task.sites):
         model, found = task.block.opened(task.models), dict[str, Comparison]()
         rank = task.block.rank_of(model)
         try:

@@ -17,6 +17,7 @@ from weakl.fleet.shares import Share
 from weakl.service.fleets import leftovers
 from weakl.service.fleets.block_pool import BlockPool
 from weakl.service.fleets.index import FALLBACK, Block, Index, distinct
+from weakl.service.fleets.staging import publish_all
 from weakl.service.fleets.tasks import BlockTask, SiteReport, TaskResult
 from weakl.service.fleets.totals import StoredTotals, TotalsClock
 from weakl.service.fleets.updating import Updated, finalise_block, settle_block
@@ -67,7 +68,8 @@ class FleetState:
     def tasks(self, blocks: Iterable[Block] | None = None) -> list[BlockTask]:
         """Without any data: for some blocks, or for all that serve."""
         return [
-            self.task(block, Share(block.sites, ())) for block in (distinct(self.serving) if blocks is None else blocks)
+            self.task(block, Share(sites=block.sites))
+            for block in (distinct(self.serving) if blocks is None else blocks)
         ]
 
     def newest(self, reports: Mapping[str, SiteReport]) -> dict[str, int]:
@@ -99,6 +101,7 @@ class FleetState:
             started=[site for site in (*index.started, *started) if site in serving],
             started_at={site: tick for site, tick in started_at.items() if site in serving},
             odd_steps=[*index.odd_steps, *odd],
+            staged={own.sites[0]: [own.staged, str(own.replaces)] for own in blocks if own.staged},
         )
         return FleetState(self.folder, index, serving, self.written | block_names(results))
 
@@ -151,22 +154,29 @@ class FleetState:
         can_wake = any(entry.kind == UNDO and not entry.is_final for entry in journal.entries)
         return self.after(results).with_index(journal=journal.file(), dormant=self.index.dormant if can_wake else ())
 
-    def commit(self, after: FleetState) -> None:
+    def commit(self, after: FleetState, pool: BlockPool) -> None:
         """Replace this state's index with a later one's, and delete the files that no longer serve."""
         if not self.folder.is_local and Index.read(self.folder) != self.index:  # An object store has no lock.
             raise InputError(f"another command has written {self.folder} meanwhile. Run this one again.")
         after.index.write(self.folder)
+        changed = {site for site, own in after.index.staged.items() if own != self.index.staged.get(site)}
+        publish_all(distinct(after.serving), self.folder, pool.each, changed)
         before, now = ({block.name for block in state.index.stored_blocks} for state in (self, after))
         leftovers.remove_unused(self.folder, after.index, (before - now) | after.written)
 
-    def discard(self, results: Sequence[Updated]) -> None:
-        """Delete what some results have stored in vain. On an object store the next commit does, as `marked` says."""
+    def discard(self, results: Sequence[Updated], pool: BlockPool, is_dry_run: bool) -> None:
+        """Delete what some results have stored in vain. On an object store the next commit does, as `marked` says.
+
+        An update that changes nothing may be the repetition of one that was killed after its commit.
+        """
+        if not is_dry_run:
+            publish_all(distinct(self.serving), self.folder, pool.each, set())
         if self.folder.is_local:
             leftovers.remove_unused(self.folder, self.index, block_names(results))
 
 
 def block_names(results: Sequence[Updated]) -> set[str]:
-    return {block.name for result in results for block in result.blocks}
+    return {block.name for result in results for block in result.blocks if block.manifest}
 
 
 def reports_of(results: Sequence[TaskResult]) -> dict[str, SiteReport]:

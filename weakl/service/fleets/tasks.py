@@ -17,7 +17,7 @@ from weakl.chain.days import Ratings
 from weakl.chain.history import settled_until
 from weakl.chain.replay import Replay
 from weakl.data import clock
-from weakl.errors import InputError, held_warnings
+from weakl.errors import InputError, held_warnings, raise_unless_own
 from weakl.fitting.site_job import Content, SiteJob
 from weakl.fleet.cohorts import NamedRows, agree, together
 from weakl.fleet.grid import StampGrid
@@ -77,7 +77,7 @@ class BlockTask:
 
     def cells(self) -> list[SiteCells]:
         """Of the sites that the data has anything for."""
-        if not any(self.share.sources):
+        if not self.share.has_cells:
             return []
         data = SiteJob(self.content).job.data
         return [
@@ -127,7 +127,7 @@ class SiteReport:
 
 @dataclass
 class TaskResult:
-    """No task raises: a problem is part of its sites' `reports`. `sums` are what it adds to the totals' settled rows.
+    """A site's own problem is part of its report. `sums` are what the task adds to the totals' settled rows.
 
     The pool moves those into its file, at the places `spilled`. With `lost_a_file`, an update may have replaced
     the block while it was read.
@@ -183,6 +183,7 @@ class TaskResult:
                 self.lost_a_file |= isinstance(error, MissingFileError)
                 self.fail(sites, str(error), is_refusal=True)
             except Exception as error:
+                raise_unless_own(error)
                 self.fail(sites, describe_fault(error), is_refusal=False)
         self.tell(sites, [warned] * len(sites))
 

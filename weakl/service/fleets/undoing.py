@@ -18,7 +18,7 @@ from weakl.service.fleets.index import FALLBACK, Block
 from weakl.service.fleets.starting import fallback_again, promotions
 from weakl.service.fleets.state import FleetState, refuse_failures, reports_of
 from weakl.service.fleets.tasks import BlockTask, SiteReport
-from weakl.service.fleets.updating import Updated, note_actuals, own_folder, stored_blocks
+from weakl.service.fleets.updating import Updated, note_actuals, stored_blocks
 from weakl.service.journal import Entry, Journal, replaced_by_a_run
 from weakl.service.ledger import Ledger
 from weakl.service.tunings import on_ledger, standing_tuning, warn_of_retune
@@ -36,8 +36,8 @@ def undo(state: FleetState, pool: BlockPool, entry: Entry) -> dict[str, SiteRepo
     """Rebuild the blocks that have rows of the entry that is undone. Unless all can be, nothing is committed."""
     undone, index = state.journal.with_entry(entry).undone_batches, state.index
 
-    def undone_in(tasks: Sequence[BlockTask], is_dormant: bool = False, only_checks: bool = False) -> list[Undone]:
-        work = functools.partial(_undo_block, undone=undone, is_dormant=is_dormant, only_checks=only_checks)
+    def undone_in(tasks: Sequence[BlockTask], is_dormant: bool = False) -> list[Undone]:
+        work = functools.partial(_undo_block, undone=undone, is_dormant=is_dormant)
         found = pool.results(work, tasks, Undone)
         refuse_failures(found, "nothing was undone")
         return found
@@ -46,22 +46,14 @@ def undo(state: FleetState, pool: BlockPool, entry: Entry) -> dict[str, SiteRepo
         woken = undone_in(state.tasks(index.dormant), is_dormant=True)
         if twice := [site for site in reports_of(woken) if site in state.serving or site in index.renamed]:
             raise InputError(f"a later update or run has started {listing(twice)} again. Give `update` the file.")
-        # A site that is stored apart is replaced at once, so those come last, and only if none of them refuses.
-        tasks = state.tasks()
-        apart = [task for task in tasks if task.block and not task.block.manifest]
-        undone_in(apart, only_checks=True)
-        results = [
-            *woken,
-            *undone_in([task for task in tasks if task.block and task.block.manifest]),
-            *undone_in(apart),
-        ]
+        results = [*woken, *undone_in(state.tasks())]
         if not reports_of(results):
             raise replaced_by_a_run(entry)
         asleep = [block for result in results for block in result.dormant]
         dormant = [block for block, own in zip(index.dormant, woken, strict=True) if not own.blocks]
         after = state.after(results, {site for block in asleep for site in block.sites})
         entry = entry.with_counts([own.changed for own in reports_of(results).values()])
-        state.commit(after.with_index(dormant=[*dormant, *asleep]).with_entry(pool, results, entry))
+        state.commit(after.with_index(dormant=[*dormant, *asleep]).with_entry(pool, results, entry), pool)
     return reports_of(results)
 
 
@@ -71,12 +63,11 @@ def _undo_block(
     *,
     undone: frozenset[int],
     is_dormant: bool,
-    only_checks: bool,
 ) -> Undone:
     """`undone` are the numbers of all the fleet's entries that do not count."""
     result = Undone()
     assert task.block
-    with result.about(task.sites), own_folder(task):
+    with result.about(task.sites):
         before = task.block.opened(task.models)
         own = {entry.number for entry in Journal.read(before.journal).entries}
         ledger = before.ledger.without_fleet_updates(undone, own)
@@ -89,9 +80,6 @@ def _undo_block(
             return result
         if not task.block.manifest and not has_readings.any():
             raise InputError("it is stored in a folder of its own, and would have no reading left. Remove that folder.")
-        if only_checks:
-            on_ledger(before, ledger)
-            return result
         if gone := [site for site, has in zip(before.names, has_readings, strict=True) if not has]:
             _put_to_sleep(task, before.of_sites(gone), is_dormant, result)
         if names := [site for site in before.names if site not in gone]:

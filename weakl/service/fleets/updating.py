@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from weakl.data import clock
 from weakl.search.worker import Workspace
-from weakl.service import stored
 from weakl.service.cohort_model import CohortModel
 from weakl.service.fleets.index import FALLBACK, Block
+from weakl.service.fleets.staging import staged
 from weakl.service.fleets.starting import promotions, started
 from weakl.service.fleets.tasks import BlockTask, TaskResult, merges, read_parts
 from weakl.service.journal import Entry
 from weakl.service.rewriting import with_final_updates
 from weakl.storage.fleet_folder import morning_block_name
-from weakl.storage.model_file import sole_writer, write_model
 
 STARTED, FITTED = "started", "fitted"
 
@@ -39,7 +37,7 @@ class UpdateRequest:
 
 def update_block(task: BlockTask, workspace: Workspace, *, request: UpdateRequest) -> Updated:
     result = Updated()
-    with result.about(task.sites), contextlib.nullcontext() if request.is_dry_run else own_folder(task):
+    with result.about(task.sites):
         cells = task.cells()
         if task.block is None:
             for model in started(task, cells, request.entry, result):
@@ -56,7 +54,7 @@ def settle_block(task: BlockTask, workspace: Workspace, *, since: int) -> Update
     """Its result has the sums of the rows that it settles."""
     result = Updated()
     assert task.block
-    with result.about(task.sites), own_folder(task):
+    with result.about(task.sites):
         model = task.block.opened(task.models)
         settled, replay = model.settling(since)
         if replay and task.since >= model.checkpoint.carry:
@@ -73,7 +71,7 @@ def finalise_block(task: BlockTask, workspace: Workspace, *, last: int) -> Updat
     """Make the entries up to a number final. A site that has updates of its own is left to its user."""
     result = Updated()
     assert task.block
-    with result.about(task.sites), own_folder(task):
+    with result.about(task.sites):
         model = task.block.opened(task.models)
         if not model.journal and (final := with_final_updates(model, last)) is not model:
             result.blocks += stored_blocks(task, final, task.block.rank)
@@ -121,17 +119,10 @@ def _store(task: BlockTask, model: CohortModel, workspace: Workspace, result: Up
 
 
 def stored_blocks(task: BlockTask, model: CohortModel, rank: int) -> list[Block]:
-    """Store a model of a task's sites. One that is stored apart is replaced at once, and gives no block."""
+    """Store a model of a task's sites, beside the one that serves."""
     block = task.block
     if block and not block.manifest:
-        write_model(block.folder(task.models), stored.to_stored(model, stored.FORECASTER))
-        return []
+        return [staged(block, task.models, model)]
     if block and model.names == block.sites and rank == block.rank and not task.is_half:
         return [Block.stored(task.models, block.name, model, rank)]
     return [Block.stored(task.models, morning_block_name(model.names, block and block.manifest, rank), model, rank)]
-
-
-def own_folder(task: BlockTask) -> contextlib.AbstractContextManager[None]:
-    """A site that is stored apart may have other writers."""
-    block = task.block
-    return sole_writer(block.folder(task.models)) if block and not block.manifest else contextlib.nullcontext()

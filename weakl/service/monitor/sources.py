@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from weakl.errors import InputError
 from weakl.fitting.site_job import SiteJob
 from weakl.fleet.settings import SITE
+from weakl.runtime.tasks import Each
 from weakl.search.worker import Workspace
 from weakl.service import archive
 from weakl.service.archive import Archive
@@ -30,14 +31,14 @@ def monitor_series(model: CohortModel, folder: Location | None, last: str | None
     return monitored(watched, last, lambda since: Found(Actuals.of(model, since), model.zone, {}))
 
 
-def monitor_fleet(state: FleetState, last: str | None, workers: int | None) -> Monitoring:
+def monitor_fleet(state: FleetState, last: str | None, each: Each) -> Monitoring:
     index, job = state.index, SiteJob(state.index.content).model
     _refuse_without_archive(state.folder, index.service.archive is not None)
     blocks = [block.only(set(block.sites) - index.retired) for block in distinct(state.serving)]
     tasks = state.tasks(block for block in blocks if block.sites)
 
     def read(since: int) -> Found:
-        with block_pool(len(tasks), workers) as pool:
+        with block_pool(each) as pool:
             results = pool.results(functools.partial(_read_block, since=since), tasks, _Read)
         zones = sorted(zone for result in results for zone in result.zones if zone)
         zone = "UTC" if index.in_utc else next(iter(zones), None)

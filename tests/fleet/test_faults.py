@@ -1,0 +1,133 @@
+"""A worker's passing fault, a lost lease, and a morning that is killed: none of them shows in the results."""
+
+import dataclasses
+import errno
+import itertools
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import weakl
+from tests.fleet.fleets import run
+from tests.fleet.service import END, FLEET, assert_same, days, killed_at
+from weakl import InputError, RunError
+from weakl.fleet.sums import WHOLE_FLEET, Sums
+from weakl.runs.fleet import tasks, totals
+from weakl.runtime.engine import ON_THIS_MACHINE
+from weakl.runtime.tasks import Workers
+from weakl.service.fleets.index import Block
+from weakl.storage import lease
+from weakl.storage.location import Location
+
+pytestmark = [pytest.mark.filterwarnings("ignore::weakl.WeaklWarning"), pytest.mark.usefixtures("no_processes")]
+
+FAULTS = [MemoryError(), OSError(errno.EIO, "Input/output error"), ValueError("a flipped bit")]
+TOMORROW = days(END + 1, END + 3).drop(columns="load")
+
+
+def failing(function, error, times):
+    left = iter(range(times))
+
+    def failing_at_first(*arguments, **named):
+        if next(left, None) is not None:
+            raise error
+        return function(*arguments, **named)
+
+    return failing_at_first
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("error", FAULTS, ids=repr)
+def test_a_passing_fault_in_a_run_is_the_workers(fresh_fleet, tmp_path, monkeypatch, error):
+    monkeypatch.setattr(tasks, "model_after", failing(tasks.model_after, error, 1))
+    found, expected = run(FLEET, tmp_path, days(0, END), workers=2), weakl.load_run(fresh_fleet.folder)
+    pd.testing.assert_frame_equal(found.forecasts, expected.forecasts, check_exact=True)
+    assert sum(worker["faults"] for worker in found.summary["compute"]["workers"]) == 1
+
+
+@pytest.mark.parametrize("error", FAULTS, ids=repr)
+def test_a_passing_fault_in_a_morning_is_not_the_sites(fleet, monkeypatch, error):
+    opened = Block.opened
+    monkeypatch.setattr(Block, "opened", failing(opened, error, 2))
+    assert fleet.model.update(days(END, END + 1))["changed"].tolist() == [2, 2]
+    monkeypatch.setattr(Block, "opened", failing(opened, error, 2))
+    assert fleet.model.forecast(TOMORROW)["quality"].tolist() == ["ok"] * 8
+    monkeypatch.setattr(Block, "opened", failing(opened, error, 100))
+    with pytest.raises(RunError, match="2 of 2 sites could not be forecast"):
+        fleet.model.forecast(TOMORROW)
+
+
+def test_a_worker_whose_driver_has_lost_the_lease_writes_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(lease, "TRUST_SECONDS", 0)
+    driver = lease.Lease(Location.of(tmp_path), dict)
+    with driver.held(), driver.beating():
+        sent = pickle.dumps(dataclasses.replace(Location.of(tmp_path), guard=driver.check))
+        on_worker = pickle.loads(sent)
+        (on_worker / "first").write(b"")
+        driver.check.file.delete()
+        for change in ((on_worker / "first").delete, lambda: (on_worker / "second").write(b"")):
+            with pytest.raises(RunError, match="another driver took over"):
+                change()
+    assert (tmp_path / "first").exists() and not (tmp_path / "second").exists()
+    (tmp_path / lease.STATUS).unlink()
+    with pytest.raises(InputError, match="a worker cannot see"):
+        (pickle.loads(sent) / "second").write(b"")
+
+
+def test_totals_have_the_same_bits_in_whatever_order_the_workers_finish(monkeypatch):
+    monkeypatch.setattr(totals, "PARTS_A_TASK", 3)
+    values, rows = np.random.default_rng(0).lognormal(0, 5, (11, 8, 6)), np.arange(6)
+    parts = [Sums(np.array([rows, 0 * rows]), rows, {WHOLE_FLEET: own}) for own in values]
+    each = Workers(ON_THIS_MACHINE)
+    found, backwards = (
+        totals._reduced(parts, order).by_total[WHOLE_FLEET]
+        for order in (each, lambda task, requests: reversed(list(each(task, requests))))
+    )
+    np.testing.assert_array_equal(found, backwards)
+    np.testing.assert_allclose(found, values.sum(axis=0), rtol=1e-14)
+
+
+@pytest.fixture
+def apart(fleet):
+    """Its sites have folders of their own, as all of the first fleets' do."""
+    for site in fleet.model.sites:
+        fleet.model.site_folder(site)
+    return fleet
+
+
+@pytest.mark.slow
+def test_an_update_of_sites_in_their_own_folders_is_seen_whole_or_not_at_all(apart, tmp_path):
+    def total(service):
+        return service.model.forecast_totals(TOMORROW, at="2021-05-12")["forecast"].tolist()
+
+    rows, whole = days(END, END + 1).eval("load = 1.03 * load"), apart.copy(tmp_path / "whole")
+    whole.update(rows)
+    states, seen = [total(apart), total(whole)], set()
+    for count in itertools.count(1, 2):
+        killed, has_ended = apart.copy(tmp_path / str(count)), False
+        with killed_at(count):
+            has_ended = bool(killed.update(rows))
+        seen.add(states.index(total(killed)))
+        killed.update(rows)
+        assert total(killed) == states[1] and len(killed.model.history()) == 1
+        own = weakl.load_model(killed.folder / "model" / "sites" / Block.apart("south").name)
+        assert own.last_actual == rows["time"].max()
+        if has_ended:
+            break
+    assert seen == {0, 1}
+    assert_same(killed, whole)
+
+
+def test_a_forecast_that_an_update_overtakes_is_made_again(apart, monkeypatch):
+    opened, updates = Block.opened, [days(END, END + 1).eval("load = 1.03 * load")]
+
+    def overtaken(block, models):
+        if block.sites == ("south",) and updates:
+            apart.update(updates.pop())
+        return opened(block, models)
+
+    monkeypatch.setattr(Block, "opened", overtaken)
+    found = apart.model.forecast_totals(TOMORROW, at="2021-05-12")
+    pd.testing.assert_frame_equal(found, apart.model.forecast_totals(TOMORROW, at="2021-05-12"), check_exact=True)

@@ -1,0 +1,104 @@
+"""Workers split a file in spans, and each site gets the very cells and lines that one reader would give it."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from weakl import InputError, WeaklWarning
+from weakl.data.reading.cells import read_cells
+from weakl.fleet import shuffle, spool, streaming
+from weakl.fleet.settings import FleetSection
+from weakl.fleet.splitting import Splitter
+from weakl.job.schema import Data
+from weakl.runtime.engine import Compute
+from weakl.runtime.tasks import Workers
+from weakl.storage.location import Location
+
+NOTES = ["", "fine", "two\nlines", "a, b\n2021-01-01,s1,3,x\n", 'a 6" pipe', "\n\n"]
+
+
+@pytest.fixture(autouse=True)
+def small_spans(monkeypatch):
+    monkeypatch.setattr(streaming, "BLOCK_BYTES", 1500)
+    monkeypatch.setattr(streaming, "BLOCK_CELLS", 200)
+    monkeypatch.setattr(spool, "MOST_HELD_BYTES", 20_000)
+    monkeypatch.setattr(shuffle, "MOST_MERGED", 3)
+    monkeypatch.setattr(shuffle, "MERGED_BYTES", 15_000)
+
+
+def in_time_order(sites, hours):
+    times = pd.date_range("2021-01-01", periods=hours, freq="h").repeat(sites)
+    names = [f"s{number}" for number in range(sites)] * hours
+    return pd.DataFrame({"time": times, "site": names, "load": np.arange(sites * hours) / 4})
+
+
+def split_of(file, each=None):
+    each = each or Workers(Compute(engine="inline", device="cpu", workers=1))
+    store = spool.Spool(Location.of(file.parent / "spool"))
+    source = Data(path=str(file), time="time", target="load")
+    return Splitter(fleet=FleetSection(), target="load", spool=store, each=each).split(source), source
+
+
+def assert_as_one_reader(file, split, source):
+    whole = read_cells(Location.of(file), source, None).frame
+    assert split.sizes == whole["site"].value_counts().to_dict()
+    for sites in (split.names[:1], split.names[1:]):
+        for own in split.share(sites).cells([source], "load"):
+            ((cells,),) = own.opened()
+            expected = whole[whole["site"] == own.name].drop(columns="site")
+            pd.testing.assert_frame_equal(cells.frame, expected, check_index_type=False)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_spans_of_text_with_quoted_line_breaks(tmp_path, seed):
+    random, data = np.random.default_rng(seed), in_time_order(5, 70)
+    data.insert(seed % 4, "note", random.choice(NOTES, len(data)))
+    text = "An export\n" * (seed % 3) + data.to_csv(index=False, lineterminator=["\n", "\r\n"][seed // 4])
+    (file := tmp_path / "load.csv").write_bytes(text.encode()[: -(seed % 2) or None])
+    split, source = split_of(file)
+    assert len(split.files[0, 0].skipped) > 8
+    assert_as_one_reader(file, split, source)
+
+
+def test_row_groups_of_parquet(tmp_path):
+    data = in_time_order(5, 70).assign(count=lambda own: pd.array(own.index, "Int64"))
+    data.to_parquet(file := tmp_path / "load.parquet", row_group_size=30)
+    assert_as_one_reader(file, *split_of(file))
+
+
+def test_a_fault_in_a_later_span_has_the_files_own_line(tmp_path):
+    lines = in_time_order(5, 70).to_csv(index=False).splitlines()
+    lines[199], lines[299] = lines[199].rpartition(",")[0], f"{lines[299]},5"
+    (file := tmp_path / "load.csv").write_text("\n".join(lines))
+    with pytest.warns(WeaklWarning, match="line 200 has fewer"), pytest.raises(InputError, match="line 300 has 4"):
+        split_of(file)
+
+
+def test_the_driver_holds_no_rows_and_a_tasks_share_does_not_grow_with_the_fleet(tmp_path, monkeypatch):
+    monkeypatch.setattr(spool, "MOST_HELD_BYTES", 2000)
+    monkeypatch.setattr(streaming, "BLOCK_BYTES", 6000)
+    sizes = []
+    for sites in (10, 80):
+        in_time_order(sites, 40).to_csv(file := tmp_path / "load.csv", index=False)
+        split, _ = split_of(file)
+        assert not any(bundle.whole.content for bundle in split.bundles)
+        share = split.share(["s1"])
+        assert len(share.packets) <= shuffle.FEW_BUNDLES
+        sizes.append(len(pickle.dumps(share)))
+    assert sizes[1] < 1.2 * sizes[0]
+
+
+def test_a_file_that_the_workers_do_not_have_is_split_by_the_driver(tmp_path):
+    def elsewhere(task, requests, costs=None):
+        """Their host has an older file at that path."""
+        content = file.read_bytes()
+        file.write_bytes(content[:-100])
+        found = list(Workers(Compute(engine="inline", device="cpu", workers=1))(task, requests))
+        file.write_bytes(content)
+        return iter(found)
+
+    in_time_order(5, 70).to_csv(file := tmp_path / "load.csv", index=False)
+    with pytest.warns(WeaklWarning, match="The workers cannot see .*load.csv, so it is split on one core"):
+        assert_as_one_reader(file, *split_of(file, elsewhere))

@@ -1,0 +1,196 @@
+"""The workers' tasks in splitting: cut files or spans of them into bundles, and merge those until they are few."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
+
+import numpy as np
+
+from weakl.data.reading.cells import Cells
+from weakl.data.reading.source import Source
+from weakl.errors import InputError, RunError, held_warnings
+from weakl.fleet import spool, streaming
+from weakl.fleet.cutting import Cutter
+from weakl.fleet.spool import COMMON, Bundle, Packet, Slice, Spool, slices_in
+from weakl.fleet.streaming import Span, TextSpan
+from weakl.runtime.tasks import Each
+from weakl.search.search import Crash
+from weakl.search.worker import Workspace
+from weakl.storage.location import Location
+
+FEW_BUNDLES, MOST_MERGED, MERGED_BYTES = 3, 32, 2**27
+"""A bucket may end in so few bundles. A merge reads so many, and holds about so many bytes."""
+MERGED_A_SECOND = 2**27
+GLIMPSE_BYTES = 2**14
+
+T = TypeVar("T")
+FileKey = tuple[int, int]
+"""The numbers of a source, and of a file in it."""
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A file to cut, or its `number`th `span`. A local one has the `glimpse` that the driver had of it."""
+
+    key: FileKey
+    file: Location
+    form: Source
+    glimpse: str | None
+    span: Span | None = None
+    number: int = 0
+
+
+@dataclass(frozen=True)
+class CutRequest:
+    """A bundle of up to `most_held` bytes comes back in the answer."""
+
+    cutter: Cutter
+    readings: Sequence[Reading]
+    spool: Spool
+    most_held: int
+    with_sizes: bool
+
+
+@dataclass
+class Cuts:
+    """What a task has cut, and the spans that it has left for `later`. `buckets` are those that each file has.
+
+    A span of text does not know the lines before it. So it gives its own `lines`, and its `warnings` and `error`
+    for the driver to put right.
+    """
+
+    bundles: list[Bundle] = field(default_factory=list)
+    templates: dict[FileKey, Cells] = field(default_factory=dict)
+    buckets: dict[FileKey, set[int]] = field(default_factory=dict)
+    later: list[Reading] = field(default_factory=list)
+    lines: int = 0
+    warnings: list[str] = field(default_factory=list)
+    error: str | None = None
+
+
+def glimpse(file: Location) -> str | None:
+    """Of a local file: another host may have none at its path, or another."""
+    if not file.is_local:
+        return None
+    try:
+        with open(file.path, "rb") as source:
+            start, size = source.read(GLIMPSE_BYTES), source.seek(0, os.SEEK_END)
+            source.seek(max(0, size - GLIMPSE_BYTES))
+            return f"{size} {hashlib.sha256(start + source.read()).hexdigest()}"
+    except OSError:
+        return "unreadable"
+
+
+def cut_task(workspace: Workspace) -> Cuts | None:
+    return cut(workspace.data)
+
+
+def cut(request: CutRequest) -> Cuts | None:
+    """None if a file is not the one that the driver saw."""
+    if any(glimpse(reading.file) != reading.glimpse for reading in request.readings):
+        return None
+    found = Cuts()
+    with held_warnings() as found.warnings:
+        try:
+            blocks = ((reading, cells) for reading in request.readings for cells in _blocks(request, reading, found))
+            bundle_blocks(request, ((own.key, own.number, cells) for own, cells in blocks), found)
+        except InputError as error:
+            found.error = str(error)
+    return found
+
+
+def bundle_blocks(request: CutRequest, blocks: Iterator[tuple[FileKey, int, Cells]], found: Cuts) -> None:
+    """Each block comes with its file and its span's number."""
+    held: list[Slice] = []
+    size = 0
+    for key, span, cells in blocks:
+        slices = request.cutter.slices(cells, *key, span)
+        if not span and key not in found.templates:
+            found.templates[key] = request.cutter.template(cells, key[0])
+        found.buckets.setdefault(key, set()).update(own.bucket for own in slices)
+        held += slices
+        size += sum(len(own.content) for own in slices)
+        if size > spool.MOST_HELD_BYTES:
+            found.bundles.append(request.spool.bundled(held, 0, with_sizes=False))
+            held, size = [], 0
+    if held:
+        found.bundles.append(request.spool.bundled(held, request.most_held, request.with_sizes))
+
+
+def _blocks(request: CutRequest, reading: Reading, found: Cuts) -> Iterator[Cells]:
+    span, cutter = reading.span, request.cutter
+    if isinstance(span, TextSpan):
+        cells, found.lines = span.cells(reading.file)
+        yield cells
+        return
+    if span:
+        yield from span.blocks(reading.file, reading.form)
+        return
+    expected = [*reading.form.time_columns, *cutter.fleet.site_columns, cutter.target]
+    for number, own in enumerate(streaming.blocks_or_spans(reading.file, reading.form, expected)):
+        if isinstance(own, Cells):
+            yield own
+        else:
+            found.later.append(replace(reading, span=own, number=number))
+
+
+@dataclass(frozen=True)
+class MergeRequest:
+    packets: Sequence[Packet]
+    buckets: range
+    spool: Spool
+    most_held: int
+
+    @property
+    def cost(self) -> float:
+        return sum(len(packet.content) or packet.size for packet in self.packets) / MERGED_A_SECOND + 0.01
+
+
+def merge_task(workspace: Workspace) -> Bundle:
+    request: MergeRequest = workspace.data
+    return request.spool.bundled(list(slices_in(request.packets, request.buckets)), request.most_held, with_sizes=True)
+
+
+def merged(bundles: list[Bundle], store: Spool, each: Each) -> list[Bundle]:
+    """The same slices in the same order, with every bucket in a few bundles, and with the sites counted.
+
+    Each round reads every slice once, in a bounded number of requests for each bundle.
+    """
+    done: list[Bundle] = []
+    waiting = {range(COMMON + 1): bundles}
+    while waiting:
+        requests = []
+        for buckets, own in waiting.items():
+            if all(bundle.sizes is not None for bundle in own) and (len(own) <= FEW_BUNDLES or len(buckets) == 1):
+                done += own
+                continue
+            groups = [own[first : first + MOST_MERGED] for first in range(0, len(own), MOST_MERGED)]
+            requests += [
+                ([packet for bundle in group for packet in bundle.packets(part)], part)
+                for part in _parts(buckets, groups)
+                for group in groups
+            ]
+        most_held = spool.MOST_HELD_BYTES // max(len(requests), 1)
+        asked = [MergeRequest(packets, part, store, most_held) for packets, part in requests]
+        waiting = {}
+        for number, bundle in sorted(each(merge_task, asked, [own.cost for own in asked]), key=lambda own: own[0]):
+            waiting.setdefault(asked[number].buckets, []).append(unless_crashed(bundle))
+    return done
+
+
+def _parts(buckets: range, groups: Sequence[Sequence[Bundle]]) -> list[range]:
+    """Runs of the buckets, so short that a task can hold any group's slices of one."""
+    sizes = np.max([np.diff([own.offsets for own in group]).sum(axis=0) for group in groups], axis=0)[list(buckets)]
+    edges = [0, *(np.flatnonzero(np.diff(sizes.cumsum() // MERGED_BYTES)) + 1).tolist(), len(buckets)]
+    return [buckets[start:end] for start, end in itertools.pairwise(edges)]
+
+
+def unless_crashed(result: T | Crash) -> T:
+    if isinstance(result, Crash):
+        raise RunError(f"the data could not be split by site: {result.reason} Mend that, and run the command again.")
+    return result

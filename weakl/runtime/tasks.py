@@ -1,0 +1,101 @@
+"""Independent tasks, such as a fleet's blocks: on a run's workers, or on workers that are started for them."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, Protocol
+
+from threadpoolctl import threadpool_limits
+
+from weakl.errors import warn
+from weakl.runtime.engine import Compute, local_cores, local_gpus
+from weakl.runtime.pool import SlotPool, on_slot
+from weakl.runtime.scheduler import ATTEMPTS, Scheduler
+from weakl.search.search import Crash
+from weakl.search.worker import Call, SlotKey, Task, Worker
+
+START_SECONDS = 4.0
+"""Of a process. One is started for each time that the tasks cost as much."""
+
+
+class Each(Protocol):
+    def __call__(
+        self, task: Task, requests: Sequence[Any], costs: Sequence[float] | None = None
+    ) -> Iterator[tuple[int, Any]]:
+        """Run a task on each request. Yields their numbers and results, or `Crash`es, as they finish.
+
+        `costs` are rough seconds.
+        """
+
+
+def scheduled(scheduler: Scheduler) -> Each:
+    pools = itertools.count()
+
+    def each(task: Task, requests: Sequence[Any], costs: Sequence[float] | None = None) -> Iterator[tuple[int, Any]]:
+        labels = [str(number) for number in range(len(requests))]
+        return SlotPool(scheduler, f"tasks {next(pools)}", labels, requests).each(task, costs)
+
+    return each
+
+
+class Workers(contextlib.ExitStack):
+    """An `Each` outside any run. Its workers start when they are first needed, and end with it.
+
+    Inline, it computes in this process unless the tasks are worth more.
+    """
+
+    def __init__(self, compute: Compute) -> None:
+        super().__init__()
+        compute.require_libraries()
+        self._compute = compute
+        self._each: Each = self._here
+        self._processes = 0
+
+    def __call__(
+        self, task: Task, requests: Sequence[Any], costs: Sequence[float] | None = None
+    ) -> Iterator[tuple[int, Any]]:
+        compute = self._compute
+        if compute.chosen_engine() != "inline":
+            if requests and not self._processes:
+                self._start(compute)
+            return self._each(task, requests, costs)
+        worthwhile = int((sum(costs) if costs else len(requests)) / START_SECONDS)
+        count = min(compute.workers or min(local_cores(), worthwhile), len(requests))
+        if count > max(1, self._processes):
+            self._start(dataclasses.replace(compute, workers=count))
+        return self._each(task, requests, costs)
+
+    def _start(self, compute: Compute) -> None:
+        from weakl.runtime.connection import open_engine
+
+        self.close()
+        engine = self.enter_context(open_engine(compute, in_processes=True))
+        scheduler = Scheduler(engine, compute.wait)
+        scheduler.wait_for_workers()
+        self.callback(scheduler.roster.warn_of_troubles)
+        self._each, self._processes = scheduled(scheduler), engine.size
+
+    def _here(
+        self, task: Task, requests: Sequence[Any], costs: Sequence[float] | None = None
+    ) -> Iterator[tuple[int, Any]]:
+        if not requests:
+            return
+        worker = Worker(self._compute.devices(1, local_gpus() if self._compute.may_use_gpus else 0)[0])
+        with threadpool_limits(1):
+            for number, request in enumerate(requests):
+                yield number, _tried(worker, on_slot(task, SlotKey("here", number), request), str(number))
+
+
+def _tried(worker: Worker, task: Task, label: str) -> Any:
+    for left in reversed(range(ATTEMPTS)):
+        (outcome,) = worker.run([Call(SlotKey("here", -1), task, (), is_last_try=not left)])
+        if outcome.refusal:
+            raise outcome.refusal
+        if not outcome.fault:
+            for message in outcome.warnings:
+                warn(message)
+            return outcome.value
+    return Crash(label, str(outcome.fault))
