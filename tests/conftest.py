@@ -4,6 +4,9 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from weakl.memory import tune_own_process
+from weakl.runtime import connection, processes
+
 ROOT = Path(__file__).parent.parent
 
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
@@ -31,6 +34,20 @@ def pytest_ignore_collect(collection_path, config):
 def unavailable(reason):
     """CI must run every test; elsewhere a missing data set or tool is no fault of the code."""
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_processes():
+    """A process takes longer to start than these fleets take to run, so their workers are threads."""
+    tune_own_process()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(connection, "process_engine", connection.inline_engine)
+        yield
+
+
+@pytest.fixture
+def with_processes(monkeypatch):
+    monkeypatch.setattr(connection, "process_engine", processes.process_engine)
 
 
 @pytest.fixture(scope="session")

@@ -1,9 +1,12 @@
 """Small jobs, and ways to run them."""
 
 import copy
+import functools
 import json
+import os
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 
@@ -75,8 +78,26 @@ def command(*arguments):
     return [sys.executable, "-m", "weakl", *map(str, arguments)]
 
 
+@functools.cache
+def _warm_commands():
+    program = [sys.executable, "-P", os.path.join(os.path.dirname(__file__), "warm_commands.py")]
+    return subprocess.Popen(program, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def _run_warm(arguments, cwd="."):
+    server = _warm_commands()
+    with tempfile.NamedTemporaryFile("w+") as out, tempfile.NamedTemporaryFile("w+") as errors:
+        request = [arguments, os.path.abspath(cwd), dict(os.environ), [out.name, errors.name]]
+        print(json.dumps(request), file=server.stdin, flush=True)
+        return subprocess.CompletedProcess(arguments, int(server.stdout.readline()), out.read(), errors.read())
+
+
 def cli(*arguments, status=0, **options):
-    done = subprocess.run(command(*arguments), capture_output=True, text=True, timeout=600, **options)
+    """In a process of its own. One with `options` other than `cwd` starts from nothing, as a user's does."""
+    if set(options) <= {"cwd"}:
+        done = _run_warm(list(map(str, arguments)), **options)
+    else:
+        done = subprocess.run(command(*arguments), capture_output=True, text=True, timeout=600, **options)
     assert done.returncode == status, done.stdout + done.stderr
     assert "Traceback" not in done.stderr
     return done

@@ -33,6 +33,10 @@ class RunError(RuntimeError):
     """
 
 
+class StoreError(RunError):
+    """The store is out of reach, or no longer this command's to write. No site is to blame, and no retry helps."""
+
+
 class WeaklWarning(UserWarning):
     """The work went on, but the user should know about something.
 
@@ -88,7 +92,8 @@ def raise_unless_own(error: Exception) -> None:
 
     The fault may be the worker's, so it counts as the data's own only if it recurs until the last try.
     """
-    if isinstance(error, RunError | MemoryError) or not _is_last_try.get():
+    is_certain = _is_last_try.get() or isinstance(error, RunError)
+    if isinstance(error, StoreError | MemoryError) or not is_certain:
         raise error
 
 

@@ -2,25 +2,16 @@ import pytest
 
 from tests.fleet.fleets import run
 from tests.fleet.service import ALONE, END, FLEET, Service, days
-from weakl.runtime import connection
 
 
 @pytest.fixture(scope="module")
-def no_processes():
-    """A process takes longer to start than these fleets take to run."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(connection, "process_engine", connection.inline_engine)
-        yield
-
-
-@pytest.fixture(scope="module")
-def fresh_series(tmp_path_factory, no_processes):
+def fresh_series(tmp_path_factory):
     run(ALONE, folder := tmp_path_factory.mktemp("series"), days(0, END, ["north"]).drop(columns="site"))
     return Service(folder)
 
 
 @pytest.fixture(scope="module")
-def fresh_fleet(tmp_path_factory, no_processes):
+def fresh_fleet(tmp_path_factory):
     run(FLEET, folder := tmp_path_factory.mktemp("fleet"), days(0, END))
     return Service(folder)
 

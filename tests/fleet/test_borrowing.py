@@ -14,8 +14,6 @@ from weakl.models.additive.fit import AdditiveFit
 from weakl.models.additive.transfer import Prior
 from weakl.terms import as_terms
 
-pytestmark = pytest.mark.usefixtures("no_processes")
-
 
 @pytest.mark.parametrize("pull", [0.5, 30.0])
 def test_a_prior_is_the_obvious_least_squares(pull):

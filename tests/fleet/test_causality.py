@@ -7,7 +7,7 @@ import pytest
 from tests.chain import kit
 from tests.fleet.fleets import long, run
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_processes")]
+pytestmark = pytest.mark.slow
 
 STATIONS = ["coast", "hills"]
 RULES = [{"issue_time": "07:00"}, {"issue_time": "06:00", "ahead": "3d", "delay": "7h"}]

@@ -16,7 +16,7 @@ from weakl.data.slot_rows import Issues, SlotRows
 from weakl.models.additive import cohort
 from weakl.terms import as_terms
 
-pytestmark = [pytest.mark.usefixtures("no_processes"), pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
 
 SITES, ROWS, FITTED = 6, 400, 300
 SHARED = weakl.Fourier("temperature", modes=3, penalty=1e-4)

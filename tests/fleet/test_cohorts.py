@@ -17,11 +17,7 @@ from weakl.runs.run import plan_job
 from weakl.service.cohort_model import CohortModel
 from weakl.service.ledger import Ledger
 
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.usefixtures("no_processes"),
-    pytest.mark.filterwarnings("ignore::weakl.WeaklWarning"),
-]
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
 
 JOB = job(fleet={"cohorts": True}, refit={"robust": True})
 SIZES = {"a": 1, "b": 0.01, "c": 30, "d": 2, "e": 5}
@@ -33,7 +29,7 @@ def days(first, last):
 
 
 @pytest.fixture(scope="module")
-def early(tmp_path_factory, no_processes):
+def early(tmp_path_factory):
     run(JOB, folder := tmp_path_factory.mktemp("early"), days(0, 120))
     return folder
 

@@ -17,11 +17,13 @@ from weakl.fleet.sums import WHOLE_FLEET, Sums
 from weakl.runs.fleet import tasks, totals
 from weakl.runtime.engine import ON_THIS_MACHINE
 from weakl.runtime.tasks import Workers
+from weakl.service.fleets import block_pool
 from weakl.service.fleets.index import Block
+from weakl.service.fleets.leftovers import MARK
 from weakl.storage import lease
 from weakl.storage.location import Location
 
-pytestmark = [pytest.mark.filterwarnings("ignore::weakl.WeaklWarning"), pytest.mark.usefixtures("no_processes")]
+pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
 
 FAULTS = [MemoryError(), OSError(errno.EIO, "Input/output error"), ValueError("a flipped bit")]
 TOMORROW = days(END + 1, END + 3).drop(columns="load")
@@ -131,3 +133,35 @@ def test_a_forecast_that_an_update_overtakes_is_made_again(apart, monkeypatch):
     monkeypatch.setattr(Block, "opened", overtaken)
     found = apart.model.forecast_totals(TOMORROW, at="2021-05-12")
     pd.testing.assert_frame_equal(found, apart.model.forecast_totals(TOMORROW, at="2021-05-12"), check_exact=True)
+
+
+def test_a_second_save_keeps_the_sites_in_their_own_folders(apart, tmp_path):
+    apart.update(days(END, END + 1))
+    for _ in range(2):
+        apart.model.save(tmp_path / "copy")
+    pd.testing.assert_frame_equal(
+        weakl.load_model(tmp_path / "copy").forecast(TOMORROW), apart.model.forecast(TOMORROW)
+    )
+
+
+def test_a_fit_that_does_not_converge_is_its_sites_own_fault(fleet, monkeypatch):
+    monkeypatch.setattr(Block, "opened", failing(Block.opened, RunError("it did not converge"), 100))
+    with pytest.raises(RunError, match=r"2 of 2 sites could not be updated.*did not converge"):
+        fleet.model.update(days(END, END + 1))
+
+
+def test_workers_that_have_a_copy_of_the_model_change_nothing(fleet, tmp_path, monkeypatch):
+    def on_a_copy(workspace_task):
+        def task(work, workspace):
+            sent = pickle.dumps(workspace.data).replace(b"/used/", b"/copy/")
+            return workspace_task(work, dataclasses.replace(workspace, data=pickle.loads(sent)))
+
+        return task
+
+    copy = fleet.copy(tmp_path / "copy")
+    before = fleet.files(), copy.files()
+    monkeypatch.setattr(block_pool, "_run", on_a_copy(block_pool._run))
+    with pytest.raises(InputError, match="a worker cannot see"):
+        fleet.model.update(days(END, END + 1))
+    written = ({file: own for file, own in service.files().items() if file.name != MARK} for service in (fleet, copy))
+    assert tuple(written) == before

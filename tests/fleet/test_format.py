@@ -12,7 +12,7 @@ from tests.conftest import ROOT
 from tests.fleet.fleets import run
 from tests.support import stored_table
 
-pytestmark = [pytest.mark.usefixtures("no_processes"), pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
 
 
 @pytest.mark.parametrize(

@@ -8,11 +8,7 @@ from tests.chain.kit import joining, vintages
 from tests.fleet.fleets import run, site
 from tests.fleet.service import ALONE, END, FLEET, Service, days
 
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.usefixtures("no_processes"),
-    pytest.mark.filterwarnings("ignore::weakl.WeaklWarning"),
-]
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
 
 TODAY = pd.Timestamp("2021-01-01") + pd.Timedelta(days=END)
 
@@ -55,7 +51,7 @@ def test_an_old_issue_says_so_and_can_be_refused(fresh, monkeypatch, recwarn):
 
 
 @pytest.fixture(scope="module", params=["series", "fleet"])
-def with_vintages(request, tmp_path_factory, no_processes):
+def with_vintages(request, tmp_path_factory):
     folder, rows, is_fleet = tmp_path_factory.mktemp("vintages"), days(0, END), request.param == "fleet"
     job = joining(FLEET if is_fleet else ALONE, vintages(site("north", last=END), "2021-04-01"), folder)
     run(job, folder / "run", rows if is_fleet else rows[rows["site"] == "north"].drop(columns="site"))

@@ -12,11 +12,7 @@ from tests.fleet.fleets import site
 from tests.fleet.service import END, assert_same, days, killed_at, later_by
 from weakl.service import ledger
 
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.usefixtures("no_processes"),
-    pytest.mark.filterwarnings("ignore::weakl.WeaklWarning"),
-]
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
 
 
 def random_rows(random, day):

@@ -9,11 +9,7 @@ from tests.data import forms
 from tests.support import run
 from weakl import InputError, WeaklWarning
 
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.filterwarnings("ignore::weakl.WeaklWarning"),
-    pytest.mark.usefixtures("no_processes"),
-]
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
 
 PERIODS = {
     "train": ["2021-01-03", "2021-02-10"],

@@ -17,11 +17,7 @@ from weakl.service.monitor.alerts import alerts
 from weakl.service.monitor.scores import Scores
 from weakl.storage.location import Location
 
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.usefixtures("no_processes"),
-    pytest.mark.filterwarnings("ignore::weakl.WeaklWarning"),
-]
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
 
 
 def mornings(service, rows, first, last, days_listed=3):

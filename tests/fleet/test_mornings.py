@@ -10,7 +10,7 @@ import pytest
 import weakl
 from tests.fleet.fleets import DAYS, JOB, in_order, job, long, of_site, run, site
 
-pytestmark = [pytest.mark.usefixtures("no_processes"), pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
 
 SITES = {"north": (1.0, 0), "south": (0.5, 0), "young": (0.1, 88)}
 
@@ -24,14 +24,14 @@ def copy_of(folder, tmp_path):
 
 
 @pytest.fixture(scope="module")
-def early(tmp_path_factory, no_processes):
+def early(tmp_path_factory):
     folder = tmp_path_factory.mktemp("early")
     run(JOB, folder, days(0, 130))
     return folder
 
 
 @pytest.fixture(scope="module")
-def ahead(tmp_path_factory, no_processes):
+def ahead(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ahead")
     run(job(data={"ahead": "3d"}), folder, long(days(0, 140), site("flat", last=140).assign(load=3.0)))
     return folder

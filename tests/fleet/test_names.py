@@ -9,7 +9,7 @@ import weakl
 from tests.fleet.fleets import JOB, long, run, site
 from weakl.fleet.names import SiteNames
 
-pytestmark = [pytest.mark.usefixtures("no_processes"), pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
 
 KNOWN = ["007", "12", "1200", "Mill Lane", "feeder 1 12", "541448820000123457", "bay 1.05", "East", "east"]
 

@@ -35,6 +35,7 @@ fleets.run(fleets.JOB, sys.argv[1], fleets.long(fleets.site("a"), fleets.site("s
 """
 
 
+@pytest.mark.usefixtures("with_processes")
 def test_a_site_that_kills_its_process_stops_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(rounds, "fit_block", fleets.killing_one)
     sites = run(JOB, tmp_path, long(site("a"), site("cursed", first=1))).sites.set_index("site")
@@ -42,6 +43,7 @@ def test_a_site_that_kills_its_process_stops_nothing(tmp_path, monkeypatch):
     assert "crashed" in sites["reason"]["cursed"] and sites["model"]["cursed"] == "fallback"
 
 
+@pytest.mark.usefixtures("with_processes")
 def test_the_number_of_workers_changes_no_bit(tmp_path, monkeypatch):
     monkeypatch.setattr(cohorts, "MOST_BLOCK_SITES", 2)
     data = long(*(site(name, size + 1) for size, name in enumerate("abcde")), site("young", first=88))
@@ -111,7 +113,6 @@ def test_a_run_and_its_mornings_on_s3_under_threads_of_an_adaptive_dask_that_sta
     assert [worker["tasks"] > 0 for worker in found.summary["compute"]["workers"]] == [True, True]
 
 
-@pytest.mark.usefixtures("no_processes")
 @pytest.mark.parametrize("name", ["load.csv", "load.parquet", "load.csv.gz"])
 def test_a_store_that_fails_every_fifth_request_changes_nothing(tmp_path, uri, monkeypatch, name):  # noqa: F811
     monkeypatch.setattr(streaming, "BLOCK_BYTES", 4000)
@@ -133,7 +134,6 @@ def test_a_store_that_fails_every_fifth_request_changes_nothing(tmp_path, uri, m
 
 
 @pytest.mark.parametrize("is_fleet", [True, False])
-@pytest.mark.usefixtures("no_processes")
 def test_a_model_in_service_on_s3_does_as_a_local_one(tmp_path, uri, is_fleet):  # noqa: F811
     def served(place):
         def own(first, last):

@@ -8,11 +8,7 @@ from tests.fleet.service import END, assert_same, days
 from weakl.service.fleets.index import Index
 from weakl.storage.location import Location
 
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.usefixtures("no_processes"),
-    pytest.mark.filterwarnings("ignore::weakl.WeaklWarning"),
-]
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
 
 OTHER_TERMS = {"temperature": {"kind": "fourier", "modes": 2}}
 

@@ -14,11 +14,7 @@ from tests.support import cli
 from weakl.job.default_model import YEARLY_FEATURES
 from weakl.service import retuning
 
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.usefixtures("no_processes"),
-    pytest.mark.filterwarnings("ignore::weakl.WeaklWarning"),
-]
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
 
 MOVED = {
     "train": ["2021-01-03", "2021-05-03"],

@@ -23,7 +23,7 @@ from weakl.runtime.engine import ON_THIS_MACHINE
 from weakl.runtime.tasks import Workers
 from weakl.storage.location import Location
 
-pytestmark = [pytest.mark.usefixtures("no_processes"), pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
 
 AWKWARD = "=../</script><img src=x>"
 STATUSES = {
@@ -58,7 +58,7 @@ def odd_fleet():
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory, no_processes):
+def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("fleet")
     labels = {"site": list(STATUSES), "district": ["a", "b"] * 5}
     pd.DataFrame(labels).to_csv(folder / "sites.csv", index=False)

@@ -11,11 +11,7 @@ from tests.fleet.service import END, Service, days
 from weakl.fleet.settings import FleetSection
 from weakl.fleet.site_table import read_site_table
 
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.usefixtures("no_processes"),
-    pytest.mark.filterwarnings("ignore::weakl.WeaklWarning"),
-]
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
 
 NAMES = ["east", "north", "south"]
 TABLE = "site,district\neast,a\nnorth,a\nsouth,b\n"
@@ -30,7 +26,7 @@ def fleet_with(folder, table, data, **tables):
 
 
 @pytest.fixture(scope="module")
-def project(tmp_path_factory, no_processes):
+def project(tmp_path_factory):
     return fleet_with(tmp_path_factory.mktemp("project"), TABLE, days(0, END, NAMES)).folder.parent
 
 

@@ -34,9 +34,9 @@ def in_time_order(sites, hours):
     return pd.DataFrame({"time": times, "site": names, "load": np.arange(sites * hours) / 4})
 
 
-def split_of(file, each=None):
+def split_of(file, each=None, store=None):
     each = each or Workers(Compute(engine="inline", device="cpu", workers=1))
-    store = spool.Spool(Location.of(file.parent / "spool"))
+    store = store or spool.Spool(Location.of(file.parent / "spool"))
     source = Data(path=str(file), time="time", target="load")
     return Splitter(fleet=FleetSection(), target="load", spool=store, each=each).split(source), source
 
@@ -60,6 +60,13 @@ def test_spans_of_text_with_quoted_line_breaks(tmp_path, seed):
     split, source = split_of(file)
     assert len(split.files[0, 0].skipped) > 8
     assert_as_one_reader(file, split, source)
+
+
+def test_a_quoted_cell_that_looks_like_rows_invents_no_site(tmp_path):
+    data = in_time_order(5, 30).assign(note="\n".join(["2021-01-01,ghost,1,x"] * 8) + "\nend")
+    data.to_csv(file := tmp_path / "load.csv", index=False)
+    with pytest.warns(WeaklWarning, match="so one worker splits it"):
+        assert_as_one_reader(file, *split_of(file))
 
 
 def test_row_groups_of_parquet(tmp_path):
@@ -88,6 +95,16 @@ def test_the_driver_holds_no_rows_and_a_tasks_share_does_not_grow_with_the_fleet
         assert len(share.packets) <= shuffle.FEW_BUNDLES
         sizes.append(len(pickle.dumps(share)))
     assert sizes[1] < 1.2 * sizes[0]
+
+
+def test_what_a_mornings_tasks_carry_grows_as_the_fleet_does(tmp_path, monkeypatch):
+    monkeypatch.setattr(streaming, "BLOCK_BYTES", 2**24)
+    carried = []
+    for sites in (1024, 4096):
+        in_time_order(sites, 24).to_csv(file := tmp_path / "load.csv", index=False)
+        split, _ = split_of(file, store=spool.Spool(None, spool.buckets_for(sites)))
+        carried.append(sum(len(packet.content) for site in split.names for packet in split.share([site]).packets))
+    assert carried[1] < 4.5 * carried[0]
 
 
 def test_a_file_that_the_workers_do_not_have_is_split_by_the_driver(tmp_path):

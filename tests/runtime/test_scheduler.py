@@ -192,3 +192,14 @@ def test_no_long_task_waits_behind_another_while_a_worker_is_free():
     scheduler.wait_for_workers()
     list(SlotPool(scheduler, "rows", "a", [0]).map(Request(seconds, cost=seconds) for seconds in (60, 20, 20, 20)))
     assert engine.clock < 61
+
+
+@pytest.mark.parametrize(("hosts", "seconds"), [(2, 200), (1, 20_000)])
+def test_a_frozen_host_does_not_use_up_a_tasks_repeats(hosts, seconds):
+    engine = SimulatedEngine(16, lambda worker: 1e9 if worker < 8 and not engine.lives[worker] else 10.0)
+    scheduler = Scheduler(engine, wait=60)
+    scheduler.wait_for_workers()
+    for state in scheduler.workers:
+        state.detail = state.detail | {"host": state.number * hosts // 16}
+    assert len(list(SlotPool(scheduler, "rows", "a", [0]).map([Request(0, cost=1.0)]))) == 1
+    assert engine.clock < seconds

@@ -38,6 +38,7 @@ class Cutter:
 
     fleet: FleetSection
     target: str
+    buckets: int
     site_of: Callable[[str], str] = str
     is_known: Callable[[str], bool] = frozenset[str]().__contains__
 
@@ -90,7 +91,7 @@ class Cutter:
         members: dict[int, list[int]] = {}
         for code, (name, count) in enumerate(zip(names, counts, strict=True)):
             if name:
-                members.setdefault(bucket_of(name), []).append(code)
+                members.setdefault(bucket_of(name, self.buckets), []).append(code)
             elif count:
                 place = cells.place(cells.frame.index[(codes == code).argmax()])
                 column = "` or `".join(columns)
@@ -123,7 +124,7 @@ class Cutter:
             name = site_name(column)
             if (first := by_site.setdefault(site := self.site_of(name), column)) != column:
                 raise InputError(f"{cells.origin}: `{first}` and `{column}` are both the site `{site}`. Keep one.")
-            members.setdefault(bucket_of(name), {})[name] = column
+            members.setdefault(bucket_of(name, self.buckets), {})[name] = column
         for bucket, own in members.items():
             loads = cells.frame[list(own.values())].set_axis(list(own), axis=1)
             yield bucket, dict.fromkeys(own, len(loads)), _as_table(loads, with_lines=False)

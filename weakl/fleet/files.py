@@ -1,6 +1,8 @@
-"""The sites that the paths of a fleet's files name."""
+"""A fleet's files: the sites that their paths name, and whether another host has the same ones."""
 
 import functools
+import hashlib
+import os
 import re
 from collections.abc import Sequence
 from urllib.parse import unquote
@@ -11,6 +13,7 @@ from weakl.errors import InputError
 from weakl.fleet.names import joined_name, site_name
 from weakl.storage.location import Location
 
+GLIMPSE_BYTES = 2**14
 DATE_MARK = "{date}"
 DATE = r"(?<!\d)(?:(?:19|20)\d\d(?:[-_.]?[TQW]?\d\d?){0,5}|[0-3]\d[-_.]?[0-3]\d[-_.]?(?:19|20)\d\d)(?!\d)"
 """A year, a month, a quarter, a day or a moment, as the name of a file or a folder may have it."""
@@ -53,3 +56,16 @@ def site_in_path(file: Location, files: bool | str) -> str | None:
 def _compiled(pattern: str) -> re.Pattern[str]:
     parts = re.split(f"({'|'.join(map(re.escape, _MARKS))})", pattern)
     return re.compile(f"(?:^|/){''.join(_MARKS.get(part) or re.escape(part) for part in parts)}$")
+
+
+def glimpse(file: Location) -> str | None:
+    """Of a local file: another host may have none at its path, or another."""
+    if not file.is_local:
+        return None
+    try:
+        with open(file.path, "rb") as source:
+            start, size = source.read(GLIMPSE_BYTES), source.seek(0, os.SEEK_END)
+            source.seek(max(0, size - GLIMPSE_BYTES))
+            return f"{size} {hashlib.sha256(start + source.read()).hexdigest()}"
+    except OSError:
+        return "unreadable"

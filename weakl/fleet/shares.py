@@ -7,6 +7,7 @@ import dataclasses
 import hashlib
 import itertools
 import re
+import socket
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -23,7 +24,8 @@ from weakl.data.reading.statements import ZONE_KEY
 from weakl.data.reading.table import read_table
 from weakl.data.reading.zone_names import standard_zone, zone_of_cells
 from weakl.data.text import from_arrow
-from weakl.errors import InputError, held_warnings
+from weakl.errors import InputError, StoreError, held_warnings
+from weakl.fleet.files import glimpse
 from weakl.fleet.spool import COMMON, Packet, Slice, slices_in
 from weakl.storage.location import Location
 
@@ -207,14 +209,22 @@ def _by_column(sheet: _Sheet, slices: Sequence[Slice], spelt: Mapping[str, str])
 
 @dataclass(frozen=True)
 class SiteFile:
-    """A whole file of one site: the `number`th of a `source`."""
+    """A whole file of one site: the `number`th of a `source`. The driver's `host` had this `glimpse` of it."""
 
     source: int
     number: int
     site: str
     file: Location
+    host: str
+    glimpse: str | None
+
+    @staticmethod
+    def of(source: int, number: int, site: str, file: Location) -> SiteFile:
+        return SiteFile(source, number, site, file, socket.gethostname(), glimpse(file))
 
     def excerpt(self, source: Source, target: str) -> Excerpt:
+        if self.host != socket.gethostname() and self.glimpse != glimpse(self.file):
+            raise StoreError(f"a worker lacks {self.file}, or has another file there. Give a URI or a shared path.")
         cells = read_cells(self.file, source, None, [*source.time_columns, target])
         return Excerpt(_Sheet(cells, cells.frame, target), slice(None))
 

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import hashlib
 import itertools
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
@@ -12,11 +10,13 @@ from typing import TypeVar
 import numpy as np
 
 from weakl.data.reading.cells import Cells
+from weakl.data.reading.files import unreadable_refused
 from weakl.data.reading.source import Source
 from weakl.errors import InputError, RunError, held_warnings
 from weakl.fleet import spool, streaming
 from weakl.fleet.cutting import Cutter
-from weakl.fleet.spool import COMMON, Bundle, Packet, Slice, Spool, slices_in
+from weakl.fleet.files import glimpse
+from weakl.fleet.spool import Bundle, Packet, Slice, Spool, slices_in
 from weakl.fleet.streaming import Span, TextSpan
 from weakl.runtime.tasks import Each
 from weakl.search.search import Crash
@@ -26,7 +26,6 @@ from weakl.storage.location import Location
 FEW_BUNDLES, MOST_MERGED, MERGED_BYTES = 3, 32, 2**27
 """A bucket may end in so few bundles. A merge reads so many, and holds about so many bytes."""
 MERGED_A_SECOND = 2**27
-GLIMPSE_BYTES = 2**14
 
 T = TypeVar("T")
 FileKey = tuple[int, int]
@@ -43,6 +42,7 @@ class Reading:
     glimpse: str | None
     span: Span | None = None
     number: int = 0
+    may_span: bool = True
 
 
 @dataclass(frozen=True)
@@ -60,8 +60,8 @@ class CutRequest:
 class Cuts:
     """What a task has cut, and the spans that it has left for `later`. `buckets` are those that each file has.
 
-    A span of text does not know the lines before it. So it gives its own `lines`, and its `warnings` and `error`
-    for the driver to put right.
+    A span of text does not know the lines before it. So it counts its own `lines` and `quotes`, and gives its
+    `warnings` and `error` for the driver to put right.
     """
 
     bundles: list[Bundle] = field(default_factory=list)
@@ -69,21 +69,9 @@ class Cuts:
     buckets: dict[FileKey, set[int]] = field(default_factory=dict)
     later: list[Reading] = field(default_factory=list)
     lines: int = 0
+    quotes: int = 0
     warnings: list[str] = field(default_factory=list)
     error: str | None = None
-
-
-def glimpse(file: Location) -> str | None:
-    """Of a local file: another host may have none at its path, or another."""
-    if not file.is_local:
-        return None
-    try:
-        with open(file.path, "rb") as source:
-            start, size = source.read(GLIMPSE_BYTES), source.seek(0, os.SEEK_END)
-            source.seek(max(0, size - GLIMPSE_BYTES))
-            return f"{size} {hashlib.sha256(start + source.read()).hexdigest()}"
-    except OSError:
-        return "unreadable"
 
 
 def cut_task(workspace: Workspace) -> Cuts | None:
@@ -125,14 +113,17 @@ def bundle_blocks(request: CutRequest, blocks: Iterator[tuple[FileKey, int, Cell
 def _blocks(request: CutRequest, reading: Reading, found: Cuts) -> Iterator[Cells]:
     span, cutter = reading.span, request.cutter
     if isinstance(span, TextSpan):
-        cells, found.lines = span.cells(reading.file)
+        text = span.text(reading.file)
+        found.quotes = text.count(b'"')
+        with unreadable_refused(reading.file):
+            cells, found.lines = span.layout.cells(reading.file, text, is_first=not span.start)
         yield cells
         return
     if span:
         yield from span.blocks(reading.file, reading.form)
         return
     expected = [*reading.form.time_columns, *cutter.fleet.site_columns, cutter.target]
-    for number, own in enumerate(streaming.blocks_or_spans(reading.file, reading.form, expected)):
+    for number, own in enumerate(streaming.blocks_or_spans(reading.file, reading.form, expected, reading.may_span)):
         if isinstance(own, Cells):
             yield own
         else:
@@ -162,7 +153,7 @@ def merged(bundles: list[Bundle], store: Spool, each: Each) -> list[Bundle]:
     Each round reads every slice once, in a bounded number of requests for each bundle.
     """
     done: list[Bundle] = []
-    waiting = {range(COMMON + 1): bundles}
+    waiting = {range(store.buckets + 1): bundles}
     while waiting:
         requests = []
         for buckets, own in waiting.items():

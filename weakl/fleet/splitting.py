@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
@@ -16,11 +18,11 @@ from weakl.data.reading.source import READ_KEYS, READ_STEP, JoinedSource, MainSo
 from weakl.errors import InputError, warn
 from weakl.fleet import shuffle, spool, streaming
 from weakl.fleet.cutting import Cutter, refuse_too_many_sites
-from weakl.fleet.files import site_of_file
+from weakl.fleet.files import glimpse, site_of_file
 from weakl.fleet.settings import FleetSection
 from weakl.fleet.shares import CutFile, Share, SiteFile
 from weakl.fleet.shuffle import CutRequest, Cuts, FileKey, Reading
-from weakl.fleet.spool import COMMON, Bundle, Spool, bucket_of
+from weakl.fleet.spool import COMMON, Bundle, Spool, bucket_of, site_hash
 from weakl.fleet.status import FEWEST_DAYS
 from weakl.runtime.tasks import Each
 from weakl.storage.location import Location
@@ -41,7 +43,8 @@ class Split:
     serve all sites. `spellings` gives the names under which a site's rows were cut.
     """
 
-    rows: list[Counter[str]]
+    buckets: int
+    rows: list[Counter[str]] = field(default_factory=list)
     bundles: list[Bundle] = field(default_factory=list)
     files: dict[FileKey, CutFile] = field(default_factory=dict)
     files_of_bucket: dict[int, set[FileKey]] = field(default_factory=dict)
@@ -69,7 +72,9 @@ class Split:
     def share(self, sites: Sequence[str]) -> Share:
         """What a worker needs to read these sites."""
         spelt = {name: site for site in sites for name in self.spellings.get(site, ())}
-        buckets = sorted({*map(bucket_of, spelt), *([COMMON] if spelt or self.common else [])})
+        buckets = sorted(
+            {*(bucket_of(name, self.buckets) for name in spelt), *([COMMON] if spelt or self.common else [])}
+        )
         keys = set[FileKey]().union(*(self.files_of_bucket.get(bucket, ()) for bucket in buckets))
         return Share(
             sites=tuple(sites),
@@ -95,7 +100,7 @@ class Split:
 
 def in_bucket_order(sites: Collection[str]) -> list[str]:
     """Neighbours in this order lie together in the spool."""
-    return sorted(sites, key=lambda site: (bucket_of(site), site))
+    return sorted(sites, key=lambda site: (site_hash(site), site))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,7 +117,7 @@ class Splitter:
 
     def split(self, data: MainSource, given: pd.DataFrame | None = None) -> Split:
         """`given` stands in for the main source's files."""
-        return self.with_sources(Split([]), [data, *data.joined], given)
+        return self.with_sources(Split(self.spool.buckets), [data, *data.joined], given)
 
     def with_sources(self, split: Split, sources: Sequence[Source], given: pd.DataFrame | None = None) -> Split:
         """The same split, with further sources."""
@@ -133,7 +138,7 @@ class Splitter:
     @functools.cached_property
     def _cutter(self) -> Cutter:
         """Only a file whose header has all sites anyway needs all their names."""
-        cutter = Cutter(fleet=self.fleet, target=self.target)
+        cutter = Cutter(fleet=self.fleet, target=self.target, buckets=self.spool.buckets)
         names = {"site_of": self.site_of, "is_known": self.is_known}
         return dataclasses.replace(cutter, **names) if self.fleet.columns else cutter  # type: ignore[arg-type]
 
@@ -151,9 +156,9 @@ class Splitter:
         for number, file in enumerate(find_files(source.paths)):
             site = site_of_file(file, self.fleet.site_columns, by_file)
             if site is None:
-                yield Reading((place, number), file, form, shuffle.glimpse(file))
+                yield Reading((place, number), file, form, glimpse(file))
             elif (site := self.site_of(site)) in (self.only or [site]):
-                split.site_files.setdefault(site, []).append(SiteFile(place, number, site, file))
+                split.site_files.setdefault(site, []).append(SiteFile.of(place, number, site, file))
                 rows = file.size() // BYTES_A_ROW + 1 if file.is_local else BATCH_ROWS // BATCH_SITES
                 split.rows[place][site] += rows
 
@@ -173,13 +178,27 @@ class Splitter:
         for cuts in self._in_order(self._requests(groups), is_small):
             bundles += self._take(split, cuts)
             later += cuts.later
-        skipped: dict[FileKey, list[int]] = {}
-        for reading, cuts in zip(later, self._in_order(self._requests([[own] for own in later])), strict=True):
-            before = skipped.setdefault(reading.key, [0])
-            bundles += self._take(split, cuts, before[-1])
-            before.append(before[-1] + cuts.lines)
-        for key in skipped.keys() & split.files.keys():
-            split.files[key] = dataclasses.replace(split.files[key], skipped=skipped[key])
+        spans = zip(later, self._in_order(self._requests([[own] for own in later])), strict=True)
+        again = []
+        files = {reading.key: reading for reading in later if not reading.number}
+        for key, of_file in itertools.groupby(spans, lambda pair: pair[0].key):
+            reading = files[key]
+            if found := _cut_between_rows(cuts for _, cuts in of_file):
+                bundles += self._take_spans(split, reading.key, found)
+            else:
+                warn(f"{reading.file} has quotes that leave the start of a row in doubt, so one worker splits it.")
+                again.append([dataclasses.replace(reading, span=None, may_span=False)])
+        return bundles + [
+            bundle for cuts in self._in_order(self._requests(again)) for bundle in self._take(split, cuts)
+        ]
+
+    def _take_spans(self, split: Split, key: FileKey, spans: Sequence[Cuts]) -> list[Bundle]:
+        skipped = [0, *itertools.accumulate(cuts.lines for cuts in spans)]
+        bundles = [
+            bundle for cuts, lines in zip(spans, skipped, strict=False) for bundle in self._take(split, cuts, lines)
+        ]
+        if key in split.files:
+            split.files[key] = dataclasses.replace(split.files[key], skipped=skipped)
         return bundles
 
     def _requests(self, groups: Sequence[Sequence[Reading]]) -> list[CutRequest]:
@@ -188,10 +207,10 @@ class Splitter:
 
     def _in_order(self, requests: Sequence[CutRequest], is_small: bool = False) -> Iterator[Cuts]:
         """What is less than one block is not worth a message, and what the workers cannot see is cut here too."""
-        costs = [sum(map(_cost, request.readings)) for request in requests]
-        answers = (
-            dict.fromkeys(range(len(requests))).items() if is_small else self.each(shuffle.cut_task, requests, costs)
-        )
+        answers: Iterable[tuple[int, Any]] = [(number, None) for number in range(len(requests))]
+        if not is_small:
+            costs = [sum(_cost(own, len(one.readings) == 1) for own in one.readings) for one in requests]
+            answers = self.each(shuffle.cut_task, requests, costs)
         early: dict[int, Cuts] = {}
         given = 0
         for number, answer in answers:
@@ -214,22 +233,33 @@ class Splitter:
         return cuts.bundles
 
 
+def _cut_between_rows(spans: Iterator[Cuts]) -> list[Cuts] | None:
+    """A file's spans up to the first error, unless one may have ended within a quoted cell."""
+    found = []
+    for cuts in spans:
+        if cuts.quotes % 2:
+            return None
+        found.append(cuts)
+        if cuts.error:
+            break
+    return found
+
+
 def _size(file: Location) -> int:
     with unreadable_refused(file):
         return file.size()
 
 
-def _cost(reading: Reading) -> float:
+def _cost(reading: Reading, is_one_of_few: bool) -> float:
+    """Asking a store for the sizes of many files would take long."""
     if reading.span:
         return streaming.BLOCK_BYTES / BYTES_A_SECOND
-    return 0.1 + (min(_size(reading.file), streaming.BLOCK_BYTES) / BYTES_A_SECOND if reading.file.is_local else 0)
+    return 0.1 + (_size(reading.file) / BYTES_A_SECOND if reading.file.is_local or is_one_of_few else 0)
 
 
 def _cut_here(request: CutRequest, is_small: bool) -> Cuts:
     if (cuts := shuffle.cut(request)) is None:
-        changed = next(
-            (own for own in request.readings if shuffle.glimpse(own.file) != own.glimpse), request.readings[0]
-        )
+        changed = next((own for own in request.readings if glimpse(own.file) != own.glimpse), request.readings[0])
         raise InputError(f"{changed.file} changed while it was read. Run the command again once it is complete.")
     for reading in (own for own in cuts.later if not own.number and not is_small):
         warn(f"The workers cannot see {reading.file}, so it is split on one core. Give a URI or a shared path.")

@@ -21,8 +21,8 @@ import pyarrow as pa
 
 from weakl.storage.location import Location, not_shared
 
-BUCKETS = 256
-COMMON = BUCKETS
+BUCKETS, MOST_BUCKETS = 256, 2**15
+COMMON = 0
 """The bucket of the cells that serve all sites."""
 MOST_HELD_BYTES = 2**25
 BYTES_A_REQUEST = 2**22
@@ -33,8 +33,18 @@ Sizes = dict[int, Counter[str]]
 """By source, the rows of each site."""
 
 
-def bucket_of(site: str) -> int:
-    return zlib.crc32(site.encode(errors="backslashreplace")) % BUCKETS
+def site_hash(site: str) -> int:
+    return zlib.crc32(site.encode(errors="backslashreplace"))
+
+
+def bucket_of(site: str, buckets: int) -> int:
+    """From 1. Sites with neighbouring hashes have neighbouring buckets, however many of those there are."""
+    return 1 + (site_hash(site) * buckets >> 32)
+
+
+def buckets_for(sites: int) -> int:
+    """So many that a task reads few other sites' rows with its own."""
+    return min(max(sites // 4, BUCKETS), MOST_BUCKETS)
 
 
 class Slice(NamedTuple):
@@ -114,12 +124,13 @@ class Spool:
     """Without a `folder`, all is held in memory."""
 
     folder: Location | None
+    buckets: int = BUCKETS
 
     def bundled(self, slices: Sequence[Slice], most_held: int, with_sizes: bool) -> Bundle:
         """Within a bucket, the slices keep their order."""
         slices = sorted(slices, key=lambda own: own.bucket)
         parts = [own.packed() for own in slices]
-        lengths = np.bincount([own.bucket + 1 for own in slices], list(map(len, parts)), COMMON + 2)
+        lengths = np.bincount([own.bucket + 1 for own in slices], list(map(len, parts)), self.buckets + 2)
         whole = Packet(b"".join(parts))
         if self.folder and len(whole.content) > most_held:
             if self.folder.is_local and not os.path.isdir(self.folder.parent.path):

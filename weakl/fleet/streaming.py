@@ -92,8 +92,7 @@ class TextSpan:
     start: int
     end: int
 
-    def cells(self, file: Location) -> tuple[Cells, int]:
-        """As `TextLayout.cells`."""
+    def text(self, file: Location) -> bytes:
         with unreadable_refused(file), file.open() as source:
             source.seek(self.start)
             content = source.read(self.end - self.start + 2**16)
@@ -105,7 +104,7 @@ class TextSpan:
                 return source.read(size)
 
             first, last = (offset and self.layout.row_start(read, offset) for offset in (self.start, self.end))
-            return self.layout.cells(file, read(first, last - first), is_first=not first)
+            return read(first, last - first)
 
 
 @dataclass(frozen=True)

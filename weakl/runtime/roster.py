@@ -119,6 +119,9 @@ class Roster:
     def is_down(self, state: WorkerState) -> bool:
         return state.number in self._down_since
 
+    def on_host_of(self, state: WorkerState) -> set[int]:
+        return {other.number for other in self.workers if other.detail.get("host") == state.detail.get("host")}
+
     def first_starts(self) -> int:
         """How many workers have not been heard of yet."""
         return sum(not state.ready and state.problem is None for state in self.workers)

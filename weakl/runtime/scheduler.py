@@ -36,6 +36,8 @@ LEAST_PATIENCE_SECONDS = 0.05
 LISTEN_SECONDS = 5.0
 LEAST_OVERDUE_SECONDS = 5.0
 FROZEN_SECONDS = 120.0
+LAST_RESORT_SECONDS = 3600.0
+"""After so long, a worker is replaced although no other has shown that its task can be done."""
 MUCH_SLOWER = 3.0
 
 
@@ -227,10 +229,14 @@ class Scheduler:
             self._hungry.discard(state.number)
             for message in state.in_flight:
                 for task in reversed(_to_repeat(message, has_started=message is state.in_flight[0])):
+                    if task.work.request.cost:  # It has few repeats, and its whole host may be frozen.
+                        task.failed_on |= self.roster.on_host_of(state)
                     self._backlog.put_back(task)
         # Each replacement doubles the limit, so a task that is merely long gets done.
         limit = max(FROZEN_SECONDS, 100 * expected if predictable else 0) * 2 ** running[0].freezes
-        if silence > limit and (predictable or state.stalled):
+        last_resort = max(LAST_RESORT_SECONDS, LATE * self._late_after(state, running[0])) * 2 ** running[0].freezes
+        is_hopeless = running[0].work.request.cost and silence > last_resort
+        if is_hopeless or (silence > limit and (predictable or state.stalled)):
             running[0].freezes += 1
             self._note_stall(state)
             self._dismiss(state)

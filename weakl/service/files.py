@@ -65,7 +65,7 @@ def retune_model(place: Place, dry_run: bool) -> "tuple[int | None, dict[str, Co
 
 def stored_journal(place: Place) -> Journal:
     """Of any stored model, without opening the rest."""
-    return Journal.of_model(open_model(model_folder(place)))
+    return Journal.of_model(open_model(model_folder(Location.of(place).at_first())))
 
 
 def output_files(paths: Mapping[str, str], inputs: Sequence[str]) -> dict[str, Location]:

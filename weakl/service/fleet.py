@@ -19,7 +19,7 @@ from weakl.data.quality.stamps import freshest
 from weakl.data.text import TEXT
 from weakl.errors import InputError, RunError, listing, warn
 from weakl.fleet.names import site_name
-from weakl.fleet.spool import Spool
+from weakl.fleet.spool import Spool, buckets_for
 from weakl.job.service_tables import RatingsTable, ServiceTables
 from weakl.runtime.engine import morning_compute
 from weakl.runtime.tasks import Workers
@@ -43,6 +43,7 @@ from weakl.service.forecaster import Forecaster
 from weakl.service.journal import Entry, Journal
 from weakl.service.new_rows import Joined, NewData
 from weakl.storage.fleet_folder import SPOOL, site_model
+from weakl.storage.lease import taken_over
 from weakl.storage.location import Location, PathLike
 from weakl.storage.model_file import MissingFileError, Place, model_folder, sole_writer
 from weakl.storage.outage import waiting
@@ -202,7 +203,8 @@ class Fleet(Backtested):
                 self._read()
                 return Change(None, {}, [])
             entry = Entry.of_update(Journal.read(index.journal).last + 1, data, join, trust)
-            with contextlib.closing(Spool(None if dry_run else self._folder / SPOOL)) as spool:
+            aside = None if dry_run else self._folder / SPOOL
+            with contextlib.closing(Spool(aside, buckets_for(len(index.sites)))) as spool:
                 morning = Morning.of(self._folder, index, data, join, _names(sites), spool, pool.each)
                 tasks = [task for task in morning.tasks(whole_blocks=True) if task.share.has_cells]
                 if not tasks:
@@ -361,7 +363,9 @@ class Fleet(Backtested):
         """None if a change has landed meanwhile, and may have reached some sites but not others."""
         is_archived = wishes.archive and index.service.archive is not None
         wishes = dataclasses.replace(wishes, archive=is_archived, is_partial=bool(sites))
-        morning = Morning.of(self._folder, index, data, join, sites, Spool(None), pool.each)
+        morning = Morning.of(
+            self._folder, index, data, join, sites, Spool(None, buckets_for(len(index.sites))), pool.each
+        )
         if new := morning.new_sites:
             warn(f"The fleet has no site {listing(new, 20)}. `weakl update` starts a site from its readings.")
         if not (tasks := morning.tasks(whole_blocks=False)):
@@ -381,13 +385,14 @@ class Fleet(Backtested):
         compute = morning_compute(given)
         if "storage_wait" in given:
             self._folder = dataclasses.replace(self._folder, patience=compute.storage_wait)
-        with (
-            waiting(self._folder.patience or compute.storage_wait),
-            sole_writer(self._folder) if writes else contextlib.nullcontext(),
-            Workers(compute) as each,
-            block_pool(each, slowness) as pool,
-        ):
-            yield pool
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(waiting(self._folder.patience or compute.storage_wait))
+            each = Workers(compute)
+            if writes:
+                stack.enter_context(sole_writer(self._folder))
+                stack.callback(setattr, self, "_folder", self._folder)
+                self._folder = stack.enter_context(taken_over(self._folder))
+            yield stack.enter_context(block_pool(stack.enter_context(each), slowness))
 
     def judge(self, issue: Issue) -> None:
         """Warn of the sites that have no forecast, and raise `RunError` if they are too many."""

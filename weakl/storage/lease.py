@@ -20,7 +20,7 @@ from typing import Any
 
 import psutil
 
-from weakl.errors import InputError, RunError
+from weakl.errors import InputError, RunError, StoreError
 from weakl.storage.location import Location, not_shared
 
 STATUS = "status.json"
@@ -66,11 +66,11 @@ class Claim:
             self.look()
         if not self.is_lost:
             return
-        if self._is_workers and not (self._folder / STATUS).is_file():
+        if self._is_workers and self._folder.is_local and not (self._folder / STATUS).is_file():
             raise not_shared(self._folder)
-        raise RunError(
-            f"another driver took over {self._folder} while this one was silent, or the folder was removed. "
-            "See `weakl status` for whether the run goes on."
+        raise StoreError(
+            f"another driver took over {self._folder}, or the folder was removed. "
+            "See `weakl status` or `weakl history` for what that one has done."
         )
 
     def look(self) -> None:
@@ -79,6 +79,22 @@ class Claim:
             self.seen = asked
         else:
             self.is_lost = True
+
+
+@contextlib.contextmanager
+def taken_over(folder: Location) -> Iterator[Location]:
+    """For a short command without a heartbeat: the folder with a guard that stops any earlier one, and its workers."""
+    claim, claims = Claim(folder, secrets.token_hex(8)), folder / CLAIMS
+    claim.file.write(b"")
+    rivals = set(claims.names()) - {claim.file.name}
+    for name in rivals:
+        (claims / name).delete()
+    if rivals and not folder.is_local:  # Locally, a lock has shown that their drivers are dead.
+        time.sleep(TRUST_SECONDS)
+    try:
+        yield dataclasses.replace(folder, guard=claim)
+    finally:
+        _briefly(claim.file.delete)
 
 
 class Lease:
@@ -197,7 +213,7 @@ def _briefly(action: Callable[[], None]) -> None:
     """A claim that cannot be removed lapses, so an absent store need not delay the end."""
 
     def attempt() -> None:
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError, StoreError):
             action()
 
     thread = threading.Thread(target=attempt, daemon=True)

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from weakl.errors import RunError, warn
+from weakl.errors import StoreError, warn
 from weakl.limits import STORAGE_WAIT_SECONDS
 
 T = TypeVar("T")
@@ -53,7 +53,7 @@ def outlasting(action: Callable[[], T], seconds: float, place: str) -> T:
                 raise
             left = deadline - time.monotonic()
             if left <= 0:
-                raise RunError(
+                raise StoreError(
                     f"{place} has been out of reach for {seconds:g} s ({error}). What was stored so far is kept: "
                     "run the same command again when it is back. --storage-wait sets how long to keep trying."
                 ) from None

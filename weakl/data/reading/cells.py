@@ -147,6 +147,8 @@ def _parquet_cells(file: Location, content: bytes, form: Format, wanted: Collect
         refuse_beyond_memory(file, 8 * stored.metadata.num_rows * len(names))
         table = stored.read(list(dict.fromkeys(names)), use_pandas_metadata=True)
         frame = from_arrow(with_long_numbers_whole(table))
+    except MemoryError:
+        raise
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{file} is a damaged Parquet file ({error}). Export it again.") from None
     cells = frame_cells(frame, str(file), form, wanted)

@@ -17,7 +17,7 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import fs
 
-from weakl.errors import InputError, RunError, raise_unless_own
+from weakl.errors import InputError, StoreError, raise_unless_own
 from weakl.storage.location import Location, is_uri
 
 MOST_BYTES = 4 * 2**30
@@ -98,7 +98,7 @@ def unreadable_refused(file: Location) -> Iterator[None]:
     try:
         yield
     except (OSError, EOFError, RuntimeError, UnicodeError, *_DAMAGE) as error:
-        if isinstance(error, RunError | MemoryError) or (isinstance(error, OSError) and error.errno):
+        if isinstance(error, StoreError | MemoryError) or (isinstance(error, OSError) and error.errno):
             raise_unless_own(error)
         raise InputError(f"{file} cannot be read ({error}). Check your access to it, or export it again.") from None
 

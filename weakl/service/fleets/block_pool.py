@@ -84,6 +84,8 @@ def block_pool(each: Each, slowness: float = 1.0) -> Iterator[BlockPool]:
 
 def _run(work: Callable[[BlockTask, Workspace], TaskResult], workspace: Workspace) -> TaskResult:
     task: BlockTask = workspace.data
-    if task.models.is_local and not (task.models / MANIFEST).is_file():
-        raise not_shared(task.models)
+    if task.models.is_local:  # Its host may lack the folder, or have a copy of its own.
+        task.models.check_guard()
+        if not (task.models / MANIFEST).is_file():
+            raise not_shared(task.models)
     return work(dataclasses.replace(task, block=task.block and as_found(task.block, task.models)), workspace)

@@ -38,7 +38,8 @@ def copy_fleet(source: Location, index: Index, target: Location) -> None:
         # A path that is relative to the old folder might lead to another table from the new one.
         place = index.table_place and dataclasses.replace(index.table_place, relative=None)
         dataclasses.replace(index, table_place=place, staged={}).write(target)
-        for block in (block for block in replaced if not block.manifest and block not in apart):
+        copied = {block.name for block in apart}
+        for block in (block for block in replaced if not block.manifest and block.name not in copied):
             remove_model(block.folder(target))
         remove_unused(target, index, {block.name for block in replaced if block.manifest})
         for kind in (FORECASTS, TOTALS, DAYS):

@@ -25,7 +25,11 @@ def as_found(block: Block, models: Location) -> Block:
     if block.manifest:
         return block
     checksum = model_file.checksum(block.folder(models))
-    return block if checksum == block.replaces else dataclasses.replace(block, staged=None, replaces=checksum)
+    if checksum == block.replaces:
+        return block
+    if block.newest:  # This very command has staged it.
+        _warn_of_other_writers(block.sites)
+    return dataclasses.replace(block, staged=None, replaces=checksum)
 
 
 def staged(block: Block, models: Location, model: CohortModel) -> Block:
@@ -51,7 +55,11 @@ def publish_all(blocks: Iterable[Block], models: Location, each: Each, are_new: 
     requests = [(waiting[first : first + SITES_A_TASK], models) for first in range(0, len(waiting), SITES_A_TASK)]
     found = each(_publish, requests, [SECONDS_A_SITE * len(own) for own, _ in requests])
     if overtaken := sorted(site for _, sites in found if isinstance(sites, list) for site in sites if site in are_new):
-        warn(f"Another command wrote the folders of {listing(overtaken)} meanwhile, and its models stay. Try again.")
+        _warn_of_other_writers(overtaken)
+
+
+def _warn_of_other_writers(sites: Iterable[str]) -> None:
+    warn(f"Another command wrote the folders of {listing(sites)} meanwhile, and its models stay. Repeat this one.")
 
 
 def _publish(workspace: Workspace) -> list[str]:
