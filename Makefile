@@ -24,9 +24,8 @@ $(BIN)/weakl:
 demo: install-slim
 	$(BIN)/weakl demo
 
-# A third process uses the time that the cluster tests spend waiting.
 test: install
-	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 test-quick: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"

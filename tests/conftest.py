@@ -31,12 +31,6 @@ def pytest_ignore_collect(collection_path, config):
     return (config.getoption("slim") and collection_path in [ROOT / "tests" / name for name in NOT_FOR_SLIM]) or None
 
 
-def pytest_collection_modifyitems(items):
-    """The longest files go first, so that no process is left with one of them at the end."""
-    longest = ("test_ray.py", "test_real_data.py", "test_processes.py", "test_docs.py", "test_resume.py")
-    items.sort(key=lambda item: item.path.name not in longest)
-
-
 def unavailable(reason):
     """CI must run every test; elsewhere a missing data set or tool is no fault of the code."""
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
