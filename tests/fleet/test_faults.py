@@ -165,3 +165,9 @@ def test_workers_that_have_a_copy_of_the_model_change_nothing(fleet, tmp_path, m
         fleet.model.update(days(END, END + 1))
     written = ({file: own for file, own in service.files().items() if file.name != MARK} for service in (fleet, copy))
     assert tuple(written) == before
+
+
+@pytest.mark.parametrize("command", [["update", "--data", "new.csv"], ["forecast", "--out", "week.csv"], ["monitor"]])
+def test_one_series_refuses_workers(fresh_series, command):
+    with pytest.raises(InputError, match="--workers is for a fleet"):
+        fresh_series.command(*command, "--workers", 2)

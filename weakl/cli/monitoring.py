@@ -38,7 +38,7 @@ def monitor(
     folder = Location.of(model)
     page: Location | None = Location.of(out) if out else folder / PAGE
     with Terminal().watching() as warned:
-        if is_fleet(model, {}, compute):
+        if is_fleet(model, {"--workers": compute.get("workers")}, compute):
             found = Fleet(model).monitor(last, **compute)
         else:
             found = load_forecaster(model).monitor(last)

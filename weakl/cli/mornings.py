@@ -47,7 +47,8 @@ def forecast(
         {flag: path for flag, path in paths.items() if path is not None}, [*(data or []), *(join or [])]
     )
     file, days_file = files["--out"], files.get("--days")
-    if is_fleet(model, {"--site": site, "--totals": totals, "--total-days": total_days}, compute):
+    fleet_flags = {"--site": site, "--totals": totals, "--total-days": total_days, "--workers": compute.get("workers")}
+    if is_fleet(model, fleet_flags, compute):
         from weakl.cli.fleets import forecast_fleet
 
         with Terminal().watching() as warned:
@@ -100,7 +101,7 @@ def update(
 
     if not data and not join and not table:
         raise InputError("give the new rows with --data, or new weather with --join.")
-    if is_fleet(model, {"--site": site, "--table": table}, compute):
+    if is_fleet(model, {"--site": site, "--table": table, "--workers": compute.get("workers")}, compute):
         from weakl.cli.fleets import update_fleet
 
         options = {"join": join or [], "sites": site or [], "trust": trust, "dry_run": dry_run, **compute}
