@@ -5,11 +5,11 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from collections import Counter
 
 import boto3
 import pandas as pd
-import psutil
 import pyarrow as pa
 from moto.server import ThreadedMotoServer
 from pyarrow import csv
@@ -19,12 +19,30 @@ from benchmarks.harness import run_part, table, weakl_command
 from weakl.storage.location import Location
 
 DRIVER = """
-import json, sys, time, weakl.cli
+import json, time, warnings, numpy, pandas, psutil, weakl, weakl.cli
+from weakl.runs.fleet.run import FleetRun
+
+def clocks():
+    machine = psutil.cpu_times()
+    busy = machine.user + machine.nice + machine.system
+    return numpy.array([busy, time.process_time(), time.thread_time(), time.monotonic()])
+
+def timed(run, results=FleetRun.results):
+    global started
+    started = clocks()
+    return results(run)
+
+one = weakl.simulated_load(days=500, step="6h")
+with warnings.catch_warnings(action="ignore"):
+    weakl.fit(pandas.concat([one.assign(site=name) for name in "ab"]), country="US", workers=1)
+FleetRun.results = timed
 try:
     weakl.cli.main()
 finally:
-    print(json.dumps([time.process_time(), time.thread_time()]))
+    print(json.dumps((clocks() - started).tolist()))
 """
+"""It is timed from the moment that the workers are ready, and a small fleet has loaded its modules and kernels.
+Both take the same time for any number of sites, but that varies by more than all that is to be measured."""
 
 
 def main(bench):
@@ -43,40 +61,50 @@ def time_ordered_csv(bench, count, years):
 
 
 def on_ray(bench, job, workers):
-    """The CPU seconds of the machine, of the driver, and of its main thread, and the run's seconds by activity."""
-
-    def busy():
-        times = psutil.cpu_times()
-        return times.user + times.nice + times.system
-
-    before, out = busy(), bench.scratch / "run"
+    """CPU seconds of the machine, the driver and its main thread; then the clock, without and with the start."""
+    out = bench.scratch / "run"
     command = [sys.executable, "-c", DRIVER, "run", job, "--out", out, "--engine", "ray", "--workers", str(workers)]
-    started = pd.Timestamp.now()
+    started = time.monotonic()
     done = subprocess.run(command, capture_output=True, text=True, check=True)
-    seconds, cpu = (pd.Timestamp.now() - started).total_seconds(), busy() - before
+    seconds = time.monotonic() - started
     print(json.loads((out / "summary.json").read_text())["seconds"], file=sys.stderr)
     shutil.rmtree(out)
-    return pd.Series([cpu, *json.loads(done.stdout.splitlines()[-1]), seconds], ["all", "driver", "main", "clock"])
+    return pd.Series([*json.loads(done.stdout.splitlines()[-1]), seconds], ["all", "driver", "main", "clock", "whole"])
 
 
 def serial(bench, counts=(500, 2000), years=2):
-    """On a real Ray. All that the driver does counts as serial."""
+    """On a real Ray. What the driver does counts as serial."""
     jobs = [time_ordered_csv(bench, count, years)[1] for count in counts]
     few, many, alone = on_ray(bench, jobs[0], 2), on_ray(bench, jobs[1], 2), on_ray(bench, jobs[1], 1)
     added = many - few
     table(
-        ["Sites", "Workers", "All processes (CPU s)", "The driver", "Its main thread", "On the clock (s)"],
+        [
+            "Sites",
+            "Workers",
+            "All processes (CPU s)",
+            "The driver",
+            "Its main thread",
+            "On the clock (s)",
+            "With the start",
+        ],
         *(
             [f"{count:,}", workers, *(f"{value:.2f}" for value in own)]
             for count, workers, own in ((counts[0], 2, few), (counts[1], 2, many), (counts[1], 1, alone))
         ),
     )
-    shares = {"The driver": added["driver"] / added["all"], "Its main thread": added["main"] / added["all"]}
+    # Heartbeats go by the clock, not by the work. One worker's run has the same work and a longer clock.
+    beside, longer = added["driver"] - added["main"], alone - many
+    by_the_clock = added["clock"] * (longer["driver"] - longer["main"]) / longer["clock"]
+    shares = {
+        "The driver's main thread": added["main"] / added["all"],
+        "With its other threads, less their heartbeats": (added["main"] + beside - by_the_clock) / added["all"],
+        "With the heartbeats too": added["driver"] / added["all"],
+    }
     table(
         ["Of the added CPU time", "Share", "Projected speed-up at 1,000 cores"],
         *([name, f"{share:.3%}", f"{1 / (share + (1 - share) / 1000):.0f}"] for name, share in shares.items()),
     )
-    print(f"Two workers are {alone['clock'] / many['clock']:.2f} times as fast as one.\n")
+    print(f"Two workers are {alone['whole'] / many['whole']:.2f} times as fast as one, from start to exit.\n")
 
 
 def requests(bench, count=500, years=2, mornings=7):

@@ -1,13 +1,12 @@
 """The commands of every morning."""
 
-import sys
 from typing import Annotated, Any
 
 from typer import Option
 
 from weakl.cli import outcomes
 from weakl.cli.flags import AsJson, ModelPath, NewData, NewJoin, on_any_engine, print_json
-from weakl.errors import InputError
+from weakl.errors import InputError, warn
 
 Sites = Annotated[list[str] | None, Option(metavar="NAME", help="Only this site of a fleet. May repeat.")]
 
@@ -48,10 +47,10 @@ def forecast(
     )
     file, days_file = files["--out"], files.get("--days")
     fleet_flags = {"--site": site, "--totals": totals, "--total-days": total_days, "--workers": compute.get("workers")}
-    if is_fleet(model, fleet_flags, compute):
-        from weakl.cli.fleets import forecast_fleet
+    with Terminal().watching() as warned:
+        if is_fleet(model, fleet_flags, compute):
+            from weakl.cli.fleets import forecast_fleet
 
-        with Terminal().watching() as warned:
             forecast_fleet(
                 model,
                 files,
@@ -66,8 +65,7 @@ def forecast(
                 archive=not no_archive,
                 **compute,
             )
-        return
-    with Terminal().watching() as warned:
+            return
         forecaster = load_forecaster(model)
         issue = forecaster._checked(data or None, join or [], at, contributions, strict)
         table, by_day = forecaster._dated(issue, at, max_age), forecaster._days(issue) if days_file else None
@@ -101,14 +99,13 @@ def update(
 
     if not data and not join and not table:
         raise InputError("give the new rows with --data, or new weather with --join.")
-    if is_fleet(model, {"--site": site, "--table": table, "--workers": compute.get("workers")}, compute):
-        from weakl.cli.fleets import update_fleet
-
-        options = {"join": join or [], "sites": site or [], "trust": trust, "dry_run": dry_run, **compute}
-        with Terminal().watching() as warned:
-            update_fleet(model, data or [], warned if as_json else None, table=table, **options)
-        return
     with Terminal().watching() as warned:
+        if is_fleet(model, {"--site": site, "--table": table, "--workers": compute.get("workers")}, compute):
+            from weakl.cli.fleets import update_fleet
+
+            options = {"join": join or [], "sites": site or [], "trust": trust, "dry_run": dry_run, **compute}
+            update_fleet(model, data or [], warned if as_json else None, table=table, **options)
+            return
         changed, last, number = update_model(model, data or [], join or [], trust, dry_run)
     if as_json:
         print_json(outcomes.of_update(number, changed, last, dry_run) | outcomes.of_sites(warned))
@@ -124,7 +121,7 @@ def is_fleet(model: str, fleet_flags: dict[str, object], compute: dict[str, Any]
     if model_kind(model) == "fleet":
         return True
     if (compute.get("address") or compute.get("engine") in ("ray", "dask")) and not inside_ray_job():
-        print(f"Warning: {model} holds one series, which is served here, without the cluster.", file=sys.stderr)
+        warn(f"{model} holds one series, which is served here, without the cluster.")
     if given := [flag for flag, value in fleet_flags.items() if value]:
         raise InputError(f"{model} holds the model of one series, and {given[0]} is for a fleet. Leave it out.")
     return False

@@ -5,21 +5,19 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
 
 import numpy as np
 
 from weakl.data.reading.cells import Cells
 from weakl.data.reading.files import unreadable_refused
 from weakl.data.reading.source import Source
-from weakl.errors import InputError, RunError, held_warnings
+from weakl.errors import InputError, held_warnings
 from weakl.fleet import spool, streaming
 from weakl.fleet.cutting import Cutter
 from weakl.fleet.files import glimpse
 from weakl.fleet.spool import Bundle, Packet, Slice, Spool, slices_in
 from weakl.fleet.streaming import Span, TextSpan
-from weakl.runtime.tasks import Each
-from weakl.search.search import Crash
+from weakl.runtime.tasks import Each, in_order
 from weakl.search.worker import Workspace
 from weakl.storage.location import Location
 
@@ -27,7 +25,8 @@ FEW_BUNDLES, MOST_MERGED, MERGED_BYTES = 3, 32, 2**27
 """A bucket may end in so few bundles. A merge reads so many, and holds about so many bytes."""
 MERGED_A_SECOND = 2**27
 
-T = TypeVar("T")
+NOT_SPLIT = "the data could not be split by site"
+
 FileKey = tuple[int, int]
 """The numbers of a source, and of a file in it."""
 
@@ -162,15 +161,16 @@ def merged(bundles: list[Bundle], store: Spool, each: Each) -> list[Bundle]:
                 continue
             groups = [own[first : first + MOST_MERGED] for first in range(0, len(own), MOST_MERGED)]
             requests += [
-                ([packet for bundle in group for packet in bundle.packets(part)], part)
+                ([packet for bundle in group for packet in bundle.run_of(part)], part)
                 for part in _parts(buckets, groups)
                 for group in groups
             ]
         most_held = spool.MOST_HELD_BYTES // max(len(requests), 1)
         asked = [MergeRequest(packets, part, store, most_held) for packets, part in requests]
+        found = in_order(each(merge_task, asked, [own.cost for own in asked]), NOT_SPLIT)
         waiting = {}
-        for number, bundle in sorted(each(merge_task, asked, [own.cost for own in asked]), key=lambda own: own[0]):
-            waiting.setdefault(asked[number].buckets, []).append(unless_crashed(bundle))
+        for request, bundle in zip(asked, found, strict=True):
+            waiting.setdefault(request.buckets, []).append(bundle)
     return done
 
 
@@ -179,9 +179,3 @@ def _parts(buckets: range, groups: Sequence[Sequence[Bundle]]) -> list[range]:
     sizes = np.max([np.diff([own.offsets for own in group]).sum(axis=0) for group in groups], axis=0)[list(buckets)]
     edges = [0, *(np.flatnonzero(np.diff(sizes.cumsum() // MERGED_BYTES)) + 1).tolist(), len(buckets)]
     return [buckets[start:end] for start, end in itertools.pairwise(edges)]
-
-
-def unless_crashed(result: T | Crash) -> T:
-    if isinstance(result, Crash):
-        raise RunError(f"the data could not be split by site: {result.reason} Mend that, and run the command again.")
-    return result

@@ -59,6 +59,9 @@ class SiteSettings:
         )
 
 
+_UNLISTED = SiteSettings()
+
+
 @dataclass(frozen=True)
 class SiteTable:
     columns: tuple[str, ...] = ()
@@ -66,7 +69,7 @@ class SiteTable:
     file: Location | None = None
 
     def of(self, site: str) -> SiteSettings:
-        return self.rows.get(site, SiteSettings())
+        return self.rows.get(site) or _UNLISTED
 
     @property
     def renamed(self) -> dict[str, str]:

@@ -24,7 +24,7 @@ from weakl.fleet.shares import CutFile, Share, SiteFile
 from weakl.fleet.shuffle import CutRequest, Cuts, FileKey, Reading
 from weakl.fleet.spool import COMMON, Bundle, Spool, bucket_of, site_hash
 from weakl.fleet.status import FEWEST_DAYS
-from weakl.runtime.tasks import Each
+from weakl.runtime.tasks import Each, unless_crashed
 from weakl.storage.location import Location
 
 FEWEST_ROW_NUMBERS = 100
@@ -178,8 +178,12 @@ class Splitter:
         for cuts in self._in_order(self._requests(groups), is_small):
             bundles += self._take(split, cuts)
             later += cuts.later
+        return bundles + self._cut_spans(split, later)
+
+    def _cut_spans(self, split: Split, later: Sequence[Reading]) -> list[Bundle]:
+        """A file whose spans may have parted a row is cut again, whole."""
         spans = zip(later, self._in_order(self._requests([[own] for own in later])), strict=True)
-        again = []
+        bundles, again = [], []
         files = {reading.key: reading for reading in later if not reading.number}
         for key, of_file in itertools.groupby(spans, lambda pair: pair[0].key):
             reading = files[key]
@@ -188,15 +192,20 @@ class Splitter:
             else:
                 warn(f"{reading.file} has quotes that leave the start of a row in doubt, so one worker splits it.")
                 again.append([dataclasses.replace(reading, span=None, may_span=False)])
-        return bundles + [
-            bundle for cuts in self._in_order(self._requests(again)) for bundle in self._take(split, cuts)
-        ]
+        for cuts in self._in_order(self._requests(again)):
+            bundles += self._take(split, cuts)
+        return bundles
 
     def _take_spans(self, split: Split, key: FileKey, spans: Sequence[Cuts]) -> list[Bundle]:
         skipped = [0, *itertools.accumulate(cuts.lines for cuts in spans)]
-        bundles = [
-            bundle for cuts, lines in zip(spans, skipped, strict=False) for bundle in self._take(split, cuts, lines)
-        ]
+        for cuts, lines in zip(spans, skipped, strict=False):
+            _pass_on_remarks(cuts, lines)
+        whole = Cuts(
+            bundles=[bundle for cuts in spans for bundle in cuts.bundles],
+            templates=spans[0].templates,
+            buckets={key: set[int]().union(*(cuts.buckets.get(key, ()) for cuts in spans))},
+        )
+        bundles = self._take(split, whole)
         if key in split.files:
             split.files[key] = dataclasses.replace(split.files[key], skipped=skipped)
         return bundles
@@ -214,16 +223,13 @@ class Splitter:
         early: dict[int, Cuts] = {}
         given = 0
         for number, answer in answers:
-            early[number] = shuffle.unless_crashed(answer) or _cut_here(requests[number], is_small)
+            early[number] = unless_crashed(answer, shuffle.NOT_SPLIT) or _cut_here(requests[number], is_small)
             while given in early:
                 yield early.pop(given)
                 given += 1
 
-    def _take(self, split: Split, cuts: Cuts, skipped: int = 0) -> list[Bundle]:
-        for message in cuts.warnings:
-            warn(streaming.with_lines_moved(message, skipped))
-        if cuts.error:
-            raise InputError(streaming.with_lines_moved(cuts.error, skipped))
+    def _take(self, split: Split, cuts: Cuts) -> list[Bundle]:
+        _pass_on_remarks(cuts)
         split.files |= {key: CutFile(own, self._cutter.is_wide(key[0])) for key, own in cuts.templates.items()}
         for key, buckets in cuts.buckets.items():
             is_wide = self._cutter.is_wide(key[0])
@@ -231,6 +237,14 @@ class Splitter:
             for bucket in buckets - {COMMON} if is_wide else buckets:
                 split.files_of_bucket.setdefault(bucket, set()).add(key)
         return cuts.bundles
+
+
+def _pass_on_remarks(cuts: Cuts, skipped: int = 0) -> None:
+    """A task's warnings and error, with the lines that were `skipped` before its span."""
+    for message in cuts.warnings:
+        warn(streaming.with_lines_moved(message, skipped))
+    if cuts.error:
+        raise InputError(streaming.with_lines_moved(cuts.error, skipped))
 
 
 def _cut_between_rows(spans: Iterator[Cuts]) -> list[Cuts] | None:

@@ -118,6 +118,11 @@ class Bundle:
                 stretches.append([start, end])
         return [self.whole.part(start, end) for start, end in stretches]
 
+    def run_of(self, buckets: range) -> list[Packet]:
+        """As `packets`, for neighbouring buckets, without going through them."""
+        start, end = int(self.offsets[buckets.start]), int(self.offsets[buckets.stop])
+        return [self.whole.part(start, end)] if start < end else []
+
 
 @dataclass(frozen=True)
 class Spool:

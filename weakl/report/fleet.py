@@ -22,6 +22,7 @@ MOST_TABLE_BYTES = 4 * 10**6
 MOST_TOTALS, MOST_PROBLEMS, MOST_CHARACTERS = 200, 50, 300
 BINS = 30
 WORST_FIRST = ("failed", "empty", "dead", "constant")
+FEWEST_BYTES_A_CELL = 5
 COLUMNS = {
     "site": "Site",
     "status": "Status",
@@ -170,14 +171,17 @@ def _histogram(name: str, title: str, values: pd.Series, axis: str) -> Chart | N
 
 def searchable_table(sites: pd.DataFrame, columns: Mapping[str, str], most_bytes: int, source: str) -> dict[str, Any]:
     """What the page's script needs for the first rows. `columns` has the headings, and the `source` all rows."""
-    rows, size = [], 0
-    for row in sites[list(columns)].itertuples(index=False):
-        cells = [cut(cell) if isinstance(cell, str) else numbers([cell], 4)[0] for cell in row]
-        size += len(json.dumps(cells).replace("<", "\\u003c"))
-        if size > most_bytes:
-            break
-        rows.append(cells)
+    first = sites[: most_bytes // (FEWEST_BYTES_A_CELL * len(columns))]
+    rows = list(map(list, zip(*(_cells(first[name]) for name in columns), strict=True)))
+    while (size := len(json.dumps(rows).replace("<", "\\u003c"))) > most_bytes and rows:
+        rows = rows[: len(rows) * most_bytes // size]
     return {"columns": list(columns.values()), "rows": rows, "total": len(sites), "source": source}
+
+
+def _cells(column: pd.Series) -> list[Any]:
+    if pd.api.types.is_numeric_dtype(column):
+        return numbers(column.tolist(), 4)
+    return [cut(cell) if isinstance(cell, str) else numbers([cell], 4)[0] for cell in column.tolist()]
 
 
 def _problem_rows(sites: pd.DataFrame) -> Rows:

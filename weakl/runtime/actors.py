@@ -17,6 +17,7 @@ from filelock import BaseFileLock, FileLock, Timeout
 from threadpoolctl import threadpool_limits
 
 from weakl.errors import RunError
+from weakl.memory import tune_own_process
 from weakl.runtime.engine import Compute, Event, failed_start
 from weakl.search.worker import AllSlots, Call, Hardware, SlotKey, Worker
 
@@ -34,6 +35,7 @@ class WeaklWorker:
         except Exception as error:
             return place | failed_start(error)
         threadpool_limits(1)
+        tune_own_process()
         core, self._core_lock = _pin_core() if hardware.device == "cpu" else (None, None)
         gpus = [str(gpu) for gpu in ray.get_gpu_ids()]
         visible = os.environ.get("CUDA_VISIBLE_DEVICES") if gpus else None

@@ -5,12 +5,12 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Iterator, Sequence
-from typing import Any, Protocol
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Protocol, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from weakl.errors import warn
+from weakl.errors import RunError, warn
 from weakl.runtime.engine import Compute, local_cores, local_gpus
 from weakl.runtime.pool import SlotPool, on_slot
 from weakl.runtime.scheduler import ATTEMPTS, Scheduler
@@ -21,6 +21,9 @@ START_SECONDS = 4.0
 """Of a process. One is started for each time that the tasks cost as much."""
 
 
+T = TypeVar("T")
+
+
 class Each(Protocol):
     def __call__(
         self, task: Task, requests: Sequence[Any], costs: Sequence[float] | None = None
@@ -29,6 +32,18 @@ class Each(Protocol):
 
         `costs` are rough seconds.
         """
+
+
+def unless_crashed(result: T | Crash, problem: str) -> T:
+    """The result of a task that the command cannot do without. `problem` says what its crash means."""
+    if isinstance(result, Crash):
+        raise RunError(f"{problem}: {result.reason.rstrip('.')}. Mend that, and run the same command again.")
+    return result
+
+
+def in_order(found: Iterable[tuple[int, Any]], problem: str) -> list[Any]:
+    """What an `Each` yields, in the order of its requests, `unless_crashed`."""
+    return [unless_crashed(result, problem) for _, result in sorted(found, key=lambda pair: pair[0])]
 
 
 def scheduled(scheduler: Scheduler) -> Each:

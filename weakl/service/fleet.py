@@ -19,7 +19,7 @@ from weakl.data.quality.stamps import freshest
 from weakl.data.text import TEXT
 from weakl.errors import InputError, RunError, listing, warn
 from weakl.fleet.names import site_name
-from weakl.fleet.spool import Spool, buckets_for
+from weakl.fleet.spool import Spool
 from weakl.job.service_tables import RatingsTable, ServiceTables
 from weakl.runtime.engine import morning_compute
 from weakl.runtime.tasks import Workers
@@ -204,8 +204,8 @@ class Fleet(Backtested):
                 return Change(None, {}, [])
             entry = Entry.of_update(Journal.read(index.journal).last + 1, data, join, trust)
             aside = None if dry_run else self._folder / SPOOL
-            with contextlib.closing(Spool(aside, buckets_for(len(index.sites)))) as spool:
-                morning = Morning.of(self._folder, index, data, join, _names(sites), spool, pool.each)
+            with contextlib.closing(Spool(aside)):
+                morning = Morning.of(self._folder, index, data, join, _names(sites), aside, pool.each)
                 tasks = [task for task in morning.tasks(whole_blocks=True) if task.share.has_cells]
                 if not tasks:
                     raise InputError("the data has no rows of these sites. Check their names.")
@@ -363,9 +363,7 @@ class Fleet(Backtested):
         """None if a change has landed meanwhile, and may have reached some sites but not others."""
         is_archived = wishes.archive and index.service.archive is not None
         wishes = dataclasses.replace(wishes, archive=is_archived, is_partial=bool(sites))
-        morning = Morning.of(
-            self._folder, index, data, join, sites, Spool(None, buckets_for(len(index.sites))), pool.each
-        )
+        morning = Morning.of(self._folder, index, data, join, sites, None, pool.each)
         if new := morning.new_sites:
             warn(f"The fleet has no site {listing(new, 20)}. `weakl update` starts a site from its readings.")
         if not (tasks := morning.tasks(whole_blocks=False)):

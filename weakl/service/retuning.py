@@ -14,7 +14,7 @@ from weakl.chain.replay import Replay
 from weakl.data import clock
 from weakl.data.cohort_rows import CohortRows
 from weakl.data.layout import instants
-from weakl.errors import InputError, RunError, held_warnings
+from weakl.errors import InputError, held_warnings
 from weakl.evaluation.metrics import finite_or_none
 from weakl.fitting.borrowing import Donor
 from weakl.fitting.cohort import CohortJob
@@ -30,8 +30,7 @@ from weakl.job.default_model import WARM_UP_DAYS
 from weakl.job.schema import Job
 from weakl.limits import MOST_CONFIGS
 from weakl.runtime.engine import ON_THIS_MACHINE
-from weakl.runtime.tasks import Workers
-from weakl.search.search import Crash
+from weakl.runtime.tasks import Workers, in_order
 from weakl.search.worker import Workspace
 from weakl.service.cohort_model import CohortModel
 from weakl.service.journal import Entry
@@ -160,9 +159,8 @@ def retuned_alone(model: CohortModel, folder: Location | None, entry: Entry) -> 
         most_configs=MOST_CONFIGS,
     )
     with Workers(ON_THIS_MACHINE) as each:
-        ((_, new),) = each(lambda workspace: retuning.tried(cohort, model.names, entry, workspace, found), [None])
-    if isinstance(new, Crash):
-        raise RunError(f"the model could not be tuned again, and stays as it is: {new.reason}")
+        tried = each(lambda workspace: retuning.tried(cohort, model.names, entry, workspace, found), [None])
+        (new,) = in_order(tried, "the model could not be tuned again, and stays as it is")
     (comparison,) = found.values()
     if comparison.outcome == SKIPPED:
         raise InputError(f"the model cannot be tuned on its rows, and stays as it is: {comparison.reason}")

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from weakl.errors import InputError, RunError, listing, warn
+from weakl.errors import InputError, listing, warn
 from weakl.runs.reruns import warn_of_standing_revisions
-from weakl.runtime.tasks import Each
-from weakl.search.search import Crash
+from weakl.runtime.tasks import Each, in_order
 from weakl.search.worker import Workspace
 from weakl.service import rewriting
 from weakl.service.cohort_model import CohortModel
@@ -59,9 +58,9 @@ def with_updates_carried(
         for new in index.blocks
         if (old := by_successor.get(new.name))
     ]
-    found = dict(each(_carry_updates, requests))
-    refuse_crashes(found.values(), "the earlier models' updates could not be carried over")
-    carried: dict[str, Carried] = {requests[number].new.name: own for number, own in sorted(found.items())}
+    problem = "the earlier models still serve, as their updates could not be carried over"
+    found = in_order(each(_carry_updates, requests), problem)
+    carried: dict[str, Carried] = {request.new.name: own for request, own in zip(requests, found, strict=True)}
     if unrelated := sorted(site for own in carried.values() for site in own.unrelated):
         warn(
             f"The data is not that of the earlier models of {listing(unrelated)}. Those are now in earlier/sites, "
@@ -78,11 +77,6 @@ def with_updates_carried(
         totals=StoredTotals() if any(own.moves_totals for own in carried.values()) else index.totals,
     )
     return index, unrelated
-
-
-def refuse_crashes(results: Iterable[object], problem: str) -> None:
-    if crashes := [crash for crash in results if isinstance(crash, Crash)]:
-        raise RunError(f"{problem} ({crashes[0].reason}), so they still serve. Run the same command again.")
 
 
 def _carry_updates(workspace: Workspace) -> Carried:

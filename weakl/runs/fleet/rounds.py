@@ -57,7 +57,7 @@ class Rounds:
         earlier: EarlierRuns,
         folder: Location,
         each: Each,
-        report: Callable[[Outcome], None],
+        report: Callable[[Sequence[Outcome]], None],
     ) -> None:
         self._fleet, self._earlier, self._folder, self._each, self._report = fleet, earlier, folder, each, report
         self._plan, self._surveys, self._off_grid = fleet.plan, fleet.surveys, set(fleet.off_grid)
@@ -240,12 +240,14 @@ class Rounds:
         )
 
     def _succeed(self, record: BlockRecord, is_reused: bool) -> None:
+        outcomes = []
         for site in record.results:
             survey, choice = self._surveys[site], self._waiting.pop(site)[0]
             is_refusal = choice.status == status.FAILED and (
                 survey.is_refusal or self._refusals.get(site) == choice.reason
             )
-            self._finish(Outcome(survey, choice, record, is_reused, is_refusal))
+            outcomes.append(Outcome(survey, choice, record, is_reused, is_refusal))
+        self._finish(*outcomes)
 
     def _refuse(self, site: str, reason: str) -> None:
         """The reason that is given in the end is that of its best choice."""
@@ -266,6 +268,6 @@ class Rounds:
         reason = choice.reason if choice.status == status.FAILED else f"{choice.reason}; {reason}"
         self._finish(Outcome(self._surveys[site], status.fallback(status.FAILED, reason), is_refusal=is_refusal))
 
-    def _finish(self, outcome: Outcome) -> None:
-        self.outcomes[outcome.survey.site] = outcome
-        self._report(outcome)
+    def _finish(self, *outcomes: Outcome) -> None:
+        self.outcomes |= {own.survey.site: own for own in outcomes}
+        self._report(outcomes)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -114,12 +114,11 @@ class FleetRun:
                 index = with_renames(models, Index.read(models), self.plan.table, self._each)
         return index.renamed if index else {}
 
-    def _count(self, outcome: Outcome) -> None:
-        self._statuses[outcome.choice.status] += 1
-        if outcome.is_reused:
-            self._progress.reused += 1
-        else:
-            self._progress.worked += 1
+    def _count(self, outcomes: Sequence[Outcome]) -> None:
+        self._statuses.update(own.choice.status for own in outcomes)
+        reused = sum(own.is_reused for own in outcomes)
+        self._progress.reused += reused
+        self._progress.worked += len(outcomes) - reused
         self._report()
 
     def _report(self, always: bool = False) -> None:

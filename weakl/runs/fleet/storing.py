@@ -8,10 +8,10 @@ from collections.abc import Collection, Mapping, Sequence
 from weakl.data import clock
 from weakl.errors import InputError, listing, warn
 from weakl.fleet import status
-from weakl.runs.fleet.carrying import refuse_crashes, with_updates_carried
+from weakl.runs.fleet.carrying import with_updates_carried
 from weakl.runs.fleet.earlier import RELEASED, stored_index
 from weakl.runs.fleet.rounds import Outcome
-from weakl.runtime.tasks import Each
+from weakl.runtime.tasks import Each, in_order
 from weakl.search.worker import Workspace
 from weakl.service import stored
 from weakl.service.fleets.index import FULL, NO_MODEL, Block, Index, distinct, remove_model
@@ -175,8 +175,8 @@ class Handover:
                 site: successors[site] for site, tick in pairs if site in replaced and tick > successors[site]
             }:
                 requests.append((self._folder.location, block, sites))
-        found = [sites for _, sites in self._each(_set_aside, requests)]
-        refuse_crashes(found, "the earlier models could not be set aside")
+        problem = "the earlier models still serve, as they could not be set aside"
+        found = in_order(self._each(_set_aside, requests), problem)
         if lost := sorted(site for sites in found for site in sites if site in outcomes and site not in unrelated):
             warn(
                 f"The models of {listing(lost)} had later actuals than the data, and are now in earlier/sites. "

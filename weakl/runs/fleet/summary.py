@@ -99,10 +99,9 @@ def _naive_defeat(outcome: Outcome) -> str:
 def _findings(outcomes: Mapping[str, Outcome], sites: pd.DataFrame) -> dict[str, Any]:
     """The sites to name: how many of each kind there are, and the figures of the first few."""
     beaten = np.array([bool(_naive_defeat(outcome)) for outcome in outcomes.values()])
-    moved = [
-        findings.is_moved(site.mae, site.mae_with_suspect) or findings.is_moved(site.rmse, site.rmse_with_suspect)
-        for site in sites.itertuples()
-    ]
+    moved = np.any(
+        [list(map(findings.is_moved, sites[name], sites[f"{name}_with_suspect"])) for name in ("mae", "rmse")], axis=0
+    )
     medians = list(map(findings.prefers_median, sites["mae"], sites["q50_mae"]))
 
     def named(chosen: Any, order: pd.Series, *columns: str) -> dict[str, Any]:

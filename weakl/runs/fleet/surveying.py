@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -114,11 +113,10 @@ class SurveyedFleet:
 
     def cohorts(self, choices: Mapping[str, Choice]) -> list[Cohort]:
         """The sites that can be fitted together, if each is modelled by its choice."""
-        alike: dict[str, list[str]] = {}
+        alike: dict[tuple[object, ...], list[str]] = {}
         for site, choice in sorted(choices.items()):
-            alike.setdefault(repr([self.surveys[site].kind.key, dataclasses.replace(choice, reason="")]), []).append(
-                site
-            )
+            key = self.surveys[site].kind.key, choice.status, choice.is_fitted, repr(choice.periods)
+            alike.setdefault(key, []).append(site)
         return [cohort for sites in alike.values() for cohort in self._by_weather(sites, choices[sites[0]])]
 
     def _by_weather(self, sites: list[str], choice: Choice) -> Iterator[Cohort]:

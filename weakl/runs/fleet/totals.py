@@ -1,5 +1,6 @@
 """The backtest of a fleet's totals, from its blocks' sums."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -16,8 +17,7 @@ from weakl.fleet.tables import in_fleet_zone
 from weakl.runs.fleet.earlier import RELEASED
 from weakl.runs.fleet.plan import FleetPlan
 from weakl.runs.fleet.rounds import Outcome
-from weakl.runtime.tasks import Each
-from weakl.search.search import Crash
+from weakl.runtime.tasks import Each, in_order
 from weakl.search.worker import Workspace
 from weakl.service.fleets.totals import StoredTotals, TotalsClock
 from weakl.storage import run_folder
@@ -76,13 +76,12 @@ def write_totals(
             run_folder.TOTAL_DAYS: found.days(kept, with_actuals=True),
         }
         by_total = dict(list(tables[run_folder.TOTALS].dropna(subset="actual").groupby(list(Total._fields))))
-        counts = np.unique(
-            [found.totals.index(total) for site in summed for total in totals_of(site)], return_counts=True
-        )[1]
-        for total, count in zip(found.totals, counts.tolist(), strict=True):
+        counts = Counter(total for site in summed for total in totals_of(site))
+        for total in found.totals:
             scored = by_total.get(total, tables[run_folder.TOTALS][:0])
             described.append(
-                {**total._asdict(), "sites": count} | _errors(plan, {name: scored[name].to_numpy() for name in scored})
+                {**total._asdict(), "sites": counts[total]}
+                | _errors(plan, {name: scored[name].to_numpy() for name in scored})
             )
     for name in (run_folder.TOTALS, run_folder.TOTAL_DAYS):
         if (table := tables.get(name)) is not None:
@@ -96,10 +95,7 @@ def _reduced(parts: Sequence[Part], each: Each) -> Sums:
     """Workers add runs of the parts, and then runs of those sums. The runs, and so the bits, follow from the parts."""
     while len(parts) > 1:
         runs = [parts[first : first + PARTS_A_TASK] for first in range(0, len(parts), PARTS_A_TASK)]
-        found = dict(each(_add_parts, runs))
-        if crashes := [own for own in found.values() if isinstance(own, Crash)]:
-            raise RunError(f"the totals could not be added up ({crashes[0].reason}). Run the same command again.")
-        parts = [found[number] for number in range(len(runs))]
+        parts = in_order(each(_add_parts, runs), "the totals could not be added up")
     return Sums.added(map(_opened, parts))
 
 

@@ -17,7 +17,7 @@ from weakl.fitting.site_job import SiteJob
 from weakl.fleet.cohorts import MOST_BLOCK_SITES
 from weakl.fleet.names import SiteNames
 from weakl.fleet.splitting import Split, Splitter
-from weakl.fleet.spool import Spool
+from weakl.fleet.spool import Spool, buckets_for
 from weakl.runtime.tasks import Each
 from weakl.service.fleets import leftovers
 from weakl.service.fleets.block_pool import BlockPool
@@ -73,9 +73,10 @@ class Morning:
         data: NewData | None,
         join: Joined,
         chosen: Sequence[str],
-        spool: Spool,
+        aside: Location | None,
         each: Each,
     ) -> Morning:
+        """Large data is split into the folder `aside`, or without one in memory."""
         source, count = SiteJob(index.content).job.data, len(as_sources(join))
         if count and count != len(source.joined):
             raise InputError(
@@ -92,7 +93,7 @@ class Morning:
             splitter = Splitter(
                 fleet=index.fleet,
                 target=str(source.target),
-                spool=spool,
+                spool=Spool(aside, buckets_for(len(index.sites))),
                 each=each,
                 only=set(chosen) or None,
                 site_of=names.site_of,
