@@ -3,6 +3,7 @@
 import dataclasses
 import errno
 import itertools
+import json
 import pickle
 
 import numpy as np
@@ -171,3 +172,9 @@ def test_workers_that_have_a_copy_of_the_model_change_nothing(fleet, tmp_path, m
 def test_one_series_refuses_workers(fresh_series, command):
     with pytest.raises(InputError, match="--workers is for a fleet"):
         fresh_series.command(*command, "--workers", 2)
+
+
+def test_one_series_says_in_its_json_that_it_was_served_without_the_cluster(fresh_series, tmp_path):
+    days(END, END + 1, ["north"]).drop(columns="site").to_csv(file := tmp_path / "new.csv", index=False)
+    printed = json.loads(fresh_series.command("update", "--data", file, "--dry-run", "--engine", "dask", "--json"))
+    assert any("without the cluster" in warning for warning in printed["warnings"])
