@@ -79,6 +79,38 @@ def test_a_run_reads_writes_resumes_and_forecasts_on_s3(uri, tmp_path):
     assert not any("hunter2" in text for text in [*stored, *(output.stdout + output.stderr for output in outputs)])
 
 
+def test_the_requests_of_a_read_do_not_grow_with_its_size(uri):
+    def requests(read):
+        before = OUTAGE.requests
+        return read(), OUTAGE.requests - before
+
+    file, content = Location.of(uri("large")), bytes(range(256)) * 2**14
+    file.write(content)
+    assert requests(file.read) == (content, 2)
+    assert requests(lambda: file.read_range(1000, 2**21)) == (content[1000 : 1000 + 2**21], 2)
+    (empty := file.parent / "empty").write(b"")
+    assert empty.read() == b""
+
+
+def test_a_missing_object_is_not_waited_for(uri):
+    absent = dataclasses.replace(Location.of(uri("absent")), patience=5)
+    for read in (absent.read, lambda: absent.read_range(0, 10)):
+        with pytest.raises(OSError, match="absent"):
+            read()
+
+
+def test_a_manifest_that_grows_while_it_is_read_is_not_damaged(uri, monkeypatch):
+    def replaced_once_opened(location, opened=Location._opened):
+        monkeypatch.undo()
+        source = opened(location)
+        file.write_json({"sites": ["north", "south"]})
+        return source
+
+    (file := Location.of(uri("growing.json"))).write_json({"sites": []})
+    monkeypatch.setattr(Location, "_opened", replaced_once_opened)
+    assert file.read_json() == {"sites": ["north", "south"]}
+
+
 def test_a_beating_driver_keeps_its_folder_and_a_silent_one_loses_it(uri, monkeypatch):
     folder = Location.of(uri("shared"))
     first = lease.Lease(folder, dict)

@@ -60,7 +60,7 @@ class Slice(NamedTuple):
     @staticmethod
     def of(origin: tuple[int, int, int], bucket: int, sites: dict[str, int], table: pa.Table) -> Slice:
         sink = pa.BufferOutputStream()
-        options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
+        options = pa.ipc.IpcWriteOptions(compression="zstd", use_threads=False)
         with pa.ipc.new_stream(sink, table.schema, options=options) as writer:
             writer.write_table(table)
         return Slice(*origin, bucket, json.dumps(sites).encode(), sink.getvalue().to_pybytes())

@@ -120,23 +120,31 @@ class Location:
 
     def read(self) -> bytes:
         def read() -> bytes:
-            with self.filesystem.open_input_stream(self.path, compression=None) as stream:
-                return stream.read()
+            # A local file may be a pipe. But a stream would ask an object store for each 256 KB.
+            with self.filesystem.open_input_stream(self.path, None) if self.is_local else self._opened() as source:
+                return source.read()
 
         return self._patiently(read)
 
     def read_range(self, start: int, size: int) -> bytes:
         def read() -> bytes:
-            with self.filesystem.open_input_file(self.path) as source:
+            with self._opened() as source:
                 return source.read_at(size, start)
 
         return self._patiently(read)
 
     def open(self) -> pa.NativeFile:
         """For reading parts of a large file."""
-        return self.filesystem.open_input_file(self.path) if self.is_local else pa.PythonFile(_PatientFile(self), "r")
+        return self._opened() if self.is_local else pa.PythonFile(_PatientFile(self), "r")
+
+    def _opened(self) -> pa.NativeFile:
+        return self.filesystem.open_input_file(self.path)
 
     def read_json(self) -> Any:
+        if not self.is_local:
+            # One request gives an object's size, and the next its content. It may be replaced between the two.
+            with contextlib.suppress(ValueError):
+                return json.loads(self.read())
         try:
             return json.loads(self.read())
         except ValueError as error:
@@ -223,7 +231,7 @@ class _PatientFile(io.RawIOBase):
 
     def __init__(self, file: Location) -> None:
         self._file, self._position = file, 0
-        self._source = file._patiently(lambda: file.filesystem.open_input_file(file.path))
+        self._source = file._patiently(file._opened)
 
     def readable(self) -> bool:
         return True

@@ -86,13 +86,14 @@ class RunFolder:
         repeats = self._before.get("result") == result
         kept: dict[str, Any] = {key: self._before[key] for key in ("model_result", "earlier") if key in self._before}
         self.manifest |= {**kept, "result": result, "job": job, "searches": self._before["searches"] if repeats else {}}
-        if not repeats and any(_files(self.location, SUMMARY)):
+        present = self.location.names()
+        if not repeats and SUMMARY in present:
             self.manifest["earlier"] = self._next_earlier()
             (self._earlier() / MANIFEST).write(json.dumps(self._before, indent=2).encode())
         if not repeats:
             # The model stays until its successor is ready: someone may be forecasting from it every morning.
             # All else is copied before anything is deleted, and the summary, which marks a finished run, goes first.
-            for name in self._copy_aside([name for name in RESULTS if name != MODEL]):
+            for name in self._copy_aside([name for name in RESULTS if name in present and name != MODEL]):
                 (self.location / name).delete()
             for name in (FORECASTS, SUSPECT, DAYS) if self.location.is_local else ():
                 with contextlib.suppress(OSError):  # A fleet's tables are folders, where one series' are files.
