@@ -33,7 +33,8 @@ test-quick: install
 # The quick tests on the slim package as it is installed, with the oldest pandas, beside mlforecast.
 test-slim:
 	$(PYTHON) -m venv .venv-slim
-	.venv-slim/bin/python $(PIP_INSTALL) --requirement slim/test-requirements.txt "$(SLIM)"
+	grep -v '^pandas==' constraints.txt >.venv-slim/constraints.txt
+	.venv-slim/bin/python $(PIP_INSTALL) --constraint .venv-slim/constraints.txt --requirement slim/test-requirements.txt "$(SLIM)"
 	.venv-slim/bin/pytest --slim -o pythonpath= -p no:cacheprovider --numprocesses $(SLIM_WORKERS) --dist loadfile -m "not slow"
 
 lint: install

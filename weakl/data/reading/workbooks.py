@@ -90,7 +90,8 @@ def _sheets(file: Location, content: bytes, sheet: str | None) -> dict[str, Shee
     try:
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         names = _names(file, book.sheet_names, sheet)
-        return {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
+        sheets = {name: book.get_sheet_by_name(name, load_merged_cells=False) for name in names}
+        return {name: own.to_python(skip_empty_area=False) for name, own in sheets.items()}
     except BaseException as error:
         # A panic in its Rust code is no `Exception`, and its class cannot be imported.
         if not isinstance(error, python_calamine.CalamineError) and type(error).__name__ != "PanicException":
