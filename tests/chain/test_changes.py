@@ -255,6 +255,7 @@ def test_a_fleet_names_what_its_headline_would_hide(fleet):
     charger = rows.get_group("charger").query("not suspect")
     assert sites["scaled_mae"]["charger"] == pytest.approx(100 * charger["error"].mean() / charger["actual"].mean())
     assert sites["status"]["weekly"] == "profile" and "recent profile" in sites["reason"]["weekly"]
+    assert fleet.status()["sites"]["statuses"] == sites["status"].value_counts().to_dict()
     printed = "\n".join(remarks(fleet.summary))
     assert "spiked (RMSE" in printed and "`q50`" in printed and "2 site(s) have loads near zero" in printed
 

@@ -178,3 +178,10 @@ def test_one_series_page_names_the_forecast_to_use_and_the_leads_of_its_charts(t
     page = html.unescape((tmp_path / "report.html").read_text())
     assert 'The row "online" is the forecast to use, over all leads' in page
     assert page.count("as its last issue forecast it, 0 to 12 hours ahead") == 4
+
+
+def test_a_file_without_rows_is_not_blamed_on_the_names(early, tmp_path):
+    fleet = copy_of(early, tmp_path)
+    (tmp_path / "new.csv").write_text("time,site,load,temperature\n")
+    with pytest.raises(weakl.InputError, match=r"has no rows\. Export"):
+        fleet.update(tmp_path / "new.csv")

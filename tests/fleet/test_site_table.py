@@ -1,13 +1,19 @@
 """An update reads the table of sites again."""
 
 import shutil
+import tempfile
+from pathlib import Path
 
 import pandas as pd
 import pytest
+from typer.testing import CliRunner
 
 import weakl
 from tests.fleet.fleets import in_order, job, run
 from tests.fleet.service import END, Service, days
+from tests.support import cli, write_job
+from weakl.cli import submitting
+from weakl.cli.commands import app
 from weakl.fleet.settings import FleetSection
 from weakl.fleet.site_table import read_site_table
 
@@ -187,3 +193,32 @@ def test_ratings_are_read_as_the_numbers_of_any_file(tmp_path):
     (tmp_path / "sites.csv").write_text("site;Import rating;export_rating\na;1.300;-20,5\nb;n/a;\n")
     rows = read_site_table(FleetSection(sites=str(tmp_path / "sites.csv"))).rows
     assert [own.ratings for own in rows.values()] == [{"import_rating": 1300, "export_rating": 20.5}, {}]
+
+
+def test_a_submitted_fleet_keeps_the_place_of_the_table_and_not_of_its_upload(tmp_path, monkeypatch):
+    def send(address, name, staging, detach):
+        upload = Path(tempfile.mkdtemp(dir=tmp_path))  # It stays, as it does while the cluster lives.
+        cli(*(own for own in staging(upload) if own != "--engine=ray"), cwd=upload)
+
+    def submit(*arguments):
+        done = CliRunner().invoke(app, ["submit", *map(str, arguments), "--address=http://unused", "--workers=1"])
+        assert done.exit_code == 0, done.exception
+
+    def serving():
+        coming = days(END + 2, END + 3, NAMES).drop(columns="load")
+        return sorted(set(weakl.load_model(tmp_path / "run").forecast(coming)["site"]))
+
+    monkeypatch.setattr(submitting, "_send", send)
+    monkeypatch.chdir(tmp_path)
+    Path("sites.csv").write_text(TABLE)
+    submit(write_job(tmp_path, job(fleet={"sites": "sites.csv"}), days(0, END, NAMES)), "--out", tmp_path / "run")
+    Path("sites.csv").write_text("site,retired\neast,yes\nnorth,\nsouth,\n")
+    days(END, END + 1, NAMES).to_csv("new.csv", index=False)
+    submit("update", tmp_path / "run", "--data", "new.csv")
+    assert serving() == ["north", "south"]
+    Path("other.csv").write_text("site,retired\neast,\nnorth,yes\nsouth,\n")
+    submit("update", tmp_path / "run", "--table", "other.csv")
+    assert serving() == ["east", "south"]
+    Path("other.csv").write_text(TABLE)
+    weakl.load_model(tmp_path / "run").update(days(END + 1, END + 2, NAMES))
+    assert serving() == NAMES

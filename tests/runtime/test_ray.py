@@ -223,6 +223,7 @@ def test_a_morning_is_submitted_to_a_ray_without_tokens_by_someone_who_has_one(t
     days(END, END + 1).to_csv(tmp_path / "yesterday.csv", index=False)
     with LocalCluster(1, jobs_api=True, authenticate=False) as bare:
         assert "is a relative path" in submit("forecast", folder, "--out", "week.csv", status=2).stderr
+        assert "`undo` cannot be submitted" in submit("undo", folder, status=2).stderr
         assert "--trustt" in submit("update", folder, "--trustt", status=2).stderr
         assert '"number": 1' in submit("update", folder, "--data", "yesterday.csv", "--trust", "--json").stdout
         del with_token["RAY_AUTH_MODE"]

@@ -32,7 +32,7 @@ from weakl.limits import MOST_CONFIGS, STORAGE_WAIT_SECONDS
 MORNINGS = ("update", "forecast", "retune")
 WITH_OTHER_FLAGS = {"allow_extra_args": True, "ignore_unknown_options": True}
 """Those of a morning, which its own command checks."""
-_LASTING = ("model", "out", "days", "totals", "total_days", "table")
+_LASTING = ("model", "out", "days", "totals", "total_days")
 
 Staging = Callable[[Path], list[str]]
 """Fills the folder that is uploaded, and gives the command to run in it."""
@@ -91,6 +91,8 @@ def submit(
         given = [*context.args, *_flags({"data": data, "out": out, **compute})]
         # Stopping needs only the model.
         name, staging = _morning(context, job, [*given, *["--out=/-"] * (stop and job == "forecast")], not no_upload)
+    elif job in context.find_root().command.commands and context.args:  # type: ignore[attr-defined]
+        raise InputError(f"`{job}` cannot be submitted: only a job file, {', '.join(MORNINGS)}. Run it by itself.")
     elif unknown := [job] if job and job.startswith("--") else context.args:
         raise InputError(f"`submit` does not take {unknown[0]}. See its --help.")
     elif out is None or (job is None and not stop):
@@ -136,8 +138,10 @@ def _morning(context: typer.Context, command: str, given: Sequence[str], upload:
 
     def staging(folder: Path) -> list[str]:
         data, join = (list(values.get(name) or ()) for name in ("data", "join"))
-        paths = stage_morning([*data, *join], folder, upload)
-        return [command, model, *_flags(values | {"data": paths[: len(data)], "join": paths[len(data) :]})]
+        table = [values["table"]] if values.get("table") else []
+        paths = iter(stage_morning([*data, *join, *table], folder, upload))
+        inputs = {name: [next(paths) for _ in own] for name, own in (("data", data), ("join", join), ("table", table))}
+        return [command, model, *_flags(values | inputs)]
 
     return f"{command} {model}", staging
 

@@ -24,6 +24,7 @@ from weakl.fleet.names import joined_name, site_name
 from weakl.fleet.settings import SITE, FleetSection
 from weakl.fleet.sums import Total, totals_of
 from weakl.storage.location import Location, PathLike, redact
+from weakl.storage.uploads import original_path
 
 DATA_KEYS = ("timezone", "country", "region")
 STATIONS, RETIRED, FORMERLY = "stations", "retired", "formerly"
@@ -81,10 +82,11 @@ class SiteTable:
         if self.file is None or given is None:
             return None
         file, is_plain = self.file, redact(os.fspath(given)) == os.fspath(given)
+        path = original_path(file.path) if file.is_local else file.path
         return TablePlace(
             file.name,
-            posixpath.relpath(f"/{file.path}", f"/{model.path}") if file.filesystem.equals(model.filesystem) else None,
-            file.path if file.is_local else file.shown if is_plain else None,
+            posixpath.relpath(f"/{path}", f"/{model.path}") if file.filesystem.equals(model.filesystem) else None,
+            path if file.is_local else file.shown if is_plain else None,
         )
 
     def taking_back(self, earlier: Mapping[str, str]) -> "SiteTable":

@@ -1,7 +1,6 @@
 """Prepare a job or a morning for a cluster: this package, any local data and the job file, in one folder."""
 
 import copy
-import os
 import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -14,6 +13,7 @@ from weakl.job.file import JobFile, path_entries
 from weakl.runtime.package import PACKAGE, package_files
 from weakl.runtime.submission import UPLOAD_LIMIT_BYTES
 from weakl.storage.location import is_uri, redact
+from weakl.storage.uploads import uploaded_path
 
 JOB_NAME = "job.toml"
 _PACKAGE_BYTES = 2**21
@@ -45,28 +45,25 @@ def stage(file: JobFile, folder: Path, upload: bool) -> None:
             for source in (
                 [pattern] if is_uri(pattern) or not upload else (Path(found.path) for found in find_files([pattern]))
             ):
-                shipped.append(
-                    source
-                    if isinstance(source, str)
-                    else copies.setdefault(source, f"data/{len(copies)}/{_telling_name(source, by_file)}")
-                )
+                if isinstance(source, str):
+                    shipped.append(source)
+                elif key == "sites":  # The model is to find the table itself again, not this copy.
+                    shipped.append(copies.setdefault(source, uploaded_path(source)))
+                else:
+                    shipped.append(copies.setdefault(source, f"data/{len(copies)}/{_telling_name(source, by_file)}"))
         table[key] = shipped[0] if len(shipped) == 1 else shipped
     _pack(copies, folder, f"{file.name}: its data")
     (folder / JOB_NAME).write_bytes(tomli_w.dumps(content).encode())
 
 
 def stage_morning(patterns: Sequence[str], folder: Path, upload: bool) -> list[str]:
-    """Returns what each of the paths or patterns is on the cluster. They keep their folders, which may name sites."""
-
-    def shipped(path: str) -> str:
-        return Path("data", *Path(os.path.abspath(os.path.expanduser(path))).parts[1:]).as_posix()
-
+    """Returns what each of the paths or patterns is on the cluster."""
     for pattern in patterns:
         _refuse_credentials(pattern)
     local = [pattern for pattern in patterns if upload and not is_uri(pattern)]
-    copies = {Path(file.path): shipped(file.path) for file in find_files(local)}
+    copies = {Path(file.path): uploaded_path(file.path) for file in find_files(local)}
     _pack(copies, folder, "the data")
-    return [shipped(pattern) if pattern in local else pattern for pattern in patterns]
+    return [uploaded_path(pattern) if pattern in local else pattern for pattern in patterns]
 
 
 def _pack(copies: Mapping[Path, str], folder: Path, what: str) -> None:

@@ -9,7 +9,9 @@ from weakl.errors import InputError, warn
 USUAL_AGE = clock.DAY
 
 
-def check_age(forecasts: pd.DataFrame, step: str, is_backdated: bool, max_age: str | None) -> None:
+def check_age(
+    forecasts: pd.DataFrame, step: str, is_backdated: bool, max_age: str | None, subject: str = "This forecast"
+) -> None:
     """Refuse an issue that is older than `max_age`. Without that, warn of an old one, unless it was asked for.
 
     Its age counts from its issue or, without one, from the end of its first row. Times with no zone are local.
@@ -20,7 +22,7 @@ def check_age(forecasts: pd.DataFrame, step: str, is_backdated: bool, max_age: s
     age = (
         pd.Timestamp.fromtimestamp(seconds, start.tz) - start - (pd.Timedelta(0) if has_issue else clock.duration(step))
     )
-    sentence = f"This forecast is old: it {'is issued as of' if has_issue else 'begins at'} {start}."
+    sentence = f"{subject} is old: it {'is issued as of' if has_issue else 'begins at'} {start}."
     remedy = "See whether `update` has had the latest data."
     if max_age is not None:
         if age > clock.duration(max_age):

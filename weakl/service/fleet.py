@@ -207,8 +207,10 @@ class Fleet(Backtested):
             with contextlib.closing(Spool(aside)):
                 morning = Morning.of(self._folder, index, data, join, _names(sites), aside, pool.each)
                 tasks = [task for task in morning.tasks(whole_blocks=True) if task.share.has_cells]
-                if not tasks:
+                if not tasks and sites:
                     raise InputError("the data has no rows of these sites. Check their names.")
+                if not tasks:
+                    raise InputError("the data has no rows. Export it again.")
                 change = morning.update(pool, tasks, UpdateRequest(entry, dry_run, repeats=bool(morning.chosen)))
             self._read()
         started = "new site(s) would be started" if dry_run else "new site(s) were started"

@@ -54,11 +54,12 @@ def parse_dates(cells: Cells, texts: pd.Series, order: str | None, detected_form
     complete = {name: [date for date in dates if date] for name, dates in readings.items() if all(dates)}
     if not complete:
         name, dates = max(readings.items(), key=lambda item: sum(map(bool, item[1])))
-        line = distinct.index[dates.index(None)]
-        raise InputError(
-            f'{cells.place(line)}: "{distinct[line]}" is not a date (the others read as {name}). '
-            "Correct it, or set `date_order`."
-        )
+        position = dates.index(None)
+        line, part = distinct.index[position], parts[position]
+        problem = f'{cells.place(line)}: "{distinct[line]}" is not a date'
+        if part and any(_date(part, other) for other in _ORDERS):
+            raise InputError(f"{problem} (the others read as {name}). Correct it, or set `date_order`.")
+        raise InputError(f"{problem}. Correct it.")
     if not order and "ymd" in complete and _span(complete["ymd"]) > min(map(_span, complete.values())):
         del complete["ymd"]  # Two-digit years: read year-first, successive days would lie years apart.
     if len(complete) == 1 and not order:

@@ -82,6 +82,8 @@ class FleetRun:
             self._keep_readable()
             table = site_table(outcomes, plan.table, plan.fleet.totals, plan.job)
             (self.folder / run_folder.SITES).write(table.to_parquet(index=False))
+            self._statuses = Counter(table["status"])  # Some, such as `dead`, are known only once all sites are done.
+            self._store_progress()
         plan.data = describe_data(outcomes, plan.job, fleet.usual)
         return describe_fleet(outcomes, table, plan.fleet.max_failed) | {"totals": totals}
 
@@ -122,15 +124,16 @@ class FleetRun:
         self._report()
 
     def _report(self, always: bool = False) -> None:
-        progress = self._progress
-        self.session.observer.progress(progress)
-        if always or time.monotonic() - self._written > PROGRESS_SECONDS * (
-            1 if self.folder.is_local else STORE_SLOWNESS
-        ):
-            self._written = time.monotonic()
-            counts = {"total": progress.total, "done": self._statuses.total(), "reused": progress.reused}
-            pace = {"rate": progress.rate, "statuses": dict(self._statuses)}
-            (self.folder / fleet_folder.PROGRESS).write_json(counts | pace)
+        self.session.observer.progress(self._progress)
+        pause = PROGRESS_SECONDS * (1 if self.folder.is_local else STORE_SLOWNESS)
+        if always or time.monotonic() - self._written > pause:
+            self._store_progress()
+
+    def _store_progress(self) -> None:
+        progress, self._written = self._progress, time.monotonic()
+        counts = {"total": progress.total, "done": self._statuses.total(), "reused": progress.reused}
+        pace = {"rate": progress.rate, "statuses": dict(self._statuses)}
+        (self.folder / fleet_folder.PROGRESS).write_json(counts | pace)
 
     def _refuse_common_slip(self, outcomes: Mapping[str, Outcome]) -> None:
         """What every site refuses alike is a slip in the job."""

@@ -118,7 +118,7 @@ def monitored(watched: Watched, last: str | None, read: Callable[[int], Found]) 
         if latest is not None and latest - DAY < issued <= latest:
             coming.append(table)
     if coming:
-        check_age(coming[-1], str(layout.step), False, None)
+        check_age(coming[-1], str(layout.step), False, None, "The latest archived forecast")
 
     recent = alerts.recent_errors(judged)
     by_site = reported.site_table().assign(recent_mae=recent["mae"], recent_coverage=recent["coverage"])
