@@ -8,9 +8,9 @@ import pytest
 
 from weakl import InputError, WeaklWarning
 from weakl.data.reading.cells import read_cells
-from weakl.fleet import shuffle, spool, streaming
+from weakl.fleet import shares, shuffle, spool, streaming
 from weakl.fleet.settings import FleetSection
-from weakl.fleet.splitting import Splitter
+from weakl.fleet.splitting import Splitter, in_bucket_order
 from weakl.job.schema import Data
 from weakl.runtime.engine import Compute
 from weakl.runtime.tasks import Workers
@@ -34,11 +34,11 @@ def in_time_order(sites, hours):
     return pd.DataFrame({"time": times, "site": names, "load": np.arange(sites * hours) / 4})
 
 
-def split_of(file, each=None, store=None):
+def split_of(file, each=None, store=None, fleet=None):
     each = each or Workers(Compute(engine="inline", device="cpu", workers=1))
     store = store or spool.Spool(Location.of(file.parent / "spool"))
     source = Data(path=str(file), time="time", target="load")
-    return Splitter(fleet=FleetSection(), target="load", spool=store, each=each).split(source), source
+    return Splitter(fleet=fleet or FleetSection(), target="load", spool=store, each=each).split(source), source
 
 
 def assert_as_one_reader(file, split, source):
@@ -119,3 +119,24 @@ def test_a_file_that_the_workers_do_not_have_is_split_by_the_driver(tmp_path):
     in_time_order(5, 70).to_csv(file := tmp_path / "load.csv", index=False)
     with pytest.warns(WeaklWarning, match="The workers cannot see .*load.csv, so it is split on one core"):
         assert_as_one_reader(file, *split_of(file, elsewhere))
+
+
+@pytest.mark.parametrize("layout", ["by time", "by site", "wide"])
+def test_a_task_of_scattered_sites_does_not_hold_their_neighbours(tmp_path, monkeypatch, layout):
+    data, fleet = in_time_order(60, 20), FleetSection(columns="s*") if layout == "wide" else FleetSection()
+    wide = data.pivot(index="time", columns="site", values="load")
+    written = {"by time": data, "by site": data.sort_values("site"), "wide": wide.reset_index()}[layout]
+    written.to_csv(file := tmp_path / "load.csv", index=False)
+    split, source = split_of(file, store=spool.Spool(Location.of(tmp_path / "spool"), buckets=3), fleet=fleet)
+    stacked, held = shares._stacked, []
+
+    def counted(tables):
+        held.extend(len(table) * sum(name in ["load", *wide] for name in table.column_names) for table in tables)
+        return stacked(tables)
+
+    monkeypatch.setattr(shares, "_stacked", counted)
+    sites = in_bucket_order(split.names)[::20]
+    for own in split.share(sites).cells([source], "load"):
+        ((cells,),) = own.opened()
+        assert cells.frame["load"].astype(float).tolist() == wide[own.name].tolist()
+    assert 3 * 20 <= sum(held) <= 2 * 3 * 20

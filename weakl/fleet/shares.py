@@ -253,8 +253,12 @@ class Share:
         spelt = {name: site for name, site in self.spelt.items() if site in found}
         by_file: dict[tuple[int, int], list[Slice]] = {}
         for own in slices_in(self.packets, self.buckets):
-            if own.source < len(sources) and (own.source, own.file) in self.files:
-                by_file.setdefault((own.source, own.file), []).append(own)
+            key = own.source, own.file
+            if own.source >= len(sources) or key not in self.files:
+                continue
+            # Sites that are scattered over the buckets have much of the fleet for neighbours.
+            if narrowed := own.narrowed(spelt, self.files[key].is_wide):
+                by_file.setdefault(key, []).append(narrowed)
         for (source, number), slices in by_file.items():
             for site, excerpt in self.files[source, number].excerpts(slices, spelt, target):
                 for name in found if site is None else [site]:

@@ -12,7 +12,7 @@ import struct
 import uuid
 import zlib
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -71,6 +71,20 @@ class Slice(NamedTuple):
     def table(self) -> pa.Table:
         options = pa.ipc.IpcReadOptions(use_threads=False)
         return pa.ipc.open_stream(pa.py_buffer(self.content), options=options).read_all()
+
+    def narrowed(self, names: Container[str], is_wide: bool) -> Slice | None:
+        """A copy in which these sites have at least half of the cells. None if it holds only others."""
+        counts = self.counts()
+        wanted = {name: count for name, count in counts.items() if name in names}
+        if counts and not wanted:
+            return None
+        if 2 * sum(wanted.values()) >= sum(counts.values()):
+            return self._replace(content=bytes(self.content))  # A view would keep its whole packet in memory.
+        if is_wide:
+            table = self.table().select(list(wanted))
+        else:
+            table = self.table().filter(np.repeat([name in wanted for name in counts], list(counts.values())))
+        return Slice.of((self.source, self.file, self.span), self.bucket, wanted, table)
 
     def packed(self) -> bytes:
         return b"".join([_HEADER.pack(*self[:4], len(self.sites), len(self.content)), self.sites, self.content])
