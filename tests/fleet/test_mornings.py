@@ -185,3 +185,5 @@ def test_a_file_without_rows_is_not_blamed_on_the_names(early, tmp_path):
     (tmp_path / "new.csv").write_text("time,site,load,temperature\n")
     with pytest.raises(weakl.InputError, match=r"has no rows\. Export"):
         fleet.update(tmp_path / "new.csv")
+    with pytest.raises(weakl.InputError, match="no rows of these sites"):
+        fleet.update(tmp_path / "new.csv", sites=np.array(["north", "south"]))

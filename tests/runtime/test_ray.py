@@ -220,12 +220,13 @@ def test_a_morning_is_submitted_to_a_ray_without_tokens_by_someone_who_has_one(t
 
     folder, with_token = tmp_path / "run", os.environ | {"RAY_AUTH_TOKEN": "f" * 64, "RAY_AUTH_MODE": "disabled"}
     fleet = fleets.run(FLEET, folder, days(0, END)).model
-    days(END, END + 1).to_csv(tmp_path / "yesterday.csv", index=False)
+    (tmp_path / "venv").mkdir()  # By default, Ray leaves a folder of this name out of an upload.
+    days(END, END + 1).to_csv(tmp_path / "venv/new.csv", index=False)
     with LocalCluster(1, jobs_api=True, authenticate=False) as bare:
         assert "is a relative path" in submit("forecast", folder, "--out", "week.csv", status=2).stderr
         assert "`undo` cannot be submitted" in submit("undo", folder, status=2).stderr
         assert "--trustt" in submit("update", folder, "--trustt", status=2).stderr
-        assert '"number": 1' in submit("update", folder, "--data", "yesterday.csv", "--trust", "--json").stdout
+        assert '"number": 1' in submit("update", folder, "--data", "venv/new.csv", "--trust", "--json").stdout
         del with_token["RAY_AUTH_MODE"]
         assert "No job is running" in submit("update", folder, "--stop").stdout
     assert fleet.history()[["changed", "trust"]].to_numpy().tolist() == [[4, True]]

@@ -52,11 +52,13 @@ class Cluster:
             raise InputError(f"the job {running[0]} is already running on this folder. Wait for it, or pass --stop.")
         command = shlex.join(["python", "-m", "weakl", *arguments])
         try:
-            return self._client.submit_job(
-                entrypoint=command,
-                submission_id=self._prefix + secrets.token_hex(4),
-                runtime_env={"working_dir": str(folder)},
-            )
+            # Ray would leave out the user's files that lie under a folder such as `venv`.
+            with environment({"RAY_OVERRIDE_RUNTIME_ENV_DEFAULT_EXCLUDES": ""}):
+                return self._client.submit_job(
+                    entrypoint=command,
+                    submission_id=self._prefix + secrets.token_hex(4),
+                    runtime_env={"working_dir": str(folder)},
+                )
         except (RuntimeError, OSError) as error:
             raise RunError(f"{self.address} did not take the job: {str(error).strip().splitlines()[-1]}") from None
 

@@ -207,7 +207,7 @@ class Fleet(Backtested):
             with contextlib.closing(Spool(aside)):
                 morning = Morning.of(self._folder, index, data, join, _names(sites), aside, pool.each)
                 tasks = [task for task in morning.tasks(whole_blocks=True) if task.share.has_cells]
-                if not tasks and sites:
+                if not tasks and morning.chosen:
                     raise InputError("the data has no rows of these sites. Check their names.")
                 if not tasks:
                     raise InputError("the data has no rows. Export it again.")

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from weakl.storage.location import PathLike
 
-_FOLDER = "weakl-upload"
+_FOLDER = "weakl-upload-5c1e9a"
+"""A copy is known by this folder in its path, so the name is one that no user would choose."""
 
 
 def uploaded_path(path: PathLike) -> str:
