@@ -125,7 +125,7 @@ def test_a_file_that_the_workers_do_not_have_is_split_by_the_driver(tmp_path):
 def test_a_task_of_scattered_sites_does_not_hold_their_neighbours(tmp_path, monkeypatch, layout):
     data, fleet = in_time_order(60, 20), FleetSection(columns="s*") if layout == "wide" else FleetSection()
     wide = data.pivot(index="time", columns="site", values="load")
-    written = {"by time": data, "by site": data.sort_values("site"), "wide": wide.reset_index()}[layout]
+    written = {"by time": data, "by site": data.sort_values(["site", "time"]), "wide": wide.reset_index()}[layout]
     written.to_csv(file := tmp_path / "load.csv", index=False)
     split, source = split_of(file, store=spool.Spool(Location.of(tmp_path / "spool"), buckets=3), fleet=fleet)
     stacked, held = shares._stacked, []
