@@ -4,14 +4,14 @@ PIP_INSTALL := -m pip install --quiet $(PIP_FLAGS)
 SLIM ?= ./slim
 SLIM_WORKERS ?= 2
 
-.PHONY: install install-slim demo test test-quick test-slim lint benchmark
+.PHONY: install install-slim demo demo-fleet gpu-check test test-quick test-slim lint benchmark
 
 install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip uninstall -qq --yes weakl-sweep-slim
-	$(BIN)/python $(PIP_INSTALL) --constraint constraints.txt --editable ".[dask,dev]"
+	$(BIN)/python $(PIP_INSTALL) --constraint constraints.txt --editable ".[dask,mlflow,dev]"
 	touch $@
 
 # It leaves a complete install as it is.
@@ -21,8 +21,21 @@ $(BIN)/weakl:
 	$(PYTHON) -m venv .venv
 	$(BIN)/python $(PIP_INSTALL) --constraint constraints.txt --editable ./slim
 
-demo: install-slim
+# Ray without torch, which would bring CUDA.
+$(BIN)/ray: | $(BIN)/weakl
+	$(BIN)/python $(PIP_INSTALL) --constraint constraints.txt "ray[default]"
+
+demo: $(BIN)/ray
+	$(BIN)/weakl demo --sweep
+
+demo-fleet: install-slim
 	$(BIN)/weakl demo
+
+# A Python whose torch already sees a GPU is used as it is, with nothing installed.
+gpu-check:
+	@if $(PYTHON) -c "import sys, torch; sys.exit(not torch.cuda.is_available())" 2>/dev/null; \
+	then $(PYTHON) -m benchmarks.gpu_check; \
+	else $(MAKE) --no-print-directory --silent install && $(BIN)/python -m benchmarks.gpu_check; fi
 
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile

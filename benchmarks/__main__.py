@@ -8,12 +8,13 @@ import tempfile
 import warnings
 from pathlib import Path
 
-from benchmarks.harness import ROOT, Bench
+from benchmarks.harness import DATA, Bench
 from weakl import WeaklWarning
 
 SUITES = (
     "speed",
     "modes",
+    "one_source",
     "basis",
     "comparison",
     "evidence",
@@ -41,7 +42,7 @@ SUITES = (
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; by default all")
-    parser.add_argument("--data", type=Path, default=os.environ.get("WEAKL_DATA", ROOT.parent / "shared" / "data"))
+    parser.add_argument("--data", type=Path, default=DATA)
     parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu", help="for the torch path")
     options = parser.parse_args()
     for unknown in set(options.suites).difference(SUITES):

@@ -22,6 +22,7 @@ from weakl import WeaklWarning
 from weakl.data import datasets
 
 ROOT = Path(__file__).parent.parent
+DATA = Path(os.environ.get("WEAKL_DATA", ROOT.parent / "shared" / "data")).absolute()
 FIRST_RELEASE, LAST_RELEASE = "210d8a9", "1837b0e"
 PEERS = {
     # Each goes into a folder of its own: `weakl` has our import name. They share our NumPy, pandas and torch.
@@ -186,7 +187,7 @@ def run_part(description, *parts):
     by_name = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="+", choices=by_name)
-    parser.add_argument("--data", type=Path, default=os.environ.get("WEAKL_DATA", ROOT.parent / "shared" / "data"))
+    parser.add_argument("--data", type=Path, default=DATA)
     options = parser.parse_args()
     warnings.simplefilter("ignore", WeaklWarning)
     for name in options.parts:

@@ -1,11 +1,13 @@
-"""The paper's grids against the releases, taken from this repository's history."""
+"""The paper's grids against the last release, taken from this repository's history."""
 
-from benchmarks.harness import LAST_RELEASE, ROOT, table
+from benchmarks.harness import ROOT, table
+
+RELEASE = "8e0570b"
 
 
 def main(bench, rounds=4):
     job = bench.france_job(online=True)
-    sources = {"First release": bench.released(), "Last release": bench.released(LAST_RELEASE), "Now": ROOT}
+    sources = {"The release": bench.released(RELEASE), "Now": ROOT}
     runs = {name: [] for name in sources}
     for _ in range(rounds):  # They take turns, and the first round may compile.
         for name, source in sources.items():

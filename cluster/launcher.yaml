@@ -49,9 +49,10 @@ available_node_types:
   gpu:
     min_workers: 0
     max_workers: 4
-    resources: { CPU: 4, GPU: 1 }
+    resources: { CPU: 16, GPU: 1 }
     node_config:
-      InstanceType: g6.xlarge
+      # One H100; not every region has it. The work is float64, in which an L4 or A10 is slower than a CPU node.
+      InstanceType: p5.4xlarge
       ImageId: *ami
       IamInstanceProfile: { Name: YOUR_WORKER_PROFILE }
       BlockDeviceMappings: *disk

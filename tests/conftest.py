@@ -14,13 +14,15 @@ settings.load_profile("seeded")
 
 
 NOT_FOR_SLIM = [
-    *(f"runtime/test_{name}.py" for name in ("cluster_files", "dask", "devices", "object_store", "ray")),
+    *(f"runtime/test_{name}.py" for name in ("cluster_files", "dask", "object_store", "ray")),
+    "gpu",
     "fleet/test_processes.py",
     "linalg/test_backends.py",
     "report/test_page.py",
+    "runs/test_mlflow.py",
     "search/test_worker.py",
 ]
-"""They need Ray, torch, Dask, an S3 server or a browser."""
+"""They need Ray, torch, Dask, MLflow, an S3 server or a browser."""
 
 
 def pytest_addoption(parser):

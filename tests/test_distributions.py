@@ -29,6 +29,8 @@ def test_the_slim_one_lacks_ray_and_torch_and_nothing_else():
     assert sorted(complete["dependencies"]) == sorted([*slim["dependencies"], *lacking])
     for project in (complete, slim):
         assert project["optional-dependencies"]["dask"] == REQUIREMENTS["distributed"][1]
+        assert project["optional-dependencies"]["mlflow"] == REQUIREMENTS["mlflow"][1]
+    assert slim["optional-dependencies"]["ray"] == REQUIREMENTS["ray"][1]
     assert all(complete[key] == slim[key] for key in ("requires-python", "scripts"))
 
 
@@ -62,6 +64,8 @@ def test_the_demo_needs_no_ray(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "ray", None)
     assert CliRunner().invoke(app, ["demo", "--out", str(tmp_path / "run")]).exit_code == 0
     assert weakl.load_run(tmp_path / "run").summary["compute"]["engine"] == "inline"
+    summary = weakl.load_run(tmp_path / "run").summary
+    assert summary["online"]["test"]["rmse"] < summary["additive"]["test"]["rmse"] / 2
 
 
 @pytest.mark.parametrize("subdirectory", ["", "#subdirectory=slim"])

@@ -7,7 +7,7 @@ from weakl.errors import InputError, RunError, WeaklWarning
 from weakl.version import __version__
 
 if TYPE_CHECKING:
-    from weakl.api import Run, add_features, load_run, read_table, run, simulated_load
+    from weakl.api import Run, add_features, compare, load_run, read_table, run, simulated_load
     from weakl.data.features.calendar import (
         Bridge,
         Feast,
@@ -53,7 +53,7 @@ _HOMES = {
     "estimators.hierarchy": "HierarchicalModel",
     "models.hierarchy.structure": "Hierarchy",
     "estimators.online": "CombinationModel OnlineModel",
-    "api": "Run add_features load_run read_table run simulated_load",
+    "api": "Run add_features compare load_run read_table run simulated_load",
     "quick": "fit plot",
     "service.loading": "load_model",
     "service.forecaster": "Forecaster",
@@ -66,8 +66,8 @@ __all__ = [
     "Drift", "Feast", "Fleet", "Forecaster", "Fourier", "GeneralModel", "HierarchicalModel", "Hierarchy", "Holiday",
     "HolidayName", "InputError", "Lag", "Linear", "LinearConstraint", "OnlineModel", "Regression", "Rolling", "Run",
     "RunError", "Smooth", "SpecialDays", "Stations", "TimeOfYear", "Transfer", "WeaklWarning", "Weekday", "YearlySpan",
-    "__version__", "add_features", "bootstrap_errors", "fit", "load_model", "load_run", "plot", "read_table", "run",
-    "simulated_load", "skill_score",
+    "__version__", "add_features", "bootstrap_errors", "compare", "fit", "load_model", "load_run", "plot",
+    "read_table", "run", "simulated_load", "skill_score",
 ]  # fmt: skip
 
 

@@ -1,5 +1,6 @@
 """The functions that `weakl` exports."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
@@ -18,18 +19,21 @@ from weakl.data.reading.request import Request
 from weakl.data.reading.rows import ConflictError
 from weakl.data.reading.source import MainSource
 from weakl.errors import InputError, warn
+from weakl.fitting.fixed_job import Choice, fixed
 from weakl.job.file import JobFile
 from weakl.limits import MOST_CONFIGS
 from weakl.report.page import notebook_figures
+from weakl.runs.comparison import compare_runs
 from weakl.runs.progress import Observer
 from weakl.runs.run import run_job
+from weakl.runs.tracking import log_run
 from weakl.runtime.engine import Compute
 from weakl.runtime.stored_run import StoredRun
 from weakl.service.loading import RunModel, load_model
 from weakl.settings import parse
 from weakl.storage.location import Location, PathLike, as_paths
 
-__all__ = ["Run", "add_features", "load_run", "read_table", "run", "simulated_load"]
+__all__ = ["Run", "add_features", "compare", "load_run", "read_table", "run", "simulated_load"]
 
 
 class Run(StoredRun):
@@ -66,6 +70,29 @@ class Run(StoredRun):
         """The stored model: a `Forecaster` or, for those kinds of job, a `GeneralModel` or `HierarchicalModel`."""
         return cast(RunModel, load_model(self._result("model")))
 
+    def fixed_job(
+        self, rank: int = 1, stage: str | None = None, *, row: Mapping[str, float] | None = None
+    ) -> dict[str, Any]:
+        """The job with one configuration: that of this `rank` in `top(stage)`, or that of a `row` of the results.
+
+        A `row` may come from `scores`, `top` or `slot_best`. The other stages get their winners. Running the job refits
+        the model, online if the job says so, without any search.
+        """
+        search = self._search(stage)
+        config = search.config_of_rank(rank) if row is None else search.config_of_row(row)
+        choices = {name: Choice(own.grid, best) for name, own in self._searches().items() if (best := own.winner())}
+        try:
+            return fixed(self.job, choices | {search.name: Choice(search.grid, config)}, search.name)
+        except InputError as error:
+            raise InputError(f"{self._folder}: {error}") from None
+
+    def log_to_mlflow(self, tracking_uri: str | None = None, experiment: str = "weakl") -> str:
+        """Log its job, winners, errors and report, and return MLflow's id. The same result is logged only once.
+
+        By default the store is MLflow's own choice, such as MLFLOW_TRACKING_URI. It needs the extra `mlflow`.
+        """
+        return log_run(self._folder, tracking_uri, experiment)
+
     def figures(
         self, term: str | None = None, slot: str | None = None, axes: Sequence[str] | None = None
     ) -> dict[str, Any]:
@@ -98,6 +125,47 @@ def load_run(folder: PathLike) -> Run:
     'done'
     """
     return Run(folder)
+
+
+def compare(runs: Sequence[Run | PathLike], *, metric: str = "rmse") -> pd.DataFrame:
+    """Finished runs side by side: each one's errors, and its gain over the first on the test rows that both have.
+
+    The test rows say whether a choice held up. Make the choice itself by `validation_rmse`.
+
+    Parameters
+    ----------
+    runs
+        Runs, or their folders. The first is the reference.
+    metric
+        The error on which `skill` is measured: "rmse", "mae" or "mape".
+
+    Returns
+    -------
+    A row for each run. `validation_rmse`, `test_rmse`, `test_mae`, `test_mape` and `test_rows` are its own. On its
+    `common_rows`, `skill` is 1 - its error / the first run's, with a 95 % interval from `skill_low` to `skill_high`,
+    and the one-sided `p_value` of no gain. `changes` lists the keys in which its job differs.
+
+    Examples
+    --------
+    >>> import weakl
+    >>> job = {
+    ...     "data": {"time": "time", "target": "load"},
+    ...     "periods": {
+    ...         "train": ["2021-01-01", "2021-05-01"],
+    ...         "validation": ["2021-05-01", "2021-06-01"],
+    ...         "test": ["2021-06-01", "2021-07-01"],
+    ...     },
+    ...     "terms": {"temperature": {"kind": "fourier", "penalty": [1e-3, "off"]}},
+    ... }
+    >>> data = weakl.simulated_load(days=181, step="1d")
+    >>> best = weakl.run(job, "runs/best", data=data)
+    >>> second = weakl.run(best.fixed_job(rank=2), "runs/second", data=data)
+    >>> table = weakl.compare([second, best])
+    >>> bool(table.loc["runs/best", "skill"] > 0), table.loc["runs/best", "changes"]
+    (True, 'terms.temperature.penalty')
+    """
+    given: Any = [runs] if isinstance(runs, Run | str | os.PathLike) else runs
+    return compare_runs([own if isinstance(own, Run) else Run(own) for own in given], metric)
 
 
 def run(

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import difflib
+import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 
@@ -95,6 +96,10 @@ def raise_unless_own(error: Exception) -> None:
     is_certain = _is_last_try.get() or isinstance(error, RunError)
     if isinstance(error, StoreError | MemoryError) or not is_certain:
         raise error
+
+
+def describe_fault(error: BaseException) -> str:
+    return "".join(traceback.format_exception_only(error)).strip()
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

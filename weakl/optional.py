@@ -7,8 +7,9 @@ from weakl.errors import InputError
 
 REQUIREMENTS = {
     "ray": ("Ray", ["ray[default]>=2.61,<2.62"]),
-    "torch": ("torch", ["torch>=2.13"]),
+    "torch": ("torch", ["torch>=2.11"]),
     "distributed": ("Dask", ["cryptography>=43", "distributed>=2025.4"]),
+    "mlflow": ("MLflow", ["alembic>=1.13", "mlflow-skinny>=3.1", "sqlalchemy>=2.0"]),
 }
 """By module: its name, and what pyproject.toml asks for."""
 

@@ -54,6 +54,13 @@ def parse_kind(kinds: Mapping[str, type[T]], given: Mapping[str, Any], where: st
     return parse(kinds[kind], settings, where)
 
 
+def without_none(value: Any) -> Any:
+    """Nested tables without their keys that are not set, which TOML cannot write."""
+    if isinstance(value, dict):
+        return {key: without_none(own) for key, own in value.items() if own is not None}
+    return [without_none(own) for own in value] if isinstance(value, list) else value
+
+
 def _placed(where: str, message: str) -> str:
     return f"{where}: {message}" if where else message
 

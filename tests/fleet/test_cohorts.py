@@ -47,7 +47,7 @@ def test_check_counts_the_cohorts_and_says_what_keeps_sites_apart():
 
 
 def test_a_cohort_is_factored_on_the_workers_device(early, tmp_path):
-    from tests.runtime.stand_in_gpu import stand_in_gpu
+    from tests.gpu.stand_in import stand_in_gpu
 
     with stand_in_gpu():
         found = run(JOB, tmp_path, days(0, 120), device="cuda")

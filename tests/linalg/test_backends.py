@@ -11,14 +11,18 @@ from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.conftest import ROOT
+from tests.gpu.stand_in import fused
 from tests.linalg.systems import Problem, random_problem
 from weakl.linalg.batched import TorchBackend
 from weakl.linalg.blocks import Level, Tree, cheapest_order, placed, tree_cost
 from weakl.linalg.cpu import CpuBackend
+from weakl.linalg.known_solve import wrong_operation
 
-BACKENDS = {"kernel": CpuBackend, "torch": lambda budget: TorchBackend("cpu", budget)}
+BACKENDS = {"kernel": CpuBackend, "torch": lambda budget: TorchBackend("cpu", budget), "fused": fused}
+if torch.cuda.is_available():
+    BACKENDS["torch on a GPU"] = lambda budget: TorchBackend("cuda:0", budget)
 LOSSES = ["gram", "squares", "absolute"]
-both_backends = pytest.mark.parametrize("backend", BACKENDS)
+every_backend = pytest.mark.parametrize("backend", BACKENDS)
 level_sizes = st.lists(st.tuples(st.integers(1, 4), st.integers(1, 13)), min_size=1, max_size=4)
 
 
@@ -29,7 +33,7 @@ def losses(backend, problem, budget=2**28):
     )
 
 
-@both_backends
+@every_backend
 @pytest.mark.parametrize("loss", LOSSES)
 @settings(max_examples=40)
 @given(st.integers(0, 10**6), level_sizes, st.sampled_from([1, 1, 2, 3, 9]), st.integers(1, 11), st.booleans())
@@ -39,7 +43,7 @@ def test_every_leaf_equals_least_squares(backend, loss, seed, sizes, systems, ro
     np.testing.assert_allclose(losses(backend, problem, 60_000 if tight else 2**28), problem.slow_losses(), rtol=1e-8)
 
 
-@both_backends
+@every_backend
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize(
     ("sizes", "rows"), [([(3, 2), (70, 5)], 6), ([(1, 3), (3, 4), (5, 6)], 1100), ([(4, 1), (9, 1), (9, 1)], 6)]
@@ -58,7 +62,7 @@ def test_both_ways_through_the_last_two_levels(by_leaves, seed, sizes, systems, 
         np.testing.assert_allclose(losses("kernel", problem), problem.slow_losses(), rtol=1e-8)
 
 
-@both_backends
+@every_backend
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("others", [1, 2, 9])
 def test_a_singular_option_fails_alone(backend, loss, others):
@@ -71,19 +75,20 @@ def test_a_singular_option_fails_alone(backend, loss, others):
     np.testing.assert_allclose(found[1], problem.slow_losses()[1], rtol=1e-8)
 
 
-def test_a_last_column_that_repeats_another_fails_only_without_its_penalty():
+@every_backend
+def test_a_last_column_that_repeats_another_fails_only_without_its_penalty(backend):
     problem = random_problem(2, [(9, 1), (12, 1)], 1, 5, "gram")
     problem.fitted[0][:, 1] = problem.fitted[0][:, 0]
     problem.levels = [
         Level(np.array([0]), np.full((9, 1), 1e-30)),
         Level(np.array([1]), np.tile([[1e-30], [1]], (6, 1))),
     ]
-    found = losses("kernel", problem)
+    found = losses(backend, problem)
     assert np.isnan(found[:, ::2]).all()
     np.testing.assert_allclose(found[:, 1::2], problem.slow_losses()[:, 1::2], rtol=1e-8)
 
 
-@both_backends
+@every_backend
 @pytest.mark.parametrize("loss", LOSSES)
 def test_gradient_equals_finite_differences(backend, loss):
     problem = random_problem(3, [(1, 7)], 4, 6, loss)
@@ -96,7 +101,7 @@ def test_gradient_equals_finite_differences(backend, loss):
     np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-8)
 
 
-@both_backends
+@every_backend
 @settings(max_examples=15)
 @given(st.integers(0, 10**6), st.integers(0, 50), st.integers(1, 9))
 def test_gram_is_the_weighted_sum_of_outer_products(backend, seed, rows, width):
@@ -107,7 +112,7 @@ def test_gram_is_the_weighted_sum_of_outer_products(backend, seed, rows, width):
     np.testing.assert_allclose(BACKENDS[backend](1000).gram(matrix, weights), expected, atol=1e-11)
 
 
-@both_backends
+@every_backend
 @settings(max_examples=15)
 @given(st.integers(0, 10**6), st.sampled_from([1, 2, 7, 150]))
 @pytest.mark.slow
@@ -122,12 +127,31 @@ def test_evidence_equals_the_plain_inverse(backend, seed, width):
     assert log_determinant == pytest.approx(np.linalg.slogdet(normal)[1])
 
 
-@both_backends
+@every_backend
 def test_evidence_of_a_singular_system_is_nan(backend):
     problem = random_problem(2, [(1, 4)], 1, 5, "gram")
     problem.fitted[0][:, 3] = problem.fitted[0][:, 2]
     backend = BACKENDS[backend](2**28)
     assert np.isnan(np.hstack(backend.evidence(placed(problem.blocks, backend), np.zeros(4)))).all()
+
+
+@every_backend
+def test_the_known_solves_pass(backend):
+    assert wrong_operation(BACKENDS[backend](2**28)) is None
+
+
+@pytest.mark.parametrize(
+    "method", ["grid_losses", "loss_and_gradient", "evidence", "gram", "factor", "solve", "product", "place_sparse"]
+)
+def test_the_known_solves_find_a_slip_in_any_operation(method):
+    def slip(*arguments):
+        found = right(*arguments)
+        return (*found[:-1], found[-1] * 1.000001) if isinstance(found, tuple) else found * 1.000001
+
+    backend = CpuBackend(2**28)
+    right = getattr(backend, method)
+    setattr(backend, method, slip)
+    assert "got a known solve wrong" in wrong_operation(backend)
 
 
 @pytest.mark.parametrize(

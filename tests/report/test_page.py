@@ -88,6 +88,24 @@ def test_the_page_works_offline_and_fits_the_screen(browser, finished, width):
     assert not faults and (finished / "report.html").stat().st_size < 10e6
 
 
+@pytest.mark.parametrize("width", [1280, 390])
+def test_axes_are_ranked_on_one_scale_and_the_top_configurations_need_no_scrolling(browser, finished, width):
+    page, found = opened(browser, finished, width)[0], weakl.load_run(finished)
+    shares = found.importance("additive")
+    (bars,) = json.loads(drawn(page.locator('[data-chart="additive:importance"]')))
+    np.testing.assert_allclose(bars["x"], 100 * shares, rtol=0.01)
+    profiles = page.locator('figure.small[data-chart^="additive:"]')
+    assert profiles.locator("strong").all_inner_texts() == list(shares.index)
+    assert (
+        len({tuple(plot.evaluate("plot => plot.layout.yaxis.range")) for plot in profiles.locator(".plot").all()}) == 1
+    )
+    tables = page.locator(".ranks").first.locator(".scroll")
+    assert tables.locator("th:not(:first-child)").all_inner_texts() == [str(rank) for rank in range(1, 11)]
+    for table in tables.all():
+        assert table.locator("td:first-child").all_inner_texts()[1:] == list(shares.index)
+        assert table.evaluate("own => own.scrollWidth <= own.clientWidth")
+
+
 def test_names_and_labels_stay_text(browser, finished):
     page, faults = opened(browser, finished)
     effect = page.locator('[data-chart="effect"]')

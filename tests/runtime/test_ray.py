@@ -19,7 +19,7 @@ from tests.support import SMALL_JOB, assert_same_result, cli, command, run, smal
 from weakl.runtime import scheduler
 from weakl.runtime.connection import environment, ray_session
 from weakl.runtime.engine import Compute
-from weakl.runtime.local_cluster import LocalCluster, free_port
+from weakl.runtime.local_cluster import LocalCluster, Node, free_port
 
 pytestmark = pytest.mark.slow
 
@@ -72,6 +72,7 @@ def test_each_actor_is_pinned_to_its_gpu_or_its_share_and_gives_the_inline_resul
 
 def test_auto_goes_on_with_the_cores_when_the_gpus_do_not_work(cluster, small, tmp_path, monkeypatch):
     monkeypatch.setattr(scheduler, "START_GRACE_SECONDS", 120)
+    monkeypatch.setattr("weakl.fitting.searches.LEAST_GPU_SECONDS", 0)
     found = run(SMALL_JOB, tmp_path, address=cluster.address)
     assert [worker["failed_starts"] > 0 for worker in found.summary["compute"]["workers"]] == [True, True, False]
     assert any("torch sees no GPU" in warning for warning in found.summary["warnings"])
@@ -174,17 +175,38 @@ def test_a_job_is_submitted_stopped_and_submitted_again(cluster, slow, tmp_path)
         1,
     ]
     outputs = [cli(*submit, "--backend", "torch", "--detach")]
+    assert weakl.load_run(tmp_path / "a b; c").status()["state"] in ("pending", "running")
     wait_for(lambda: list(tmp_path.rglob("grid-*.parquet")))
-    assert "already running" in cli(*submit, status=2).stderr
+    assert "already running" in cli(*submit, "--detach").stdout
+    assert "with other settings or data" in cli(*submit, "--set", "search.metric=mae", status=2).stderr
     outputs += [cli(*submit, "--stop")]
     assert weakl.load_run(tmp_path / "a b; c").status()["state"] in ("stopped", "dead")
-    outputs += [cli(*submit)]
+    outputs += [cli(*submit, "--detach"), cli(*submit)]
+    assert "already running" in outputs[-1].stdout
+    assert weakl.load_run(tmp_path / "a b; c").job["data"]["path"] == str(slow[0].with_name("load.parquet"))
     assert "already stored" in outputs[-1].stdout and "Test RMSE" in outputs[-1].stdout
     assert_same_result(weakl.load_run(tmp_path / "a b; c"), slow[1], rtol=1e-8)
     outputs += [cli(*submit, "--set", "data.target=lode", status=2)]
     assert "Did you mean `load`" in outputs[-1].stdout
+    assert weakl.load_run(tmp_path / "a b; c").status()["state"] == "done"
     assert not any(cluster.token in output.stdout + output.stderr for output in outputs)
     assert not any(cluster.token.encode() in file.read_bytes() for file in tmp_path.rglob("*") if file.is_file())
+
+
+def test_workers_see_the_users_cloud_credentials_and_leave_them_in_place(tmp_path, monkeypatch):
+    files = [tmp_path / ".aws/credentials", tmp_path / ".config/gcloud/application_default_credentials.json"]
+    for file in files:
+        file.parent.mkdir(parents=True)
+        file.write_text("secret")
+    monkeypatch.setenv("HOME", str(tmp_path))
+    names = [str(file.relative_to(tmp_path)) for file in files]
+    script = f"import pathlib; assert all((pathlib.Path.home() / name).read_text() == 'secret' for name in {names})"
+    node = Node(["-c", f"{script}; print('Ray runtime started', flush=True); import signal; signal.pause()"], {})
+    try:
+        node.wait_until_started()
+    finally:
+        node.stop()
+    assert not node.folder.exists() and sorted(path for path in tmp_path.rglob("*") if path.is_file()) == files
 
 
 def test_what_a_submission_refuses(cluster, tmp_path):
@@ -208,8 +230,10 @@ def test_what_a_submission_refuses(cluster, tmp_path):
 
 
 def test_the_demo_runs_on_a_ray_that_touches_loopback_only(tmp_path):
-    assert "SIMULATED" in traced(command("demo", "--out", tmp_path / "run"), tmp_path)
+    assert "SIMULATED" in traced(command("demo", "--sweep", "--out", tmp_path / "run"), tmp_path)
     summary = summary_of(tmp_path / "run")
+    assert (summary["compute"]["engine"], summary["data"]["slots"], summary["warnings"]) == ("ray", 48, [])
+    assert {"temperature.penalty", "temperature.modes"} < set(weakl.load_run(tmp_path / "run").top())
     assert summary["online"]["test"]["rmse"] < summary["additive"]["test"]["rmse"] / 2
 
 

@@ -23,7 +23,7 @@ def _weakl(
         bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Tune and run WeaKL load forecasters. Start with `weakl demo`, or with `weakl init` on your own data."""
+    """Tune and run WeaKL load forecasters. Start with `weakl demo --sweep`, or with `weakl init` on your own data."""
 
 
 _OPTIONS: dict[object, dict[str, Any]] = {
@@ -37,7 +37,11 @@ for _command in (
     running.run,
     submitting.submit,
     results.status,
+    results.top,
+    results.compare,
+    results.job,
     results.report,
+    results.mlflow,
     mornings.forecast,
     mornings.update,
     monitoring.monitor,

@@ -1,6 +1,5 @@
 """Results as text on standard output."""
 
-import os
 import re
 import sys
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,6 +10,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from weakl.errors import listing
+from weakl.machine import local_workers
 from weakl.report import tables
 from weakl.report.tables import count, duration, number
 
@@ -64,13 +65,14 @@ def print_summary(summary: Mapping[str, Any], folder: str, with_winners: bool = 
 
 def print_status(status: Mapping[str, Any]) -> None:
     meaning = {
+        "pending": "pending: submitted, and not started yet",
         "running": f"running ({status['activity']})",
         "dead": "dead: its driver is gone. Run the same command again to resume.",
         "stopped": "stopped. Run the same command again to resume.",
         "failed": f"failed: {status['error']}",
     }
     _lines([f"State: {meaning.get(status['state'], status['state'])}", ""])
-    if "sites" not in status:
+    if status["stages"]:
         _table(tables.progress_rows(status))
     for name, stage in status["stages"].items():
         if stage["best"]:
@@ -85,8 +87,56 @@ def print_status(status: Mapping[str, Any]) -> None:
         _lines([f"Tasks tried again after a fault: {status['retries']:,}"])
 
 
+def progress_line(status: Mapping[str, Any]) -> str:
+    """Of a run that is pending or running."""
+    if status["state"] == "pending":
+        return "pending"
+    parts = [status["activity"]]
+    if stage := status["stages"].get(status["activity"].removesuffix(" search")):
+        scored = f"{stage['scored']:,} " + (
+            f"of {count(stage['configs'])}" if stage["strategy"] == "grid" else "scored"
+        )
+        parts += [scored, *([f"{number(stage['rate'], 3)}/s"] if stage["rate"] else [])]
+        parts += [] if stage["seconds_left"] is None else [f"{duration(stage['seconds_left'])} left"]
+    if (sites := status.get("sites")) and sites["rate"] and sites["done"] < sites["total"]:
+        left = (sites["total"] - sites["done"]) / sites["rate"]
+        parts += [f"{sites['done']:,} of {sites['total']:,} sites", f"{duration(left)} left"]
+    return printable(f"running: {', '.join(parts)}")
+
+
+def print_top(top: Any, metric: str, importance: Any) -> None:
+    """The most important axes come first."""
+    if top.empty:
+        _lines(["No configuration has a score yet."])
+        return
+    for rows in tables.top_tables(top if importance is None else top[[*importance.index, "score"]], metric):
+        if importance is not None:
+            shares = ["Importance", "", *(f"{share:.1%}" for share in importance)]
+            rows = [[*row, share] for row, share in zip(rows, shares, strict=True)]
+        _table(rows)
+
+
+def print_comparison(runs: Sequence[Mapping[str, Any]], metric: str) -> None:
+    rows = [["Run", "Validation RMSE", "Test RMSE", "Test MAE", "Common rows", f"{metric.upper()} skill (95 %)", "p"]]
+    for position, run in enumerate(runs):
+        errors = [number(run[key], 5) for key in ("validation_rmse", "test_rmse", "test_mae")]
+        skill, low, high = (
+            "–" if run[key] is None else f"{run[key]:.1%}" for key in ("skill", "skill_low", "skill_high")
+        )
+        chance = "–" if run["p_value"] is None else f"{run['p_value']:.3f}"
+        against = [f"{run['common_rows']:,}", f"{skill} ({low} to {high})", chance] if position else ["", "", ""]
+        rows.append([run["run"], *errors, *against])
+    _table(rows)
+    _lines(f"{run['run']} differs in: {listing(run['changes'].split(', '), 12)}" for run in runs if run["changes"])
+    _lines(
+        [
+            f"Skill is the gain over {runs[0]['run']} on the common test rows. p is how often luck alone would give as much."
+        ]
+    )
+
+
 def print_check(described: Mapping[str, Any]) -> None:
-    data, cores = described["data"], os.cpu_count() or 1
+    data, cores = described["data"], local_workers()
     _lines([*data["notes"], ""])
     if "time_columns" in described:
         _lines([f"Time from: {' and '.join(described['time_columns'])}"])

@@ -31,15 +31,24 @@ from weakl.cli.flags import (
 from weakl.limits import MOST_CONFIGS, STORAGE_WAIT_SECONDS
 
 
-def demo(out: Annotated[str, Option(metavar="DIR", help="The run folder.")] = "runs/demo") -> None:
-    """Forecast a small simulated fleet three days ahead, faulty meters and all. It uses Ray if that is installed."""
-    from weakl.job.demo import SITES, demo_job
+def demo(
+    sweep: Annotated[
+        bool, Option("--sweep", help="Search a grid over 48 half-hour models, and refit it online.")
+    ] = False,
+    out: Annotated[str | None, Option(metavar="DIR", help="By default runs/demo, or runs/demo-sweep.")] = None,
+) -> None:
+    """Forecast a small simulated fleet, faulty meters and all; or run a sweep. It uses Ray if that is installed."""
+    from weakl.job.demo import SITES, demo_job, sweep_job
+    from weakl.machine import local_workers
     from weakl.optional import is_installed
-    from weakl.runtime.engine import local_cores
 
-    engine = "ray" if is_installed("ray") else "inline"
+    compute = {"engine": "ray" if is_installed("ray") else "inline", "workers": min(len(SITES), local_workers())}
+    if sweep:
+        out = out or "runs/demo-sweep"
+        _run(sweep_job(out), out, compute)
+        return
     with tempfile.TemporaryDirectory() as folder:
-        _run(demo_job(Path(folder)), out, {"engine": engine, "workers": min(len(SITES), local_cores())})
+        _run(demo_job(Path(folder)), out or "runs/demo", compute)
 
 
 def run(

@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import math
 import uuid
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 from weakl.chain.replay import Task, in_process
-from weakl.errors import InputError, listing, warn
-from weakl.search.box import Box, Config, setting_of
+from weakl.errors import InputError, warn
+from weakl.search.box import Box, Config
+from weakl.search.edges import warn_of_edges
 from weakl.search.load_stages import tools_of
 from weakl.search.parts import Header, Part
 from weakl.search.search import Pool, Request, Search
 from weakl.search.smoothest import smoothest_within
-from weakl.search.stage import Stage
+from weakl.search.stage import LEAST_GPU_SECONDS, Stage
 from weakl.search.strategies import SearchSettings, Strategy, choose_strategy, grid_seconds, run_strategy
 from weakl.search.worker import SlotKey, Workspace
 
@@ -42,6 +41,10 @@ class PlannedSearch:
 
     def with_stage(self, **changes: Any) -> PlannedSearch:
         return dataclasses.replace(self, stage=dataclasses.replace(self.stage, **changes))
+
+    @property
+    def suits_gpus(self) -> bool:
+        return self.stage.suits_gpus(self.strategy) and self.core_seconds > LEAST_GPU_SECONDS
 
     @property
     def core_seconds(self) -> float:
@@ -116,6 +119,7 @@ class InProcess:
 class _InProcessPool:
     labels: Sequence[str]
     slots: Sequence[Workspace]
+    on_gpus: bool = False
 
     @property
     def workers(self) -> int:
@@ -124,7 +128,7 @@ class _InProcessPool:
     def map(self, requests: Iterable[Request]) -> Iterator[tuple[Request, Any]]:
         return ((request, [request.task(slot) for slot in self.slots]) for request in requests)
 
-    def merged(self, boxes: int, block_bytes: int) -> None:
+    def merged(self, boxes: int, block_bytes: int, core_seconds: float) -> None:
         return None
 
 
@@ -170,6 +174,7 @@ def choose_winners(
         }
     if tally.failed:
         warn(f"{tally.failed:,} configurations of the {name} search could not be solved, and cannot win.")
+    chosen = [by_slot.get(label, best.config) for label in search.pool.labels] if search.per_slot else [best.config]
     is_evidence = strategy == "evidence"
     summary = {
         "strategy": strategy,
@@ -181,28 +186,6 @@ def choose_winners(
         "placement": search.placement,
         "metric": strategy if is_evidence else settings.metric,
         "score": best.score,
-        "edges": [] if is_evidence else _warn_of_edges(name, grid, list(by_slot.values())[1:] or [best.config]),
+        "edges": [] if is_evidence else warn_of_edges(name, search, chosen),
     }
     return Winners(by_slot, summary | extra)
-
-
-def _warn_of_edges(name: str, grid: Box, winners: Sequence[Config]) -> list[Mapping[str, Any]]:
-    """An edge is an end of an axis beyond which there could be more to try."""
-    edges: Counter[tuple[str, str, float]] = Counter()
-    for axis in grid.varying:
-        values = grid[axis]
-        if len(values) > 2 or (setting_of(axis) == "penalty" and math.inf not in values):
-            ends = {min(values): "lowest", max(values): "highest"}
-            edges.update(
-                (axis, ends[own[axis]], own[axis]) for own in winners if own[axis] in ends and 0 < own[axis] < math.inf
-            )
-    if edges:
-        share = "" if len(winners) == 1 else " in {} slots"
-        where = listing(
-            f"{axis} at its {end} ({value:g}){share.format(count)}" for (axis, end, value), count in edges.items()
-        )
-        warn(
-            f"The {name} winner lies on the edge of its grid: {where}. Widen the grid there; "
-            "only what is new is scored."
-        )
-    return [{"axis": axis, "end": end, "value": value, "slots": count} for (axis, end, value), count in edges.items()]

@@ -26,7 +26,9 @@ from weakl.terms.term import ByKind
 
 def term_space(job: Job, tables: Mapping[str, Mapping[str, Any]], where: str) -> tuple[Space, Box]:
     named = [table.get("group") for table in tables.values()]
-    elsewhere = [table.get("group") for table in {**job.terms, **(job.lead_free or LeadFree()).terms}.values()]
+    elsewhere = [
+        table.get("group") for own in (job.terms, (job.lead_free or LeadFree()).terms) for table in own.values()
+    ]
     groups = {name: group.penalty for name, group in job.groups.items() if name in named or name not in elsewhere}
     space, grid = options.read_space(tables, where, build_term, groups)
     if job.search.strategy != "evidence":

@@ -1,4 +1,4 @@
-"""The job of `weakl demo`: a small simulated fleet, forecast three days ahead with the default model."""
+"""The jobs of `weakl demo`, on simulated load: a sweep, and a small fleet with the default model."""
 
 import warnings
 from pathlib import Path
@@ -10,6 +10,7 @@ from weakl.data.datasets import simulated_load
 from weakl.errors import WeaklWarning
 from weakl.job.file import JobFile
 from weakl.job.starter import write_starter_job
+from weakl.storage.location import Location, is_uri
 
 TITLE = "Demo on a SIMULATED fleet, three days ahead, with a faulty meter, a dead one and a new site"
 DAYS = 300
@@ -22,6 +23,17 @@ SITES = {
     "Summit": ("hills", 0.6),
 }
 """Each one's district and size."""
+
+
+def sweep_job(out: str) -> JobFile:
+    """Write the sweep's job and its data to a run folder, to be changed and run again there."""
+    folder = Location.of(out)
+    if not (file := folder / "demo.toml").is_file():
+        (folder / "demo.parquet").write(simulated_load().to_parquet(index=False))
+        file.write(Path(__file__).with_name("demo_sweep.toml").read_bytes())
+    base, mark, options = out.partition("?") if is_uri(out) else (out, "", "")
+    job, data = (f"{base.rstrip('/')}/demo.{kind}{mark}{options}" for kind in ("toml", "parquet"))
+    return JobFile.open(job, data=[data])
 
 
 def demo_job(folder: Path) -> JobFile:

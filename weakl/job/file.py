@@ -4,7 +4,7 @@ import datetime
 import os
 import re
 import tomllib
-from collections.abc import Mapping, MutableMapping, Sequence
+from collections.abc import Iterator, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,8 +15,11 @@ from weakl.data.frames import zone_name
 from weakl.data.reading.files import detect_encoding
 from weakl.errors import InputError
 from weakl.job.schema import Job
+from weakl.job.toml_text import toml_key, toml_value
 from weakl.settings import parse
 from weakl.storage.location import Location, is_uri
+
+_NESTED_TABLES = ("terms", "experts", "outputs", "constraints")
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,31 @@ class JobFile:
 
     def parse(self) -> Job:
         return parse(Job, self.content)
+
+
+def job_text(job: Mapping[str, Any]) -> str:
+    """A job as a file, with each term, feature or drift on a line of its own."""
+
+    def lines(table: Mapping[str, Any], keys: list[str]) -> Iterator[str]:
+        def is_section(key: str) -> bool:
+            is_nested = key in _NESTED_TABLES and len(keys) == 1 and keys[0] not in ("terms", "features", "groups")
+            return isinstance(table[key], Mapping) and (not keys or is_nested or keys == ["general", "outputs"])
+
+        yield from (f"{toml_key(key)} = {toml_value(value)}" for key, value in table.items() if not is_section(key))
+        for key in filter(is_section, table):
+            yield f"\n[{'.'.join(map(toml_key, [*keys, key]))}]"
+            yield from lines(table[key], [*keys, key])
+
+    return "\n".join(lines(job, [])).lstrip() + "\n"
+
+
+def flattened(table: Mapping[str, Any]) -> dict[str, Any]:
+    """Nested tables as one, by dotted keys. A range counts as one value."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        is_table = isinstance(value, Mapping) and value and "count" not in value
+        flat |= {f"{key}.{inner}": own for inner, own in flattened(value).items()} if is_table else {key: value}
+    return flat
 
 
 def path_entries(content: Mapping[str, Any]) -> list[tuple[MutableMapping[str, Any], str]]:

@@ -4,7 +4,6 @@ Nothing between placing the penalties and fetching the losses reads a value on t
 travels on as NaN.
 """
 
-import dataclasses
 import math
 import re
 from collections.abc import Sequence
@@ -14,7 +13,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from weakl.linalg.blocks import Blocks, Level, Tree
+from weakl.linalg.blocks import Blocks, Level, Problem, Tree
 from weakl.linalg.posterior import Posterior
 from weakl.memory import keep_freed_memory
 
@@ -62,24 +61,28 @@ class TorchBackend:
         return isinstance(error, RuntimeError) and _FAILED_ALLOCATION.search(str(error)) is not None
 
     def grid_losses(self, blocks: Blocks, levels: Sequence[Level]) -> np.ndarray:
+        return self.fetch(self.placed_losses([(blocks, levels)])[0])
+
+    def placed_losses(self, problems: Sequence[Problem]) -> Tensor:
+        """The `grid_losses` of some problems with the same numbers of options, (problems, leaves), on the device."""
         self.operations.add("scores")
-        tree = Tree.plan(levels, blocks.rows)
-        return tree.in_given_order(self.fetch(self.losses_on_device(blocks, tree.levels)))
+        trees = ((blocks, Tree.plan(levels, blocks.rows)) for blocks, levels in problems)
+        return torch.stack([tree.in_given_order(self.losses_on_device(blocks, tree.levels)) for blocks, tree in trees])
+
+    def column_order(self, blocks: Blocks, levels: Sequence[Level]) -> Tensor:
+        """The columns of the levels, and then the target."""
+        return self.place(np.concatenate([*(level.columns for level in levels), [blocks.gram.shape[1] - 1]]))
 
     def losses_on_device(self, blocks: Blocks, levels: Sequence[Level]) -> Tensor:
         """The losses of all leaves, flat, with the levels eliminated in the order given."""
-        order = self.place(np.concatenate([*(level.columns for level in levels), [blocks.gram.shape[1] - 1]]))
+        order = self.column_order(blocks, levels)
         penalties = [self.place(np.minimum(level.penalties, _ABSENT)) for level in levels]
         leaves = math.prod(level.options for level in levels)
         budget = self._budget() // len(levels)
         batch = max(1, budget // (8 * leaves + 2 * blocks.nbytes // blocks.systems))
         total = torch.zeros(leaves, dtype=torch.float64, device=self.device)
         for start in range(0, blocks.systems, batch):
-            part = blocks.select(slice(start, start + batch))
-            validation = part.validation[:, :, order]
-            validation = validation[:, order] if part.loss == "gram" else validation
-            nodes = dataclasses.replace(part, gram=part.gram[:, order[:, None], order], validation=validation)
-            total += _losses(nodes, penalties, budget).sum(0)
+            total += _losses(blocks.select(slice(start, start + batch)).reordered(order), penalties, budget).sum(0)
         return total
 
     def loss_and_gradient(self, blocks: Blocks, penalties: np.ndarray) -> tuple[float, np.ndarray]:

@@ -57,6 +57,12 @@ class Blocks:
     def select(self, systems: slice) -> Blocks:
         return Blocks(self.gram[systems], self.scale[systems], self.validation[systems], self.loss, self.floor[systems])
 
+    def reordered(self, order: Array) -> Blocks:
+        """With only these columns, in this order."""
+        validation = self.validation[:, :, order]
+        validation = validation[:, order] if self.loss == "gram" else validation
+        return Blocks(self.gram[:, order[:, None], order], self.scale, validation, self.loss, self.floor)
+
 
 @dataclass(frozen=True)
 class Level:
@@ -72,6 +78,10 @@ class Level:
     @property
     def width(self) -> int:
         return len(self.columns)
+
+
+Problem = tuple[Blocks, Sequence[Level]]
+"""Placed blocks, and the levels of their grid."""
 
 
 class Algebra(Protocol):
@@ -147,9 +157,10 @@ class Tree:
             planned.insert(0, Level(columns, np.concatenate([level.penalties for level in fixed], axis=1)))
         return Tree(planned, order, tuple(level.options for level in levels))
 
-    def in_given_order(self, losses: np.ndarray) -> np.ndarray:
+    def in_given_order(self, losses: Array) -> Array:
         by_level = losses.reshape([self._shape[position] for position in self._varying])
-        return by_level.transpose(np.argsort(self._varying)).ravel()
+        order = np.argsort(self._varying).tolist()
+        return (by_level.transpose(order) if isinstance(losses, np.ndarray) else by_level.permute(order)).ravel()
 
 
 def step_costs(sizes: Sequence[tuple[int, int]], rows: int) -> list[float]:

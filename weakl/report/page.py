@@ -23,6 +23,8 @@ from weakl.report.learnt import learnt_charts
 from weakl.report.soundness import SearchView, search_view
 from weakl.runtime.stored_run import StoredRun
 from weakl.runtime.stored_search import stored_searches
+from weakl.search.edges import advice_on_edges
+from weakl.settings import without_none
 from weakl.storage import run_folder
 from weakl.storage.location import Location
 
@@ -57,7 +59,7 @@ class SeriesContent:
 
     @property
     def charts(self) -> list[Chart]:
-        by_search = [chart for view in self.searches for chart in [*view.profiles, view.pairs] if chart]
+        by_search = [chart for view in self.searches for chart in view.charts]
         return [*self.accuracy, *self.learnt, *by_search]
 
 
@@ -90,6 +92,7 @@ def write_report(folder: Location, summary: Mapping[str, Any] | None = None) -> 
 
 def series_page(title: str, job: Mapping[str, Any], content: SeriesContent, status: Any = None) -> bytes:
     parts = {"content": content, "sections": tables.searches(content.summary or {}), "tables": tables}
+    parts["advice_on_edges"] = advice_on_edges
     return _page("report.html.jinja", title, job, content.summary, content.charts, {}, status=status, **parts)
 
 
@@ -107,7 +110,7 @@ def _page(
     **parts: Any,
 ) -> bytes:
     """The report of a run."""
-    facts, settings = _facts(summary) if summary else None, tomli_w.dumps(_without_none(job))
+    facts, settings = _facts(summary) if summary else None, tomli_w.dumps(without_none(job))
     return rendered(
         template,
         title,
@@ -190,12 +193,6 @@ def _facts(summary: Mapping[str, Any]) -> dict[str, tables.Rows]:
         ],
         "workers": [["Worker", "Host", "Device", "Slots", "Tasks", "Busy", "Times lost"], *workers],
     }
-
-
-def _without_none(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _without_none(own) for key, own in value.items() if own is not None}
-    return [_without_none(own) for own in value] if isinstance(value, list) else value
 
 
 @functools.cache

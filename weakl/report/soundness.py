@@ -6,49 +6,52 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from weakl.report import tables
-from weakl.report.chart import PALETTE, Chart, Figure, figure, line, numbers
+from weakl.report.chart import PALETTE, Chart, Figure, figure, line, numbers, text
 from weakl.runtime.stored_search import StoredSearch
-from weakl.search.box import setting_of, to_json
+from weakl.search.box import nearest, to_json
 
 MOST_AXES, MOST_PAIRED_AXES, MOST_VALUES = 24, 8, 25
+_FROM_THE_TOP = {"type": "category", "autorange": "reversed", "dtick": 1}
 
 
 @dataclass(frozen=True)
 class SearchView:
+    """`top` has the best configurations, as the columns of tables that are narrow enough for a phone."""
+
     name: str
-    profiles: list[Chart]
-    pairs: Chart | None
-    top: tables.Rows
+    unit: str
+    charts: list[Chart]
+    top: list[tables.Rows]
 
 
 def search_view(search: StoredSearch) -> SearchView:
     name, grid, metric = search.name, search.grid, search.metric
-    axes, unit = grid.varying[:MOST_AXES], f"Validation {'RMSE' if metric == 'mse' else metric.upper()}"
+    shares, caveat = search.importance()
+    axes, unit = list(shares.index[:MOST_AXES]), tables.score_name(metric)
     marks = {axis: _marks(grid[axis]) for axis in axes}
     pairs = list(itertools.combinations(axes[:MOST_PAIRED_AXES], 2))
     lowest = {key: np.full([len(marks[axis]) for axis in key], np.inf) for key in [*((axis,) for axis in axes), *pairs]}
     for frame in search.score_frames() if axes else ():
-        cells = {axis: _nearest(marks[axis], frame[axis].to_numpy(), axis) for axis in axes}
+        cells = {axis: nearest(marks[axis], frame[axis].to_numpy(), axis) for axis in axes}
         scores = np.fmin(frame["score"].to_numpy(), np.inf)
         for key, best in lowest.items():
             np.minimum.at(best.ravel(), np.ravel_multi_index([cells[axis] for axis in key], best.shape), scores)
     shown: Any = np.sqrt if metric == "mse" else np.asarray
     labels = {axis: [tables.setting(to_json(value)) for value in marks[axis].tolist()] for axis in axes}
+    scale = _common_scale([shown(lowest[axis,]) for axis in axes])
     profiles = [
-        Chart(f"{name}:{axis}", axis, {(): _profile(labels[axis], shown(lowest[axis,]), unit)}, size="small")
+        Chart(f"{name}:{axis}", axis, {(): _profile(labels[axis], shown(lowest[axis,]), unit, scale)}, size="small")
         for axis in axes
     ]
     maps = {(f"{x} and {y}",): _heat_map(x, y, labels, shown(lowest[x, y])) for x, y in pairs}
     note = "How far the best score at each pair of values lies above the best of all. Blank cells have no stored score."
     heat = Chart(f"{name}:pairs", "Two axes at once", maps, {"Axes": [key for (key,) in maps]}, note) if maps else None
-    top = search.top(10)
-    rows = [
-        [tables.number(float(shown(row["score"])), 7), *(tables.setting(to_json(row[axis])) for axis in axes)]
-        for _, row in top.iterrows()
-    ]
-    return SearchView(name, profiles, heat, [[unit, *axes], *rows])
+    top = tables.top_tables(search.top(10)[[*shares.index, "score"]], metric)
+    ranking = [_importance(name, shares[:MOST_AXES], caveat)] if shares.notna().all() else []
+    return SearchView(name, unit, [*ranking, *profiles, *([heat] if heat else [])], top)
 
 
 def _marks(values: tuple[float, ...]) -> np.ndarray:
@@ -56,19 +59,38 @@ def _marks(values: tuple[float, ...]) -> np.ndarray:
     return ordered[np.unique(np.linspace(0, len(ordered) - 1, MOST_VALUES).round().astype(int))]
 
 
-def _nearest(marks: np.ndarray, values: np.ndarray, axis: str) -> np.ndarray:
-    """A long axis is shown by some of its values, and a gradient search lands between them."""
-    with np.errstate(invalid="ignore"):
-        between = np.sqrt(marks[:-1] * marks[1:]) if setting_of(axis) == "penalty" else (marks[:-1] + marks[1:]) / 2
-    return np.searchsorted(np.minimum(between, np.finfo(float).max), values)
+def _importance(name: str, shares: pd.Series, caveat: str) -> Chart:
+    bars = {
+        "type": "bar",
+        "orientation": "h",
+        "y": [text(axis) for axis in shares.index],
+        "x": numbers(100 * shares, 3),
+        "text": [f"{share:.1%}" for share in shares],
+        "textposition": "auto",
+        "hoverinfo": "y+text",
+    }
+    drawn = figure([bars], "Share of the score's variance (%)", "", xaxis={"range": [0, 100]}, yaxis=_FROM_THE_TOP)
+    note = "How much each axis moves the score by itself. The rest comes from axes acting together."
+    return Chart(
+        f"{name}:importance", "Which axes matter", {(): drawn}, note=note + f" Not exact: {caveat}." * bool(caveat)
+    )
 
 
-def _profile(labels: list[str], scores: np.ndarray, unit: str) -> Figure:
+def _profile(labels: list[str], scores: np.ndarray, unit: str, scale: dict[str, Any]) -> Figure:
     curve = line(unit, PALETTE[0], x=labels, y=numbers(scores, 7), connectgaps=True) | {"mode": "lines+markers"}
     best = int(scores.argmin())
     marker = {"type": "scatter", "mode": "markers", "name": "best", "marker": {"color": PALETTE[1], "size": 10}}
     traces = [curve, marker | {"x": [labels[best]], "y": numbers(scores[[best]], 7)}]
-    return figure(traces, "", "", xaxis={"type": "category", "nticks": 6}, showlegend=False)
+    return figure(traces, "", "", xaxis={"type": "category", "nticks": 6}, yaxis=scale, showlegend=False)
+
+
+def _common_scale(curves: list[np.ndarray]) -> dict[str, Any]:
+    """One range for all curves. On a range of its own, a flat one would look as steep as any."""
+    scores = np.concatenate([np.empty(0), *curves])
+    if not len(scores := scores[np.isfinite(scores)]):
+        return {}
+    margin = 0.08 * max(np.ptp(scores), 1e-3 * scores.min())
+    return {"range": [float(scores.min() - margin), float(scores.max() + margin)]}
 
 
 def _heat_map(x: str, y: str, labels: dict[str, list[str]], scores: np.ndarray) -> Figure:

@@ -7,11 +7,13 @@ from typing import Any
 from weakl.errors import listing
 from weakl.evaluation.findings import naive_defeat, prefers_median
 from weakl.evaluation.intervals import median_mae
+from weakl.search.box import to_json
 
 Rows = list[list[str]]
 FORECASTS = ("persistence", "mean", "additive", "online", "combination", "general", "forecast")
 MEMBERS = ("seasonal_naive", "adapted", "kalman", "lead_free")
 """Shown in the report only."""
+RANKS_IN_A_TABLE = 5
 SCALED_MAE_IS = "A scaled MAE stands in: MAE in percent of the mean absolute load."
 
 
@@ -55,6 +57,21 @@ def winner_rows(section: Mapping[str, Any]) -> Rows:
     rows = [[name, *(setting(own.get(key, "")) for key in keys)] for name, own in members.items()]
     rows += [[name, f"{own:g}", *[""] * (len(keys) - 1)] for name, own in others.items()]
     return [["", *(key.capitalize() for key in keys)], *rows]
+
+
+def score_name(metric: str) -> str:
+    """Squared errors are shown by their root."""
+    return f"Validation {'RMSE' if metric == 'mse' else metric.upper()}"
+
+
+def top_tables(top: Any, metric: str) -> list[Rows]:
+    """The frame of a search's best configurations as narrow tables, with a row for each axis and a few ranks each."""
+    scores = top["score"] ** 0.5 if metric == "mse" else top["score"]
+    name = "Criterion" if metric == "evidence" else score_name(metric)
+    rows = [["Rank", *map(str, range(1, len(top) + 1))], [name, *(number(score, 7) for score in scores)]]
+    rows += [[axis, *(setting(to_json(value)) for value in top[axis].tolist())] for axis in top.columns[:-1]]
+    starts = range(1, len(top) + 1, RANKS_IN_A_TABLE)
+    return [[[row[0], *row[start : start + RANKS_IN_A_TABLE]] for row in rows] for start in starts]
 
 
 def _with_error(value: float | None, spread: Mapping[str, Any]) -> str:
@@ -221,7 +238,7 @@ def _findings(final: Mapping[str, Any], intervals: Mapping[str, Any]) -> list[st
 
 
 def progress_rows(status: Mapping[str, Any]) -> Rows:
-    rows = [["Search", "Strategy", "Scored", "Of", "Per second", "Failed", "Best score"]]
+    rows = [["Search", "Strategy", "Scored", "Of", "Per second", "Failed", "Best score", "Time left"]]
     for name, own in status["stages"].items():
         best = f"{number(own['best_score'], 6)} ({own['metric']})"
         rows.append(
@@ -233,9 +250,10 @@ def progress_rows(status: Mapping[str, Any]) -> Rows:
                 number(own["rate"] or None, 3),
                 f"{own['failed']:,}",
                 best,
+                "" if own["seconds_left"] is None else duration(own["seconds_left"]),
             ]
         )
-    return rows
+    return rows if status["state"] == "running" else [row[:-1] for row in rows]
 
 
 def data_rows(data: Mapping[str, Any]) -> Rows:

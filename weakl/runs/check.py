@@ -7,12 +7,12 @@ import pandas as pd
 
 from weakl.data import clock
 from weakl.fitting.searches import PlannedSearch
+from weakl.machine import local_workers, worker_budget
 from weakl.models.additive.evidence import MOST_ROUNDS
 from weakl.runs.fleet.check import describe_fleet_plan
 from weakl.runs.fleet.plan import FleetPlan
 from weakl.runs.plan import Plan
 from weakl.runs.series.plan import SeriesPlan
-from weakl.runtime.engine import local_cores
 from weakl.search.evidence import EVIDENCE
 from weakl.search.stage import TreeStage
 
@@ -51,7 +51,7 @@ def _basis_bytes(plan: Plan) -> int:
         return 0
     return min(
         16 * len(plan.search_plan.slots) * plan.data["rows"] * plan.data.get("columns", 0),
-        local_cores() * 2**30 * 2 // 3,
+        local_workers() * worker_budget() * 2 // 3,
     )
 
 

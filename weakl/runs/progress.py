@@ -38,7 +38,7 @@ class StageProgress:
 
     @property
     def seconds_left(self) -> float | None:
-        return (self.total - self.position) / self.rate if self.total and self.rate else None
+        return (self.total - self.position) / self.rate if self.total and self.rate and not self.ended else None
 
 
 class Observer:

@@ -27,7 +27,9 @@ from weakl.storage import run_folder
 from weakl.storage.lease import Lease
 from weakl.storage.location import Location, redact
 from weakl.storage.outage import waiting
+from weakl.storage.pending import PENDING, noting_failed_start
 from weakl.storage.run_folder import RunFolder, fingerprint
+from weakl.storage.uploads import original_path
 from weakl.version import __version__
 
 Runner = Callable[[Any, Session], dict[str, Any]]
@@ -71,9 +73,10 @@ def run_job(
 ) -> dict[str, Any]:
     """Returns the summary. Running the same job on the same folder again resumes."""
     started = time.monotonic()
-    compute.require_libraries()
-    with collected_warnings(observer) as warned, waiting(compute.storage_wait):
+    with noting_failed_start(out), collected_warnings(observer) as warned, waiting(compute.storage_wait):
+        compute.require_libraries()
         plan, runner = plan_job(file, given, most_configs)
+        compute = compute.for_work(any(search.suits_gpus for search in plan.searches.values()))
         with _system_errors(), _opened(plan, out, observer, overwrite, compute.storage_wait) as session:
             session.timings["reading"] = round(time.monotonic() - started, 3)
             with _workers(compute, session, in_processes=plan.job.fleet is not None) as scheduler:
@@ -155,6 +158,7 @@ def _opened(plan: Plan, out: Location, observer: Observer, overwrite: bool, pati
         stack.enter_context(lease.beating())
         job = _redacted(plan.job.model_dump(mode="json", exclude_unset=True))
         session.folder.begin(job, fingerprint(model_key, shown_only))
+        (guarded / PENDING).delete()
         yield session
 
 
@@ -179,11 +183,12 @@ def _system_errors() -> Iterator[None]:
 
 
 def _redacted(settings: Any) -> Any:
+    """A job as it is stored: without a URI's secrets, and with the user's own files in place of uploaded copies."""
     if isinstance(settings, dict):
         return {key: _redacted(value) for key, value in settings.items()}
     if isinstance(settings, list):
         return [_redacted(value) for value in settings]
-    return redact(settings) if isinstance(settings, str) else settings
+    return redact(original_path(settings)) if isinstance(settings, str) else settings
 
 
 def _versions(engine: str) -> dict[str, str]:

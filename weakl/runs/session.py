@@ -15,7 +15,7 @@ from weakl.runtime.pool import SlotPool
 from weakl.runtime.scheduler import Scheduler
 from weakl.runtime.steps import Steps
 from weakl.runtime.tasks import Each, scheduled
-from weakl.search.box import Config
+from weakl.search.box import Config, to_json
 from weakl.search.search import Search
 from weakl.search.strategies import SearchSettings
 from weakl.storage.location import Location
@@ -38,7 +38,7 @@ class Session:
     def attach(self, scheduler: Scheduler) -> None:
         self._scheduler = scheduler
         scheduler.advance = self._advance
-        scheduler.account = lambda device, outcome: self.steps.add(self._activity, device, outcome)
+        scheduler.account = lambda outcome: self.steps.add(self._activity, outcome)
 
     def pool(self, key: str, labels: Sequence[str], data: Sequence[Any]) -> SlotPool:
         assert self._scheduler
@@ -92,8 +92,9 @@ class Session:
                 planned.stage, grid, pool, store, per_slot, slowness(pool.scheduler.engine.hardware), report
             )
             winners = choose_winners(planned, search, settings, standard_error)
-        if strategy != "grid":  # The folder may also hold the steps of searches that went other ways.
-            self.folder.register(name, described | {"parts": list(store.used)})
+        described |= {"winner": {axis: to_json(value) for axis, value in winners.shared.items()}}
+        # The folder may also hold the steps of searches that went other ways.
+        self.folder.register(name, described | ({} if strategy == "grid" else {"parts": list(store.used)}))
         self._searching, progress.ended = None, time.monotonic()
         self.observer.progress(progress)
         self._model_key = fingerprint(self._model_key, list(winners.by_slot.items()))
@@ -112,7 +113,12 @@ class Session:
     def describe(self) -> dict[str, Any]:
         """For the heartbeat, which calls it from its own thread."""
         stages = {
-            name: {"rate": stage.rate, "position": stage.position, "crashes": list(stage.crashes)}
+            name: {
+                "rate": stage.rate,
+                "position": stage.position,
+                "seconds_left": stage.seconds_left,
+                "crashes": list(stage.crashes),
+            }
             for name, stage in list(self._stages.items())
         }
         retries = self._scheduler.retries if self._scheduler else 0

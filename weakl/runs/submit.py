@@ -1,6 +1,7 @@
 """Prepare a job or a morning for a cluster: this package, any local data and the job file, in one folder."""
 
 import copy
+import hashlib
 import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -41,16 +42,11 @@ def stage(file: JobFile, folder: Path, upload: bool) -> None:
         shipped = []
         for pattern in table[key] if isinstance(table[key], list) else [table[key]]:
             _refuse_credentials(pattern)
-            by_file = (content.get("fleet", {}) if table is content["data"] else table).get("files")
-            for source in (
-                [pattern] if is_uri(pattern) or not upload else (Path(found.path) for found in find_files([pattern]))
-            ):
-                if isinstance(source, str):
-                    shipped.append(source)
-                elif key == "sites":  # The model is to find the table itself again, not this copy.
-                    shipped.append(copies.setdefault(source, uploaded_path(source)))
-                else:
-                    shipped.append(copies.setdefault(source, f"data/{len(copies)}/{_telling_name(source, by_file)}"))
+            if is_uri(pattern) or not upload:
+                shipped.append(pattern)
+                continue
+            sources = [Path(found.path) for found in find_files([pattern])]
+            shipped += [copies.setdefault(source, uploaded_path(source)) for source in sources]
         table[key] = shipped[0] if len(shipped) == 1 else shipped
     _pack(copies, folder, f"{file.name}: its data")
     (folder / JOB_NAME).write_bytes(tomli_w.dumps(content).encode())
@@ -83,10 +79,14 @@ def _pack(copies: Mapping[Path, str], folder: Path, what: str) -> None:
         shutil.copyfile(source, target)
 
 
-def _telling_name(file: Path, by_file: object) -> str:
-    """The folders of a partitioned table may name a fleet's sites, and so may those that the key `files` reaches."""
-    count = 1 + str(by_file).count("/")
-    return "/".join([*(folder for folder in file.parts[:-count] if "=" in folder), *file.parts[1:][-count:]])
+def staged_digest(folder: Path) -> str:
+    """Stands for the job and the data in a folder that is ready to be sent."""
+    digest = hashlib.sha256()
+    for file in sorted(
+        path for path in folder.rglob("*") if path.is_file() and not path.is_relative_to(folder / "weakl")
+    ):
+        digest.update(bytes(file.relative_to(folder)) + hashlib.sha256(file.read_bytes()).digest())
+    return digest.hexdigest()[:16]
 
 
 def _refuse_credentials(path: str) -> None:

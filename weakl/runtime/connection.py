@@ -13,8 +13,9 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from weakl.errors import InputError
+from weakl.machine import local_workers
 from weakl.runtime.dask_connection import dask_client
-from weakl.runtime.engine import DASK_SCHEMES, Compute, Engine, inside_ray_job, local_cores
+from weakl.runtime.engine import DASK_SCHEMES, Compute, Engine, inside_ray_job
 from weakl.runtime.inline import inline_engine
 from weakl.runtime.local_cluster import LOOPBACK_ENVIRONMENT, LocalCluster
 from weakl.runtime.package import PACKAGE
@@ -104,7 +105,7 @@ def _own_cluster(compute: Compute) -> LocalCluster:
         from ray._private.authentication.authentication_utils import is_token_auth_enabled
 
         authenticate = is_token_auth_enabled()
-    return LocalCluster(compute.workers or local_cores(), gpus, authenticate=authenticate)
+    return LocalCluster(compute.workers or local_workers(), gpus, authenticate=authenticate)
 
 
 def _reachable(address: str) -> bool:

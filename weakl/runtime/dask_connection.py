@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from weakl.errors import InputError
-from weakl.runtime.engine import Compute, local_cores
+from weakl.machine import local_workers
+from weakl.runtime.engine import Compute
 from weakl.runtime.local_cluster import Node, node_environment
 from weakl.runtime.package import PACKAGE
 from weakl.search.worker import Hardware
@@ -26,7 +27,7 @@ def dask_client(compute: Compute) -> Iterator[tuple[Any, list[Hardware] | None]]
     elif (client := _users_client(compute)) is not None:
         yield client, None
     else:
-        devices = compute.devices(local_cores(), compute.local_gpus())
+        devices = compute.devices(local_workers(), compute.local_gpus())
         with local_dask(len(devices)) as client:
             yield client, devices
 

@@ -18,11 +18,11 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
-from weakl.errors import RunError
+from weakl.errors import RunError, describe_fault
 from weakl.runtime import dask_worker
 from weakl.runtime.engine import Compute, Event
 from weakl.runtime.package import source_digest, zipped_package
-from weakl.search.worker import AllSlots, Call, Hardware, SlotKey, describe_fault
+from weakl.search.worker import AllSlots, Call, Hardware, SlotKey
 
 CENSUS_SECONDS = 0.5
 CLOSE_SECONDS = 3.0

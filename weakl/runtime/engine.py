@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
-from weakl.errors import InputError
+from weakl.errors import InputError, describe_fault
 from weakl.limits import STORAGE_WAIT_SECONDS
 from weakl.optional import is_installed, require
-from weakl.search.worker import Call, Hardware, Outcome, describe_fault
+from weakl.search.worker import Call, Hardware, Outcome
 from weakl.settings import parse
 
 TORCH_CPU_SLOWNESS = 8.0
@@ -89,8 +89,11 @@ class Compute:
             raise InputError("--address and --gpus-per-worker need Ray or Dask. Leave out --engine inline.")
         if self.client is not None and (self.address or self.engine not in ("auto", "dask")):
             raise InputError("`client` names a Dask cluster. Leave out `address` and `engine`.")
-        if self.device == "cuda" and self.backend == "kernel":
-            raise InputError("the kernel runs on CPUs only. Leave out --backend, or pass --device cpu.")
+
+    def for_work(self, suits_gpus: bool) -> "Compute":
+        """Where the choice is left to us, work at which no GPU would win does not start one."""
+        is_open = self.device == "auto" and self.backend != "torch" and not self.gpus_per_worker
+        return dataclasses.replace(self, device="cpu") if is_open and not suits_gpus else self
 
     def require_libraries(self) -> None:
         """Refuse what this install cannot do, before any work. A cluster's workers have libraries of their own."""
@@ -133,7 +136,10 @@ class Compute:
         return Hardware("cpu", "torch" if self.backend == "torch" else "kernel", self._memory_bytes)
 
     def on_gpu(self) -> Hardware:
-        return Hardware("cuda", "torch", self._memory_bytes, self.gpus_per_worker or 1.0)
+        spares_gpu = self.device == "auto" and self.backend != "torch"
+        return dataclasses.replace(
+            self.on_cpu(), device="cuda", gpu_share=self.gpus_per_worker or 1.0, spares_gpu=spares_gpu
+        )
 
     def local_gpus(self) -> int:
         """Those of this machine that a private cluster should offer."""
@@ -146,7 +152,7 @@ class Compute:
 
     @property
     def may_use_gpus(self) -> bool:
-        return self.device != "cpu" and self.backend != "kernel"
+        return self.device == "cuda" or (self.device == "auto" and self.backend != "kernel")
 
     @property
     def _memory_bytes(self) -> int | None:
@@ -159,7 +165,7 @@ def morning_compute(given: Mapping[str, Any]) -> Compute:
     is_elsewhere = any(given.get(name) for name in ("address", "client", "gpus_per_worker"))
     if given.get("engine", "auto") == "auto" and not is_elsewhere:
         given["engine"] = "inline"
-    return parse(Compute, {"device": "auto" if given.get("gpus_per_worker") else "cpu", **given})
+    return parse(Compute, {"device": "auto" if given.get("gpus_per_worker") else "cpu", **given}).for_work(False)
 
 
 ON_THIS_MACHINE = Compute(engine="inline", device="cpu")
@@ -171,10 +177,6 @@ def slowness(hardware: Hardware) -> float:
 
 def inside_ray_job() -> bool:
     return "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
-
-
-def local_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def local_gpus() -> int:

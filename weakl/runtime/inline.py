@@ -9,7 +9,8 @@ from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from weakl.runtime.engine import Compute, Event, failed_start, local_cores, local_gpus
+from weakl.machine import local_workers
+from weakl.runtime.engine import Compute, Event, failed_start, local_gpus
 from weakl.search.worker import Call, Hardware, Worker
 
 T = TypeVar("T")
@@ -84,7 +85,7 @@ class InlineEngine:
 
 @contextlib.contextmanager
 def inline_engine(compute: Compute) -> Iterator[InlineEngine]:
-    devices = compute.devices(local_cores(), local_gpus() if compute.may_use_gpus else 0)
+    devices = compute.devices(local_workers(), local_gpus() if compute.may_use_gpus else 0)
     # The limit must follow the workers' imports, which load the BLAS libraries.
     with contextlib.closing(InlineEngine(devices)) as engine, threadpool_limits(1):
         yield engine

@@ -31,6 +31,8 @@ LOOPBACK_ENVIRONMENT = {
 }
 START_SECONDS = 90
 _OBJECT_STORE_BYTES = 512 * 2**20
+CREDENTIALS = (".aws", ".azure", ".boto", ".config/gcloud")
+"""Where the clouds' clients look in a home folder. A node's private home links to the user's."""
 _LONGEST_FOLDER = 32
 """Ray's socket paths go below the folder, and Unix allows them 107 characters."""
 
@@ -48,6 +50,10 @@ class Node:
         short = len(tempfile.gettempdir()) + len("/weakl12345678") <= _LONGEST_FOLDER
         self.folder = Path(tempfile.mkdtemp(prefix="weakl", dir=None if short else "/tmp"))
         (self.folder / "ray_bootstrap_config.yaml").write_text("{}")  # Its presence stops the metadata requests.
+        for name in CREDENTIALS:
+            if os.path.exists(own := os.path.expanduser(f"~/{name}")):
+                (self.folder / name).parent.mkdir(exist_ok=True)
+                (self.folder / name).symlink_to(own)
         self._log: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115
         supervisor = [sys.executable, "-P", str(Path(__file__).with_name("supervisor.py")), str(self.folder)]
         self.process = subprocess.Popen(

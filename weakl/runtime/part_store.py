@@ -15,6 +15,7 @@ from weakl.errors import warn
 from weakl.runtime.background import BackgroundWrites
 from weakl.search.box import Box
 from weakl.search.parts import Header, Part
+from weakl.search.spread import Spread
 from weakl.storage.location import Location
 
 READERS = 32
@@ -141,6 +142,7 @@ def _encode(part: Part) -> bytes:
         "failed": part.failed,
         "slot_best": part.slot_best.tolist(),
         "slot_lowest": [None if np.isnan(score) else score for score in part.slot_lowest.tolist()],
+        **({"spread": part.spread.to_dict()} if part.spread else {}),
     }
     columns = {"index": part.indices, "score": part.scores}
     if part.slot_scores is not None:
@@ -172,4 +174,5 @@ def _decode(content: bytes) -> Part:
         np.array(described["slot_lowest"], dtype=float),
         np.array(slots) if slots else None,
         np.array(gradients).T if gradients else None,
+        Spread.from_dict(described["spread"]) if "spread" in described else None,
     )

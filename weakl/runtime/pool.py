@@ -9,8 +9,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from weakl.errors import describe_fault
 from weakl.search.search import Crash, Request
-from weakl.search.worker import AllSlots, SlotKey, Task, Workspace, describe_fault
+from weakl.search.stage import LEAST_GPU_SECONDS
+from weakl.search.worker import AllSlots, SlotKey, Task, Workspace
 
 if TYPE_CHECKING:
     from weakl.runtime.scheduler import Scheduler
@@ -19,20 +21,23 @@ BOXES_PER_WORKER = 8
 """With fewer, workers would idle for too long at the end, while the last ones finish their whole boxes."""
 MOST_WORKERS_FED_BY_SLOT = 16
 """The driver can add up the slots' scores for about so many."""
+LONGEST_GPU_SECONDS_ALONE = 60.0
+"""Cores stay out of a search that GPUs finish in this time: their boxes would be the last to arrive."""
 
 
 @dataclass(frozen=True)
 class SlotPool:
-    """`key` names the data on the workers."""
+    """`key` names the data on the workers. A pool that is `on_gpus` uses the cores only while no GPU is ready."""
 
     scheduler: Scheduler
     key: str
     labels: Sequence[str]
     data: Sequence[Any]
+    on_gpus: bool = False
 
     @property
     def workers(self) -> int:
-        return len(self.scheduler.workers)
+        return len(self.scheduler.roster.on_gpus() if self.on_gpus else self.scheduler.workers)
 
     def map(self, requests: Iterable[Request]) -> Iterator[tuple[Request, list[Any] | Crash]]:
         return self.scheduler.map(self, iter(requests))
@@ -51,16 +56,23 @@ class SlotPool:
             slot = request.about
             yield slot, Crash(self.labels[slot], results.reason) if isinstance(results, Crash) else results[0]
 
-    def merged(self, boxes: int, block_bytes: int) -> SlotPool | None:
+    def merged(self, boxes: int, block_bytes: int, core_seconds: float) -> SlotPool | None:
         """A pool whose one slot holds all of these, if that suits so many boxes with such blocks for each slot."""
-        placement = self.scheduler.placement
-        if placement == "slot" or (placement == "auto" and not self._suits_merging(boxes, block_bytes)):
+        placement, on_gpus = self.scheduler.placement, self._gpus_win(core_seconds)
+        are_many = boxes >= BOXES_PER_WORKER * min(self.workers, MOST_WORKERS_FED_BY_SLOT)
+        if placement == "slot" or (placement == "auto" and not ((are_many or on_gpus) and self._fits(block_bytes))):
             return None
-        return SlotPool(self.scheduler, f"{self.key}, merged", ["all"], [AllSlots(self.key, tuple(self.data))])
+        return SlotPool(self.scheduler, f"{self.key}, merged", ["all"], [AllSlots(self.key, tuple(self.data))], on_gpus)
 
-    def _suits_merging(self, boxes: int, block_bytes: int) -> bool:
-        if boxes < BOXES_PER_WORKER * min(self.workers, MOST_WORKERS_FED_BY_SLOT):
-            return False
+    def _gpus_win(self, core_seconds: float) -> bool:
+        """Whether a grid of so much work is done soonest by the GPUs alone."""
+        gpus = self.scheduler.roster.on_gpus()
+        speed = sum(state.detail.get("speed_in_cores", 0) for state in gpus)
+        if not speed:  # The user has asked for GPUs, or there are none.
+            return bool(gpus)
+        return speed > self.workers and LEAST_GPU_SECONDS < core_seconds < speed * LONGEST_GPU_SECONDS_ALONE
+
+    def _fits(self, block_bytes: int) -> bool:
         room = self.scheduler.engine.hardware.host_budget() // 3
         return len(self.data) == 1 or len(self.data) * (block_bytes + _size(self.data[0])) <= room
 

@@ -16,7 +16,8 @@ import time
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from weakl.runtime.engine import Compute, Event, local_cores, local_gpus
+from weakl.machine import local_workers
+from weakl.runtime.engine import Compute, Event, local_gpus
 from weakl.runtime.inline import drained
 from weakl.search.worker import Call, Hardware
 
@@ -108,6 +109,6 @@ def _event(worker: int, kind: Any, content: Any) -> Event:
 
 @contextlib.contextmanager
 def process_engine(compute: Compute, most_workers: int | None = None) -> Iterator[ProcessEngine]:
-    devices = compute.devices(local_cores(), local_gpus() if compute.may_use_gpus else 0)
+    devices = compute.devices(local_workers(), local_gpus() if compute.may_use_gpus else 0)
     with contextlib.closing(ProcessEngine(devices[:most_workers])) as engine:
         yield engine

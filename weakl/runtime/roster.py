@@ -122,11 +122,17 @@ class Roster:
     def on_host_of(self, state: WorkerState) -> set[int]:
         return {other.number for other in self.workers if other.detail.get("host") == state.detail.get("host")}
 
+    def on_gpus(self) -> list[WorkerState]:
+        """The ready workers that have a GPU."""
+        return [state for state in self.workers if state.ready and state.detail.get("device") == "cuda"]
+
     def first_starts(self) -> int:
         """How many workers have not been heard of yet."""
         return sum(not state.ready and state.problem is None for state in self.workers)
 
     def admit(self, state: WorkerState, detail: dict[str, Any]) -> None:
+        if "notice" in detail:
+            warn(f"Worker {state.number}: {detail['notice']}.", is_about_machines=True)
         state.ready = True
         state.detail = detail
         state.failed_starts_in_a_row = 0

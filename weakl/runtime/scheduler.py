@@ -42,14 +42,14 @@ MUCH_SLOWER = 3.0
 
 
 class Scheduler:
-    """`advance` is told how many configurations each finished task stands for, and `account` its device and outcome."""
+    """`advance` is told how many configurations each finished task stands for, and `account` its outcome."""
 
     def __init__(self, engine: Engine, wait: float, placement: Placement = "auto") -> None:
         self.engine = engine
         self.wait = wait
         self.placement = placement
         self.advance: Callable[[float], None] = lambda configs: None
-        self.account: Callable[[str, Outcome], None] = lambda device, outcome: None
+        self.account: Callable[[Outcome], None] = lambda outcome: None
         self.roster = Roster(engine, wait)
         self.workers = self.roster.workers
         self.retries = 0
@@ -118,6 +118,8 @@ class Scheduler:
         if not self._backlog:
             return
         hungry = [self.workers[number] for number in sorted(self._hungry)]
+        if self._pool.on_gpus and (gpus := [state for state in self.roster.on_gpus() if not state.overdue]):
+            hungry = [state for state in hungry if state in gpus]
         # Idle workers first, so that replicas share a slot's tasks before any of them queues one.
         for depth in range(DEPTH):
             for state in hungry:
@@ -329,7 +331,7 @@ class Scheduler:
         work.results[task.slot] = outcome.value
         if len(work.results) == self._backlog.slots:
             self._close(work)
-        self.account(state.detail.get("device", "cpu"), outcome)
+        self.account(outcome)
         self.advance(work.request.size / self._backlog.slots)
 
     def _on_lost(self, state: WorkerState, reason: str) -> None:

@@ -11,9 +11,8 @@ class Steps:
     def __init__(self) -> None:
         self.by_step: dict[str, dict[str, dict[str, Any]]] = {}
 
-    def add(self, step: str, device: str, outcome: Outcome) -> None:
-        """A task that asks nothing of the backend runs on the host, even on a worker with a GPU."""
+    def add(self, step: str, outcome: Outcome) -> None:
         devices = self.by_step.setdefault(step, {})
-        done = devices.setdefault(device if outcome.operations else "cpu", {"tasks": 0, "operations": []})
+        done = devices.setdefault(outcome.device, {"tasks": 0, "operations": []})
         done["tasks"] += 1
         done["operations"] = sorted({*done["operations"], *outcome.operations})

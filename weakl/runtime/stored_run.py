@@ -7,12 +7,15 @@ from typing import Any
 import pandas as pd
 
 from weakl.data.text import from_parquet
-from weakl.errors import InputError, suggest
+from weakl.errors import InputError, suggest, warn
 from weakl.runtime.stored_search import StoredSearch, stored_searches
 from weakl.search.box import to_json
+from weakl.search.parts import MOST_SCORES_KEPT
+from weakl.settings import without_none
 from weakl.storage import fleet_folder, run_folder
 from weakl.storage.lease import read_status
 from weakl.storage.location import Location
+from weakl.storage.pending import pending_status
 
 
 class StoredRun:
@@ -20,15 +23,26 @@ class StoredRun:
 
     def __init__(self, folder: str | os.PathLike[str] | Location) -> None:
         self._folder = Location.of(folder)
-        self._searches = stored_searches(self._folder, run_folder.read_manifest(self._folder))
+        self._known: dict[str, StoredSearch] = {}
+        self._searches()  # A folder that holds no run is refused at once.
 
     def __repr__(self) -> str:
         return f"<run in {self._folder}>"
 
     @property
+    def name(self) -> str:
+        """Its folder, as it was given."""
+        return str(self._folder)
+
+    @property
+    def job(self) -> dict[str, Any]:
+        """The job that it ran, as a dict with absolute paths. A URI has lost its credentials and options."""
+        return without_none(run_folder.read_manifest(self._folder)["job"])
+
+    @property
     def stages(self) -> list[str]:
         """The names of its searches, in order."""
-        return list(self._searches)
+        return list(self._searches())
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -51,13 +65,38 @@ class StoredRun:
         return self._table(run_folder.TOTALS)
 
     def scores(self, stage: str | None = None) -> pd.DataFrame:
-        """Every stored score, with a column for each axis that is searched. A failed configuration scores NaN."""
+        """Every stored score, with a column for each axis that is searched. A failed configuration scores NaN.
+
+        If they are not the whole grid, a warning says why, and `attrs["is_whole_grid"]` is False.
+        """
         search = self._search(stage)
-        frames = list(search.score_frames()) or [pd.DataFrame(columns=[*search.grid.varying, "score"], dtype=float)]
-        scores = pd.concat(frames, ignore_index=True)
-        if search.strategy == "grid":
-            return scores
-        return scores.drop_duplicates(list(search.grid.varying) or None, ignore_index=True)
+        scores, grid = search.scores(), search.grid
+        scores.attrs["is_whole_grid"] = search.strategy == "grid" and len(scores) == grid.size
+        if not scores.attrs["is_whole_grid"]:
+            if search.strategy != "grid":
+                why = f'the strategy "{search.strategy}" scores only the configurations on its way'
+            elif grid.size > MOST_SCORES_KEPT and search.tally().scored == grid.size:
+                why = f"above {MOST_SCORES_KEPT:,} configurations, only the best and the best at each value are kept"
+            else:
+                why = f"not all of its {grid.size:,} configurations have been scored yet"
+            warn(f"These {len(scores):,} scores are not the whole {search.name} grid: {why}.")
+        return scores
+
+    def importance(self, stage: str | None = None) -> pd.Series:
+        """By axis, largest first: the share of the score's variance that lies between the means at its values.
+
+        What is left to 1 comes from axes acting together. After a whole grid it is exact, however large that is.
+        """
+        search = self._search(stage)
+        if search.strategy == "evidence":
+            raise InputError(
+                f'the {search.name} search of {self._folder} went by "evidence", which scores no grid. '
+                'Give its terms lists of penalties, and run it with the strategy "grid".'
+            )
+        shares, caveat = search.importance()
+        if caveat:
+            warn(f"The importance of the {search.name} search's axes is not exact: {caveat}.")
+        return shares
 
     def top(self, stage: str | None = None, count: int = 10) -> pd.DataFrame:
         """The best configurations, up to 100."""
@@ -76,10 +115,12 @@ class StoredRun:
 
     def status(self) -> dict[str, Any]:
         """The state, and by stage the progress, the best so far and the failures. Counts are of stored scores."""
-        status = read_status(self._folder)
+        pending, status = pending_status(self._folder), read_status(self._folder)
+        if pending and status["state"] != "running":
+            return {"activity": None, "retries": None, "workers": None, "stages": {}} | pending
         finished = (self._folder / run_folder.SUMMARY).is_file()
         stages = {}
-        for name, search in self._searches.items():
+        for name, search in self._searches().items():
             tally, grid, live = search.tally(), search.grid, status.get("stages", {}).get(name, {})
             best = tally.top[0] if tally.top else None
             stages[name] = {
@@ -90,6 +131,7 @@ class StoredRun:
                 "failed": tally.failed,
                 "crashes": live.get("crashes", []),
                 "rate": live.get("rate"),
+                "seconds_left": live.get("seconds_left") if status["state"] == "running" else None,
                 "best_score": best and best.score,
                 "best": best and {axis: to_json(best.config[axis]) for axis in grid.varying},
             }
@@ -117,7 +159,19 @@ class StoredRun:
         return self._folder / name
 
     def _search(self, stage: str | None) -> StoredSearch:
-        name = stage or next(iter(self._searches), "")
-        if name not in self._searches:
-            raise InputError(f"{self._folder} holds no search `{name}`. {suggest(name, self._searches)}")
-        return self._searches[name]
+        searches = self._searches()
+        if not searches:
+            raise InputError(f"{self._folder} holds no search: it has not begun one yet, or it is a fleet's.")
+        name = stage or next(iter(searches))
+        if name not in searches:
+            raise InputError(f"{self._folder} holds no search `{name}`. {suggest(name, searches)}")
+        return searches[name]
+
+    def _searches(self) -> dict[str, StoredSearch]:
+        """As the folder now has them. One that has not changed keeps the parts that it has read."""
+        if pending_status(self._folder) and not (self._folder / run_folder.MANIFEST).is_file():
+            return {}
+        found = stored_searches(self._folder, run_folder.read_manifest(self._folder))
+        same = {name: own for name, own in self._known.items() if name in found and found[name].entry == own.entry}
+        self._known = found | same
+        return self._known

@@ -20,6 +20,7 @@ from weakl.runtime.engine import DASK_SCHEMES
 UPLOAD_LIMIT_BYTES = 100 * 2**20
 POLL_SECONDS = 0.5
 LOST_CONTACT_SECONDS = 60
+WORK = "weakl-work"
 
 
 class Cluster:
@@ -47,9 +48,19 @@ class Cluster:
             logging.getLogger("ray.dashboard.modules.dashboard_sdk").setLevel(logging.ERROR)
             self._client: Any = JobSubmissionClient(self.address, headers=headers)
 
-    def submit(self, folder: Path, arguments: Sequence[str]) -> str:
-        if running := self.running():
-            raise InputError(f"the job {running[0]} is already running on this folder. Wait for it, or pass --stop.")
+    def already_running(self, work: str) -> str | None:
+        """The job that is doing this very `work`, if any. One that is doing other work there is refused."""
+        for job in self.running():
+            if (self._client.get_job_info(job).metadata or {}).get(WORK) != work:
+                raise InputError(
+                    f"the job {job} is already running on this folder, with other settings or data. "
+                    "Wait for it, or pass --stop, and then submit this one."
+                )
+            return job
+        return None
+
+    def submit(self, folder: Path, arguments: Sequence[str], work: str) -> str:
+        """`work` stands for all that decides the job's results."""
         command = shlex.join(["python", "-m", "weakl", *arguments])
         try:
             # Ray would leave out the user's files that lie under a folder such as `venv`.
@@ -58,6 +69,7 @@ class Cluster:
                     entrypoint=command,
                     submission_id=self._prefix + secrets.token_hex(4),
                     runtime_env={"working_dir": str(folder)},
+                    metadata={WORK: work},
                 )
         except (RuntimeError, OSError) as error:
             raise RunError(f"{self.address} did not take the job: {str(error).strip().splitlines()[-1]}") from None

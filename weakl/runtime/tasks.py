@@ -11,7 +11,8 @@ from typing import Any, Protocol, TypeVar
 from threadpoolctl import threadpool_limits
 
 from weakl.errors import RunError, warn
-from weakl.runtime.engine import Compute, local_cores, local_gpus
+from weakl.machine import local_workers
+from weakl.runtime.engine import Compute, local_gpus
 from weakl.runtime.pool import SlotPool, on_slot
 from weakl.runtime.scheduler import ATTEMPTS, Scheduler
 from weakl.search.search import Crash
@@ -78,7 +79,7 @@ class Workers(contextlib.ExitStack):
                 self._start(compute)
             return self._each(task, requests, costs)
         worthwhile = int((sum(costs) if costs else len(requests)) / START_SECONDS)
-        count = min(compute.workers or min(local_cores(), worthwhile), len(requests))
+        count = min(compute.workers or min(local_workers(), worthwhile), len(requests))
         if count > max(1, self._processes):
             self._start(dataclasses.replace(compute, workers=count))
         return self._each(task, requests, costs)

@@ -33,6 +33,13 @@ def from_json(value: float | str) -> float:
     return math.inf if value == "off" else float(value)
 
 
+def nearest(marks: np.ndarray, values: np.ndarray, axis: str) -> np.ndarray:
+    """The position of each value's nearest among some sorted ones of its axis. Penalties go by their logarithm."""
+    with np.errstate(invalid="ignore"):
+        between = np.sqrt(marks[:-1] * marks[1:]) if setting_of(axis) == "penalty" else (marks[:-1] + marks[1:]) / 2
+    return np.searchsorted(np.minimum(between, np.finfo(float).max), values)
+
+
 @dataclass(frozen=True)
 class Box:
     """Configurations are numbered with the last axis varying fastest."""

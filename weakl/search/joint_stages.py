@@ -52,6 +52,9 @@ class HierarchyStage(Stage):
     def seconds(self, box: Box) -> float:
         return box.size * self.entries * (200 if self.method in BASELINES else 3000) / MULTIPLY_ADDS_PER_SECOND
 
+    def suits_gpus(self, strategy: str) -> bool:
+        return self.method not in BASELINES
+
     def configured(self, config: Config) -> NodeFormula:
         return dataclasses.replace(self.formula, terms=tuple(self.space.configured(config)), ridge=config[RIDGE])
 
@@ -64,17 +67,14 @@ class HierarchyStage(Stage):
             forecasts = nodes.forecasts(validation, *nodes.separate_fit(panel, data.fitted))
             return Losses(row_losses(self.metric, actual, forecasts).sum(axis=(0, 1)), int(data.scored.sum()))
         per_system = 8 * (6 * panel.values.size + 3 * validation[:, 0].size * validation.shape[2])
-        batch = max(1, workspace.backend.batch_bytes // per_system)
-        batch = (
-            min(batch, MOST_SYSTEMS_AT_ONCE) if isinstance(workspace.backend.place(np.empty(0)), np.ndarray) else batch
-        )
+        backend = (workspace.gpu or workspace).backend
+        batch = max(1, backend.batch_bytes // per_system)
+        batch = min(batch, MOST_SYSTEMS_AT_ONCE) if isinstance(backend.place(np.empty(0)), np.ndarray) else batch
         sums = []
         for indices in np.split(np.arange(box.size), range(batch, box.size, batch)):
             weights = np.array([box.column(axis_name(WEIGHTS, level), indices) for level in self.hierarchy.levels])
             transfer = box.column(TRANSFER, indices)
-            theta = nodes.joint_fit(
-                panel, data.fitted, weights, transfer, self.shares, workspace.backend, SEARCH_TOLERANCE
-            )
+            theta = nodes.joint_fit(panel, data.fitted, weights, transfer, self.shares, backend, SEARCH_TOLERANCE)
             sums.append(row_losses(self.metric, actual, nodes.forecasts(validation, theta, None)).sum(axis=(0, 1)))
         return Losses(np.concatenate(sums), int(data.scored.sum()))
 

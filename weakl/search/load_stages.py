@@ -38,6 +38,11 @@ def tools_of(workspace: Workspace, keeps: bool = True) -> Tools:
     return Tools(cached, workspace.backend)
 
 
+def _host_tools(workspace: Workspace) -> Tools:
+    """Blocks are built on the host, so all devices score the same bits. Tiny penalties magnify any rounding in them."""
+    return Tools(tools_of(workspace).cached)
+
+
 @dataclass(frozen=True)
 class LoadStage(TreeStage):
     test_start: int
@@ -79,7 +84,7 @@ class AdditiveStage(LoadStage):
                 yield Fitting((self.train, (self.folds[0][0], start)), start), scored
 
     def _sums(self, workspace: Workspace, fitting: Fitting) -> Sums:
-        sums = fresh_sums(Terms(self.space.members), workspace.data, fitting, self.weighting, tools_of(workspace))
+        sums = fresh_sums(Terms(self.space.members), workspace.data, fitting, self.weighting, _host_tools(workspace))
         return sums.prelim_robust() if self.weighting.robust else sums
 
     def _systems(self, workspace: Workspace, outer: Config) -> Iterator[Systems]:
@@ -154,7 +159,7 @@ class OnlineStage(_RefittedStage):
     def _residuals(self, workspace: Workspace) -> _Residuals:
         def build() -> _Residuals:
             rows = workspace.data
-            refitter = LoneRefitter(self.form, self.weighting, [self.fitting], rows, tools_of(workspace))
+            refitter = LoneRefitter(self.form, self.weighting, [self.fitting], rows, _host_tools(workspace))
             base = refitter.fit(0)
             parts = np.flatnonzero(rows.fittable & (rows.ticks < self.folds[-1][1])), self._all_scored(rows)
             drivers = [drift.driver for drift in self.space.members]

@@ -11,6 +11,7 @@ from typing import Literal, Protocol
 import numpy as np
 
 from weakl.search.box import Box
+from weakl.search.spread import Spread
 from weakl.search.stage import Losses
 
 TOP = 100
@@ -41,6 +42,7 @@ class Part:
     """`indices` numbers the kept configurations. A failed one scores NaN.
 
     `slot_best` and `slot_lowest` give each slot's best configuration and its score; `slot_scores` is (slots, kept).
+    A part that is not complete has the `spread` of all its scores, unless it was stored without one.
     """
 
     header: Header
@@ -51,6 +53,7 @@ class Part:
     slot_lowest: np.ndarray
     slot_scores: np.ndarray | None = None
     gradients: np.ndarray | None = None
+    spread: Spread | None = None
 
     @staticmethod
     def reduce(header: Header, by_slot: Iterable[Losses]) -> Part:
@@ -84,11 +87,14 @@ class Part:
             slot_lowest=np.array(lowest),
             slot_scores=np.array(slot_scores) if slot_scores else None,
             gradients=np.sum(slopes, axis=0) / rows if slopes else None,
+            spread=None if header.complete else Spread.of_scores(header.boxes[0], scores),
         )
 
     @staticmethod
     def joined(header: Header, parts: Sequence[Part]) -> Part:
         """One part for the box that these make up, with all that they kept."""
+        if len(parts) == 1:
+            return parts[0]
         box = header.boxes[0]
         indices = np.concatenate([box.renumbered(part.header.boxes[0], part.indices) for part in parts])
         order = np.argsort(indices)
@@ -102,6 +108,7 @@ class Part:
             failed=sum(part.failed for part in parts),
             slot_best=best[leader],
             slot_lowest=lowest[leader],
+            spread=Spread.joined(box, ((part.header.boxes[0], part.spread) for part in parts if part.spread)),
         )
 
     def within(self, box: Box) -> np.ndarray:

@@ -48,10 +48,13 @@ class Pool(Protocol):
     @property
     def workers(self) -> int: ...
 
+    @property
+    def on_gpus(self) -> bool: ...
+
     def map(self, requests: Iterable[Request]) -> Iterator[tuple[Request, list[Any] | Crash]]:
         """Each request with its results in slot order, as soon as it has them all."""
 
-    def merged(self, boxes: int, block_bytes: int) -> Pool | None:
+    def merged(self, boxes: int, block_bytes: int, core_seconds: float) -> Pool | None:
         """A pool whose one slot holds all of these, if that suits so many boxes with such blocks for each slot."""
 
 
@@ -95,31 +98,34 @@ class Search:
         complete = self.grid.size <= MOST_SCORES_KEPT
         by_slot = self.per_slot and complete and self.grid.size * len(self.pool.labels) <= MOST_SLOT_SCORES_KEPT
         header_of = functools.partial(_grid_header, complete=complete, by_slot=by_slot)
-        unscored: Iterable[Box] = self._unscored()
+        unscored = self._unscored()
         if merged := self._merged_pool():
             self.placement = "box"
-            tasks = self._tasks(unscored) if complete else self._grouped(unscored, merged.workers)
+            tasks = self._tasks(unscored) if complete else self._grouped(unscored, merged)
             unscored = self._score_whole_boxes(merged, map(header_of, tasks))
         for _ in self._compute(map(header_of, self._tasks(unscored))):
             pass
 
-    def _unscored(self) -> Iterator[Box]:
-        """The rest of the grid. What is stored is taken in on the way."""
-        get = functools.lru_cache(maxsize=2)(self.archive.get)
+    def _unscored(self) -> list[Box]:
+        """The rest of the grid. All that is stored is taken in first, so that progress counts it from the start."""
+        get, unscored = functools.lru_cache(maxsize=2)(self.archive.get), []
         for piece, header in cover(self.grid, self.archive.headers(), self.per_slot, self.split):
             if header and (part := get(header)):
                 self._take(part, piece)
             else:
-                yield piece
+                unscored.append(piece)
+        return unscored
 
     def _merged_pool(self) -> Pool | None:
         """Every worker must build every slot's blocks, so what counts is how many boxes share them."""
         outer_options = math.prod(len(self.grid[axis]) for axis in self.stage.outer_axes())
         boxes = self.grid.size // outer_options // next(self._tasks([self.grid])).size
-        return self.pool.merged(boxes, self.stage.block_bytes() if isinstance(self.stage, TreeStage) else 0)
+        block_bytes = self.stage.block_bytes() if isinstance(self.stage, TreeStage) else 0
+        seconds = self._splitter.seconds(self.grid) if self.stage.suits_gpus("grid") else 0
+        return self.pool.merged(boxes, block_bytes, seconds)
 
-    def _grouped(self, pieces: Iterable[Box], workers: int) -> Iterator[Box]:
-        grouping = Grouping(self._splitter, self.split, self.grid.size, workers)
+    def _grouped(self, pieces: Iterable[Box], merged: Pool) -> Iterator[Box]:
+        grouping = Grouping(self._splitter, self.split, self.grid.size, merged.workers, merged.on_gpus)
         issued = 0
         for piece in pieces:
             for box in leaves(piece, grouping.split):

@@ -13,14 +13,16 @@ from typing import Any
 import numpy as np
 
 from weakl.evaluation.metrics import Metric
-from weakl.linalg.blocks import Blocks, Level, Loss, cheapest_order, placed, tree_cost
+from weakl.linalg.blocks import Array, Blocks, Level, Loss, cheapest_order, placed, tree_cost
 from weakl.search.box import Box, Config, axis_name
 from weakl.search.space import Space, shape_options
-from weakl.search.worker import Workspace
+from weakl.search.worker import Device, Workspace
 from weakl.terms.term import State
 
 MULTIPLY_ADDS_PER_SECOND = 1e10
 """Roughly one core. It sizes boxes, and is a constant so that they are the same on every machine."""
+LEAST_GPU_SECONDS = 30.0
+"""Cores finish a search of less work, by its estimate for one core, before a GPU has started and got its blocks."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,10 @@ class Stage(ABC):
     @abstractmethod
     def seconds(self, box: Box) -> float:
         """About how long one core takes to score the box on one slot."""
+
+    def suits_gpus(self, strategy: str) -> bool:
+        """Whether a GPU would do most of the work of such a search."""
+        return False
 
     def levels(self, grid: Box) -> list[list[str]]:
         """The axes that descent moves together."""
@@ -83,14 +89,19 @@ class Systems:
         free = min(span.start for span in self.spans.values())
         levels = [Level(np.arange(free), np.zeros((1, free)))]
         for owner, members in space.by_owner.items():
-            columns = np.concatenate(
-                [np.arange(self.spans[member.name].start, self.spans[member.name].stop) for member in members]
-            )
-            by_member = [[self.units(member, shape) for shape in shape_options(member, box)] for member in members]
-            units = np.array([np.concatenate(choice) for choice in itertools.product(*by_member)])
-            levels.append(
-                Level(columns, np.multiply.outer(box[axis_name(owner, "penalty")], units).reshape(-1, len(columns)))
-            )
+            shapes = tuple(tuple(shape_options(member, box)) for member in members)
+            if (owner, shapes) not in self._memo:
+                spans = [self.spans[member.name] for member in members]
+                by_member = [
+                    [self.units(member, shape) for shape in own] for member, own in zip(members, shapes, strict=True)
+                ]
+                self._memo[owner, shapes] = (
+                    np.concatenate([np.arange(span.start, span.stop) for span in spans]),
+                    np.array([np.concatenate(choice) for choice in itertools.product(*by_member)]),
+                )
+            columns, units = self._memo[owner, shapes]
+            penalties = np.multiply.outer(box[axis_name(owner, "penalty")], units)
+            levels.append(Level(columns, penalties.reshape(-1, len(columns))))
         return levels
 
     def by_column(self, space: Space, single: Box) -> tuple[np.ndarray, np.ndarray]:
@@ -135,6 +146,9 @@ class TreeStage(Stage):
     def _shape(self) -> tuple[int, int]:
         """The systems per slot, and the validation rows that each carries."""
 
+    def suits_gpus(self, strategy: str) -> bool:
+        return strategy == "grid"
+
     def levels(self, grid: Box) -> list[list[str]]:
         return [*([axis] for axis in self.outer_axes()), *self.space.level_axes]
 
@@ -160,6 +174,18 @@ class TreeStage(Stage):
             rows += systems.rows
         return Losses(sums, rows)
 
+    def score_on_gpu(self, workspace: Workspace, box: Box) -> tuple[Array, list[int]]:
+        """Where the data is `AllSlots`: the sums of each slot's `score`, left on the GPU, and each slot's rows."""
+        assert workspace.gpu
+        by_slot = [list(self._placed_systems(slot, box.config(0), workspace.gpu)) for slot in workspace.slots()]
+        problems = [(systems.blocks, systems.levels(self.space, box)) for own in by_slot for systems in own]
+        sums = workspace.gpu.backend.placed_losses(problems)
+        if any(len(own) != 1 for own in by_slot):
+            losses, sums = sums.split([len(own) for own in by_slot]), sums.new_empty((len(by_slot), box.size))
+            for slot, own in enumerate(losses):
+                sums[slot] = own.sum(0)
+        return sums, [sum(systems.rows for systems in own) for own in by_slot]
+
     def probe(self, workspace: Workspace, points: Sequence[Box]) -> Losses:
         """The losses of single configurations, and their derivatives in the logarithm of each level's penalty."""
         sums, gradients, rows = np.zeros(len(points)), np.zeros((len(points), len(self.space.by_owner))), 0
@@ -175,12 +201,13 @@ class TreeStage(Stage):
                 gradients[number] += np.bincount(owners, gradient, len(self.space.by_owner))
         return Losses(sums, rows, gradients)
 
-    def _placed_systems(self, workspace: Workspace, config: Config) -> Iterator[Systems]:
-        outer = {axis: config[axis] for axis in self.outer_axes()}
+    def _placed_systems(self, workspace: Workspace, config: Config, gpu: Device | None = None) -> Iterator[Systems]:
+        """Cached, on the `gpu` if one is given."""
+        outer, home = {axis: config[axis] for axis in self.outer_axes()}, gpu or workspace
 
         def build() -> Iterator[Systems]:
             for systems in self._systems(workspace, outer):
-                yield dataclasses.replace(systems, blocks=placed(systems.blocks, workspace.backend))
+                yield dataclasses.replace(systems, blocks=placed(systems.blocks, home.backend))
 
         modes = tuple(getattr(member, "modes", 0) for member in self.space.members)
-        return workspace.stream((self.key, modes, tuple(outer.values())), build)
+        return home.cache.stream((workspace.slot, (self.key, modes, tuple(outer.values()))), build)

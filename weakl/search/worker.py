@@ -2,15 +2,15 @@
 
 import dataclasses
 import time
-import traceback
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypeVar
 
-from weakl.errors import InputError, RunError, attempt, held_warnings
+from weakl.errors import InputError, RunError, attempt, describe_fault, held_warnings
 from weakl.linalg.blocks import Backend
-from weakl.linalg.known_solve import TOLERANCE, known_solve_error
+from weakl.linalg.known_solve import wrong_operation
+from weakl.machine import worker_budget
 from weakl.optional import require
 
 T = TypeVar("T")
@@ -21,7 +21,8 @@ SMALLEST_BATCH_BYTES = 2**16
 class Hardware:
     """`memory` is the worker's budget in bytes: two thirds for its cache, one for its batches.
 
-    `gpu` numbers its GPU among those that its process can see.
+    `gpu` numbers its GPU among those that its process can see. A worker that `spares_gpu` gives it only whole boxes of
+    a grid and coupled solves, and does all else on its core, where that is quicker.
     """
 
     device: Literal["cpu", "cuda"] = "cpu"
@@ -29,31 +30,10 @@ class Hardware:
     memory: int | None = None
     gpu_share: float = 1.0
     gpu: int = 0
+    spares_gpu: bool = False
 
     def host_budget(self) -> int:
-        return self.memory or 2**30
-
-    def budget(self) -> int:
-        if self.memory or self.device == "cpu":
-            return self.host_budget()
-        import torch
-
-        return int(0.7 * self.gpu_share * torch.cuda.mem_get_info(self.gpu)[1])
-
-    def start_backend(self) -> Backend:
-        if self.backend == "kernel":
-            from weakl.linalg.cpu import CpuBackend
-
-            return CpuBackend(self.budget() // 3)
-        require("torch", "this worker")
-        import torch
-
-        from weakl.linalg.batched import TorchBackend
-
-        if self.device == "cuda" and not torch.cuda.is_available():
-            raise InputError("this worker's torch sees no GPU. Install a CUDA build of torch, or pass --device cpu.")
-        torch.set_num_threads(1)
-        return TorchBackend(f"cuda:{self.gpu}" if self.device == "cuda" else "cpu", self.budget() // 3)
+        return self.memory or worker_budget()
 
 
 class SlotKey(NamedTuple):
@@ -88,7 +68,7 @@ class Call:
 class Outcome:
     """`refusal` is an error that a retry would only repeat; `fault` describes any other.
 
-    `operations` names what the task had the backend do. All else ran on the host.
+    `operations` names what the task had its `device` do. All else ran on the host.
     """
 
     value: Any = None
@@ -97,10 +77,7 @@ class Outcome:
     fault: str | None = None
     operations: tuple[str, ...] = ()
     warnings: Sequence[str] = ()
-
-
-def describe_fault(error: BaseException) -> str:
-    return "".join(traceback.format_exception_only(error)).strip()
+    device: str = "cpu"
 
 
 class Cache:
@@ -140,19 +117,35 @@ class Cache:
 
 
 @dataclass(frozen=True)
+class Device:
+    """A core or a GPU: its backend, and the cache of what is placed there."""
+
+    backend: Any
+    cache: Cache
+
+    def use_less_memory(self) -> bool:
+        """Halve the batches; once they are small, give up the cache too. False if nothing is left to give up."""
+        if self.backend.batch_bytes <= SMALLEST_BATCH_BYTES:
+            return False
+        self.backend.batch_bytes //= 2
+        if self.backend.batch_bytes < self.cache.nbytes // 16:
+            self.cache.budget = self.cache.nbytes // 2
+            self.cache.clear()
+        return True
+
+
+@dataclass(frozen=True)
 class Workspace:
-    """What a task sees of its worker."""
+    """What a task sees of its worker. It uses the `backend`, unless its work is of a kind at which a `gpu` wins."""
 
     slot: SlotKey
     data: Any
     backend: Backend
     cache: Cache
-
-    def stream(self, key: Hashable, build: Callable[[], Iterable[T]]) -> Iterator[T]:
-        return self.cache.stream((self.slot, key), build)
+    gpu: Device | None = None
 
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
-        (item,) = self.stream(key, lambda: [build()])
+        (item,) = self.cache.stream((self.slot, key), lambda: [build()])
         return item
 
     def slots(self) -> Iterator["Workspace"]:
@@ -165,17 +158,42 @@ Task = Callable[[Workspace], Any]
 
 
 class Worker:
+    """It checks each of its devices against known solves before it takes a task."""
+
     def __init__(self, hardware: Hardware) -> None:
-        self.hardware = hardware
-        self.backend = hardware.start_backend()
-        gap = known_solve_error(self.backend)
-        if gap > TOLERANCE:
-            raise RunError(f"its {hardware.device} device got a known solve wrong, by {gap:.1e} of the answer.")
-        self.cache = Cache(hardware.budget() * 2 // 3)
+        self._description: dict[str, Any] = {"device": hardware.device, "backend": hardware.backend}
+        self.gpu = self._start_gpu(hardware) if hardware.device == "cuda" else None
+        usual = self.gpu if self.gpu and not hardware.spares_gpu else _start_core(hardware)
+        self.backend, self.cache, self._devices = usual.backend, usual.cache, (usual, self.gpu or usual)
         self.data: dict[SlotKey, Any] = {}
 
+    def _start_gpu(self, hardware: Hardware) -> Device | None:
+        """Nothing if it is to be spared, and is no quicker than a core."""
+        torch = _torch()
+        from weakl.linalg.batched import TorchBackend
+        from weakl.linalg.gpu import start
+
+        if not torch.cuda.is_available():
+            raise InputError("this worker's torch sees no GPU. Install a CUDA build of torch, or pass --device cpu.")
+        name = f"cuda:{hardware.gpu}"
+        budget = hardware.memory or int(0.7 * hardware.gpu_share * torch.cuda.mem_get_info(hardware.gpu)[1])
+        backend: Any = start.fused_backend(name, budget // 3) if hardware.backend == "kernel" else None
+        if isinstance(backend, str):
+            self._description |= {"backend": "torch", "notice": f"its GPU's kernels {backend}, so it uses torch"}
+        if not isinstance(backend, TorchBackend):
+            backend = TorchBackend(name, budget // 3)
+            _refuse(wrong_operation(backend), "cuda")
+        _refuse(start.wrong_selection(backend), "cuda")
+        if hardware.spares_gpu:
+            speed = start.speed_in_cores(backend)
+            if speed <= 1:
+                self._description |= {"device": "cpu", "backend": "kernel"}
+                return None
+            self._description["speed_in_cores"] = round(speed, 1)
+        return Device(backend, Cache(budget * 2 // 3))
+
     def describe(self) -> dict[str, Any]:
-        return {"device": self.hardware.device, "backend": self.hardware.backend}
+        return dict(self._description)
 
     def run(self, calls: Sequence[Call]) -> list[Outcome]:
         return [self._run(call) for call in calls]
@@ -184,25 +202,50 @@ class Worker:
         started = time.perf_counter()
         if call.data is not None:
             self.data[call.slot] = call.data
-        self.backend.operations.clear()
+        for device in self._devices:
+            device.backend.operations.clear()
         while True:
             try:
                 with attempt(call.is_last_try), held_warnings() as warned:
-                    value = call.task(Workspace(call.slot, self.data[call.slot], self.backend, self.cache))
-                seconds = time.perf_counter() - started
-                return Outcome(value, seconds, operations=tuple(self.backend.operations), warnings=warned)
+                    value = call.task(Workspace(call.slot, self.data[call.slot], self.backend, self.cache, self.gpu))
             except (InputError, RunError) as refusal:
                 return Outcome(refusal=refusal)
             except Exception as error:
-                if not (self.backend.out_of_memory(error) and self._use_less_memory()):
+                full = next((own for own in self._devices if own.backend.out_of_memory(error)), None)
+                if not (full and full.use_less_memory()):
                     return Outcome(fault=describe_fault(error))
+            else:
+                on_gpu = self.gpu.backend.operations if self.gpu else ()
+                operations, name = tuple(on_gpu or self.backend.operations), "cuda" if on_gpu else "cpu"
+                return Outcome(
+                    value, time.perf_counter() - started, operations=operations, warnings=warned, device=name
+                )
 
-    def _use_less_memory(self) -> bool:
-        """Halve the batches; once they are small, give up the cache too."""
-        if self.backend.batch_bytes <= SMALLEST_BATCH_BYTES:
-            return False
-        self.backend.batch_bytes //= 2
-        if self.backend.batch_bytes < self.cache.nbytes // 16:
-            self.cache.budget = self.cache.nbytes // 2
-            self.cache.clear()
-        return True
+
+def _start_core(hardware: Hardware) -> Device:
+    budget = hardware.host_budget()
+    backend: Backend
+    if hardware.backend == "kernel":
+        from weakl.linalg.cpu import CpuBackend
+
+        backend = CpuBackend(budget // 3)
+    else:
+        _torch()
+        from weakl.linalg.batched import TorchBackend
+
+        backend = TorchBackend("cpu", budget // 3)
+    _refuse(wrong_operation(backend), "cpu")
+    return Device(backend, Cache(budget * 2 // 3))
+
+
+def _torch() -> Any:
+    require("torch", "this worker")
+    import torch
+
+    torch.set_num_threads(1)
+    return torch
+
+
+def _refuse(wrong: str | None, device: str) -> None:
+    if wrong:
+        raise RunError(f"its {device} device {wrong}.")

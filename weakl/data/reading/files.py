@@ -18,6 +18,7 @@ import pyarrow as pa
 from pyarrow import fs
 
 from weakl.errors import InputError, StoreError, raise_unless_own
+from weakl.machine import container_free_bytes
 from weakl.storage.location import Location, is_uri
 
 MOST_BYTES = 4 * 2**30
@@ -123,7 +124,7 @@ def exceeds_memory(size: int) -> bool:
 def _free_bytes() -> int:
     import psutil
 
-    free = psutil.virtual_memory().available
+    free = int(min(psutil.virtual_memory().available, container_free_bytes()))
     process = psutil.Process()
     limit = process.rlimit(psutil.RLIMIT_AS)[0] if hasattr(process, "rlimit") else -1
     return min(free, max(0, limit - process.memory_info().vms)) if limit > 0 else free

@@ -16,7 +16,7 @@ import pyarrow as pa
 from weakl.chain.days import Ratings
 from weakl.chain.stored_spec import spec_from_stored, spec_to_stored
 from weakl.compat import fleet1
-from weakl.errors import InputError, RunError, held_warnings, raise_unless_own
+from weakl.errors import InputError, RunError, describe_fault, held_warnings, raise_unless_own
 from weakl.fitting.cohort import CohortJob
 from weakl.fitting.periods import period_spans
 from weakl.fitting.search_plan import spread
@@ -28,7 +28,7 @@ from weakl.fleet.cohorts import NamedRows, together
 from weakl.fleet.shares import Share
 from weakl.runs.fleet.records import BlockRecord
 from weakl.runs.fleet.results import BlockResults, SiteRequest
-from weakl.search.worker import Workspace, describe_fault
+from weakl.search.worker import Workspace
 from weakl.service.fleets.index import Block
 from weakl.service.fleets.starting import opened_donors, rank_of
 from weakl.service.making import model_after

@@ -13,12 +13,11 @@ import pandas as pd
 from weakl.data import clock
 from weakl.data.quality.stamps import freshest, late_sites
 from weakl.data.text import TEXT
-from weakl.errors import listing, warn
+from weakl.errors import describe_fault, listing, warn
 from weakl.fleet.names import name_parts
 from weakl.fleet.settings import SITE
 from weakl.fleet.sums import Sums
 from weakl.fleet.tables import in_fleet_zone
-from weakl.search.worker import describe_fault
 from weakl.service.fleets.block_pool import BlockPool
 from weakl.service.fleets.forecasting import ForecastOptions, Forecasts, Timing, forecast_block, usual_times
 from weakl.service.fleets.index import Index

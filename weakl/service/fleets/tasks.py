@@ -17,7 +17,7 @@ from weakl.chain.days import Ratings
 from weakl.chain.history import settled_until
 from weakl.chain.replay import Replay
 from weakl.data import clock
-from weakl.errors import InputError, held_warnings, raise_unless_own
+from weakl.errors import InputError, describe_fault, held_warnings, raise_unless_own
 from weakl.fitting.site_job import Content, SiteJob
 from weakl.fleet.cohorts import NamedRows, agree, together
 from weakl.fleet.grid import StampGrid
@@ -26,7 +26,6 @@ from weakl.fleet.settings import FleetSection
 from weakl.fleet.shares import Share, SiteCells
 from weakl.fleet.site_table import SiteSettings
 from weakl.fleet.sums import Sums, Total
-from weakl.search.worker import describe_fault
 from weakl.service.cohort_model import CohortModel
 from weakl.service.fleets.index import Block
 from weakl.service.journal import Entry

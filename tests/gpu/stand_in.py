@@ -4,6 +4,7 @@ A CPU build of torch cannot claim "cuda", so they claim "meta". As on a GPU, `.n
 """
 
 import contextlib
+import functools
 from collections import Counter
 from unittest import mock
 
@@ -11,7 +12,9 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_flatten, tree_map
 
+from tests.gpu import emulator
 from weakl.linalg import batched
+from weakl.linalg.gpu import start
 from weakl.search.worker import Worker
 
 DEVICE = torch.device("meta")
@@ -50,6 +53,10 @@ def _moved(value):
 class _Factories(TorchFunctionMode):
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs = kwargs or {}
+        if function is torch.sparse_coo_tensor and isinstance(args[0], OnDevice):  # A wrapper cannot be sparse.
+            return OnDevice(function(args[0].on_host, args[1].on_host, *args[2:], **kwargs).to_dense())
+        if function is torch.Tensor.coalesce and isinstance(args[0], OnDevice):
+            return args[0]
         if kwargs.get("device") == DEVICE:
             return OnDevice(function(*args, **(kwargs | {"device": "cpu"})))
         if function is torch.Tensor.__setitem__ and isinstance(args[0], OnDevice) and isinstance(args[2], int | float):
@@ -59,7 +66,7 @@ class _Factories(TorchFunctionMode):
 
 @contextlib.contextmanager
 def stand_in_gpu():
-    """This machine has one GPU, for workers on threads."""
+    """This machine has one GPU, for workers on threads. Its kernels run in the emulator."""
     start_backend = batched.TorchBackend.__init__
 
     def on_stand_in(self, device, batch_bytes):
@@ -77,9 +84,27 @@ def stand_in_gpu():
         mock.patch("torch.cuda.mem_get_info", return_value=(2**30, 2**30)),
         mock.patch("weakl.runtime.engine.local_gpus", return_value=1),
         mock.patch("weakl.runtime.inline.local_gpus", return_value=1),
+        mock.patch.object(start, "launcher", lambda device: emulator.launch),
         mock.patch.object(batched.TorchBackend, "__init__", on_stand_in),
         mock.patch.object(Worker, "__init__", with_factories(Worker.__init__)),
         mock.patch.object(Worker, "run", with_factories(Worker.run)),
     ):
         CALLS.clear()
         yield CALLS
+
+
+def any_gpu():
+    """The real one if there is one."""
+    return contextlib.nullcontext() if torch.cuda.is_available() else stand_in_gpu()
+
+
+def fused(budget):
+    """The backend with the kernels, on a real GPU if there is one."""
+    if torch.cuda.is_available():
+        return start.FusedBackend("cuda:0", budget, _real_launcher())
+    return start.FusedBackend("cpu", budget, emulator.launch)
+
+
+@functools.cache
+def _real_launcher():
+    return start.launcher("cuda:0")

@@ -1,0 +1,69 @@
+"""`make gpu-check`: whether the GPU's path works, as far as this machine can tell. Its last line is the verdict."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import traceback
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import torch
+
+from benchmarks.gpu import france_timings
+from benchmarks.harness import DATA, ROOT, Bench, table
+from weakl import WeaklWarning
+from weakl.linalg.gpu.kernels import all_kernels
+from weakl.machine import local_cores
+
+ARCHITECTURES = ("sm_80", "sm_89", "sm_90")
+MOST_SECONDS = 540
+
+
+def compile_all():
+    from weakl.linalg.gpu.driver import compile_kernel
+
+    def row(kernel):
+        # NVRTC says nothing of a kernel that it finds in its own cache.
+        built = [compile_kernel(kernel, architecture, "--no-cache") for architecture in ARCHITECTURES]
+        return [kernel.name, *(f"{own.registers}; {own.spilled_bytes:,}" for own in built)]
+
+    with ThreadPoolExecutor(local_cores()) as threads:
+        table(["Registers; spilled bytes", *ARCHITECTURES], *threads.map(row, all_kernels().values()))
+    return []
+
+
+def run_tests(has_gpu):
+    """Without a GPU, only those of its kernels. As in CI, a test that lacks a tool fails and does not skip."""
+    tests = ["tests/linalg/test_backends.py", "tests/gpu/test_kernels.py", "tests/gpu/test_sweeps.py"]
+    chosen = "not neon" if has_gpu else "fused or test_kernels"
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", chosen, *tests]
+    return ["some tests"] if subprocess.run(command, cwd=ROOT, env=os.environ | {"CI": "true"}).returncode else []
+
+
+def main():
+    started, card = time.monotonic(), torch.cuda.get_device_name() if torch.cuda.is_available() else None
+    print(f"{card or 'No GPU'}, {local_cores()} cores, torch {torch.__version__}\n", flush=True)
+    warnings.simplefilter("ignore", WeaklWarning)
+
+    def time_grids():
+        with tempfile.TemporaryDirectory() as scratch:
+            return france_timings(Bench(DATA, Path(scratch), "cuda"), card, started + MOST_SECONDS - time.monotonic())
+
+    steps = {"compiling": compile_all, "the tests": lambda: run_tests(bool(card))}
+    failures = []
+    for name, step in (steps | ({"the timings": time_grids} if card else {})).items():
+        try:
+            failures += step()
+        except Exception:
+            traceback.print_exc()
+            failures.append(name)
+    where = f"A GPU was used: {card}" if card else "No GPU was used: the kernels were compiled, and run on the host"
+    print(f"gpu-check {'FAILED (' + '; '.join(failures) + ')' if failures else 'passed'}. {where}.")
+    return int(bool(failures))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
