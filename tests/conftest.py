@@ -14,7 +14,7 @@ settings.load_profile("seeded")
 
 
 NOT_FOR_SLIM = [
-    *(f"runtime/test_{name}.py" for name in ("cluster_files", "dask", "object_store", "ray")),
+    *(f"runtime/test_{name}.py" for name in ("cluster_files", "dask", "object_store", "ray", "sweeps_page")),
     "gpu",
     "fleet/test_processes.py",
     "linalg/test_backends.py",

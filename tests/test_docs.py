@@ -73,10 +73,19 @@ def test_the_readme_goes_from_files_and_from_a_database_to_forecasts(tmp_path, m
         stored = pd.read_sql("SELECT * FROM forecasts", database, parse_dates="time")
     assert stored["time"].tolist() == 2 * data["time"][-8:].tolist() and stored["quality"].eq("ok").all()
     np.testing.assert_allclose(stored["forecast"], np.outer([1, 0.5], data["load"][-8:]).ravel(), rtol=0.1)
-    for arguments in command_lines(PAGES[0]):
+    for arguments in command_lines(PAGES[0])[1:]:
         assert CliRunner().invoke(app, arguments, catch_exceptions=False).exit_code == 0
     np.testing.assert_allclose(pd.read_csv("week.csv")["forecast"], names["week"]["forecast"], rtol=1e-12)
     assert len(names["week"]) == 28
+
+
+@pytest.mark.slow
+def test_the_readmes_sweep_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    weakl.simulated_load(step="6h").to_csv("load.csv", index=False)
+    (tmp_path / "sweep.toml").write_text(blocks(PAGES[0], "toml")[0])
+    assert command_lines(PAGES[0])[0][:2] == ["submit", "sweep.toml"]
+    assert weakl.run("sweep.toml", "run").summary["additive"]["scored"] == 33
 
 
 @pytest.mark.parametrize("number", range(len(blocks(DOCS / "job-file.md", "toml"))))
@@ -123,6 +132,11 @@ def test_the_way_to_a_weeks_forecast(tmp_path):
     np.testing.assert_allclose(week["forecast"][:27], data["load"][405:], rtol=0.15)
 
 
+def shape(line):
+    """Without its numbers, ids and spaces."""
+    return re.sub(r"\b[0-9a-f]{8,}\b|[\d.,]*\d|\s+|─", "", line)
+
+
 def transcript(page):
     """Each command of a page's consoles, with the lines that it is shown to print."""
     steps = "".join(blocks(page, "console")).split("$ ")[1:]
@@ -131,9 +145,6 @@ def transcript(page):
 
 @pytest.mark.slow
 def test_a_fleets_year_prints_what_the_manual_shows(tmp_path, monkeypatch):
-    def shape(line):
-        return re.sub(r"[\d.,]*\d|\s+|─", "", line)
-
     def skip_to(day):
         """One update stands for the weeks whose forecasts no output depends on."""
         fleet = weakl.load_model("runs/fleet")

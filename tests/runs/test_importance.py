@@ -133,3 +133,9 @@ def test_a_flat_curve_at_a_large_penalty_is_advised_off_and_a_steep_one_to_widen
     assert not any("Widen" in text and "highest" in text for text in warned)
     advice, warned = result([1e-9, 1e-6, 1e-4])
     assert advice == ["widen"] and any("Widen" in text for text in warned)
+
+
+def test_the_modes_of_a_term_that_is_off_lie_on_no_edge(tmp_path):
+    smoothed = {"kind": "fourier", "modes": [1, 2, 3], "penalty": "off"}
+    edges = run(small_job(terms={"smoothed": smoothed}, online=None), tmp_path).summary["additive"]["edges"]
+    assert "smoothed.modes" not in [edge["axis"] for edge in edges]

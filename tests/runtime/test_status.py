@@ -1,6 +1,7 @@
 """What `status` and the progress say before a run starts, while it goes on, and after its grid is widened."""
 
 import json
+import re
 import subprocess
 
 import pytest
@@ -8,6 +9,7 @@ import pytest
 import weakl
 from tests.runtime.faults import SLOW_JOB
 from tests.support import PENALTIES, SMALL_JOB, cli, command, run, small_data, small_job, write_job
+from weakl.cli.printing import progress_line
 from weakl.job.file import JobFile
 from weakl.runs.progress import Observer
 from weakl.runs.run import run_job
@@ -56,13 +58,15 @@ def test_watching_goes_from_pending_through_the_time_left_to_done(tmp_path):
         try:
             assert json.loads(watcher.stdout.readline())["state"] == "pending"
             job = write_job(tmp_path, SLOW_JOB, small_data("30min"))
-            cli("run", job, "--out", tmp_path / "run", "--workers", 1)
+            cli("run", job, "--out", tmp_path / "run", "--workers", 1, "--set", "search.metric=mae")
             seen = [json.loads(line) for line in watcher.communicate(timeout=60)[0].splitlines()]
         finally:
             watcher.kill()
     assert watcher.returncode == 0 and seen[-1]["state"] == "done"
     left = [stage["seconds_left"] for status in seen for stage in status["stages"].values()]
     assert any(seconds and seconds > 0 for seconds in left) and left[-1] is None
+    lines = "\n".join(map(progress_line, seen[:-1]))
+    assert re.search(r"^running: additive search, [\d,]+ of 331,776, [\d,]+/s, [\d.]+ s left$", lines, re.MULTILINE)
 
 
 def test_after_widening_progress_counts_all_that_is_stored_before_any_new_work(tmp_path, monkeypatch):

@@ -32,8 +32,8 @@ Settings = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Set a dotted key of the job. May repeat.")
 ]
 Workers = Annotated[int | None, Option(help="By default one per core, of which one drives each GPU.")]
-DeviceChoice = Annotated[Device, Option(help="Where workers compute. auto uses GPUs and cores together.")]
-BackendChoice = Annotated[Backend, Option(help="The compiled CPU kernel, or batched torch calls.")]
+DeviceChoice = Annotated[Device, Option(help="Where workers compute. auto gives GPUs only the work at which they win.")]
+BackendChoice = Annotated[Backend, Option(help="The compiled kernels, or batched torch calls.")]
 GpuShare = Annotated[float | None, Option(help="Give each worker this share of a GPU, such as 0.25.")]
 Memory = Annotated[float | None, Option(metavar="GIB", help="Each worker's budget for cached blocks and batches.")]
 Wait = Annotated[float, Option(metavar="SECONDS", help="How long to wait while no worker is ready.")]
@@ -52,7 +52,7 @@ def _morning_flags(
     address: Address = None,
     workers: Annotated[int | None, Option(help="How many serve a fleet. By default up to one per core.")] = None,
     device: Annotated[Device | None, Option(help="Where workers compute. By default, cpu.")] = None,
-    backend: Annotated[Backend | None, Option(help="The compiled CPU kernel, or batched torch calls.")] = None,
+    backend: Annotated[Backend | None, Option(help="The compiled kernels, or batched torch calls.")] = None,
     gpus_per_worker: GpuShare = None,
     memory: Memory = None,
     wait: Wait = 120,

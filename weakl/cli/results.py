@@ -11,7 +11,7 @@ from typer import Argument, Option
 from weakl.cli.flags import AsJson, RunPath, print_json
 from weakl.errors import InputError
 
-WATCH_SECONDS = 2.0
+WATCH_SECONDS = 1.0
 Stage = Annotated[str | None, Option(metavar="NAME", help="A search, such as online. By default the first.")]
 
 

@@ -21,14 +21,17 @@ FLAT = 1e-3
 def warn_of_edges(name: str, search: Search, winners: Sequence[Config]) -> list[Mapping[str, Any]]:
     """`winners` has the shared one, or one for each slot. Each edge has the `advice` "widen" or "off"."""
     counts: Counter[tuple[str, str, float]] = Counter()
+    space = getattr(search.stage, "space", None)
+    penalty_of = {axis: level[0] for level in (space.level_axes if space else ()) for axis in level}
     for axis in search.grid.varying:
         values = search.grid[axis]
         if len(values) > 2 or (setting_of(axis) == "penalty" and math.inf not in values):
             ends = {min(values): "lowest", max(values): "highest"}
-            counts.update(
-                (axis, ends[own[axis]], own[axis]) for own in winners if own[axis] in ends and 0 < own[axis] < math.inf
-            )
-    flat = _flat_axes(search, winners, [axis for axis, end, _ in counts if end == "highest"])
+            # The modes of a term that is off mean nothing.
+            chosen = [own[axis] for own in winners if own[penalty_of.get(axis, axis)] < math.inf]
+            counts.update((axis, ends[value], value) for value in chosen if value in ends and value > 0)
+    highest = [axis for axis, end, _ in counts if end == "highest" and penalty_of.get(axis) == axis]
+    flat = _flat_axes(search, winners, highest)
     edges: list[Mapping[str, Any]] = [
         {"axis": axis, "end": end, "value": value, "slots": count}
         | {"advice": "off" if end == "highest" and axis in flat else "widen"}
@@ -65,9 +68,7 @@ def advice_on_edges(name: str, edges: Sequence[Mapping[str, Any]], by_slot: bool
 
 def _flat_axes(search: Search, winners: Sequence[Config], axes: Sequence[str]) -> list[str]:
     """Those of the penalties for which "off" scores as the highest option does. These scores are not stored."""
-    grid, space = search.grid, getattr(search.stage, "space", None)
-    axes = [axis for axis in axes if space and axis in (level[0] for level in space.level_axes)]
-    requests = []
+    grid, requests = search.grid, []
     for axis in axes:
         boxes = [grid.around(winner).replace({axis: [max(grid[axis]), math.inf]}) for winner in winners]
         requests.append(Request(functools.partial(_score_own, stage=search.stage, boxes=boxes), about=axis))
