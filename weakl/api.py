@@ -32,6 +32,7 @@ from weakl.runtime.stored_run import StoredRun
 from weakl.service.loading import RunModel, load_model
 from weakl.settings import parse
 from weakl.storage.location import Location, PathLike, as_paths
+from weakl.storage.outage import waiting
 
 __all__ = ["Run", "add_features", "compare", "load_run", "read_table", "run", "simulated_load"]
 
@@ -221,10 +222,12 @@ def run(
     given = as_frame(data) if is_frame(data) else None
     paths = () if data is None or given is not None else as_paths(cast(PathLike, data))
     file = JobFile.open(job, as_names(settings), paths)
-    summary = run_job(file, Location.of(out), parse(Compute, compute), Observer(), given, overwrite, max_configs)
+    where = parse(Compute, compute)
+    summary = run_job(file, Location.of(out), where, Observer(), given, overwrite, max_configs)
     for message in summary["warnings"]:
         warn(message)
-    return Run(out)
+    with waiting(where.storage_wait):
+        return Run(out)
 
 
 def read_table(

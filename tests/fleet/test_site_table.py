@@ -196,7 +196,7 @@ def test_ratings_are_read_as_the_numbers_of_any_file(tmp_path):
 
 
 def test_a_submitted_fleet_keeps_the_place_of_the_table_and_not_of_its_upload(tmp_path, monkeypatch):
-    def send(address, name, staging, detach):
+    def send(address, name, staging, detach, is_run):
         upload = Path(tempfile.mkdtemp(dir=tmp_path))  # It stays, as it does while the cluster lives.
         cli(*(own for own in staging(upload) if own != "--engine=ray"), cwd=upload)
 

@@ -128,11 +128,7 @@ def print_comparison(runs: Sequence[Mapping[str, Any]], metric: str) -> None:
         rows.append([run["run"], *errors, *against])
     _table(rows)
     _lines(f"{run['run']} differs in: {listing(run['changes'].split(', '), 12)}" for run in runs if run["changes"])
-    _lines(
-        [
-            f"Skill is the gain over {runs[0]['run']} on the common test rows. p is how often luck alone would give as much."
-        ]
-    )
+    _lines([f"Skill is the gain over {runs[0]['run']} on the common test rows, and p the chance of as much by luck."])
 
 
 def print_check(described: Mapping[str, Any]) -> None:

@@ -15,6 +15,7 @@ from weakl.settings import without_none
 from weakl.storage import fleet_folder, run_folder
 from weakl.storage.lease import read_status
 from weakl.storage.location import Location
+from weakl.storage.outage import waiting
 from weakl.storage.pending import pending_status
 
 
@@ -24,7 +25,7 @@ class StoredRun:
     def __init__(self, folder: str | os.PathLike[str] | Location) -> None:
         self._folder = Location.of(folder)
         self._known: dict[str, StoredSearch] = {}
-        self._searches()  # A folder that holds no run is refused at once.
+        self._has_begun = _has_begun(self._folder)
 
     def __repr__(self) -> str:
         return f"<run in {self._folder}>"
@@ -37,7 +38,9 @@ class StoredRun:
     @property
     def job(self) -> dict[str, Any]:
         """The job that it ran, as a dict with absolute paths. A URI has lost its credentials and options."""
-        return without_none(run_folder.read_manifest(self._folder)["job"])
+        if not (manifest := self._manifest()):
+            raise InputError(f"the run in {self._folder} has not started. Wait for it: see `weakl status`.")
+        return without_none(manifest["job"])
 
     @property
     def stages(self) -> list[str]:
@@ -115,7 +118,8 @@ class StoredRun:
 
     def status(self) -> dict[str, Any]:
         """The state, and by stage the progress, the best so far and the failures. Counts are of stored scores."""
-        pending, status = pending_status(self._folder), read_status(self._folder)
+        with waiting(self._folder.patience):
+            pending, status = pending_status(self._folder), read_status(self._folder)
         if pending and status["state"] != "running":
             return {"activity": None, "retries": None, "workers": None, "stages": {}} | pending
         finished = (self._folder / run_folder.SUMMARY).is_file()
@@ -146,7 +150,7 @@ class StoredRun:
         place = self._result(name)
         files = [place] if place.is_file() else [place / file for file in place.names()]
         if not files:
-            keeps_scores = run_folder.read_manifest(self._folder)["job"].get("fleet", {}).get("keep") == "scores"
+            keeps_scores = self.job.get("fleet", {}).get("keep") == "scores"
             why = (
                 'its job has `keep = "scores"`. Remove that, and run it again' if keeps_scores else "its job makes none"
             )
@@ -169,9 +173,23 @@ class StoredRun:
 
     def _searches(self) -> dict[str, StoredSearch]:
         """As the folder now has them. One that has not changed keeps the parts that it has read."""
-        if pending_status(self._folder) and not (self._folder / run_folder.MANIFEST).is_file():
-            return {}
-        found = stored_searches(self._folder, run_folder.read_manifest(self._folder))
+        found = stored_searches(self._folder, self._manifest() or {"searches": {}})
         same = {name: own for name, own in self._known.items() if name in found and found[name].entry == own.entry}
         self._known = found | same
         return self._known
+
+    def _manifest(self) -> dict[str, Any] | None:
+        """Nothing while the folder's first run is pending. The store has answered before, so it is waited for."""
+        with waiting(self._folder.patience):
+            if not self._has_begun:
+                self._has_begun = _has_begun(self._folder)
+            return run_folder.read_manifest(self._folder) if self._has_begun else None
+
+
+def _has_begun(folder: Location) -> bool:
+    """False for a folder that has only been marked as pending. One that holds no run is refused."""
+    # The mark is read first, since the driver removes it after it has written the manifest.
+    if pending_status(folder) and not (folder / run_folder.MANIFEST).is_file():
+        return False
+    run_folder.read_manifest(folder)
+    return True
