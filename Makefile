@@ -33,9 +33,11 @@ demo-fleet: install-slim
 
 # A Python whose torch already sees a GPU is used as it is, with nothing installed.
 gpu-check:
-	@if $(PYTHON) -c "import sys, torch; sys.exit(not torch.cuda.is_available())" 2>/dev/null; \
-	then $(PYTHON) -m benchmarks.gpu_check; \
-	else $(MAKE) --no-print-directory --silent install && $(BIN)/python -m benchmarks.gpu_check; fi
+	@for python in $(BIN)/python $(PYTHON); do \
+		if $$python -c "import sys, torch; sys.exit(not torch.cuda.is_available())" 2>/dev/null; \
+		then exec $$python -m benchmarks.gpu_check; fi; \
+	done; \
+	$(MAKE) --no-print-directory --silent install && $(BIN)/python -m benchmarks.gpu_check
 
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile

@@ -5,7 +5,7 @@ import pandas as pd
 
 import weakl
 from benchmarks.grids import Grid, grids
-from benchmarks.harness import LAST_RELEASE, run_part, table
+from benchmarks.harness import SECOND_RELEASE, run_part, table
 from weakl.job.file import JobFile
 from weakl.runs.run import plan_job
 
@@ -61,7 +61,7 @@ def loads(bench):
     for grid in grids(bench).values():
         found, job, _ = grid.run(bench)
         ours, features = found.forecasts.set_index("time").dropna(subset="actual"), bench.scratch / "features.csv"
-        released = grid.run(bench, released=LAST_RELEASE)[0].forecasts.set_index("time").loc[ours.index]
+        released = grid.run(bench, released=SECOND_RELEASE)[0].forecasts.set_index("time").loc[ours.index]
         times = write_features(grid, job, features)
         lightgbm = pd.Series(bench.peer("lightgbm_default.py", ["lightgbm"], features), times)
         actual = ours["actual"]

@@ -11,7 +11,7 @@ import pandas as pd
 import weakl
 from benchmarks.derived import LAST_DAY, DerivedFleet
 from benchmarks.fleet import errors_by_site, zones
-from benchmarks.harness import LAST_RELEASE, ROOT, Cost, children_cpu, command_cost, run_part, table
+from benchmarks.harness import ROOT, SECOND_RELEASE, Cost, children_cpu, command_cost, run_part, table
 
 WEEK = 7
 """Mornings are timed for so many days in a row, since one in seven moves the checkpoint on."""
@@ -65,7 +65,7 @@ def marginal_costs(bench, source, small, large, own_weather=False):
 
 def speed(bench, count=1000, sampled=20):
     """The release is timed on a few sites. Its start-up counts once, as ours does."""
-    theirs, further = marginal_costs(bench, bench.released(LAST_RELEASE), 2, sampled)
+    theirs, further = marginal_costs(bench, bench.released(SECOND_RELEASE), 2, sampled)
     theirs = (theirs + (count - sampled) * further) / count
     derived_costs(bench, "warm", DerivedFleet.of(bench, 2), ROOT)
     fleet = DerivedFleet.of(bench, count)
@@ -101,7 +101,7 @@ def mlforecast_costs(bench, fleet):
 
 
 def alone(bench, count=20):
-    sources = {"Now": ROOT, "Last release": bench.released(LAST_RELEASE)}
+    sources = {"Now": ROOT, "Last release": bench.released(SECOND_RELEASE)}
     costs = {name: marginal_costs(bench, source, 2, count, own_weather=True) for name, source in sources.items()}
     rows = {name: np.array([many[0] / count, further[0], further[1]]) for name, (many, further) in costs.items()}
     rows["Ratio"] = rows["Last release"] / rows["Now"]
@@ -136,7 +136,7 @@ def accuracy(bench):
     for name, (data, flags) in real_fleets(bench).items():
         data.to_parquet(file := bench.scratch / f"{name}.parquet", index=False)
         forecasts, costs = {}, {}
-        for code, source in (("ours", ROOT), ("theirs", bench.released(LAST_RELEASE))):
+        for code, source in (("ours", ROOT), ("theirs", bench.released(SECOND_RELEASE))):
             folder, costs[code] = initialised_run(bench, f"{name}-{code}", file, *flags, source=source)
             found = weakl.load_run(folder).forecasts.query("not suspect")
             forecasts[code] = found.assign(time=found["time"].dt.tz_convert("UTC")) if found["time"].dt.tz else found

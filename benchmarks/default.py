@@ -1,14 +1,14 @@
 """What the default costs: beside the last release's, and a week ahead beside a day."""
 
 from benchmarks.grids import grids
-from benchmarks.harness import LAST_RELEASE, table
+from benchmarks.harness import SECOND_RELEASE, table
 
 
 def main(bench):
     found, rows = grids(bench), []
-    found["Victoria"].run(bench), found["Victoria"].run(bench, released=LAST_RELEASE)  # Both compile their kernels.
+    found["Victoria"].run(bench), found["Victoria"].run(bench, released=SECOND_RELEASE)  # Both compile their kernels.
     for name in ("France", "Victoria", "BigDEAL 3", "ERCOT total"):
-        ours, released = (found[name].run(bench, released=flag)[2] for flag in (None, LAST_RELEASE))
+        ours, released = (found[name].run(bench, released=flag)[2] for flag in (None, SECOND_RELEASE))
         rows.append([name, f"{ours:.1f}", f"{released:.1f}", f"{released / ours:.1f} ×"])
     table(["`init` and `run`", "Ours (s)", "Last release (s)", "Ratio"], *rows)
 

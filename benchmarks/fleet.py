@@ -9,7 +9,7 @@ import tomli_w
 
 import weakl
 from benchmarks import grids
-from benchmarks.harness import LAST_RELEASE, run_part, table, weakl_command
+from benchmarks.harness import SECOND_RELEASE, run_part, table, weakl_command
 from weakl.chain.inputs import Inputs
 from weakl.chain.spec import MAIN
 from weakl.chain.timeline import Timeline
@@ -70,7 +70,7 @@ def meters(bench):
     """Loads that change, beside last week's load, the last release and one global LightGBM with an absolute loss."""
     rows, features, peer = [], bench.scratch / "features.parquet", bench.scratch / "peer.parquet"
     for fleet in grids.meters(bench):
-        ours, released = (fleet.run(bench, released=commit)[0] for commit in (None, LAST_RELEASE))
+        ours, released = (fleet.run(bench, released=commit)[0] for commit in (None, SECOND_RELEASE))
         feature_table(ours.model).to_parquet(features)
         bench.peer("lightgbm_fleet.py", ["lightgbm"], features, "global", "l1", peer)
         data = fleet.frame.assign(time=fleet.frame["time"].dt.tz_convert(ours.forecasts["time"].dt.tz))

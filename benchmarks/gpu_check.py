@@ -1,10 +1,12 @@
 """`make gpu-check`: whether the GPU's path works, as far as this machine can tell. Its last line is the verdict."""
 
+import importlib.metadata
 import os
 import subprocess
 import sys
 import tempfile
 import time
+import tomllib
 import traceback
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -12,17 +14,24 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.gpu import france_timings
-from benchmarks.harness import DATA, ROOT, Bench, table
 from weakl import WeaklWarning
 from weakl.linalg.gpu.kernels import all_kernels
 from weakl.machine import local_cores
 
+ROOT = Path(__file__).parent.parent
 ARCHITECTURES = ("sm_80", "sm_89", "sm_90")
 MOST_SECONDS = 540
 
 
+def missing_packages():
+    """The steps import what they need themselves, so that a bare machine gets this list and not a traceback."""
+    needed = tomllib.loads((ROOT / "slim/pyproject.toml").read_text())["project"]["dependencies"]
+    names = [requirement.partition(">")[0] for requirement in needed] + ["cuda-bindings", "hypothesis", "pytest"]
+    return [name for name in names if not any(importlib.metadata.distributions(name=name))]
+
+
 def compile_all():
+    from benchmarks.harness import table
     from weakl.linalg.gpu.driver import compile_kernel
 
     def row(kernel):
@@ -49,18 +58,22 @@ def main():
     warnings.simplefilter("ignore", WeaklWarning)
 
     def time_grids():
+        from benchmarks.gpu import france_timings
+        from benchmarks.harness import DATA, Bench
+
         with tempfile.TemporaryDirectory() as scratch:
             return france_timings(Bench(DATA, Path(scratch), "cuda"), card, started + MOST_SECONDS - time.monotonic())
 
     steps = {"compiling": compile_all, "the tests": lambda: run_tests(bool(card))}
-    failures = []
-    for name, step in (steps | ({"the timings": time_grids} if card else {})).items():
+    steps |= {"the timings": time_grids} if card else {}
+    failures = [f"install {' '.join(missing)}"] if (missing := missing_packages()) else []
+    for name, step in () if missing else steps.items():
         try:
             failures += step()
         except Exception:
             traceback.print_exc()
             failures.append(name)
-    where = f"A GPU was used: {card}" if card else "No GPU was used: the kernels were compiled, and run on the host"
+    where = f"A GPU was used: {card}" if card and not missing else "No GPU was used"
     print(f"gpu-check {'FAILED (' + '; '.join(failures) + ')' if failures else 'passed'}. {where}.")
     return int(bool(failures))
 

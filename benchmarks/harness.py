@@ -23,7 +23,7 @@ from weakl.data import datasets
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("WEAKL_DATA", ROOT.parent / "shared" / "data")).absolute()
-FIRST_RELEASE, LAST_RELEASE = "210d8a9", "1837b0e"
+FIRST_RELEASE, SECOND_RELEASE, LAST_RELEASE = "210d8a9", "1837b0e", "8e0570b"
 PEERS = {
     # Each goes into a folder of its own: `weakl` has our import name. They share our NumPy, pandas and torch.
     "weakl": ["weakl==0.0.6"],

@@ -1,13 +1,11 @@
 """The paper's grids against the last release, taken from this repository's history."""
 
-from benchmarks.harness import ROOT, table
-
-RELEASE = "8e0570b"
+from benchmarks.harness import LAST_RELEASE, ROOT, table
 
 
 def main(bench, rounds=4):
     job = bench.france_job(online=True)
-    sources = {"The release": bench.released(RELEASE), "Now": ROOT}
+    sources = {"The release": bench.released(LAST_RELEASE), "Now": ROOT}
     runs = {name: [] for name in sources}
     for _ in range(rounds):  # They take turns, and the first round may compile.
         for name, source in sources.items():

@@ -18,7 +18,7 @@ from weakl.data.reading import table
 from weakl.data.reading.request import Request
 from weakl.data.reading.rows import ConflictError
 from weakl.data.reading.source import MainSource
-from weakl.errors import InputError, warn
+from weakl.errors import InputError, listing, warn
 from weakl.fitting.fixed_job import Choice, fixed
 from weakl.job.file import JobFile
 from weakl.limits import MOST_CONFIGS
@@ -79,7 +79,15 @@ class Run(StoredRun):
         A `row` may come from `scores`, `top` or `slot_best`. The other stages get their winners. Running the job refits
         the model, online if the job says so, without any search.
         """
+        if row is not None and stage is None:
+            axes = {key for key in row.keys() if key != "score"}  # noqa: SIM118
+            fitting = [name for name, own in self._searches().items() if set(own.grid.varying) == axes]
+            if len(fitting) > 1:
+                raise InputError(f"the row could be one of {listing(fitting)}. Name its `stage`.")
+            stage = next(iter(fitting), None)
         search = self._search(stage)
+        if not self.is_finished:
+            warn(f"The run in {self._folder} has not finished, so its ranks and winners are only those so far.")
         config = search.config_of_rank(rank) if row is None else search.config_of_row(row)
         choices = {name: Choice(own.grid, best) for name, own in self._searches().items() if (best := own.winner())}
         try:
@@ -144,7 +152,8 @@ def compare(runs: Sequence[Run | PathLike], *, metric: str = "rmse") -> pd.DataF
     -------
     A row for each run. `validation_rmse`, `test_rmse`, `test_mae`, `test_mape` and `test_rows` are its own. On its
     `common_rows`, `skill` is 1 - its error / the first run's, with a 95 % interval from `skill_low` to `skill_high`,
-    and the one-sided `p_value` of no gain. `changes` lists the keys in which its job differs.
+    and the one-sided `p_value` of no gain. `changes` lists the keys in which its job differs. A run that was validated
+    on other rows than the first has no `validation_rmse`.
 
     Examples
     --------

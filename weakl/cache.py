@@ -1,4 +1,4 @@
-"""The folder for what is kept between runs: the compiled kernel and fetched data sets."""
+"""The folder for what is kept between runs: compiled kernels, fetched data sets and notes of submitted jobs."""
 
 import os
 from pathlib import Path

@@ -8,13 +8,15 @@ from tests.fleet import fleets
 from tests.fleet.service import END, FLEET, days
 from tests.gpu import emulator
 from tests.gpu.stand_in import OnDevice, stand_in_gpu
-from tests.support import SMALL_JOB, assert_same_result, run
+from tests.runtime.simulation import SimulatedEngine
+from tests.support import SMALL_JOB, assert_same_result, run, small_job
 from weakl import RunError
 from weakl.fitting import searches
 from weakl.linalg.batched import TorchBackend
 from weakl.linalg.gpu import start
 from weakl.runtime import pool
 from weakl.runtime.engine import Compute
+from weakl.runtime.scheduler import Scheduler
 
 
 @pytest.fixture(scope="module")
@@ -66,6 +68,36 @@ def test_auto_gives_a_quick_gpu_the_grids_and_nothing_else(gpu, small_grids_coun
     assert found.summary["additive"]["placement"] == "box"
 
 
+@pytest.mark.parametrize(("speed", "devices"), [(100, {"cuda"}), (1.5, {"cpu", "cuda"})])
+def test_the_cores_take_boxes_only_beside_a_gpu_that_is_no_quicker_than_they(
+    gpu, small_grids_count, tmp_path, monkeypatch, speed, devices
+):
+    monkeypatch.setattr(start, "speed_in_cores", lambda backend: speed)
+    monkeypatch.setattr(
+        "weakl.search.splitting.Splitter.split", lambda self, box: box.halves() if box.size > 1 else None
+    )
+    monkeypatch.setattr(searches, "warn_of_edges", lambda *given: [])
+    found = run(small_job(online=None), tmp_path, workers=2)
+    assert set(found.summary["compute"]["steps"]["additive search"]) == devices
+
+
+def test_a_slots_larger_boxes_go_to_the_gpu_too(gpu, small_grids_count, on_cores, tmp_path, monkeypatch):
+    monkeypatch.setattr(start, "speed_in_cores", lambda backend: 100)
+    for least, devices in ((1, ["cpu"]), (0, ["cuda"])):
+        monkeypatch.setattr("weakl.search.stage.LEAST_GPU_TASK_SECONDS", least)
+        found = run(SMALL_JOB, tmp_path / str(least), workers=1, placement="slot")
+        assert list(found.summary["compute"]["steps"]["additive search"]) == devices
+        assert_same_result(found, on_cores, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("gpu_start", "waited"), [(1, 3), (12, 12), (500, 30)])
+def test_a_search_waits_a_while_for_a_gpu_that_starts_after_the_cores(gpu_start, waited):
+    engine = SimulatedEngine(3, ready_at=lambda worker: (gpu_start, 0, 1000)[worker])
+    engine.hardware = Compute().on_gpu()
+    Scheduler(engine, 120).wait_for_workers()
+    assert engine.now() == pytest.approx(waited, abs=0.2)
+
+
 def test_auto_leaves_a_gpu_alone_that_is_slower_than_a_core(gpu, small_grids_count, on_cores, tmp_path):
     found = run(SMALL_JOB, tmp_path, workers=2, placement="box")
     assert gpu and found.summary["compute"]["device"] == "cpu"
@@ -101,7 +133,7 @@ def test_a_device_that_computes_wrongly_takes_no_task(faulty_gpu, small_grids_co
     assert_same_result(found, on_cores, rtol=0)
     assert found.summary["compute"]["device"] == "cpu"
     assert any("worker 0 failed to start" in text and "known solve" in text for text in found.summary["warnings"])
-    with pytest.raises(RunError, match="cuda device got a known solve wrong"):
+    with pytest.raises(RunError, match=r"cuda device got a known solve wrong.*Try --backend torch"):
         run(SMALL_JOB, tmp_path / "cuda", device="cuda")
 
 

@@ -1,5 +1,7 @@
 """The fused kernels against least squares: on a GPU if there is one, and otherwise in the emulator."""
 
+import contextlib
+import ctypes
 import functools
 import math
 import subprocess
@@ -81,6 +83,9 @@ def test_the_emulator_refuses_an_index_beyond_an_array():
 
 
 def test_the_launcher_compiles_loads_and_launches_through_cudas_bindings():
+    with contextlib.suppress(OSError):
+        ctypes.CDLL("libcuda.so.1")
+        pytest.skip("This machine has a real driver, which would be loaded in place of the mock.")
     done = subprocess.run([sys.executable, "-m", "tests.gpu.mock_driver"], cwd=ROOT, capture_output=True, text=True)
     assert done.stdout.strip() == "all known solves are right", done.stderr
 

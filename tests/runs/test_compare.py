@@ -64,6 +64,12 @@ def test_runs_that_cannot_be_compared_are_refused(pair, tmp_path, job, data, mes
         weakl.compare([pair[0], run(job, tmp_path, data)])
 
 
+def test_a_validation_error_of_other_rows_is_left_out(pair, tmp_path):
+    other = run(small_job(online=None, periods={"validation": ["2021-07-01", "2021-08-01"]}), tmp_path)
+    with pytest.warns(weakl.WeaklWarning, match="validated on other rows"):
+        assert weakl.compare([pair[0], other])["validation_rmse"].isna().tolist() == [False, True]
+
+
 def test_revised_actuals_are_left_out(pair, tmp_path):
     data = small_data()
     data.loc[len(data) - 3 :, "load"] += 5

@@ -77,6 +77,21 @@ def test_a_hierarchys_job_keeps_one_method(tmp_path):
         again = run(found.fixed_job(2, method), tmp_path / method, DATA)
         assert again.stages == [method]
         np.testing.assert_allclose(again.top()["score"], found.top(method)["score"][1], rtol=1e-7)
+        assert found.fixed_job(row=found.top(method).iloc[1]) == found.fixed_job(2, method)
+    with pytest.raises(weakl.InputError, match="one value for each axis of the ols search"):
+        found.fixed_job(stage="ols", row=found.top("weakl_t").iloc[0])
+    assert tomllib.loads(cli("job", found.name).stdout)["hierarchy"]["methods"] == [found.summary["chosen"]]
+
+
+def test_replaced_results_keep_their_ranks_and_an_unfinished_run_says_so(tmp_path):
+    narrow = run(small_job(terms={"smoothed": {"kind": "linear"}}, online=None), tmp_path)
+    expected = narrow.fixed_job(3)
+    temperature = SMALL_JOB["terms"]["temperature"] | {"modes": [1, 2, 3]}
+    wide = run(small_job(terms={"smoothed": {"kind": "linear"}, "temperature": temperature}, online=None), tmp_path)
+    assert weakl.load_run(tmp_path / "earlier/1").fixed_job(3) == expected
+    (tmp_path / "summary.json").unlink()
+    with pytest.warns(weakl.WeaklWarning, match="only those so far"):
+        wide.fixed_job()
 
 
 def test_any_rank_and_any_row_gives_its_own_score(sweep, tmp_path):

@@ -121,18 +121,21 @@ def test_a_flat_curve_at_a_large_penalty_is_advised_off_and_a_steep_one_to_widen
     data = data.assign(load=data["load"] + 30 * noise, noise=np.where(is_later, -noise, noise))
 
     def result(penalties):
-        terms = {"noise": {"kind": "linear", "penalty": penalties}, "temperature": {"kind": "fourier", "modes": 3}}
+        terms = {
+            "noise": {"kind": "fourier", "modes": [1, 2, 3], "penalty": penalties},
+            "temperature": {"kind": "fourier", "modes": 3},
+        }
         job = small_job(terms=terms | {"smoothed": {"kind": "linear"}}, search={"winner": winner}, online=None)
         summary = run(job, tmp_path / str(penalties), data).summary
-        return [edge["advice"] for edge in summary["additive"]["edges"] if edge["end"] == "highest"], summary[
+        return [edge["advice"] for edge in summary["additive"]["edges"] if edge["axis"] == "noise.penalty"], summary[
             "warnings"
         ]
 
     advice, warned = result([1e-3, 1e3, 1e6])
     assert advice == ["off"] and any('Set the penalty to "off"' in text for text in warned)
-    assert not any("Widen" in text and "highest" in text for text in warned)
+    assert not any("Widen" in text and "noise" in text for text in warned)
     advice, warned = result([1e-9, 1e-6, 1e-4])
-    assert advice == ["widen"] and any("Widen" in text for text in warned)
+    assert set(advice) == {"widen"} and any("Widen" in text for text in warned)
 
 
 def test_the_modes_of_a_term_that_is_off_lie_on_no_edge(tmp_path):

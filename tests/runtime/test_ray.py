@@ -187,8 +187,11 @@ def test_a_job_is_submitted_stopped_and_submitted_again(cluster, slow, tmp_path)
     assert "already stored" in outputs[-1].stdout and "Test RMSE" in outputs[-1].stdout
     assert_same_result(weakl.load_run(tmp_path / "a b; c"), slow[1], rtol=1e-8)
     outputs += [cli(*submit, "--set", "data.target=lode", status=2)]
-    assert "Did you mean `load`" in outputs[-1].stdout
+    assert "Did you mean `load`" in outputs[-1].stdout and "weakl-upload" not in outputs[-1].stdout
+    assert "unknown key `mode`" in cli(*submit, "--set", "online.terms.level.mode=1", status=2).stderr
     assert weakl.load_run(tmp_path / "a b; c").status()["state"] == "done"
+    outputs += [cli(*submit, "--set", "data.target=lode", "--detach")]
+    assert "Did you mean `load`" in cli("status", tmp_path / "a b; c", "--watch", status=1).stdout
     assert not any(cluster.token in output.stdout + output.stderr for output in outputs)
     assert not any(cluster.token.encode() in file.read_bytes() for file in tmp_path.rglob("*") if file.is_file())
 

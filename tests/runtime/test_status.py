@@ -1,8 +1,10 @@
 """What `status` and the progress say before a run starts, while it goes on, and after its grid is widened."""
 
+import http.server
 import json
 import re
 import subprocess
+import threading
 
 import pytest
 
@@ -13,45 +15,66 @@ from weakl.cli.printing import progress_line
 from weakl.job.file import JobFile
 from weakl.runs.progress import Observer
 from weakl.runs.run import run_job
+from weakl.runtime import pending
 from weakl.runtime.engine import Compute
 from weakl.search import splitting
-from weakl.storage import pending
 from weakl.storage.location import Location
 
 
-def submit(folder):
-    with pending.pending(str(folder)):
-        pass
+@pytest.fixture
+def submit():
+    """Note a job on a mock of the Jobs API. Setting `submit.job` changes what that says of it."""
+
+    class Jobs(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(200 if self.path == "/api/jobs/weakl-1" else 404)
+            self.end_headers()
+            self.wfile.write(json.dumps(note.job).encode())
+
+    def note(folder):
+        note.job = {"status": "PENDING", "message": None}
+        pending.note_submission(str(folder), f"http://127.0.0.1:{server.server_port}", "weakl-1")
+
+    with http.server.HTTPServer(("127.0.0.1", 0), Jobs) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        yield note
+        server.shutdown()
 
 
-def test_a_submitted_run_is_pending_until_its_driver_starts_and_so_is_a_finished_one_again(tmp_path):
-    for _ in range(2):
-        submit(tmp_path / "runs/new")
-        assert "State: pending" in cli("status", tmp_path / "runs/new").stdout
-        opened = weakl.load_run(tmp_path / "runs/new")
-        run(SMALL_JOB, tmp_path / "runs/new")
+def test_a_submitted_run_is_pending_until_its_driver_starts_and_so_is_a_finished_one_again(tmp_path, submit):
+    job, folder = write_job(tmp_path), tmp_path / "runs/new"
+    for stages in ([], ["additive", "online"]):
+        submit(folder)
+        assert folder.exists() == bool(stages) and "State: pending" in cli("status", "runs/new", cwd=tmp_path).stdout
+        opened = weakl.load_run(folder)
+        assert list(opened.status()["stages"]) == stages
+        cli("run", job, "--out", folder)
+        submit.job = {"status": "SUCCEEDED", "message": ""}
         assert opened.status()["state"] == "done" and opened.stages == ["additive", "online"]
 
 
-def test_a_job_that_is_refused_on_the_cluster_or_never_starts_does_not_stay_pending(tmp_path, monkeypatch):
-    submit(tmp_path / "refused")
-    with pytest.raises(weakl.InputError):
-        run(small_job(data={"target": "lode"}), tmp_path / "refused")
-    assert "Did you mean `load`" in cli("status", tmp_path / "refused", "--watch", status=1).stdout
-    submit(tmp_path / "lost")
+def test_a_job_that_never_takes_its_folder_does_not_stay_pending(tmp_path, submit, monkeypatch):
+    submit(tmp_path)
+    submit.job = {"status": "FAILED", "message": "Its last logs:\nError: no column `lode`.\n"}
+    assert "ended with: no column `lode`." in cli("status", tmp_path, "--watch", status=1).stdout
+    submit.job = {"status": "STOPPED", "message": ""}
+    assert weakl.load_run(tmp_path).status()["state"] == "stopped"
+    submit.job = {"status": "SUCCEEDED", "message": ""}
+    assert "this machine does not see its folder" in cli("status", tmp_path, status=2).stderr
+    submit.job = {}
+    assert weakl.load_run(tmp_path).status()["state"] == "pending"
     monkeypatch.setattr(pending, "LONGEST_START_SECONDS", 0)
-    assert "has not started" in weakl.load_run(tmp_path / "lost").status()["error"]
+    assert weakl.load_run(tmp_path).status()["state"] == "dead"
 
 
-def test_a_submission_that_fails_leaves_no_mark_and_a_folder_of_the_cluster_alone_is_not_made_here(tmp_path):
-    with pytest.raises(weakl.RunError), pending.pending(str(tmp_path)):
-        raise weakl.RunError("refused")
-    submit("/weakl-only-on-the-cluster/run")
-    assert not list(tmp_path.iterdir()) and not Location.of("/weakl-only-on-the-cluster").names()
+def test_a_later_run_outdates_a_refused_job(tmp_path, submit):
+    submit(tmp_path)
+    submit.job = {"status": "FAILED", "message": "refused"}
+    assert run(SMALL_JOB, tmp_path).status()["state"] == "done"
 
 
 @pytest.mark.slow
-def test_watching_goes_from_pending_through_the_time_left_to_done(tmp_path):
+def test_watching_goes_from_pending_through_the_time_left_to_done(tmp_path, submit):
     submit(tmp_path / "run")
     arguments = command("status", tmp_path / "run", "--watch", "--json")
     with subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True) as watcher:

@@ -78,7 +78,7 @@ def print_status(status: Mapping[str, Any]) -> None:
         if stage["best"]:
             _lines(
                 [
-                    f"Best {name} so far: "
+                    f"Best {name}{'' if status['state'] == 'done' else ' so far'}: "
                     + ", ".join(f"{axis} = {tables.setting(value)}" for axis, value in stage["best"].items())
                 ]
             )
@@ -104,8 +104,9 @@ def progress_line(status: Mapping[str, Any]) -> str:
     return printable(f"running: {', '.join(parts)}")
 
 
-def print_top(top: Any, metric: str, importance: Any) -> None:
+def print_top(title: str, top: Any, metric: str, importance: Any) -> None:
     """The most important axes come first."""
+    _lines([title])
     if top.empty:
         _lines(["No configuration has a score yet."])
         return
@@ -117,7 +118,18 @@ def print_top(top: Any, metric: str, importance: Any) -> None:
 
 
 def print_comparison(runs: Sequence[Mapping[str, Any]], metric: str) -> None:
-    rows = [["Run", "Validation RMSE", "Test RMSE", "Test MAE", "Common rows", f"{metric.upper()} skill (95 %)", "p"]]
+    rows = [
+        [
+            "Run",
+            "Validation RMSE",
+            "Test RMSE",
+            "Test MAE",
+            "Test rows",
+            "Common rows",
+            f"{metric.upper()} skill (95 %)",
+            "p",
+        ]
+    ]
     for position, run in enumerate(runs):
         errors = [number(run[key], 5) for key in ("validation_rmse", "test_rmse", "test_mae")]
         skill, low, high = (
@@ -125,10 +137,11 @@ def print_comparison(runs: Sequence[Mapping[str, Any]], metric: str) -> None:
         )
         chance = "–" if run["p_value"] is None else f"{run['p_value']:.3f}"
         against = [f"{run['common_rows']:,}", f"{skill} ({low} to {high})", chance] if position else ["", "", ""]
-        rows.append([run["run"], *errors, *against])
+        rows.append([run["run"], *errors, f"{run['test_rows']:,}", *against])
     _table(rows)
     _lines(f"{run['run']} differs in: {listing(run['changes'].split(', '), 12)}" for run in runs if run["changes"])
-    _lines([f"Skill is the gain over {runs[0]['run']} on the common test rows, and p the chance of as much by luck."])
+    _lines([f"Errors are on each run's own rows. Skill is its gain over {runs[0]['run']} on the rows that both have."])
+    _lines(["p is one-sided: the chance of so large a gain by luck alone."])
 
 
 def print_check(described: Mapping[str, Any]) -> None:

@@ -12,7 +12,9 @@ from weakl.cli.flags import AsJson, RunPath, print_json
 from weakl.errors import InputError
 
 WATCH_SECONDS = 1.0
-Stage = Annotated[str | None, Option(metavar="NAME", help="A search, such as online. By default the first.")]
+Stage = Annotated[
+    str | None, Option(metavar="NAME", help="A search, such as online. By default the first, or a hierarchy's best.")
+]
 
 
 def status(
@@ -65,8 +67,16 @@ def top(
 
     with Terminal().watching():
         run = StoredRun(folder)
-        search = run._search(stage)
-        print_top(search.top(count), search.metric, None if search.strategy == "evidence" else run.importance(stage))
+        search = run._search(stage or _chosen_method(run))
+        if search.strategy == "evidence":  # Its other scores are only the rounds on its way.
+            print_top(f"The {search.name} search went by evidence. Its winner:", search.top(1), search.metric, None)
+        else:
+            print_top(f"The {search.name} search:", search.top(count), search.metric, run.importance(search.name))
+
+
+def _chosen_method(run: Any) -> str | None:
+    """The best search of a finished hierarchy. Its first is a baseline."""
+    return run.summary.get("chosen") if len(run.stages) > 1 and run.is_finished else None
 
 
 def compare(
@@ -95,10 +105,13 @@ def job(
 ) -> None:
     """Write the job of one configuration of a run. Its other searches get their winners."""
     from weakl.api import Run
+    from weakl.cli.display import Terminal
     from weakl.job.file import job_text
     from weakl.storage.location import Location
 
-    text = job_text(Run(folder).fixed_job(rank, stage))
+    with Terminal().watching():
+        run = Run(folder)
+        text = job_text(run.fixed_job(rank, stage or _chosen_method(run)))
     if out is None:
         print(text, end="")
         return

@@ -1,6 +1,5 @@
 """The command that sends a run or a morning to a Ray cluster."""
 
-import contextlib
 import sys
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
@@ -101,11 +100,10 @@ def submit(
     else:
         flags = {"out": out, "max_configs": max_configs, "placement": placement.value, "overwrite": overwrite}
         name, staging = checked_out(out), _job(str(job), settings or [], data or [], flags | compute, not no_upload)
-    is_run = not context.args
     if stop:
-        _stop(address, name, is_run)
+        _stop(address, name)
     else:
-        _send(address, name, staging, detach, is_run)
+        _send(address, name, staging, detach, is_run=not context.args)
 
 
 def _flags(values: Mapping[str, Any]) -> list[str]:
@@ -148,22 +146,19 @@ def _morning(context: typer.Context, command: str, given: Sequence[str], upload:
     return f"{command} {model}", staging
 
 
-def _stop(address: str, name: str, is_run: bool) -> None:
+def _stop(address: str, name: str) -> None:
     from weakl.runtime.submission import Cluster
-    from weakl.storage.pending import clear_pending
 
     stopped = Cluster(address, name).stop()
-    if is_run:
-        clear_pending(name)
     print(f"Stopped {', '.join(stopped)}. Submit again to resume." if stopped else "No job is running on this folder.")
 
 
 def _send(address: str, name: str, staging: Staging, detach: bool, is_run: bool) -> None:
     """The `name` of a run is its folder. Other flags change none of its results, but may change a morning's."""
     from weakl.runs.submit import staged_digest
+    from weakl.runtime.pending import forget_submission, note_submission
     from weakl.runtime.submission import Cluster
     from weakl.storage.location import redact
-    from weakl.storage.pending import clear_pending, pending
     from weakl.storage.run_folder import fingerprint
 
     with tempfile.TemporaryDirectory() as folder:
@@ -172,8 +167,9 @@ def _send(address: str, name: str, staging: Staging, detach: bool, is_run: bool)
         if job := cluster.already_running(work):
             print(f"This job is already running, as {job}, with the flags that it was given then.", flush=True)
         else:
-            with pending(name) if is_run else contextlib.nullcontext():
-                job = cluster.submit(Path(folder), arguments, work)
+            job = cluster.submit(Path(folder), arguments, work)
+            if is_run:
+                note_submission(name, address, job)
             print(f"Submitted {job}", flush=True)
     status = 0
     try:
@@ -184,6 +180,6 @@ def _send(address: str, name: str, staging: Staging, detach: bool, is_run: bool)
     if detach:
         watch = f"Watch it with `weakl status --watch {redact(name)}`. " * is_run
         print(f"The job goes on. {watch}To stop it, repeat this command with --stop.", file=sys.stderr)
-    elif is_run and status:  # Its log has said why it did not start.
-        clear_pending(name)
+    elif is_run:  # Its log has said how it ended.
+        forget_submission(name)
     raise typer.Exit(status)

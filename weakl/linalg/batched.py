@@ -48,9 +48,8 @@ class TorchBackend:
         self.operations.add("coupled solves")
         entries = sparse.coo_array(matrix)
         indices = self.place(np.array(entries.coords, dtype=np.int64))
-        return torch.sparse_coo_tensor(
-            indices, self.place(entries.data), entries.shape, check_invariants=True
-        ).coalesce()
+        with torch.sparse.check_sparse_tensor_invariants():  # Torch 2.11 warns unless the choice is made so.
+            return torch.sparse_coo_tensor(indices, self.place(entries.data), entries.shape).coalesce()
 
     def fetch(self, array: Tensor) -> np.ndarray:
         return array.cpu().numpy()

@@ -59,7 +59,7 @@ class SeriesContent:
 
     @property
     def charts(self) -> list[Chart]:
-        by_search = [chart for view in self.searches for chart in view.charts]
+        by_search = [chart for view in self.searches for chart in [*view.ranking, *view.curves]]
         return [*self.accuracy, *self.learnt, *by_search]
 
 

@@ -23,7 +23,8 @@ class SearchView:
 
     name: str
     unit: str
-    charts: list[Chart]
+    ranking: list[Chart]
+    curves: list[Chart]
     top: list[tables.Rows]
 
 
@@ -50,8 +51,8 @@ def search_view(search: StoredSearch) -> SearchView:
     note = "How far the best score at each pair of values lies above the best of all. Blank cells have no stored score."
     heat = Chart(f"{name}:pairs", "Two axes at once", maps, {"Axes": [key for (key,) in maps]}, note) if maps else None
     top = tables.top_tables(search.top(10)[[*shares.index, "score"]], metric)
-    ranking = [_importance(name, shares[:MOST_AXES], caveat)] if shares.notna().all() else []
-    return SearchView(name, unit, [*ranking, *profiles, *([heat] if heat else [])], top)
+    ranking = [_importance(name, shares[:MOST_AXES], caveat)] if shares.count() > 1 else []
+    return SearchView(name, unit, ranking, [*profiles, *([heat] if heat else [])], top)
 
 
 def _marks(values: tuple[float, ...]) -> np.ndarray:
@@ -67,10 +68,11 @@ def _importance(name: str, shares: pd.Series, caveat: str) -> Chart:
         "x": numbers(100 * shares, 3),
         "text": [f"{share:.1%}" for share in shares],
         "textposition": "auto",
+        "constraintext": "none",
         "hoverinfo": "y+text",
     }
-    drawn = figure([bars], "Share of the score's variance (%)", "", xaxis={"range": [0, 100]}, yaxis=_FROM_THE_TOP)
-    note = "How much each axis moves the score by itself. The rest comes from axes acting together."
+    drawn = figure([bars], "Share (%)", "", xaxis={"range": [0, 100]}, yaxis=_FROM_THE_TOP)
+    note = "Each axis's share of the score's variance over the grid. The rest comes from axes acting together."
     return Chart(
         f"{name}:importance", "Which axes matter", {(): drawn}, note=note + f" Not exact: {caveat}." * bool(caveat)
     )

@@ -17,6 +17,8 @@ from weakl.job.file import flattened
 from weakl.report.tables import FORECASTS
 from weakl.runtime.stored_run import StoredRun
 
+WHAT_IS_KNOWN = ("data.horizon", "data.issue_time", "data.delay")
+
 
 @dataclass(frozen=True)
 class _Tested:
@@ -77,6 +79,11 @@ def _against(run: _Tested, first: _Tested, metric: str) -> dict[str, Any]:
         found = {"skill": skill.value}
     ours, theirs = flattened(run.job), flattened(first.job)
     changes = [key for key in ours | theirs if ours.get(key) != theirs.get(key) and key != "title"]
+    if any(key.startswith(("periods.validation", "periods.exclude")) for key in changes):
+        found["validation_rmse"] = np.nan
+        warn(f"{run.name} was validated on other rows than {first.name}, so its validation error is left out.")
+    if known := [key for key in changes if key in WHAT_IS_KNOWN]:
+        warn(f"{run.name} and {first.name} differ in {listing(known)}, so one may know more when it forecasts.")
     return {"common_rows": len(rows), **found, "changes": ", ".join(changes)}
 
 
@@ -89,7 +96,9 @@ def _common_rows(run: _Tested, first: _Tested) -> pd.DataFrame:
             f"{listing(first.keys)}. Compare runs on the same data."
         )
     if (run.rows["time"].dt.tz is None) != (first.rows["time"].dt.tz is None):
-        raise InputError(f"only one of {pair} has a time zone. Give both jobs the same `timezone`.")
+        raise InputError(
+            f"only one of {pair} has a time zone. If their data is the same, give both jobs the same `timezone`."
+        )
     ours, theirs, keys = run.rows, first.rows, first.keys
     if "issued" in ours and "issued" in theirs and ours["issued"].isin(theirs["issued"]).any():
         keys = [*keys, "issued"]

@@ -27,9 +27,8 @@ from weakl.storage import run_folder
 from weakl.storage.lease import Lease
 from weakl.storage.location import Location, redact
 from weakl.storage.outage import waiting
-from weakl.storage.pending import PENDING, noting_failed_start
 from weakl.storage.run_folder import RunFolder, fingerprint
-from weakl.storage.uploads import original_path
+from weakl.storage.uploads import original_path, with_original_paths
 from weakl.version import __version__
 
 Runner = Callable[[Any, Session], dict[str, Any]]
@@ -59,7 +58,7 @@ def plan_job(file: JobFile, given: pd.DataFrame | None = None, most_configs: int
 
         return SeriesPlan(job, given, most_configs), run_series
     except InputError as error:
-        raise InputError(f"{file.name}: {error}") from None
+        raise InputError(with_original_paths(f"{file.name}: {error}")) from None
 
 
 def run_job(
@@ -73,8 +72,8 @@ def run_job(
 ) -> dict[str, Any]:
     """Returns the summary. Running the same job on the same folder again resumes."""
     started = time.monotonic()
-    with noting_failed_start(out), collected_warnings(observer) as warned, waiting(compute.storage_wait):
-        compute.require_libraries()
+    compute.require_libraries()
+    with collected_warnings(observer) as warned, waiting(compute.storage_wait):
         plan, runner = plan_job(file, given, most_configs)
         compute = compute.for_work(any(search.suits_gpus for search in plan.searches.values()))
         with _system_errors(), _opened(plan, out, observer, overwrite, compute.storage_wait) as session:
@@ -158,7 +157,6 @@ def _opened(plan: Plan, out: Location, observer: Observer, overwrite: bool, pati
         stack.enter_context(lease.beating())
         job = _redacted(plan.job.model_dump(mode="json", exclude_unset=True))
         session.folder.begin(job, fingerprint(model_key, shown_only))
-        (guarded / PENDING).delete()
         yield session
 
 

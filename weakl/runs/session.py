@@ -33,7 +33,7 @@ class Session:
         self._scheduler: Scheduler | None = None
         self._stages: dict[str, StageProgress] = {}
         self._searching: StageProgress | None = None
-        self._activity = "starting"
+        self._activity, self._began = "starting", time.time()
 
     def attach(self, scheduler: Scheduler) -> None:
         self._scheduler = scheduler
@@ -122,7 +122,13 @@ class Session:
             for name, stage in list(self._stages.items())
         }
         retries = self._scheduler.retries if self._scheduler else 0
-        return {"activity": self._activity, "retries": retries, "workers": self.workers(), "stages": stages}
+        return {
+            "began": self._began,
+            "activity": self._activity,
+            "retries": retries,
+            "workers": self.workers(),
+            "stages": stages,
+        }
 
     def _advance(self, configs: float) -> None:
         if self._searching:

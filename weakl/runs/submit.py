@@ -10,6 +10,7 @@ import tomli_w
 
 from weakl.data.reading.files import find_files
 from weakl.errors import InputError
+from weakl.fitting.job_model import JobModel
 from weakl.job.file import JobFile, path_entries
 from weakl.runtime.package import PACKAGE, package_files
 from weakl.runtime.submission import UPLOAD_LIMIT_BYTES
@@ -33,7 +34,9 @@ def checked_out(out: str, flag: str = "--out") -> str:
 def stage(file: JobFile, folder: Path, upload: bool) -> None:
     """Without `upload`, local paths are left for the cluster to find."""
     try:
-        file.parse()
+        job = file.parse()
+        if not (job.hierarchy or job.general or job.fleet):
+            JobModel(job)  # It refuses what needs no data to be seen.
     except InputError as error:
         raise InputError(f"{file.name}: {error}") from None
     content = copy.deepcopy(file.content)

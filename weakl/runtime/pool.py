@@ -60,7 +60,9 @@ class SlotPool:
         """A pool whose one slot holds all of these, if that suits so many boxes with such blocks for each slot."""
         placement, on_gpus = self.scheduler.placement, self._gpus_win(core_seconds)
         are_many = boxes >= BOXES_PER_WORKER * min(self.workers, MOST_WORKERS_FED_BY_SLOT)
-        if placement == "slot" or (placement == "auto" and not ((are_many or on_gpus) and self._fits(block_bytes))):
+        if placement == "slot" or (
+            placement == "auto" and not ((are_many or on_gpus) and self._fits(block_bytes, on_gpus))
+        ):
             return None
         return SlotPool(self.scheduler, f"{self.key}, merged", ["all"], [AllSlots(self.key, tuple(self.data))], on_gpus)
 
@@ -72,9 +74,15 @@ class SlotPool:
             return bool(gpus)
         return speed > self.workers and LEAST_GPU_SECONDS < core_seconds < speed * LONGEST_GPU_SECONDS_ALONE
 
-    def _fits(self, block_bytes: int) -> bool:
-        room = self.scheduler.engine.hardware.host_budget() // 3
-        return len(self.data) == 1 or len(self.data) * (block_bytes + _size(self.data[0])) <= room
+    def _fits(self, block_bytes: int, on_gpus: bool) -> bool:
+        """Whether a worker can hold all slots. One on a GPU keeps their blocks there."""
+        slots, room = len(self.data), self.scheduler.engine.hardware.host_budget() // 3
+        if (
+            on_gpus
+            and slots * block_bytes <= min(own.detail["gpu_budget"] for own in self.scheduler.roster.on_gpus()) // 3
+        ):
+            block_bytes = 0
+        return slots == 1 or slots * (block_bytes + _size(self.data[0])) <= room
 
 
 def on_slot(task: Task, slot: SlotKey, data: Any) -> Task:

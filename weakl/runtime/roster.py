@@ -76,6 +76,10 @@ class WorkerState:
     def untried(self) -> bool:
         return not self.successes and not self.streak
 
+    @property
+    def is_heard_of(self) -> bool:
+        return self.ready or self.problem is not None
+
     def note(self, trouble: str, problem: str) -> None:
         self.troubles[trouble] += 1
         self.problem = problem
@@ -128,7 +132,7 @@ class Roster:
 
     def first_starts(self) -> int:
         """How many workers have not been heard of yet."""
-        return sum(not state.ready and state.problem is None for state in self.workers)
+        return sum(not state.is_heard_of for state in self.workers)
 
     def admit(self, state: WorkerState, detail: dict[str, Any]) -> None:
         if "notice" in detail:

@@ -30,6 +30,7 @@ LONGEST_BUNDLE_SECONDS = 1.0
 BUNDLE_SHARE = 0.1
 """A bundle lasts this share of the time so far: a long search saves messages, and a short one still ends evenly."""
 START_GRACE_SECONDS = 3.0
+GPU_START_GRACE_SECONDS = 30.0
 SECOND_OPINION_SECONDS = 30.0
 """So long into a run, no task is given up on the word of unproven workers while others have yet to try."""
 LEAST_PATIENCE_SECONDS = 0.05
@@ -65,9 +66,16 @@ class Scheduler:
     def wait_for_workers(self) -> None:
         """Until all are ready, or a moment after the first is. The others join later."""
         first = math.inf
-        while not self.roster.ready or (self.roster.first_starts() and self.engine.now() < first + START_GRACE_SECONDS):
+        while not self.roster.ready or (self.roster.first_starts() and self.engine.now() < first + self._start_grace()):
             self._listen(0.1)
             first = min(first, self.engine.now()) if self.roster.ready else math.inf
+
+    def _start_grace(self) -> float:
+        """A search is placed by the workers that are ready. Those on GPUs, the first by number, start slowly."""
+        awaits_gpu = self.engine.hardware.device == "cuda" and not (
+            self.roster.on_gpus() or self.workers[0].is_heard_of
+        )
+        return max(START_GRACE_SECONDS, GPU_START_GRACE_SECONDS * awaits_gpu)
 
     def map(self, pool: SlotPool, requests: Iterator[Request]) -> Iterator[tuple[Request, list[Any] | Crash]]:
         slots = len(pool.data)

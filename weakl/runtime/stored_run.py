@@ -8,6 +8,7 @@ import pandas as pd
 
 from weakl.data.text import from_parquet
 from weakl.errors import InputError, suggest, warn
+from weakl.runtime.pending import is_submitted, submitted_state
 from weakl.runtime.stored_search import StoredSearch, stored_searches
 from weakl.search.box import to_json
 from weakl.search.parts import MOST_SCORES_KEPT
@@ -16,7 +17,6 @@ from weakl.storage import fleet_folder, run_folder
 from weakl.storage.lease import read_status
 from weakl.storage.location import Location
 from weakl.storage.outage import waiting
-from weakl.storage.pending import pending_status
 
 
 class StoredRun:
@@ -41,6 +41,11 @@ class StoredRun:
         if not (manifest := self._manifest()):
             raise InputError(f"the run in {self._folder} has not started. Wait for it: see `weakl status`.")
         return without_none(manifest["job"])
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether it has its results."""
+        return (self._folder / run_folder.SUMMARY).is_file()
 
     @property
     def stages(self) -> list[str]:
@@ -118,11 +123,9 @@ class StoredRun:
 
     def status(self) -> dict[str, Any]:
         """The state, and by stage the progress, the best so far and the failures. Counts are of stored scores."""
-        with waiting(self._folder.patience):
-            pending, status = pending_status(self._folder), read_status(self._folder)
-        if pending and status["state"] != "running":
-            return {"activity": None, "retries": None, "workers": None, "stages": {}} | pending
-        finished = (self._folder / run_folder.SUMMARY).is_file()
+        submitted = submitted_state(self._folder)
+        status = read_status(self._folder)
+        finished = self.is_finished
         stages = {}
         for name, search in self._searches().items():
             tally, grid, live = search.tally(), search.grid, status.get("stages", {}).get(name, {})
@@ -143,7 +146,9 @@ class StoredRun:
         shown = ("error", "updated", "activity", "retries", "workers")
         progress = self._folder / fleet_folder.PROGRESS
         sites = {"sites": progress.read_json()} if progress.is_file() else {}
-        return {"state": state, **{key: status.get(key) for key in shown}, "stages": stages, **sites}
+        return {"state": state, **{key: status.get(key) for key in shown}, "stages": stages, **sites} | (
+            submitted or {}
+        )
 
     def _table(self, name: str) -> pd.DataFrame:
         """A fleet's may be a folder, with a file for each block of sites."""
@@ -158,7 +163,7 @@ class StoredRun:
         return pd.concat([from_parquet(file.read()) for file in files], ignore_index=True)
 
     def _result(self, name: str) -> Location:
-        if not (self._folder / run_folder.SUMMARY).is_file():
+        if not self.is_finished:
             raise InputError(f"the run in {self._folder} has not finished. Wait for it, or run its command again.")
         return self._folder / name
 
@@ -187,9 +192,8 @@ class StoredRun:
 
 
 def _has_begun(folder: Location) -> bool:
-    """False for a folder that has only been marked as pending. One that holds no run is refused."""
-    # The mark is read first, since the driver removes it after it has written the manifest.
-    if pending_status(folder) and not (folder / run_folder.MANIFEST).is_file():
+    """False for a folder that has only been submitted to. One that holds no run is refused."""
+    if is_submitted(folder) and not (folder / run_folder.MANIFEST).is_file():
         return False
     run_folder.read_manifest(folder)
     return True

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -62,7 +62,9 @@ class StoredSearch:
     def config_of_rank(self, rank: int) -> Config:
         """Counted from 1. Beyond the TOP best, it takes a search that has kept all its scores."""
         if isinstance(rank, bool) or not isinstance(rank, Integral) or rank < 1:
-            raise InputError(f"`rank` counts from 1, and cannot be {rank!r}. To give a row of results, pass `row=`.")
+            raise InputError(
+                f"the rank counts from 1, and cannot be {rank}." if isinstance(rank, Real) else "give a row as `row=`."
+            )
         top = self.tally().top
         if rank <= len(top):
             return top[rank - 1].config
@@ -77,7 +79,8 @@ class StoredSearch:
         """The configuration of a row that has a value for each axis that varies."""
         try:
             values = {axis: from_json(row[axis]) for axis in self.grid.varying}
-            if not any(map(math.isnan, values.values())):
+            is_anothers = any("." in str(key) and key not in self.grid.axes for key in row.keys())  # noqa: SIM118
+            if not is_anothers and not any(map(math.isnan, values.values())):
                 return self.grid.config(0) | values
         except (KeyError, TypeError, ValueError):
             pass
@@ -153,6 +156,8 @@ class StoredSearch:
 
 
 def stored_searches(folder: Location, manifest: Mapping[str, Any]) -> dict[str, StoredSearch]:
+    if folder.parent.name == run_folder.EARLIER and not (folder / "scores").names():
+        folder = folder.parent.parent  # Results that were replaced leave their scores where they were.
     return {name: StoredSearch(folder, name, entry) for name, entry in manifest["searches"].items()}
 
 

@@ -1,7 +1,9 @@
 """Ray's Jobs API: start a prepared folder as a job, follow it, and stop it."""
 
+import contextlib
 import hashlib
 import http.client
+import json
 import logging
 import os
 import secrets
@@ -34,8 +36,7 @@ class Cluster:
         self.address = address.rstrip("/")
         # A submission's id can be used once, so the run is known by its folder.
         self._prefix = f"weakl-{hashlib.sha256(out.rstrip('/').encode()).hexdigest()[:10]}-"
-        token = None if os.environ.get("RAY_AUTH_MODE") == "disabled" else find_token()
-        headers = {"Authorization": f"Bearer {token}"} if token else {}
+        headers = _token_headers()
         if not self._is_admitted(headers):
             # A cluster without tokens refuses every one, such as that of another cluster in ~/.ray.
             if not (headers and self._is_admitted({})):
@@ -106,8 +107,7 @@ class Cluster:
     def _is_admitted(self, headers: dict[str, str]) -> bool:
         """Ray's client has no time limit, and its errors do not tell these two cases apart."""
         try:
-            request = urllib.request.Request(f"{self.address}/api/version", headers=headers)
-            urllib.request.urlopen(request, timeout=CONNECT_SECONDS).close()
+            _ask(f"{self.address}/api/version", headers)
         except urllib.error.HTTPError as error:
             if error.code in (401, 403):
                 return False
@@ -120,3 +120,27 @@ class Cluster:
                 f"no Jobs API answers at {self.address} ({reason}). Check --address; its port is often 8265."
             ) from None
         return True
+
+
+def job_state(address: str, job: str) -> tuple[str | None, str]:
+    """Ray's word for a job's state, and the last line of its message. Nothing if the cluster does not say.
+
+    It does without Ray's client, which takes seconds to import.
+    """
+    with contextlib.suppress(InputError):
+        token = _token_headers()
+        for headers in [token, {}] if token else [{}]:
+            with contextlib.suppress(OSError, ValueError, KeyError, http.client.HTTPException):
+                found = json.loads(_ask(f"{address.rstrip('/')}/api/jobs/{job}", headers))
+                return found["status"], (found["message"] or "").strip().rpartition("\n")[2].removeprefix("Error: ")
+    return None, ""
+
+
+def _token_headers() -> dict[str, str]:
+    token = None if os.environ.get("RAY_AUTH_MODE") == "disabled" else find_token()
+    return {"Authorization": f"Bearer {token}"} if token else {}
+
+
+def _ask(url: str, headers: dict[str, str]) -> bytes:
+    with urllib.request.urlopen(urllib.request.Request(url, headers=headers), timeout=CONNECT_SECONDS) as answer:
+        return answer.read()

@@ -36,6 +36,7 @@ def warn_of_edges(name: str, search: Search, winners: Sequence[Config]) -> list[
         {"axis": axis, "end": end, "value": value, "slots": count}
         | {"advice": "off" if end == "highest" and axis in flat else "widen"}
         for (axis, end, value), count in counts.items()
+        if penalty_of.get(axis) not in flat or axis in flat
     ]
     for sentence in advice_on_edges(name, edges, by_slot=len(winners) > 1):
         warn(sentence)

@@ -23,6 +23,8 @@ MULTIPLY_ADDS_PER_SECOND = 1e10
 """Roughly one core. It sizes boxes, and is a constant so that they are the same on every machine."""
 LEAST_GPU_SECONDS = 30.0
 """Cores finish a search of less work, by its estimate for one core, before a GPU has started and got its blocks."""
+LEAST_GPU_TASK_SECONDS = 0.03
+"""For less work on one slot, launching the kernels and fetching the losses take as long as a core would."""
 
 
 @dataclass(frozen=True)
@@ -169,8 +171,9 @@ class TreeStage(Stage):
 
     def score(self, workspace: Workspace, box: Box) -> Losses:
         sums, rows = np.zeros(box.size), 0
-        for systems in self._placed_systems(workspace, box.config(0)):
-            sums += workspace.backend.grid_losses(systems.blocks, systems.levels(self.space, box))
+        gpu = workspace.gpu if workspace.gpu and self.seconds(box) > LEAST_GPU_TASK_SECONDS else None
+        for systems in self._placed_systems(workspace, box.config(0), gpu):
+            sums += (gpu or workspace).backend.grid_losses(systems.blocks, systems.levels(self.space, box))
             rows += systems.rows
         return Losses(sums, rows)
 

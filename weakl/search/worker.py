@@ -21,8 +21,8 @@ SMALLEST_BATCH_BYTES = 2**16
 class Hardware:
     """`memory` is the worker's budget in bytes: two thirds for its cache, one for its batches.
 
-    `gpu` numbers its GPU among those that its process can see. A worker that `spares_gpu` gives it only whole boxes of
-    a grid and coupled solves, and does all else on its core, where that is quicker.
+    `gpu` numbers its GPU among those that its process can see. A worker that `spares_gpu` gives it only the larger
+    boxes of a search and coupled solves, and does all else on its core, where that is quicker.
     """
 
     device: Literal["cpu", "cuda"] = "cpu"
@@ -178,11 +178,24 @@ class Worker:
         name = f"cuda:{hardware.gpu}"
         budget = hardware.memory or int(0.7 * hardware.gpu_share * torch.cuda.mem_get_info(hardware.gpu)[1])
         backend: Any = start.fused_backend(name, budget // 3) if hardware.backend == "kernel" else None
-        if isinstance(backend, str):
-            self._description |= {"backend": "torch", "notice": f"its GPU's kernels {backend}, so it uses torch"}
+        kernels_problem = backend if isinstance(backend, str) else None
+        if kernels_problem:
+            self._description |= {
+                "backend": "torch",
+                "notice": f"its GPU's kernels {kernels_problem}, so it uses torch",
+            }
         if not isinstance(backend, TorchBackend):
             backend = TorchBackend(name, budget // 3)
-            _refuse(wrong_operation(backend), "cuda")
+            try:
+                _refuse(wrong_operation(backend), "cuda")
+            except Exception as error:
+                if not kernels_problem:
+                    raise
+                # After some faults of a kernel, every later call in the process fails.
+                raise RunError(
+                    f"its GPU's kernels {kernels_problem}, and then torch failed too ({describe_fault(error)}). "
+                    "Try --backend torch."
+                ) from None
         _refuse(start.wrong_selection(backend), "cuda")
         if hardware.spares_gpu:
             speed = start.speed_in_cores(backend)
@@ -190,6 +203,7 @@ class Worker:
                 self._description |= {"device": "cpu", "backend": "kernel"}
                 return None
             self._description["speed_in_cores"] = round(speed, 1)
+        self._description["gpu_budget"] = budget
         return Device(backend, Cache(budget * 2 // 3))
 
     def describe(self) -> dict[str, Any]:

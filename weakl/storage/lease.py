@@ -94,7 +94,7 @@ def taken_over(folder: Location) -> Iterator[Location]:
     try:
         yield dataclasses.replace(folder, guard=claim)
     finally:
-        briefly(claim.file.delete)
+        _briefly(claim.file.delete)
 
 
 class Lease:
@@ -120,7 +120,7 @@ class Lease:
         try:
             yield
         finally:
-            briefly(self._claim.delete)
+            _briefly(self._claim.delete)
 
     @contextlib.contextmanager
     def beating(self) -> Iterator[None]:
@@ -209,8 +209,8 @@ class Lease:
             (self._folder / STATUS).write_json(status | self._describe(), compact=True)
 
 
-def briefly(action: Callable[[], None]) -> None:
-    """Try a change that may be left undone, such as removing a claim. An absent store is no error."""
+def _briefly(action: Callable[[], None]) -> None:
+    """A claim that cannot be removed lapses, so an absent store need not delay the end."""
 
     def attempt() -> None:
         with contextlib.suppress(OSError, StoreError):

@@ -25,6 +25,7 @@ MANIFEST, SUMMARY, FORECASTS, EFFECTS, REPORT, MODEL = (
 SUSPECT, DAYS = "suspect.parquet", "days.parquet"
 SITES, TOTALS, TOTAL_DAYS = "sites.parquet", "totals.parquet", "total_days.parquet"
 RESULTS = (SUMMARY, FORECASTS, SUSPECT, DAYS, SITES, TOTALS, TOTAL_DAYS, EFFECTS, REPORT, MODEL, "models")
+EARLIER = "earlier"
 ROWS_FACT = "the rows of the data"
 
 Dependencies = Mapping[str, Any]
@@ -128,10 +129,10 @@ class RunFolder:
         (self.location / MANIFEST).write_json(self.manifest)
 
     def _next_earlier(self) -> int:
-        return 1 + max((int(name) for name in (self.location / "earlier").names() if name.isdigit()), default=0)
+        return 1 + max((int(name) for name in (self.location / EARLIER).names() if name.isdigit()), default=0)
 
     def _earlier(self) -> Location:
-        return self.location / "earlier" / str(self.manifest["earlier"])
+        return self.location / EARLIER / str(self.manifest["earlier"])
 
     def _copy_aside(self, names: list[str]) -> list[str]:
         files = [file for name in names for file in _files(self.location, name) if not file.endswith(LOCK)]

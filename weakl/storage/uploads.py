@@ -1,6 +1,7 @@
 """Where a submitted job finds the user's local files. The copies go when the cluster does."""
 
 import os
+import re
 from pathlib import Path
 
 from weakl.storage.location import PathLike
@@ -12,6 +13,11 @@ _FOLDER = "weakl-upload-5c1e9a"
 def uploaded_path(path: PathLike) -> str:
     """The path of a local file's copy in the job's folder. It keeps the file's own folders, which may name sites."""
     return Path(_FOLDER, *Path(os.path.abspath(os.path.expanduser(path))).parts[1:]).as_posix()
+
+
+def with_original_paths(message: str) -> str:
+    """A message that names the user's files in place of their uploaded copies."""
+    return re.sub(rf"/\S*/{_FOLDER}/", "/", message)
 
 
 def original_path(path: str) -> str:
