@@ -71,7 +71,8 @@ def test_slots_of_different_shapes_go_together_and_one_fails_alone(loss, budget)
 def test_the_order_of_a_blocks_threads_changes_nothing(loss):
     problem = random_problem(0, [(1, 40), (3, 20), (5, 7), (11, 18)], 2, 3, loss)
     launches = [functools.partial(emulator.launch, is_reversed=choice) for choice in (False, True)]
-    np.testing.assert_array_equal(*(losses(FusedBackend("cpu", 2**28, launch), problem) for launch in launches))
+    forward, backward = (losses(FusedBackend("cpu", 2**28, launch), problem) for launch in launches)
+    assert (forward == backward).all()
 
 
 def test_the_emulator_refuses_an_index_beyond_an_array():

@@ -8,7 +8,7 @@ import pytest
 
 import weakl
 from tests.conftest import ROOT
-from tests.support import PENALTIES, SMALL_JOB, cli, run, small_data, small_job, write_job
+from tests.support import SMALL_JOB, cli, run, small_data, small_job, write_job
 from tests.test_docs import DOCS, blocks
 from weakl.job.file import job_text
 
@@ -22,7 +22,7 @@ JOBS = {
     "ranges of days": small_job(online={"window": {"from": "20d", "to": "47d", "count": 4}, "period": None}),
     "groups and leads": small_job(
         data={"issue_time": "06:00", "ahead": "2d"},
-        groups={"weather": {"penalty": PENALTIES}, "past": {"penalty": [1e-9, 1e-3]}},
+        groups={"weather": {"penalty": {"from": 1e-5, "to": 1, "count": 40}}, "past": {"penalty": [1e-9, 1e-3]}},
         terms={name: {"kind": "fourier", "modes": [1, 4], "group": "weather"} for name in ("temperature", "smoothed")}
         | {"yesterday": {"kind": "linear", "group": "past"}},
     ),

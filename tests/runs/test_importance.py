@@ -76,11 +76,11 @@ def test_parts_that_were_stored_without_their_spread_give_an_estimate(keeps_only
         assert run(JOB, tmp_path).importance().between(0, 1).all()
 
 
-def test_a_narrowed_and_reordered_grid_counts_only_its_own_scores(tmp_path):
+def test_a_shifted_and_reordered_grid_counts_only_its_own_scores(tmp_path):
     run(SMALL_JOB, tmp_path)
-    temperature = SMALL_JOB["terms"]["temperature"] | {"penalty": PENALTIES[:0:-1], "modes": [3, 2]}
+    temperature = SMALL_JOB["terms"]["temperature"] | {"penalty": [10, *PENALTIES[:0:-1]], "modes": [3, 2]}
     found = run(small_job(terms={"temperature": temperature}), tmp_path)
-    assert found.summary["additive"]["evaluated"] == 0
+    assert found.summary["additive"]["evaluated"] == 6
     for stage in found.stages:
         assert_shares(found.importance(stage), plain_shares(found.scores(stage)))
 
