@@ -19,7 +19,6 @@ from weakl.data.reading.request import Request
 from weakl.data.reading.rows import ConflictError
 from weakl.data.reading.source import MainSource
 from weakl.errors import InputError, listing, warn
-from weakl.fitting.fixed_job import Choice, fixed
 from weakl.job.file import JobFile
 from weakl.limits import MOST_CONFIGS
 from weakl.report.page import notebook_figures
@@ -79,6 +78,8 @@ class Run(StoredRun):
         A `row` may come from `scores`, `top` or `slot_best`. The other stages get their winners. Running the job refits
         the model, online if the job says so, without any search.
         """
+        from weakl.fitting.fixed_job import Choice, fixed  # It imports every kind of model.
+
         if row is not None and stage is None:
             axes = {key for key in row.keys() if key != "score"}  # noqa: SIM118
             fitting = [name for name, own in self._searches().items() if set(own.grid.varying) == axes]

@@ -87,3 +87,8 @@ def test_a_terminal_gets_a_bar_with_rate_and_time_left(tmp_path):
         except OSError:  # How Linux reports the end of a terminal.
             pass
     assert all(text in shown.decode() for text in ("━", "of 331,776", "/s", "left"))
+
+
+def test_reading_a_run_or_serving_a_model_imports_no_sparse_algebra():
+    script = "import sys, weakl.api, weakl.service.forecaster; print('scipy.sparse' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "False\n"

@@ -5,7 +5,7 @@ from typing import Any
 
 from weakl.cli import outcomes
 from weakl.cli.flags import print_json
-from weakl.cli.printing import print_lines, print_table
+from weakl.cli.printing import fleet_seconds_left, print_lines, print_table
 from weakl.errors import listing
 from weakl.report import fleet as tables
 from weakl.report.tables import duration, number
@@ -32,7 +32,7 @@ def print_fleet_summary(summary: Mapping[str, Any], folder: str) -> None:
 
 
 def print_sites_done(sites: Mapping[str, Any]) -> None:
-    left = (sites["total"] - sites["done"]) / sites["rate"] if sites["rate"] else 0
+    left = fleet_seconds_left(sites)
     parts = [f"Sites: {sites['done']:,} of {sites['total']:,} done", tables.status_line(sites["statuses"])]
     parts += [f"{number(sites['rate'], 3)} a second, {duration(left)} left"] if left else []
     print_lines(["; ".join(filter(None, parts))])

@@ -87,6 +87,11 @@ def print_status(status: Mapping[str, Any]) -> None:
         _lines([f"Tasks tried again after a fault: {status['retries']:,}"])
 
 
+def fleet_seconds_left(sites: Mapping[str, Any]) -> float:
+    """By a fleet's progress; 0 before it has a rate."""
+    return (sites["total"] - sites["done"]) / sites["rate"] if sites["rate"] else 0
+
+
 def progress_line(status: Mapping[str, Any]) -> str:
     """Of a run that is pending or running."""
     if status["state"] == "pending":
@@ -98,8 +103,7 @@ def progress_line(status: Mapping[str, Any]) -> str:
         )
         parts += [scored, *([f"{number(stage['rate'], 3)}/s"] if stage["rate"] else [])]
         parts += [] if stage["seconds_left"] is None else [f"{duration(stage['seconds_left'])} left"]
-    if (sites := status.get("sites")) and sites["rate"] and sites["done"] < sites["total"]:
-        left = (sites["total"] - sites["done"]) / sites["rate"]
+    if (sites := status.get("sites")) and (left := fleet_seconds_left(sites)):
         parts += [f"{sites['done']:,} of {sites['total']:,} sites", f"{duration(left)} left"]
     return printable(f"running: {', '.join(parts)}")
 

@@ -93,7 +93,7 @@ class Availability:
 
     def issues(self, first: int, last: int, zone: object) -> np.ndarray:
         """The issues from the day before one tick to the day of another, in ticks."""
-        days = clock.ticks(clock.wall_clock(clock.from_ticks(np.array([first, last]), zone))) // clock.TICKS_PER_DAY
+        days = clock.local_days(clock.from_ticks(np.array([first, last]), zone))
         wall = np.add.outer(np.arange(days[0] - 1, days[1] + 1) * clock.TICKS_PER_DAY, self.clocks).ravel()
         return np.unique(clock.ticks(clock.from_wall_clock(clock.from_ticks(wall, None), zone)))
 

@@ -43,6 +43,11 @@ def ticks(times: pd.DatetimeIndex) -> np.ndarray:
     return times.as_unit("us").asi8
 
 
+def local_days(times: pd.DatetimeIndex) -> np.ndarray:
+    """The number of each time's day on its own clock, counted from 1970."""
+    return ticks(wall_clock(times)) // TICKS_PER_DAY
+
+
 TICKS_PER_DAY = 86_400_000_000
 FOREVER = np.iinfo(np.int64).max
 BEGINNING = -(2**62)

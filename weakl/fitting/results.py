@@ -62,8 +62,7 @@ class Results:
 
     def cards(self, settings: Bootstrap) -> dict[str, dict[str, Any]]:
         """Each forecast's section of the summary: its errors, their uncertainty over local days, and its skill."""
-        days = clock.ticks(clock.wall_clock(self.times)) // clock.TICKS_PER_DAY
-        return scorecard(self.actual, self.forecasts, days, settings)
+        return scorecard(self.actual, self.forecasts, clock.local_days(self.times), settings)
 
     def table(self) -> pd.DataFrame:
         keys = {"time": self.times, "slot": self.slots, **self.labels}

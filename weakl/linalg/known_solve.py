@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any, get_args
 
 import numpy as np
-from scipy import sparse
 
+from weakl.errors import RunError
 from weakl.linalg.blocks import Backend, Blocks, Level, Loss, placed
 
 TOLERANCE = 1e-8
@@ -27,6 +27,11 @@ def first_wrong(answers: Answers) -> str | None:
         if not gap <= TOLERANCE:
             return f"got a known solve wrong ({operation}), by {gap:.1e} of the answer"
     return None
+
+
+def refuse_wrong(clause: str | None, device: str) -> None:
+    if clause:
+        raise RunError(f"its {device} device {clause}.")
 
 
 class _Known:
@@ -72,6 +77,8 @@ def _single_solves(backend: Backend) -> Answers:
 
 
 def _algebra(backend: Backend) -> Answers:
+    from scipy import sparse  # Commands that start no worker import this file too.
+
     known, weights = _Known(5, "gram"), np.linspace(0, 2, FITTED_ROWS)
     rows, lower = known.held_out, np.linalg.cholesky(known.gram)
     yield "a Gram matrix", backend.gram(known.fitted, weights), known.fitted.T * weights @ known.fitted

@@ -43,6 +43,13 @@ def searches(summary: Mapping[str, Any]) -> dict[str, Any]:
     return {name: section for name, section in sections.items() if isinstance(section, dict) and "configs" in section}
 
 
+def final_forecast(summary: Mapping[str, Any]) -> str:
+    """The name of the forecast to use, as a section and as a column of the test rows."""
+    return summary.get("chosen") or next(
+        (name for name in FORECASTS[::-1] if "test" in summary.get(name, ())), "forecast"
+    )
+
+
 def winner_rows(section: Mapping[str, Any]) -> Rows:
     best = section["best"]
     members = {name: own for name, own in best.items() if isinstance(own, dict) and "penalty" in own}

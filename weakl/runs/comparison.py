@@ -14,7 +14,7 @@ from weakl.evaluation.bootstrap import skill_of
 from weakl.evaluation.metrics import REPORTED, errors_of, from_mean, row_losses
 from weakl.evaluation.scorecard import LEVEL, Bootstrap
 from weakl.job.file import flattened
-from weakl.report.tables import FORECASTS
+from weakl.report.tables import final_forecast
 from weakl.runtime.stored_run import StoredRun
 
 WHAT_IS_KNOWN = ("data.horizon", "data.issue_time", "data.delay")
@@ -33,7 +33,7 @@ class _Tested:
     @staticmethod
     def of(run: StoredRun) -> "_Tested":
         job, summary, table = run.job, run.summary, run.forecasts
-        column = summary.get("chosen") or [name for name in FORECASTS if name in table][-1]
+        column = final_forecast(summary)
         if "hierarchy" in job or "general" in job:
             series = ["slot"]
         else:
@@ -70,7 +70,7 @@ def _against(run: _Tested, first: _Tested, metric: str) -> dict[str, Any]:
     rows = _common_rows(run, first)
     actual = rows["actual"].to_numpy()
     losses = np.column_stack([row_losses(metric, actual, rows[name].to_numpy()) for name in ("forecast", "forecast_0")])
-    days = clock.ticks(clock.wall_clock(pd.DatetimeIndex(rows["time"]))) // clock.TICKS_PER_DAY
+    days = clock.local_days(pd.DatetimeIndex(rows["time"]))
     settings = {key: own for key, own in first.job.get("evaluation", {}).items() if key in Bootstrap.model_fields}
     errors = from_mean(metric, Bootstrap(**settings).sums(losses, days))
     skill = skill_of(errors[:, 0], errors[:, 1], LEVEL)

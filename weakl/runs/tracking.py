@@ -77,8 +77,7 @@ def _metrics(summary: Mapping[str, Any]) -> Iterator[tuple[str, float]]:
         name: {key: own[key] for key in ("validation", "test", "coverage", "pinball") if key in own}
         for name, own in sections.items()
     }
-    final = summary.get("chosen") or next((name for name in reversed(tables.FORECASTS) if scored.get(name)), "")
-    for key, value in flattened(scored | scored.get(final, {})).items():
+    for key, value in flattened(scored | scored.get(tables.final_forecast(summary), {})).items():
         if isinstance(value, int | float):
             yield key, value
 

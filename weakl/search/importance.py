@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from weakl.search.box import Box, nearest
 
@@ -13,6 +12,7 @@ def estimated_shares(grid: Box, scores: pd.DataFrame) -> dict[str, float]:
     The effects are fitted to the scores by least squares. Plain means at each value would mislead, since a search
     visits good values of one axis together with good values of the others. On a whole grid the two agree.
     """
+    from scipy import sparse
     from scipy.sparse.linalg import lsqr
 
     scores = scores.dropna()

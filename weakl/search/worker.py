@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 from weakl.errors import InputError, RunError, attempt, describe_fault, held_warnings
 from weakl.linalg.blocks import Backend
-from weakl.linalg.known_solve import wrong_operation
+from weakl.linalg.known_solve import refuse_wrong, wrong_operation
 from weakl.machine import worker_budget
 from weakl.optional import require
 
@@ -170,33 +170,16 @@ class Worker:
     def _start_gpu(self, hardware: Hardware) -> Device | None:
         """Nothing if it is to be spared, and is no quicker than a core."""
         torch = _torch()
-        from weakl.linalg.batched import TorchBackend
         from weakl.linalg.gpu import start
 
         if not torch.cuda.is_available():
             raise InputError("this worker's torch sees no GPU. Install a CUDA build of torch, or pass --device cpu.")
         name = f"cuda:{hardware.gpu}"
         budget = hardware.memory or int(0.7 * hardware.gpu_share * torch.cuda.mem_get_info(hardware.gpu)[1])
-        backend: Any = start.fused_backend(name, budget // 3) if hardware.backend == "kernel" else None
-        kernels_problem = backend if isinstance(backend, str) else None
-        if kernels_problem:
-            self._description |= {
-                "backend": "torch",
-                "notice": f"its GPU's kernels {kernels_problem}, so it uses torch",
-            }
-        if not isinstance(backend, TorchBackend):
-            backend = TorchBackend(name, budget // 3)
-            try:
-                _refuse(wrong_operation(backend), "cuda")
-            except Exception as error:
-                if not kernels_problem:
-                    raise
-                # After some faults of a kernel, every later call in the process fails.
-                raise RunError(
-                    f"its GPU's kernels {kernels_problem}, and then torch failed too ({describe_fault(error)}). "
-                    "Try --backend torch."
-                ) from None
-        _refuse(start.wrong_selection(backend), "cuda")
+        backend, problem = start.checked_backend(name, budget // 3, tries_kernels=hardware.backend == "kernel")
+        if problem:
+            self._description |= {"backend": "torch", "notice": f"its GPU's kernels {problem}, so it uses torch"}
+        refuse_wrong(start.wrong_selection(backend), "cuda")
         if hardware.spares_gpu:
             speed = start.speed_in_cores(backend)
             if speed <= 1:
@@ -248,7 +231,7 @@ def _start_core(hardware: Hardware) -> Device:
         from weakl.linalg.batched import TorchBackend
 
         backend = TorchBackend("cpu", budget // 3)
-    _refuse(wrong_operation(backend), "cpu")
+    refuse_wrong(wrong_operation(backend), "cpu")
     return Device(backend, Cache(budget * 2 // 3))
 
 
@@ -258,8 +241,3 @@ def _torch() -> Any:
 
     torch.set_num_threads(1)
     return torch
-
-
-def _refuse(wrong: str | None, device: str) -> None:
-    if wrong:
-        raise RunError(f"its {device} device {wrong}.")

@@ -1,5 +1,6 @@
 """Compile the kernels with NVRTC and launch them through CUDA's driver. Torch's CUDA build brings both libraries."""
 
+import contextlib
 import ctypes
 import hashlib
 import re
@@ -11,8 +12,7 @@ from typing import Any
 import torch
 from cuda.bindings import driver, nvrtc
 
-from weakl.cache import cache_folder, cache_root
-from weakl.errors import InputError
+from weakl.cache import cache_root
 from weakl.linalg.gpu.kernels import all_kernels
 from weakl.linalg.gpu.tracing import Kernel
 from weakl.machine import local_cores
@@ -64,11 +64,8 @@ def machine_code(kernel: Kernel, architecture: str) -> bytes:
     if file.is_file():
         return file.read_bytes()
     code = compile_kernel(kernel, architecture).code
-    try:
-        cache_folder("cuda")
-    except InputError:
-        return code
-    Location.of(file).write(code)
+    with contextlib.suppress(OSError):
+        Location.of(file).write(code)
     return code
 
 

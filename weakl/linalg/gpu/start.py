@@ -5,13 +5,13 @@ import time
 import numpy as np
 import torch
 
-from weakl.errors import describe_fault
+from weakl.errors import RunError, describe_fault
 from weakl.linalg.batched import TorchBackend
 from weakl.linalg.blocks import Blocks, Level, placed, tree_cost
 from weakl.linalg.gpu.fused import FusedBackend, Launch
 from weakl.linalg.gpu.kernels import WIDTHS
 from weakl.linalg.gpu.selection import known_selections
-from weakl.linalg.known_solve import first_wrong, wrong_operation
+from weakl.linalg.known_solve import first_wrong, refuse_wrong, wrong_operation
 
 CORE_MULTIPLY_ADDS_PER_SECOND = 1.5e10
 """What the CPU kernel reaches on one recent core."""
@@ -26,14 +26,27 @@ def launcher(device: str) -> Launch:
     return Launcher(torch.device(device))
 
 
-def fused_backend(device: str, batch_bytes: int) -> FusedBackend | str:
-    """The backend, with every kernel checked; or a clause on why it cannot be used."""
+def checked_backend(device: str, batch_bytes: int, tries_kernels: bool) -> tuple[TorchBackend, str | None]:
+    """A backend that has passed the known solves, and a clause on why it is not the kernels', if those were tried."""
+    problem = None
+    if tries_kernels:
+        try:
+            fused = FusedBackend(device, batch_bytes, launcher(device))
+            if not (problem := wrong_operation(fused, CHECKED_WIDTHS)):
+                return fused, None
+        except Exception as error:
+            problem = f"could not run ({describe_fault(error)})"
     try:
-        backend = FusedBackend(device, batch_bytes, launcher(device))
-        wrong = wrong_operation(backend, CHECKED_WIDTHS)
+        backend = TorchBackend(device, batch_bytes)
+        refuse_wrong(wrong_operation(backend), "cuda")
     except Exception as error:
-        return f"could not run ({describe_fault(error)})"
-    return wrong or backend
+        if not problem:
+            raise
+        # After some faults of a kernel, every later call in the process fails.
+        raise RunError(
+            f"its GPU's kernels {problem}, and then torch failed too ({describe_fault(error)}). Try --backend torch."
+        ) from None
+    return backend, problem
 
 
 def wrong_selection(backend: TorchBackend) -> str | None:
