@@ -120,8 +120,13 @@ def test_a_model_reads_new_rows_as_it_was_trained_to(tmp_path):
     assert list(tables.read_table(source, request, None, trained.detected_format, "1h").frame[name]) == list(
         frame["time"]
     )
-    from_before_headers_counted = tables.read_table(source, request, None, [{"date_order": "ymd"}], "1h")
-    assert list(from_before_headers_counted.frame[name]) == list(frame["time"] + 2 * HOUR)
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Paris"])
+def test_the_zone_that_a_file_names_can_be_ignored(tmp_path, zone):
+    rows = stamped(series("2022-01-10", 3, "Europe/Paris"), "Europe/Paris", "Time (EET)")
+    found = read_table(saved(tmp_path, rows), timezone=zone, file_timezone=False)
+    assert list(found["time"]) == list(rows["Time (EET)"].dt.tz_localize(zone))
 
 
 def test_a_model_remembers_a_preamble_that_new_files_lack(tmp_path):

@@ -17,6 +17,7 @@ from weakl.data.quality import stamps
 from weakl.errors import InputError, listing, warn
 from weakl.evaluation.metrics import finite_or_none
 from weakl.job.service_tables import ServiceTables
+from weakl.migrate.reading import current_reading
 from weakl.service.cohort_model import CohortModel, Deep, DeepHistory, KeptTuning
 from weakl.service.journal import Entry, Journal
 from weakl.service.ledger import Ledger
@@ -54,6 +55,7 @@ def to_stored(model: CohortModel, kind: str) -> StoredModel:
 
 
 def from_stored(stored: StoredModel) -> CohortModel:
+    stored = dataclasses.replace(stored, settings=current_reading(stored.settings)) if stored.format < 3 else stored
     if stored.format < 3:
         return _migrated(stored)
     settings = stored.settings

@@ -1,6 +1,5 @@
 """Which clock a file's stamps follow. A stated key goes first, then what the file says, then the job's zone."""
 
-import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 from weakl.data import clock
 from weakl.data.reading import evidence
 from weakl.data.reading.cells import Cells
-from weakl.data.reading.source import FOR_MODEL, AmbiguityError, DetectedFormat, Source, obeys_files
+from weakl.data.reading.source import FOR_MODEL, AmbiguityError, DetectedFormat, Source
 from weakl.data.reading.stamps import Stamps
 from weakl.data.reading.statements import preamble_says_end, side_in_header, zone_in_header, zone_in_preamble
 from weakl.data.reading.zone_names import NamedZone, standard_zone
@@ -53,7 +52,7 @@ class FileClock:
 
     def side(self) -> str | None:
         """Whether a stamp is said to be its interval's "start" or "end"."""
-        if self.source.stamps or not obeys_files(self.detected_format):
+        if self.source.stamps:
             return self.source.stamps
         if self.cells.is_wide or self.cells.side:
             return self.cells.side
@@ -65,11 +64,8 @@ class FileClock:
 
     def stated_zone(self, wall: pd.DatetimeIndex, load: np.ndarray | None) -> str | None:
         """The zone that a key or the file gives to stamps without an offset."""
-        if self.source.file_timezone:
-            return self.source.file_timezone
-        if not obeys_files(self.detected_format):
-            utc = r"(?i)(?<![a-z])(utc|gmt)(?![a-z]|\s*[-+]\s*\d)"
-            return "UTC" if re.search(utc, " ".join(self.source.time_columns)) else None
+        if self.source.file_timezone is not None:
+            return self.source.file_timezone or self.zone
         named = zone_in_header(self._headers(self.cells.stamp_columns), self.zone)
         # Bare dates are the days of the place, whatever clock a preamble gives for times.
         if named is None and self.cells.preamble:
@@ -87,7 +83,7 @@ class FileClock:
         """The zone that a key or its own header gives to the issue time."""
         named = zone_in_header(self._headers(self.source.issue_columns), self.zone)
         is_like_times = named == zone_in_header(self._headers(self.cells.stamp_columns), self.zone)
-        return named.likely if named and not is_like_times and not self.source.file_timezone else None
+        return named.likely if named and not is_like_times and self.source.file_timezone is None else None
 
     def doubt_side(self, stamps: Stamps, instants: pd.DatetimeIndex) -> None:
         """For stamps that are taken to start their interval, because nothing says otherwise."""

@@ -7,7 +7,7 @@ from weakl.data.reading.rows import Rows
 from weakl.data.reading.source import FOR_MODEL, JoinedSource
 
 HELD = "held"
-"""The key of a detected format that lists them. A model that was trained without it goes on interpolating."""
+"""The key of a detected format that lists them, so that a model's new rows are held or interpolated as its old ones."""
 MOST_CODES = 5
 """More whole numbers may be a quantity, such as cloud in eighths."""
 

@@ -11,15 +11,7 @@ from weakl.data.reading.files import find_files
 from weakl.data.reading.header import folded, refuse_repeated, squeezed
 from weakl.data.reading.leads import with_leads
 from weakl.data.reading.request import Request
-from weakl.data.reading.source import (
-    FOR_MODEL,
-    AmbiguityError,
-    DetectedFormat,
-    JoinedSource,
-    NoRowsError,
-    Source,
-    obeys_files,
-)
+from weakl.data.reading.source import FOR_MODEL, AmbiguityError, DetectedFormat, JoinedSource, NoRowsError, Source
 from weakl.data.reading.stamps import drop_undated_edges, parse_stamps
 from weakl.data.reading.time_columns import guess_time_columns
 from weakl.data.reading.wide import runs_on_from_day_to_day, unpivot
@@ -43,7 +35,7 @@ def open_files(
     else:
         locations = find_files(source.paths)
         files = [read_cells(location, source, wanted, named) for location in locations]
-        if len(files) > 1 or (FOR_MODEL in detected_format and obeys_files(detected_format)):
+        if len(files) > 1 or FOR_MODEL in detected_format:
             usual = _usual_names(files, detected_format)
             # A column that a file lacks may be there under another spelling.
             files = [
@@ -78,7 +70,7 @@ def _agreeing(
             warn(f"{findings.conclusions[-1]}. Check that it is stamped as the job's data was.")
         if isinstance(source, JoinedSource) and source.has_leads:
             with_leads(cells, source)
-        elif name := _name_of_steps(cells, source, request, detected_format):
+        elif name := _name_of_steps(cells, source, request):
             findings.conclude(f"{cells.origin} has a row a day: its columns of steps are read as `{name}`")
             unpivot(cells, name)
     if FOR_MODEL not in detected_format:
@@ -149,13 +141,13 @@ def _find_time(cells: Cells, source: Source, names: tuple[str, ...], may_differ:
         cells.notes.append(note)
 
 
-def _name_of_steps(cells: Cells, source: Source, request: Request, detected_format: DetectedFormat) -> str | None:
+def _name_of_steps(cells: Cells, source: Source, request: Request) -> str | None:
     """The column that a file's columns of steps become, unless they are to stay as they are."""
     if isinstance(source.wide, str) and cells.steps is None and cells.is_file and source.wide not in cells.frame:
         raise InputError(
             f"{cells.origin}: `wide` is set, but the header has no column for each step, such as 00:30…24:00 or h1…h24."
         )
-    if cells.steps is None or not obeys_files(detected_format):
+    if cells.steps is None:
         return None
     if isinstance(source.wide, str):
         return source.wide

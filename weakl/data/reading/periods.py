@@ -5,7 +5,7 @@ import pandas as pd
 
 from weakl.data import clock
 from weakl.data.reading.cells import Cells
-from weakl.data.reading.source import FOR_MODEL, AmbiguityError, DetectedFormat, obeys_files
+from weakl.data.reading.source import FOR_MODEL, AmbiguityError, DetectedFormat
 
 PERIOD_LENGTHS = {24: "1h", 48: "30min", 96: "15min", 288: "5min"}
 
@@ -50,7 +50,7 @@ def counted_by_clock(
 
     On the others, periods count the time since midnight, up to 23 or 25 hours. `ends` are numbers times lengths.
     """
-    if zone is None or not obeys_files(detected_format):
+    if zone is None:
         return np.zeros(len(days), bool)
     lengths = clock.from_wall_clock(days + clock.DAY, zone) - clock.from_wall_clock(days, zone)
     changing = np.asarray(lengths != clock.DAY)

@@ -15,14 +15,7 @@ from weakl.data.reading.header import site_likeness
 from weakl.data.reading.leads import LEAD, times_ahead
 from weakl.data.reading.opening import open_files
 from weakl.data.reading.request import Request
-from weakl.data.reading.source import (
-    FOR_MODEL,
-    OBEYS_FILES,
-    AmbiguityError,
-    DetectedFormat,
-    JoinedSource,
-    Source,
-)
+from weakl.data.reading.source import FOR_MODEL, AmbiguityError, DetectedFormat, JoinedSource, Source
 from weakl.data.reading.stamps import Stamps, parse_stamps
 from weakl.data.reading.values import as_labels, holds_codes, parse_values
 from weakl.data.reading.zones import Content, issue_instants, to_instants
@@ -66,8 +59,6 @@ def read_rows(
     detected_format: DetectedFormat,
 ) -> Rows:
     """The requested columns that the source has, sorted by `time`. `given` stands in for the source's files."""
-    if FOR_MODEL not in detected_format:
-        detected_format[OBEYS_FILES] = "yes"
     findings = Findings()
     try:
         files = open_files(source, given, request, detected_format, findings)

@@ -81,7 +81,7 @@ class Source(Format):
 
     time: str | Annotated[tuple[str, ...], Field(min_length=2, max_length=5)] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    file_timezone: Zone | None = None
+    file_timezone: Zone | Literal[False] | None = None
     stamps: Literal["start", "end"] | None = None
     skipped_times: Literal["error", "drop"] | None = None
     duplicates: Literal["error", "first", "last", "mean"] = "error"
@@ -188,10 +188,3 @@ READ_STEP, READ_KEYS = "weakl_step", "weakl_applied"
 """The attribute that marks a frame as already read, so that its stamps are not shifted a second time."""
 FOR_MODEL = "for_model"
 """Marks a detected format that a model has kept."""
-OBEYS_FILES = "obeys_files"
-"""Marks a detected format from a reading that obeyed the files' headers and preambles."""
-
-
-def obeys_files(detected_format: DetectedFormat) -> bool:
-    """A model from before headers were obeyed was trained on stamps as they stand, and must go on reading them so."""
-    return FOR_MODEL not in detected_format or OBEYS_FILES in detected_format

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from weakl.data.reading.cells import Cells
 from weakl.data.reading.dates import month_number, parse_dates
 from weakl.data.reading.periods import period_lengths
-from weakl.data.reading.source import DetectedFormat, NoRowsError, Source, obeys_files
+from weakl.data.reading.source import DetectedFormat, NoRowsError, Source
 from weakl.data.reading.step_columns import REPEAT_MARK
 from weakl.data.reading.zone_names import offset_of_abbreviation
 from weakl.data.text import TEXT, fullmatch
@@ -124,8 +124,7 @@ def _written(
     parts = split_stamps(starts)
     days = parse_dates(cells, parts["date"], order, detected_format)[rows]
     seconds = _by_distinct(cells, parts["clock"], _clock_seconds, "a clock time")[rows]
-    if obeys_files(detected_format):
-        seconds = _with_closing_midnights(days, seconds)
+    seconds = _with_closing_midnights(days, seconds)
     wall = days + pd.to_timedelta(seconds, unit="s")
     stamps = Stamps(wall, are_starts=bool((starts != unmarked).any()))
     stamps.ends_at_24 = bool(seconds[wall.argmax()] == 86_400 and seconds[wall.argmin()] % 86_400)

@@ -10,7 +10,7 @@ from weakl.data import clock
 from weakl.data.reading.file_clock import FileClock
 from weakl.data.reading.interval import lengths_before, row_length
 from weakl.data.reading.periods import counted_by_clock
-from weakl.data.reading.source import AmbiguityError, obeys_files
+from weakl.data.reading.source import AmbiguityError
 from weakl.data.reading.stamps import Stamps
 from weakl.errors import InputError, warn
 
@@ -79,7 +79,7 @@ def _shift(file: FileClock, stamps: Stamps, filled: np.ndarray) -> Shift | None:
         if length >= clock.DAY:  # "Week ending" names the last day, and not the instant after it.
             return None
         file.findings.conclude(f"{file.cells.origin} stamps the end of each interval, so rows start a step earlier")
-    return lengths_before(times, measured, length) if obeys_files(file.detected_format) else length
+    return lengths_before(times, measured, length)
 
 
 def _periods(file: FileClock, stamps: Stamps, content: Content, zone: str | None) -> pd.DatetimeIndex:

@@ -1,0 +1,1 @@
+"""Readers that turn what earlier releases stored into today's form."""
