@@ -10,7 +10,7 @@ from weakl.data import clock
 from weakl.data.availability import Availability
 from weakl.data.columns import as_names
 from weakl.data.feasts import feasts_kept
-from weakl.job.default_model import YEAR_DAYS, YEARLY_FEATURES, DefaultModel
+from weakl.job.default_model import DefaultModel
 from weakl.job.schema import Job
 from weakl.job.weather import Weather
 from weakl.settings import parse
@@ -24,16 +24,25 @@ _ABSENT = object()
 def grown(content: Content, days: float, step: str) -> tuple[Content, list[str]]:
     """The job for a train period of so many days, and the default's features that its user has removed."""
     job = parse(Job, content)
-    start, end = (pd.Timestamp(edge).tz_localize(None) for edge in job.periods.train)
-    was, now = (_default_tables(job, own, step) for own in ((end - start).days, max(days, (end - start).days)))
-    unchanged = sum(job.terms.get(name) == table for name, table in was["terms"].items())
-    if was == now or unchanged < LEAST_SHARE * len(was["terms"]):
+    was, now = (default_tables(job, own, step) for own in (train_days(job), max(days, train_days(job))))
+    if was == now or not is_default(job, was["terms"]):
         return content, []
     content = copy.deepcopy(content)
     for name, table in now.items():
         if content.get(name) is not None:
             _follow(content[name], was[name], table)
     return content, [name for name in was["features"] if name not in job.features]
+
+
+def train_days(job: Job) -> int:
+    start, end = (pd.Timestamp(edge).tz_localize(None) for edge in job.periods.train)
+    return (end - start).days
+
+
+def is_default(job: Job, default_terms: Content) -> bool:
+    """Whether the job has enough of these terms, unchanged, to count as the default one."""
+    unchanged = sum(job.terms.get(name) == table for name, table in default_terms.items())
+    return unchanged >= LEAST_SHARE * len(default_terms)
 
 
 def _follow(own: Content, was: Mapping[str, Any], now: Mapping[str, Any]) -> None:
@@ -43,7 +52,7 @@ def _follow(own: Content, was: Mapping[str, Any], now: Mapping[str, Any]) -> Non
             own[key] = value
 
 
-def _default_tables(job: Job, days: float, step: str) -> dict[str, Content]:
+def default_tables(job: Job, days: float, step: str) -> dict[str, Content]:
     """What `init` writes for this job's columns, as far as that depends on the history."""
     data = job.data
     weather = {kind: _stations(job, kind) for kind in Weather().by_kind}
@@ -60,33 +69,12 @@ def _default_tables(job: Job, days: float, step: str) -> dict[str, Content]:
         ),
         taken={kind for kind in weather if f"mean_{kind}" in job.features},
     )
-    tables = {
+    return {
         "features": {name: table for _, block in model.features for name, table in block.items()},
         "terms": {name: table for _, block in model.terms for name, table in block.items()},
         "search": {"gamma": model.gamma},
         "lead_free": model.lead_free,
         "intervals": model.intervals,
-    }
-    return tables if any("needs" in table for table in job.terms.values()) else _without_waiting(tables, days)
-
-
-def _without_waiting(tables: dict[str, Content], days: float) -> dict[str, Content]:
-    """As `init` wrote them before a term could wait: with the yearly terms if the train period allowed, or without."""
-    has_year = days >= YEAR_DAYS
-
-    def settled(terms: Content) -> Content:
-        kept = {name: table for name, table in terms.items() if has_year or "needs" not in table}
-        return {name: {key: value for key, value in table.items() if key != "needs"} for name, table in kept.items()}
-
-    features = {
-        name: table for name, table in tables["features"].items() if has_year or table["kind"] not in YEARLY_FEATURES
-    }
-    hard_days = [name for name in tables["intervals"]["hard_days"] if name in features]
-    return tables | {
-        "features": features,
-        "terms": settled(tables["terms"]),
-        "lead_free": {"terms": settled(tables["lead_free"]["terms"])} if has_year else {},
-        "intervals": {"hard_days": hard_days},
     }
 
 

@@ -29,6 +29,7 @@ from weakl.fleet.sums import key_places
 from weakl.job.default_model import WARM_UP_DAYS
 from weakl.job.schema import Job
 from weakl.limits import MOST_CONFIGS
+from weakl.migrate.jobs import current_job
 from weakl.runtime.engine import ON_THIS_MACHINE
 from weakl.runtime.tasks import Workers, in_order
 from weakl.search.worker import Workspace
@@ -146,7 +147,7 @@ class Retuning:
 
 def retuned_alone(model: CohortModel, folder: Location | None, entry: Entry) -> tuple[CohortModel | None, Comparison]:
     """The new model of one series that was opened from a folder, unless it is clearly worse."""
-    content = model.job or _job_beside(folder)
+    content = current_job(model.job or _job_beside(folder), str(model.layout.step))
     model = dataclasses.replace(model, job=content)
     retuning = Retuning(model, content, model.service.history_limits.rows)
     choice, newest, found = Choice(status.OK), int(model.newest.max()), dict[str, Comparison]()
