@@ -10,19 +10,19 @@ from weakl.report.tables import Rows
 MOST_TOTALS, MOST_WARNINGS = 8, 5
 
 
-def as_text(title: str, facts: Mapping[str, str], summary: Mapping[str, Any] | None) -> str:
+def as_text(title: str, choices: Mapping[str, str], summary: Mapping[str, Any] | None) -> str:
     found, remarks = _results(summary)
-    parts = ["\n".join([title, *(f"  {name}: {text}" for name, text in facts.items())])]
+    parts = ["\n".join([title, *(f"  {name}: {text}" for name, text in choices.items())])]
     for rows in found:
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         parts.append("\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows))
     return "\n\n".join(filter(None, [*parts, "\n".join(remarks)]))
 
 
-def as_html(title: str, facts: Mapping[str, str], summary: Mapping[str, Any] | None) -> str:
+def as_html(title: str, choices: Mapping[str, str], summary: Mapping[str, Any] | None) -> str:
     found, remarks = _results(summary)
     parts = [f"<p><b>{html.escape(title.strip('<>'))}</b></p>"]
-    parts += [_table([["What was chosen", ""], *map(list, facts.items())], "left")] if facts else []
+    parts += [_table([["What was chosen", ""], *map(list, choices.items())], "left")] if choices else []
     parts += [_table(rows, "right") for rows in found]
     parts += [f"<p>{'<br>'.join(map(html.escape, remarks))}</p>"]
     # These classes keep a notebook from reading text between dollar signs as mathematics.

@@ -110,14 +110,14 @@ def _page(
     **parts: Any,
 ) -> bytes:
     """The report of a run."""
-    facts, settings = _facts(summary) if summary else None, tomli_w.dumps(without_none(job))
+    computing, settings = _computing_tables(summary) if summary else None, tomli_w.dumps(without_none(job))
     return rendered(
         template,
         title,
         charts,
         data,
         summary=summary,
-        facts=facts,
+        computing=computing,
         settings=settings[:MOST_SETTINGS_CHARACTERS],
         **parts,
     )
@@ -173,7 +173,7 @@ def notebook_figures(
     return figures
 
 
-def _facts(summary: Mapping[str, Any]) -> dict[str, tables.Rows]:
+def _computing_tables(summary: Mapping[str, Any]) -> dict[str, tables.Rows]:
     workers = [
         [
             str(number),
