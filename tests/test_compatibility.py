@@ -1,4 +1,4 @@
-"""What every released format version stored still opens, resumes and forecasts the same."""
+"""What every released format version stored still opens, forecasts the same, and can be run again."""
 
 import json
 import shutil
@@ -71,27 +71,32 @@ def test_an_older_forecaster_gets_stand_ins_and_keeps_its_numbers_when_stored_ag
 
 @pytest.mark.parametrize("name", ["load", "hierarchy"])
 @pytest.mark.slow
-def test_runs_open_and_resume_without_scoring_again(stored, name):
+def test_runs_open_and_a_rerun_gives_the_same_results(stored, name):
     folder = stored / "runs" / name
     found = weakl.load_run(folder)
     summary, forecasts = found.summary, found.forecasts
     for stage in found.stages:
         section = summary.get("hierarchy", summary)[stage]
         assert found.top(stage)["score"][0] == found.scores(stage)["score"].min() == section["score"]
+        assert not found.importance(stage).isna().any()
     assert found.status()["state"] == "done"
     cli("report", folder)
 
     again = run(
         json.loads((stored / f"{name}.json").read_text()), folder, pd.read_parquet(stored / "data.parquet")[:-2]
     )
-    assert not any(again.summary.get("hierarchy", again.summary)[stage]["evaluated"] for stage in again.stages)
+    for stage in again.stages:
+        before, after = (own.get("hierarchy", own)[stage] for own in (summary, again.summary))
+        assert after["score"] == pytest.approx(before["score"], rel=1e-8)
     pd.testing.assert_frame_equal(again.forecasts[forecasts.columns], forecasts, rtol=1e-8)
 
 
-def test_a_screened_run_keeps_its_quantiles_on_a_regional_holiday_and_resumes(tmp_path):
+def test_a_screened_run_keeps_its_quantiles_on_a_regional_holiday_and_is_run_again(tmp_path):
     stored = shutil.copytree(ROOT / "tests" / "fixtures" / "screened-2", tmp_path / "copy")
     data, expected = (stored_table(stored / f"{name}.parquet") for name in ("data", "expected"))
     found = weakl.load_model(stored / "run").forecast(data[-1:].drop(columns="load"))
     pd.testing.assert_frame_equal(found[list(expected)], expected, rtol=1e-8)
-    again = run(json.loads((stored / "job.json").read_text()), stored / "run", data[:-1])
-    assert again.summary["additive"]["evaluated"] == 0
+    job, before = json.loads((stored / "job.json").read_text()), weakl.load_run(stored / "run").summary["additive"]
+    first, second = (run(job, stored / "run", data[:-1]).summary["additive"] for _ in range(2))
+    assert first["score"] == pytest.approx(before["score"], rel=1e-8)
+    assert second["evaluated"] == 0

@@ -1,4 +1,5 @@
 import errno
+import functools
 import json
 import os
 import signal
@@ -23,7 +24,9 @@ from tests.support import (
     write_job,
 )
 from weakl import InputError, RunError
+from weakl.chain.refits import FitPeriods, Form
 from weakl.search import search, stage
+from weakl.search.load_stages import AdditiveStage, IntradayStage, OnlineStage
 
 LONG = {"from": 1e-7, "to": 10, "count": 40}
 
@@ -123,6 +126,16 @@ def test_a_change_is_named_and_nothing_is_mixed_or_overwritten_unasked(tmp_path,
 def test_appended_rows_do_not_invalidate_the_search(tmp_path):
     run(SMALL_JOB, tmp_path, small_data()[:1000])
     assert evaluated(run(SMALL_JOB, tmp_path)) == [0, 0]
+
+
+def test_renaming_classes_keeps_the_scores(tmp_path, request):
+    job = small_job(online={"intraday": True})
+    run(job, tmp_path)
+    for renamed in (AdditiveStage, OnlineStage, IntradayStage, FitPeriods, Form, weakl.Fourier):
+        request.addfinalizer(functools.partial(setattr, renamed, "__name__", renamed.__name__))
+        renamed.__name__ = f"New{renamed.__name__}"
+    again = run(job, tmp_path)
+    assert [again.summary[stage]["evaluated"] for stage in again.stages] == [0, 0, 0]
 
 
 def test_a_folder_with_someone_elses_results_is_left_alone(tmp_path):

@@ -1,9 +1,6 @@
-"""Format 1: a forecaster with one fit for each slot, and the keys under which its runs stored their scores."""
+"""Format 1: a forecaster with one fit for each slot."""
 
-import dataclasses
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +18,6 @@ from weakl.data.layout import Layout
 from weakl.models.online.drift import Adaptation
 from weakl.models.slot_fits import load_fits
 from weakl.settings import parse, parse_kind
-from weakl.storage.run_folder import fingerprint
 
 
 def forecaster(settings: Settings, arrays: Arrays) -> tuple[ModelSpec, CohortRows, History]:
@@ -63,28 +59,3 @@ def forecaster(settings: Settings, arrays: Arrays) -> tuple[ModelSpec, CohortRow
         record=record | {ADAPTED: record[FORECAST], FIRST_GUESS: record[REFITTED]},
     )
     return spec, rows, history
-
-
-@dataclasses.dataclass(frozen=True)
-class FirstFormatKeys:
-    """The keys of format 1, by which its folders resume. `guessed` names the terms whose `by_kind` a job left open."""
-
-    dependencies: Mapping[str, Any]
-    guessed: Sequence[str]
-
-    def additive(self) -> str | None:
-        return fingerprint(self.dependencies["additive"]) if "additive" in self.dependencies else None
-
-    def online(self, name: str, form: Form, with_validation: bool) -> str:
-        return fingerprint(fingerprint(self.dependencies[name]), self._base(form, with_validation))
-
-    def intraday(self, name: str, form: Form, adaptations: Mapping[str | None, Adaptation]) -> str:
-        described = {str(label): adaptation.to_dict() for label, adaptation in adaptations.items()}
-        return fingerprint(fingerprint(self.dependencies[name]), self._base(form, False), described)
-
-    def _base(self, form: Form, with_validation: bool) -> str:
-        def as_written(term: Any) -> dict[str, Any]:
-            return (dataclasses.replace(term, by_kind=None) if term.name in self.guessed else term).to_dict()
-
-        terms = {str(label): [as_written(term) for term in terms] for label, terms in form.terms.items()}
-        return fingerprint(self.additive(), terms, with_validation)

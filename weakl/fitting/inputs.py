@@ -29,7 +29,7 @@ from weakl.errors import InputError, suggest
 from weakl.job.schema import Data, Job
 from weakl.search.space import Space
 from weakl.settings import parse_kind
-from weakl.storage.run_folder import ROWS_FACT
+from weakl.storage.run_folder import DATA_ROWS
 from weakl.terms import Term, term_from_dict
 
 
@@ -83,7 +83,7 @@ class JobData:
         ticks = clock.ticks(self.layout.times(frame))
         rows = (ticks < end) & (ticks >= (ticks[0] if start is None else start))
         columns = {f"column `{name}`": checksum(values) for name, values in to_columns(frame[rows], names).items()}
-        return {ROWS_FACT: checksum(ticks[rows]), **columns}
+        return {DATA_ROWS: checksum(ticks[rows]), **columns}
 
 
 def checksum(values: np.ndarray) -> str:

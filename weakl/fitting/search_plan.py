@@ -52,7 +52,6 @@ class SearchPlan:
     def __init__(self, plan: ModelPlan, most_configs: int) -> None:
         self.plan, self.job, self._most_configs = plan, plan.job, most_configs
         self.searches: dict[str, PlannedSearch] = {}
-        self.guessed_kinds: dict[str, Any] = {}
         self.widths: dict[str, int] = {}
         self.pairs = self._pairs()
         self.scales = self._scales()
@@ -143,7 +142,6 @@ class SearchPlan:
                 for term in space.members
                 if term.name in kinds and term.by in spec.preparation.by_site
             }
-        self.guessed_kinds |= kinds
         space = settled(space, kinds)
         # The widths are those of the last fit that a search can make.
         days = (spec.periods.test_start - spec.periods.train[0]) / clock.TICKS_PER_DAY

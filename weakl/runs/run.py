@@ -16,6 +16,7 @@ from weakl.errors import InputError, RunError
 from weakl.job.file import JobFile
 from weakl.job.service_tables import SERVICE_TABLES
 from weakl.limits import MOST_CONFIGS
+from weakl.migrate.run_folders import current_manifest
 from weakl.report.page import write_report
 from weakl.runs.plan import Plan
 from weakl.runs.progress import Observer, collected_warnings
@@ -149,7 +150,7 @@ def _opened(plan: Plan, out: Location, observer: Observer, overwrite: bool, pati
         try:
             stack.enter_context(lease.held())
             guarded = dataclasses.replace(out, patience=patience, guard=lease.check)
-            session = Session(RunFolder(guarded, plan.dependencies, overwrite), observer, model_key)
+            session = Session(RunFolder(guarded, plan.dependencies, overwrite, current_manifest), observer, model_key)
         except OSError as error:
             raise InputError(
                 f"{out} cannot be used as the run folder ({error.strerror or error}). Choose another --out."

@@ -30,6 +30,8 @@ class _SlotSystems(Systems):
 class EvidenceStage(AdditiveStage):
     """It holds nothing out, so it reads the validation rows as it does the train rows."""
 
+    kind = EVIDENCE
+
     gamma: float
 
     def probe(self, workspace: Workspace, points: Sequence[Box]) -> Losses:

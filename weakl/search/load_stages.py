@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -45,6 +45,9 @@ def _host_tools(workspace: Workspace) -> Tools:
 
 @dataclass(frozen=True)
 class LoadStage(TreeStage):
+    kind: ClassVar[str]
+    """The name of this way to score, in the keys of stored scores."""
+
     test_start: int
 
     def reads(self, rows: SlotRows) -> np.ndarray:
@@ -62,6 +65,8 @@ class LoadStage(TreeStage):
 @dataclass(frozen=True)
 class AdditiveStage(LoadStage):
     """Each fold is fitted on the train period and on the folds before it."""
+
+    kind = "additive"
 
     train: tuple[int, int]
     weighting: Weighting = Weighting()  # noqa: RUF009
@@ -137,6 +142,8 @@ class _Residuals:
 class OnlineStage(_RefittedStage):
     """Any worker can fit a slot's base from `form` and `fitting`, so no task depends on an earlier one."""
 
+    kind = "online"
+
     form: Form
     fitting: Fitting
     weighting: Weighting
@@ -189,6 +196,8 @@ class Ridge:
 @dataclass(frozen=True)
 class IntradayStage(_RefittedStage):
     """Its data is a slot's `ErrorRows`. Its forecasts are the corrected ones."""
+
+    kind = INTRADAY
 
     def validation_forecasts(self, workspace: Workspace, config: Config) -> tuple[np.ndarray, np.ndarray]:
         slot: ErrorRows = workspace.data

@@ -11,7 +11,7 @@ from weakl.errors import InputError, listing
 from weakl.storage.location import Location
 from weakl.storage.model_file import ARCHIVE, LOCK, read_model, sole_writer
 
-FORMAT = 3
+FORMAT = 4
 ARITHMETIC = 1
 """Raise it whenever the same settings and rows would give other scores or forecasts than before."""
 MANIFEST, SUMMARY, FORECASTS, EFFECTS, REPORT, MODEL = (
@@ -26,7 +26,7 @@ SUSPECT, DAYS = "suspect.parquet", "days.parquet"
 SITES, TOTALS, TOTAL_DAYS = "sites.parquet", "totals.parquet", "total_days.parquet"
 RESULTS = (SUMMARY, FORECASTS, SUSPECT, DAYS, SITES, TOTALS, TOTAL_DAYS, EFFECTS, REPORT, MODEL, "models")
 EARLIER = "earlier"
-ROWS_FACT = "the rows of the data"
+DATA_ROWS = "the rows of the data"
 
 Dependencies = Mapping[str, Any]
 """Everything that a stage's scores depend on, by a name that means something to the user."""
@@ -59,28 +59,34 @@ def scores_folder(folder: Location, name: str, key: str) -> Location:
 class RunFolder:
     """The writer's view. It needs the folder's lease."""
 
-    def __init__(self, location: Location, dependencies: Mapping[str, Dependencies], overwrite: bool) -> None:
-        """Refuses a folder whose scores or results came from other data or settings. It writes nothing yet."""
+    def __init__(
+        self,
+        location: Location,
+        dependencies: Mapping[str, Dependencies],
+        overwrite: bool,
+        upgrade: Callable[[dict[str, Any]], dict[str, Any]],
+    ) -> None:
+        """Refuses a folder whose scores or results came from other data or settings. It writes nothing yet.
+
+        `upgrade` gives the manifest that is found there today's form.
+        """
         self.location = location
         dependencies = json.loads(json.dumps(dependencies))
         present = location.names()
-        self._before = read_manifest(location) if MANIFEST in present else {"facts": {}}
+        self._before = upgrade(read_manifest(location)) if MANIFEST in present else {"dependencies": {}}
         foreign = [name for name in present if name in RESULTS and MANIFEST not in present and "scores" not in present]
         if foreign and not overwrite:
             raise InputError(f"{location} already holds {listing(foreign)}. Choose another --out, or pass --overwrite.")
+        stored = self._before["dependencies"]
         changed = dict.fromkeys(
-            name for stage, own in dependencies.items() for name in _changes(self._before["facts"].get(stage, own), own)
+            name for stage, own in dependencies.items() for name in _changes(stored.get(stage, own), own)
         )
         if changed and not overwrite:
             raise InputError(
                 f"{location} holds a search from before a change to {listing(changed)}. Its scores do not apply. "
                 "Choose another --out, or pass --overwrite to search again here; earlier results move to earlier/."
             )
-        self.manifest: dict[str, Any] = {
-            "format": FORMAT,
-            "facts": self._before["facts"] | dependencies,
-            "searches": {},
-        }
+        self.manifest: dict[str, Any] = {"format": FORMAT, "dependencies": stored | dependencies, "searches": {}}
 
     def begin(self, job: Mapping[str, Any], result: str) -> None:
         """`result` differs whenever the results may. If it does, those of the last run are moved aside."""
@@ -152,8 +158,8 @@ def _files(folder: Location, name: str) -> Iterator[str]:
 
 def _changes(before: Dependencies, after: Dependencies) -> list[str]:
     changed = [name for name in dict.fromkeys([*after, *before]) if before.get(name) != after.get(name)]
-    settings = [name for name in changed if not name.startswith("column ") and name != ROWS_FACT]
+    settings = [name for name in changed if not name.startswith("column ") and name != DATA_ROWS]
     # Other periods or rows change every column, which it would not help to list.
     if any(name.startswith("periods.") for name in settings):
         return settings
-    return [*settings, ROWS_FACT] if ROWS_FACT in changed else changed
+    return [*settings, DATA_ROWS] if DATA_ROWS in changed else changed

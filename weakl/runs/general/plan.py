@@ -21,14 +21,12 @@ from weakl.search.box import Box, axis_name
 from weakl.search.joint_stages import GeneralStage, SplitColumns
 from weakl.search.space import Space
 from weakl.settings import parse_kind
-from weakl.storage.run_folder import fingerprint
+from weakl.storage.run_folder import ARITHMETIC, fingerprint
 from weakl.terms import Term, term_from_dict
 
 NAME = "general"
 TERMS_KEY = "general.outputs"
 MODEL_SETTINGS = ("loss_matrix", "penalty_matrix", "intercept")
-LARGE_SQUARE = 1e4
-"""Beyond this mean square of a column, scores of a solve that did not scale its columns may be failures."""
 
 
 class GeneralPlan(Plan):
@@ -61,7 +59,7 @@ class GeneralPlan(Plan):
         kinds = guessed_kinds(space, [self.split.fitted])
         self.dependencies = {NAME: self._dependencies(space, constraints, columns)}
         self.data_bytes = int(self.frame.memory_usage().sum())
-        self.data_checksum = fingerprint(self.inputs.checksums(columns, None, clock.FOREVER), *kinds.items())
+        self.data_checksum = fingerprint(ARITHMETIC, self.inputs.checksums(columns, None, clock.FOREVER))
         self.data = describe_rows(self.inputs.table.notes, self.times, self.rows.counts)
         self.data |= {"step": self.inputs.table.step, "dropped_rows": dropped}
         self._plan_search(settled(space, kinds), constraints, Box.of(term_grid.by_axis | constraint_axes))
@@ -93,7 +91,7 @@ class GeneralPlan(Plan):
 
     def _plan_search(self, space: Space, constraints: dict[str, Constraint], grid: Box) -> None:
         stage = GeneralStage(
-            key=fingerprint(self.dependencies[NAME]),
+            key=fingerprint(ARITHMETIC, self.dependencies[NAME]),
             space=space,
             outputs={output: [f"{output}.{name}" for name in terms] for output, terms in self.section.outputs.items()},
             constraints=constraints,
@@ -107,8 +105,7 @@ class GeneralPlan(Plan):
             system.solve(widest)
         except InputError as error:
             raise InputError(f"general: {error}") from None
-        key = fingerprint(stage.key, "scaled") if system.normal.max() > LARGE_SQUARE else stage.key
-        self._add_search(NAME, dataclasses.replace(stage, key=key, size=system.coefficients.size), grid, slots=1)
+        self._add_search(NAME, dataclasses.replace(stage, size=system.coefficients.size), grid, slots=1)
 
 
 def _read_terms(section: General, job: Job) -> tuple[Space, Box]:

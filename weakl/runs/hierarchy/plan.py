@@ -19,11 +19,8 @@ from weakl.runs.hierarchy.reading import read_hierarchy, read_series
 from weakl.runs.plan import Plan
 from weakl.search.box import Box, axis_name
 from weakl.search.joint_stages import RIDGE, TRANSFER, WEIGHTS, HierarchyStage
-from weakl.storage.run_folder import ROWS_FACT, fingerprint
+from weakl.storage.run_folder import ARITHMETIC, DATA_ROWS, fingerprint
 from weakl.terms import Terms
-
-MODERATE_VALUES = (1e-5, 1e5)
-"""Outside these, scores of a solve that did not scale the lags against the other columns may be wrong."""
 
 
 class HierarchyPlan(Plan):
@@ -54,13 +51,14 @@ class HierarchyPlan(Plan):
         self.data_bytes = self.panel.values.nbytes
         self.data = describe_rows(table.notes, self.times, self.rows.counts)
         self.data |= {"nodes": len(self.hierarchy.nodes), "levels": self.hierarchy.levels}
-        dependencies = self._shared_facts()
+        dependencies = self._shared_dependencies()
         self.dependencies = {
             method: dependencies | {f"hierarchy.{method}.transfer_weights": self.shares(method)} for method in methods
         }
-        revisions = [revision for method in methods for revision in self._plan_search(method, term_grid)]
+        for method in methods:
+            self._plan_search(method, term_grid)
         every_value = [checksum(values) for values in (self.panel.values, *self.panel.inputs.values())]
-        self.data_checksum = fingerprint(every_value, *revisions)
+        self.data_checksum = fingerprint(ARITHMETIC, every_value)
 
     def model(self, method: str, **settings: Any) -> HierarchicalModel:
         return HierarchicalModel(
@@ -79,7 +77,7 @@ class HierarchyPlan(Plan):
         table = getattr(self.section, method, None)
         return table and table.transfer_weights
 
-    def _shared_facts(self) -> dict[str, Any]:
+    def _shared_dependencies(self) -> dict[str, Any]:
         panel = self.panel
         used = slice(0, np.flatnonzero(self.rows.validation)[-1] + 1)
         return {
@@ -89,26 +87,20 @@ class HierarchyPlan(Plan):
             "hierarchy.lags": self.section.lags,
             "hierarchy.intercept": self.section.intercept,
             "the series": checksum(panel.values[:, used]),
-            ROWS_FACT: checksum(panel.ticks[used]),
+            DATA_ROWS: checksum(panel.ticks[used]),
             **{f"column `{name}`": checksum(values[..., used]) for name, values in panel.inputs.items()},
         }
 
-    def _plan_search(self, method: str, term_grid: Box) -> list[Any]:
-        """Returns what the method's model depends on besides its dependencies."""
+    def _plan_search(self, method: str, term_grid: Box) -> None:
         panel = self.panel
         train = self.rows.train
         inputs = Terms(self.space.members).inputs
         first_node = len(self.hierarchy.upper) if method in BOTTOM_ONLY else 0
         by_node = [panel.columns(node, inputs, train) for node in range(first_node, len(panel.values))]
-        kinds = guessed_kinds(self.space, by_node)
-        space = settled(self.space, kinds)
-        # Where the nodes alone would guess alike, the kinds follow from the dependencies and need no place in the key.
-        revisions: list[Any] = [kinds] if any(guessed_kinds(self.space, [node]) != kinds for node in by_node) else []
-        if (self.section.intercept or space.members) and not _are_moderate(panel.values[:, train]):
-            revisions.append("scaled")
+        space = settled(self.space, guessed_kinds(self.space, by_node))
         width = self.section.lags + sum(2 * getattr(term, "modes", 1) for term in space.members)
         stage = HierarchyStage(
-            key=fingerprint(method, self.dependencies[method], *revisions),
+            key=fingerprint(ARITHMETIC, method, self.dependencies[method]),
             hierarchy=self.hierarchy,
             method=method,
             formula=self.model(method, terms=space.members)._formula(),
@@ -121,7 +113,6 @@ class HierarchyPlan(Plan):
         if table := getattr(self.section, method, None):
             axes |= self._weight_axes(method, table)
         self._add_search(method, stage, Box.of(axes), slots=1)
-        return [*revisions, *kinds.items()]
 
     def _weight_axes(self, method: str, table: Method) -> dict[str, options.Options]:
         levels = self.hierarchy.levels
@@ -141,9 +132,3 @@ class HierarchyPlan(Plan):
             for level in levels
         }
         return axes | {TRANSFER: options.WEIGHT.options(table.transfer or 0.0, f"{where}.transfer")}
-
-
-def _are_moderate(series: np.ndarray) -> bool:
-    sizes = np.abs(series).max(axis=1)
-    lowest, highest = MODERATE_VALUES
-    return bool(((sizes == 0) | ((sizes >= lowest) & (sizes <= highest))).all())

@@ -13,12 +13,6 @@ from weakl.fitting.inputs import checksum, member_dependencies
 from weakl.search.load_stages import LoadStage
 from weakl.storage.run_folder import ARITHMETIC, fingerprint
 
-_RELEASED_NAMES = {"FitPeriods": "Periods", "ShrunkForm": "DrawnForm"}
-"""Stored keys were made when these classes had other names."""
-
-_LATER_FIELDS = ("needs",)
-"""Stored keys were made without these, so they count only where they are set."""
-
 _SIZES = ("key", "space", "widths", "rows")
 
 
@@ -39,19 +33,16 @@ def score_key(stage: LoadStage, slots: Sequence[SlotRows], *upstream: object) ->
         rows.update(
             fingerprint(read.label, list(read.columns), *map(checksum, [*vectors, *read.columns.values()])).encode()
         )
-    return fingerprint(ARITHMETIC, type(stage).__name__, settings, members, rows.hexdigest(), frozen(upstream))
+    return fingerprint(ARITHMETIC, stage.kind, settings, members, rows.hexdigest(), frozen(upstream))
 
 
 def frozen(value: Any) -> Any:
-    """Settings as plain values."""
+    """Settings as plain values. They name no class, so that renaming one leaves the stored scores in use."""
     if isinstance(value, BaseModel):
         return value.model_dump(mode="json")
     if dataclasses.is_dataclass(value):
-        fields = ((field.name, getattr(value, field.name)) for field in dataclasses.fields(value))
-        return [
-            _RELEASED_NAMES.get(type(value).__name__, type(value).__name__),
-            *(frozen(own) for name, own in fields if own is not None or name not in _LATER_FIELDS),
-        ]
+        fields = [frozen(getattr(value, field.name)) for field in dataclasses.fields(value)]
+        return [getattr(value, "kind", None), *fields]
     if isinstance(value, Mapping):
         return [[key, frozen(entry)] for key, entry in value.items()]
     if isinstance(value, list | tuple):

@@ -72,10 +72,8 @@ class SeriesPlan(Plan):
         keys = ("target", "split_by", "timezone", "horizon", "issue_time", "step", "weight")
         timing = {"search.folds": job.search.folds, "the start of periods.test": job.periods.test[0]}
         optional = {f"data.{key}": getattr(job.data, key) for key in ("ahead", "delay", "transform")}
-        # Stored searches were made without these keys, and their effect shows in the rows' fingerprint.
-        later = {"breaks", "temperatures"}
         tables = {"screening": job.screening, "refit": job.refit}
-        optional |= {name: table.model_dump(mode="json", exclude=later) for name, table in tables.items() if table}
+        optional |= {name: table.model_dump(mode="json") for name, table in tables.items() if table}
         inputs = self.model_plan.model.form_inputs[form]
         columns = [layout.target, *inputs, *layout.site_columns, *filter(None, [layout.weight])]
         found = self._common_dependencies() | timing | {f"data.{key}": settings[key] for key in keys}

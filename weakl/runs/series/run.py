@@ -8,10 +8,8 @@ from typing import Any
 from weakl.chain.days import Ratings
 from weakl.chain.replay import Task
 from weakl.chain.spec import MAIN, ModelSpec
-from weakl.compat.format1 import FirstFormatKeys
 from weakl.fitting.backtest import Backtest
 from weakl.fitting.effects import describe_learnt
-from weakl.fitting.search_plan import SEARCH_OF_FORM
 from weakl.fitting.searches import PlannedSearch, StandardError, Winners
 from weakl.fitting.tuning import tune_and_replay
 from weakl.runs.series.keys import score_key
@@ -19,7 +17,6 @@ from weakl.runs.series.plan import SeriesPlan
 from weakl.runs.series.storing import store_model
 from weakl.runs.session import Session
 from weakl.runtime.pool import SlotPool
-from weakl.search.evidence import EVIDENCE
 from weakl.search.load_stages import INTRADAY, LoadStage, OnlineStage, tools_of
 from weakl.search.search import Pool, gather
 from weakl.search.strategies import SearchSettings
@@ -68,10 +65,7 @@ class _OnWorkers:
         spec: ModelSpec,
     ) -> Winners:
         assert isinstance(pool, SlotPool)
-        key, folder = self._first_format_key(planned, spec), self._session.folder.location
-        if not (key and run_folder.scores_folder(folder, planned.name, key).names()):
-            key = self._key(planned, spec)
-        return self._session.search(planned.with_stage(key=key), pool, settings, standard_error)
+        return self._session.search(planned.with_stage(key=self._key(planned, spec)), pool, settings, standard_error)
 
     def refit(self, task: Task, items: dict[str, Any]) -> list[Any]:
         pool = self.pool(f"chain {next(self._pool_numbers)}", list(items), list(items.values()))
@@ -87,15 +81,6 @@ class _OnWorkers:
         weather = plan.data_checksum if plan.model_plan.timeline.forecast_columns else None
         upstream = [spec.forms, spec.adaptations, spec.periods, spec.tables.refit, weather]
         return score_key(stage, slots, upstream, [search.stage.key for search in plan.searches.values()])
-
-    def _first_format_key(self, planned: PlannedSearch, spec: ModelSpec) -> str | None:
-        searches, online = self._plan.search_plan, self._plan.model_plan.model.online_name
-        keys = FirstFormatKeys(self._plan.dependencies, list(searches.guessed_kinds))
-        if planned.name == INTRADAY:
-            return keys.intraday(online, spec.forms[MAIN], spec.adaptations)
-        if planned.name == online:
-            return keys.online(online, spec.forms[MAIN], searches.online_overlaps_train)
-        return keys.additive() if planned.name == SEARCH_OF_FORM[MAIN] and planned.strategy != EVIDENCE else None
 
 
 def _run_task(workspace: Workspace, task: Task) -> Any:
