@@ -1,8 +1,12 @@
 """The locks. Time runs twenty times as fast here."""
 
 import contextlib
+import dataclasses
 import errno
 import itertools
+import signal
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -56,7 +60,7 @@ def test_of_many_drivers_that_start_together_exactly_one_is_admitted(tmp_path):
 def test_a_silent_driver_loses_its_folder_and_writes_nothing_more(tmp_path, short_silence):
     folder = Location.of(tmp_path)
     silent, newcomer = lease.Lease(folder, dict), lease.Lease(folder, dict)
-    summary = Location(folder.filesystem, folder.path, folder.shown, guard=silent.check) / "summary.json"
+    summary = dataclasses.replace(folder, guard=silent.check) / "summary.json"
     with silent.held():
         summary.write(b"first")
         with newcomer.held(), newcomer.beating():
@@ -78,12 +82,33 @@ def test_a_newcomer_waits_until_a_silent_driver_no_longer_trusts_its_last_look(t
         silent.check()
 
 
-def test_a_marker_lapses_once_its_holder_stops_touching_it(tmp_path, short_silence):
+@pytest.mark.parametrize("fate", [signal.SIGKILL, signal.SIGSTOP])
+def test_a_lock_is_kept_by_a_live_holder_and_taken_from_a_dead_or_silent_one(tmp_path, short_silence, fate):
     marker = tmp_path / ".lock"
-    marker.write_text("4242\nanother-host\n")
-    with file_lock.file_lock(marker, 30), pytest.raises(filelock.Timeout), file_lock.file_lock(marker, 1.0):
-        pass
+    script = f"""
+from weakl import file_lock
+file_lock.SILENCE_SECONDS, file_lock.TOUCH_SECONDS = {file_lock.SILENCE_SECONDS}, {file_lock.TOUCH_SECONDS}
+with file_lock.file_lock({str(marker)!r}, float("inf")):
+    input("held\\n")
+"""
+    with subprocess.Popen([sys.executable, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        try:
+            holder.stdout.readline()
+            with pytest.raises(filelock.Timeout), file_lock.file_lock(marker, 1.0):
+                pass
+            holder.send_signal(fate)
+            with file_lock.file_lock(marker, 30):
+                pass
+        finally:
+            holder.kill()
     assert not marker.exists()
+
+
+@pytest.mark.parametrize("content", ["", "4242\nanother-host\n"])
+def test_a_marker_that_names_no_lease_lapses(tmp_path, content):
+    (tmp_path / ".lock").write_text(content)
+    with file_lock.file_lock(tmp_path / ".lock", 5):
+        pass
 
 
 def test_a_compiled_kernel_loads_without_the_lock(monkeypatch):

@@ -161,8 +161,6 @@ class Lease:
         """Raises if one is alive. No clocks are compared: a heartbeat counts if it changes while it is watched."""
         first = _last_beat(self._folder)
         rivals = {name: self._claimant(name) for name in self._claims.names()}
-        if first["state"] == "running" and "boot" not in first["driver"]:  # Earlier releases beat without a claim.
-            rivals[first["driver"]["id"]] = first["driver"]
         started = time.monotonic()
         while rivals := self._remaining(rivals, first, watched=time.monotonic() - started):
             if time.monotonic() - started > SILENCE_SECONDS:
@@ -244,8 +242,7 @@ def _machine() -> dict[str, str]:
 
 def _is_alive(driver: Driver) -> bool | None:
     """Nothing if the driver is on another machine."""
-    here = _machine()
-    if any(({"boot": here["boot"]} | driver).get(key) != value for key, value in here.items()):
+    if any(driver.get(key) != value for key, value in _machine().items()):
         return None
     try:
         process = psutil.Process(driver["pid"])
