@@ -84,7 +84,7 @@ def test_a_wheel_from_a_git_url_has_the_whole_package_and_installs(tmp_path, sub
 
 WITHOUT_LINUX = """
 import os, sys
-import filelock, numba, pandas, psutil, pyarrow.fs, scipy.linalg, threadpoolctl
+import filelock, numba, pandas, psutil, pyarrow, scipy.linalg, threadpoolctl
 for name in ("ray", "torch", "distributed", "resource", "pwd", "grp", "termios"):
     sys.modules[name] = None
 for name in ("fork", "getpgid", "getuid", "killpg", "sched_getaffinity", "sched_setaffinity", "setsid"):

@@ -15,14 +15,14 @@ from tests.support import SMALL_JOB, assert_same_result, cli, run, small_data, s
 from weakl import InputError, RunError
 from weakl.runtime.connection import environment
 from weakl.search import search
-from weakl.storage import lease, outage
+from weakl.storage import lease, object_store, outage
 from weakl.storage.location import Location
 
 pytestmark = pytest.mark.slow
 
 
 class Outage:
-    """While it lasts, the server answers every request with a server error that pyarrow does not retry by itself.
+    """While it lasts, the server answers every request with a server error.
 
     It also refuses every `flaky`th of the `requests`.
     """
@@ -79,36 +79,22 @@ def test_a_run_reads_writes_resumes_and_forecasts_on_s3(uri, tmp_path):
     assert not any("hunter2" in text for text in [*stored, *(output.stdout + output.stderr for output in outputs)])
 
 
-def test_the_requests_of_a_read_do_not_grow_with_its_size(uri):
-    def requests(read):
-        before = OUTAGE.requests
-        return read(), OUTAGE.requests - before
+def test_a_file_is_created_once_whatever_its_name(uri):
+    folder = Location.of(uri("my data/é#1+100%"))
+    folder.require_conditional_writes()
+    (folder / "1.json").create(b"first")
+    with pytest.raises(FileExistsError):
+        (folder / "1.json").create(b"second")
+    assert (folder.files_below(), (folder / "1.json").read()) == (["1.json"], b"first")
+    folder.empty()
+    assert not folder.names()
 
-    file, content = Location.of(uri("large")), bytes(range(256)) * 2**14
+
+def test_a_large_object_is_sent_in_parts(uri, monkeypatch):
+    monkeypatch.setattr(object_store, "ONE_PART_BYTES", 2**20)
+    file, content, before = Location.of(uri("large")), bytes(range(256)) * 2**15, OUTAGE.requests
     file.write(content)
-    assert requests(file.read) == (content, 2)
-    assert requests(lambda: file.read_range(1000, 2**21)) == (content[1000 : 1000 + 2**21], 2)
-    (empty := file.parent / "empty").write(b"")
-    assert empty.read() == b""
-
-
-def test_a_missing_object_is_not_waited_for(uri):
-    absent = dataclasses.replace(Location.of(uri("absent")), patience=5)
-    for read in (absent.read, lambda: absent.read_range(0, 10)):
-        with pytest.raises(OSError, match="absent"):
-            read()
-
-
-def test_a_manifest_that_grows_while_it_is_read_is_not_damaged(uri, monkeypatch):
-    def replaced_once_opened(location, opened=Location._opened):
-        monkeypatch.undo()
-        source = opened(location)
-        file.write_json({"sites": ["north", "south"]})
-        return source
-
-    (file := Location.of(uri("growing.json"))).write_json({"sites": []})
-    monkeypatch.setattr(Location, "_opened", replaced_once_opened)
-    assert file.read_json() == {"sites": ["north", "south"]}
+    assert OUTAGE.requests > before + 2 and file.read() == content
 
 
 def test_a_beating_driver_keeps_its_folder_and_a_silent_one_loses_it(uri, monkeypatch):
@@ -119,6 +105,7 @@ def test_a_beating_driver_keeps_its_folder_and_a_silent_one_loses_it(uri, monkey
     monkeypatch.setattr(lease, "SILENCE_SECONDS", 0.5)
     monkeypatch.setattr(lease, "TRUST_SECONDS", 0.2)
     elsewhere = {"id": "gone", "host": "another machine", "pids": "", "pid": 1, "started": 0}
+    (folder / lease.CLAIMS / "gone").write_json(elsewhere)
     (folder / "status.json").write_json({"state": "running", "updated": time.time(), "driver": elsewhere})
     assert run(SMALL_JOB, uri("shared")).status()["state"] == "done"
 
@@ -149,7 +136,7 @@ def test_patience_has_a_deadline_and_is_not_spent_on_a_refusal(uri):
     patient = dataclasses.replace(Location.of(uri("file")), patience=600)
     with pytest.raises(FileNotFoundError):
         patient.read()
-    with pytest.raises(OSError, match="NO_SUCH_BUCKET"):
+    with pytest.raises(OSError, match="no bucket `other`"):
         dataclasses.replace(patient, path="other/file").write(b"")
     OUTAGE.begun.set()
     try:

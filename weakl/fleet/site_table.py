@@ -23,8 +23,9 @@ from weakl.errors import InputError, suggest, warn
 from weakl.fleet.names import joined_name, site_name
 from weakl.fleet.settings import SITE, FleetSection
 from weakl.fleet.sums import Total, totals_of
-from weakl.storage.location import Location, PathLike, redact
+from weakl.storage.location import Location, PathLike
 from weakl.storage.uploads import original_path
+from weakl.storage.uri import redact
 
 DATA_KEYS = ("timezone", "country", "region")
 STATIONS, RETIRED, FORMERLY = "stations", "retired", "formerly"
@@ -85,7 +86,7 @@ class SiteTable:
         path = original_path(file.path) if file.is_local else file.path
         return TablePlace(
             file.name,
-            posixpath.relpath(f"/{path}", f"/{model.path}") if file.filesystem.equals(model.filesystem) else None,
+            posixpath.relpath(f"/{path}", f"/{model.path}") if file.store == model.store else None,
             path if file.is_local else file.shown if is_plain else None,
         )
 

@@ -16,7 +16,7 @@ import pyarrow as pa
 from weakl.data.frames import with_long_numbers_whole
 from weakl.data.reading import nem12
 from weakl.data.reading.cells import Cells, frame_cells, read_cells, text_cells
-from weakl.data.reading.files import detect_encoding, unreadable_refused
+from weakl.data.reading.files import MARK_BYTES, decompressor, detect_encoding, unreadable_refused
 from weakl.data.reading.source import READ_STEP, Format
 from weakl.data.text import from_arrow
 from weakl.errors import InputError, held_warnings, warn
@@ -28,8 +28,7 @@ HEAD_LINES = 2000
 CELL_LINES = 25
 """No quoted cell that the reader takes runs over so many."""
 _PARQUET = b"PAR1"
-_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\x28\xb5\x2f\xfd": "zstd"}
-_NOT_LINES = re.compile(rb"PK\x03\x04|\xd0\xcf|\xfd7zXZ|(\xef\xbb\xbf)?\s*[\[{<]|.{0,4000}\x00", re.DOTALL)
+_NOT_LINES = re.compile(rb"PK\x03\x04|\xd0\xcf|(\xef\xbb\xbf)?\s*[\[{<]|.{0,4000}\x00", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -145,22 +144,23 @@ def blocks_or_spans(
 ) -> Iterator[Cells | Span]:
     """As `cell_blocks`, but a large file that can be read from the middle gives its spans, and is not read."""
     with unreadable_refused(file), file.open() as source:
-        start, size = source.read(4), source.size()
+        start, size = source.read(MARK_BYTES), source.size()
         source.seek(0)
-        if start == _PARQUET:
+        if start.startswith(_PARQUET):
             stored = _opened_parquet(file, source)
             if len(spans := _parquet_spans(stored.metadata)) > 1 and may_span:
                 yield from spans
                 return
             yield from (cells for span in spans for cells in span.blocks_of(stored, file, form))
             return
-        compression = next((name for mark, name in _COMPRESSIONS.items() if start.startswith(mark)), None)
-        stream = pa.CompressedInputStream(source, compression) if compression else source
-        head = stream.read(BLOCK_BYTES) if compression or size >= BLOCK_BYTES else b""
+        unpack = decompressor(start)
+        # A decompressor reads a few KB at a time, and each read of an object is a request.
+        stream = unpack(pa.BufferedInputStream(source, BLOCK_BYTES)) if unpack else source
+        head = stream.read(BLOCK_BYTES) if unpack or size >= BLOCK_BYTES else b""
         is_nem12 = nem12.START.match(head[:4096].decode("utf-8-sig", "ignore"))
         if len(head) == BLOCK_BYTES and b"\n" in head and not (_NOT_LINES.match(head) or is_nem12):
             layout = TextLayout.of(file, head, form, expected)
-            if may_span and not compression:
+            if may_span and not unpack:
                 yield from (TextSpan(layout, at, min(at + BLOCK_BYTES, size)) for at in range(0, size, BLOCK_BYTES))
             else:
                 yield from _text_blocks(file, _whole_lines(head, stream), layout)

@@ -2,10 +2,6 @@
 
 import contextlib
 import contextvars
-import errno
-import random
-import re
-import time
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
@@ -15,13 +11,8 @@ from weakl.limits import STORAGE_WAIT_SECONDS
 T = TypeVar("T")
 FIRST_PAUSE_SECONDS = 0.5
 LONGEST_PAUSE_SECONDS = 10.0
-
-_LASTING_CODES = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.EACCES, errno.EPERM, errno.ENOSPC, errno.EDQUOT)
-_REFUSAL = re.compile(
-    r"ACCESS_DENIED|NO_SUCH_BUCKET|INVALID_ACCESS_KEY|SIGNATURE_DOES_NOT_MATCH|PERMISSION_DENIED|UNAUTHENTICATED"
-    r"|HTTP status 4(?!08|29)|Not a regular file|Path does not exist"
-)
-
+QUICK_TRIES, QUICK_SECONDS = 3, 2.0
+"""A store drops a request now and then. Only what outlasts these tries, or this time, is an outage."""
 
 _stated: contextvars.ContextVar[float | None] = contextvars.ContextVar("stated", default=None)
 
@@ -42,21 +33,31 @@ def patience(is_first_request: bool = False) -> float:
 
 
 def outlasting(action: Callable[[], T], seconds: float, place: str) -> T:
-    """Repeat an action that is safe to repeat, with growing pauses, until it works or `seconds` have passed."""
-    deadline = time.monotonic() + seconds
-    pause = FIRST_PAUSE_SECONDS
-    while True:
-        try:
-            return action()
-        except OSError as error:
-            if not seconds or error.errno in _LASTING_CODES or _REFUSAL.search(str(error)):
-                raise
-            left = deadline - time.monotonic()
-            if left <= 0:
-                raise StoreError(
-                    f"{place} has been out of reach for {seconds:g} s ({error}). What was stored so far is kept: "
-                    "run the same command again when it is back. --storage-wait sets how long to keep trying."
-                ) from None
-        warn(f"{place} was out of reach. Each request is tried for up to {seconds:g} s.", is_about_machines=True)
-        time.sleep(min(left, pause * random.uniform(0.5, 1)))
-        pause = min(2 * pause, LONGEST_PAUSE_SECONDS)
+    """Repeat an action after each ConnectionError, with growing pauses, until it works or `seconds` have passed."""
+    import tenacity
+
+    retry = tenacity.retry_if_exception_type(ConnectionError)
+    quickly = tenacity.Retrying(
+        retry=retry,
+        stop=tenacity.stop_after_attempt(QUICK_TRIES) | tenacity.stop_after_delay(QUICK_SECONDS),
+        wait=tenacity.wait_random(FIRST_PAUSE_SECONDS / 10, FIRST_PAUSE_SECONDS / 2),
+        reraise=True,
+    )
+    if not seconds:
+        return quickly(action)
+    growing = tenacity.wait_random_exponential(FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS, min=FIRST_PAUSE_SECONDS)
+    notice = f"{place} was out of reach. Each request is tried for up to {seconds:g} s."
+    patiently = tenacity.Retrying(
+        retry=retry,
+        stop=tenacity.stop_after_delay(seconds),
+        wait=lambda state: min(growing(state), max(0.0, seconds - (state.seconds_since_start or 0.0))),
+        before_sleep=lambda state: warn(notice, is_about_machines=True) if state.attempt_number == 1 else None,
+        reraise=True,
+    )
+    try:
+        return patiently(quickly, action)
+    except ConnectionError as error:
+        raise StoreError(
+            f"{place} has been out of reach for {seconds:g} s ({error.strerror}). What was stored so far is kept: "
+            "run the same command again when it is back. --storage-wait sets how long to keep trying."
+        ) from None

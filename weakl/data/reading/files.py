@@ -3,8 +3,6 @@
 import bz2
 import codecs
 import contextlib
-import fnmatch
-import glob
 import gzip
 import io
 import lzma
@@ -15,12 +13,13 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import pyarrow as pa
-from pyarrow import fs
 
 from weakl.errors import InputError, StoreError, raise_unless_own
 from weakl.machine import container_free_bytes
-from weakl.storage.location import Location, is_uri
+from weakl.storage.globs import matching_files
+from weakl.storage.location import Location
 
+Opener = Callable[[Any], Any]
 MOST_BYTES = 4 * 2**30
 MOST_RATIO = 100
 """Real tables shrink 5 to 30 times. A large file that shrank more than this is a fault or a trap."""
@@ -45,7 +44,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_DECOMPRESSORS: dict[bytes, Callable[[io.BytesIO], Any]] = {
+MARK_BYTES = 8
+_DECOMPRESSORS: dict[bytes, Opener] = {
     b"\x1f\x8b": gzip.open,
     **{f"BZh{level}1AY".encode(): bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
@@ -67,20 +67,18 @@ def find_files(patterns: Iterable[str]) -> list[Location]:
 def _matches(pattern: str) -> list[Location]:
     location = Location.of(pattern)
     try:
-        kind = location.at_first().kind()
-        if kind != fs.FileType.NotFound:
-            return _files_below(location) if kind == fs.FileType.Directory else [location]
-        if not is_uri(pattern):
-            found = [Location.of(path) for path in sorted(glob.glob(pattern, recursive=True))]
-        else:
-            found = [location.parent / name for name in fnmatch.filter(location.parent.names(), location.name)]
-        return [file for file in found if file.is_file()]
+        if location.at_first().is_file():
+            return [location]
+        if names := location.files_below():
+            return [location / name for name in names if not re.search(r"(^|/)[._]", name)]
+        return matching_files(pattern)
     except OSError as error:
         raise InputError(f"{location} cannot be reached ({error}). Check the path and your access to it.") from None
 
 
-def _files_below(folder: Location) -> list[Location]:
-    return [folder / name for name in folder.files_below() if not re.search(r"(^|/)[._]", name)]
+def decompressor(start: bytes) -> Opener | None:
+    """What unpacks a stream whose first MARK_BYTES are these. Nothing if it is not compressed."""
+    return next((opener for mark, opener in _DECOMPRESSORS.items() if start.startswith(mark)), None)
 
 
 def file_content(file: Location) -> bytes:
@@ -90,7 +88,7 @@ def file_content(file: Location) -> bytes:
         content = file.read()
         if content.startswith(b"PK\x03\x04"):
             return _only_member(file, content)
-        opener = next((opener for mark, opener in _DECOMPRESSORS.items() if content.startswith(mark)), None)
+        opener = decompressor(content)
         return _unpacked(file, content, opener) if opener else content
 
 
@@ -143,7 +141,7 @@ def _only_member(file: Location, content: bytes) -> bytes:
         return member.read(members[0].file_size)
 
 
-def _unpacked(file: Location, content: bytes, opener: Callable[[io.BytesIO], Any]) -> bytes:
+def _unpacked(file: Location, content: bytes, opener: Opener) -> bytes:
     """A large file is measured before it is kept, so that refusing it takes no memory."""
     stream = opener(io.BytesIO(content))
     chunks = []
