@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from weakl.cli.flags import AsJson, DataOverride, JobPath, MostConfigs, Settings, print_json
+from weakl.errors import InputError
 from weakl.limits import MOST_CONFIGS
 
 
@@ -44,7 +45,12 @@ def init(
     from weakl.cli.printing import printable
     from weakl.job.starter import write_starter_job
     from weakl.job.weather import Weather
+    from weakl.storage.uri import is_uri, redact
 
+    if is_uri(out):
+        raise InputError(
+            f"--out {redact(out)} is a URI, and `init` writes a local file. Give a path, and copy the job."
+        )
     known = {
         "time": time[0] if time and len(time) == 1 else time,
         "target": target,

@@ -28,6 +28,7 @@ from weakl.cli.flags import (
 )
 from weakl.errors import InputError
 from weakl.limits import MOST_CONFIGS, STORAGE_WAIT_SECONDS
+from weakl.storage.uri import redact
 
 MORNINGS = ("update", "forecast", "retune")
 WITH_OTHER_FLAGS = {"allow_extra_args": True, "ignore_unknown_options": True}
@@ -94,7 +95,7 @@ def submit(
     elif job in context.find_root().command.commands and context.args:  # type: ignore[attr-defined]
         raise InputError(f"`{job}` cannot be submitted: only a job file, {', '.join(MORNINGS)}. Run it by itself.")
     elif unknown := [job] if job and job.startswith("--") else context.args:
-        raise InputError(f"`submit` does not take {unknown[0]}. See its --help.")
+        raise InputError(f"`submit` does not take {redact(unknown[0].partition('=')[0])}. See its --help.")
     elif out is None or (job is None and not stop):
         raise InputError("name the job file to submit and its --out or, to stop a job, pass --stop and its --out.")
     else:
@@ -158,7 +159,6 @@ def _send(address: str, name: str, staging: Staging, detach: bool, is_run: bool)
     from weakl.runs.submit import staged_digest
     from weakl.runtime.pending import forget_submission, note_submission
     from weakl.runtime.submission import Cluster
-    from weakl.storage.location import redact
     from weakl.storage.run_folder import fingerprint
 
     with tempfile.TemporaryDirectory() as folder:

@@ -10,7 +10,8 @@ from weakl.data.datasets import simulated_load
 from weakl.errors import WeaklWarning
 from weakl.job.file import JobFile
 from weakl.job.starter import write_starter_job
-from weakl.storage.location import Location, is_uri
+from weakl.storage.location import Location
+from weakl.storage.uri import is_uri, joined
 
 TITLE = "Demo on a SIMULATED fleet, three days ahead, with a faulty meter, a dead one and a new site"
 DAYS = 300
@@ -31,8 +32,7 @@ def sweep_job(out: str) -> JobFile:
     if not (file := folder / "demo.toml").is_file():
         (folder / "demo.parquet").write(simulated_load().to_parquet(index=False))
         file.write(Path(__file__).with_name("demo_sweep.toml").read_bytes())
-    base, mark, options = out.partition("?") if is_uri(out) else (out, "", "")
-    job, data = (f"{base.rstrip('/')}/demo.{kind}{mark}{options}" for kind in ("toml", "parquet"))
+    job, data = (joined(out, name) if is_uri(out) else str(folder / name) for name in ("demo.toml", "demo.parquet"))
     return JobFile.open(job, data=[data])
 
 

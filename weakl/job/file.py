@@ -17,7 +17,8 @@ from weakl.errors import InputError
 from weakl.job.schema import Job
 from weakl.job.toml_text import toml_key, toml_value
 from weakl.settings import parse
-from weakl.storage.location import Location, is_uri
+from weakl.storage.location import Location
+from weakl.storage.uri import is_uri, joined
 
 _NESTED_TABLES = ("terms", "experts", "outputs", "constraints")
 
@@ -38,10 +39,7 @@ class JobFile:
             name, content = "the job", _plain(job)
         else:
             name, content = str(Location.of(job)), _read_toml(Location.of(job))
-            base = (
-                os.fspath(job).partition("?")[0].rpartition("/")[0] if is_uri(job) else os.path.dirname(os.fspath(job))
-            )
-            _resolve_paths(content, base)
+            _resolve_paths(content, joined(os.fspath(job), "..") if is_uri(job) else os.path.dirname(os.fspath(job)))
         for setting in settings:
             _assign(content, *_parse_setting(setting))
         if data:
@@ -103,7 +101,9 @@ def _resolve_paths(content: dict[str, Any], base: str) -> None:
         if not isinstance(path, str | os.PathLike) or is_uri(path):
             return path
         expanded = Path(path).expanduser()
-        return f"{base}/{path}" if is_uri(base) and not expanded.is_absolute() else str(Path(base, expanded).absolute())
+        if is_uri(base) and not expanded.is_absolute():
+            return joined(base, os.fspath(path))
+        return str(Path(base, expanded).absolute())
 
     for table, key in path_entries(content):
         table[key] = [resolved(path) for path in table[key]] if isinstance(table[key], list) else resolved(table[key])

@@ -39,7 +39,8 @@ from weakl.job.schema import Data
 from weakl.job.toml_text import toml_key, toml_value
 from weakl.job.weather import NO_WEATHER, Weather, forecast_twins
 from weakl.settings import parse
-from weakl.storage.location import Location, is_uri
+from weakl.storage.location import Location
+from weakl.storage.uri import has_secrets, is_uri, redact, without_secrets
 
 MOST_INPUT_LABELS = 50
 MOST_NAMED = 200
@@ -87,10 +88,17 @@ def write_starter_job(
             "--set: init takes keys of [data] and [fleet] only, such as data.decimal=','. Edit the job for the rest."
         )
     starter = starter_job(content, Hints(weather=weather, inputs=inputs, guess_weather=guess_weather))
+    given: list[str] = []
     for holder, key in path_entries(starter.content):
         paths = holder[key]
-        holder[key] = [_relative(path, out) for path in paths] if isinstance(paths, list) else _relative(paths, out)
+        given += paths if isinstance(paths, list) else [paths]
+        holder[key] = [_as_stored(path, out) for path in paths] if isinstance(paths, list) else _as_stored(paths, out)
     Location.of(out).write(starter.text().encode())
+    if guarded := [redact(path) for path in given if has_secrets(path)]:
+        starter.choices["credentials"] = (
+            f"those of {listing(guarded, 3)} were left out of the job. "
+            "Set them in the environment, as with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
+        )
     return starter.choices
 
 
@@ -291,9 +299,9 @@ def _forecast_hint(weather: Weather, guess: Guess, keys: Mapping[str, Any], hint
     return ""
 
 
-def _relative(path: str, job: Path) -> str:
-    """Data near the job file moves with it."""
+def _as_stored(path: str, job: Path) -> str:
+    """A path for the job file. Data near that file moves with it, and a URI loses its secrets."""
     if is_uri(path) or Path(path).drive != job.absolute().drive:
-        return path
+        return without_secrets(path)
     relative = Path(os.path.relpath(path, job.absolute().parent)).as_posix()
     return path if relative.startswith("../../") else relative

@@ -26,10 +26,11 @@ from weakl.runtime.engine import Compute
 from weakl.runtime.scheduler import Scheduler
 from weakl.storage import run_folder
 from weakl.storage.lease import Lease
-from weakl.storage.location import Location, redact
+from weakl.storage.location import Location
 from weakl.storage.outage import waiting
 from weakl.storage.run_folder import RunFolder, fingerprint
 from weakl.storage.uploads import original_path, with_original_paths
+from weakl.storage.uri import redact
 from weakl.version import __version__
 
 Runner = Callable[[Any, Session], dict[str, Any]]

@@ -14,8 +14,8 @@ from weakl.fitting.job_model import JobModel
 from weakl.job.file import JobFile, path_entries
 from weakl.runtime.package import PACKAGE, package_files
 from weakl.runtime.submission import UPLOAD_LIMIT_BYTES
-from weakl.storage.location import is_uri, redact
 from weakl.storage.uploads import uploaded_path
+from weakl.storage.uri import has_secrets, is_uri, redact
 
 JOB_NAME = "job.toml"
 _PACKAGE_BYTES = 2**21
@@ -93,7 +93,8 @@ def staged_digest(folder: Path) -> str:
 
 
 def _refuse_credentials(path: str) -> None:
-    if redact(path) != path.partition("?")[0] and is_uri(path):
+    if has_secrets(path):
         raise InputError(
-            f"{redact(path)} holds credentials, which Ray would store with the job. Set them on the cluster instead."
+            f"{redact(path)} holds credentials, which Ray would store with the job. "
+            "Take its password and tokens out, and set them in the cluster's environment."
         )

@@ -14,7 +14,8 @@ from weakl.report import tables
 from weakl.runtime.connection import environment
 from weakl.runtime.stored_run import StoredRun
 from weakl.storage import run_folder
-from weakl.storage.location import Location, redact
+from weakl.storage.location import Location
+from weakl.storage.uri import redact
 
 RESULT_TAG = "weakl.result"
 LONGEST_VALUE = 500

@@ -15,7 +15,8 @@ from weakl.cache import cache_root
 from weakl.errors import InputError
 from weakl.storage import run_folder
 from weakl.storage.lease import read_status
-from weakl.storage.location import Location, is_uri, redact
+from weakl.storage.location import Location
+from weakl.storage.uri import is_uri, redact
 
 LONGEST_START_SECONDS = 900
 """Ray gives a job up after so long. Until then, one counts as pending although its cluster cannot be asked."""
@@ -67,6 +68,6 @@ def _name(folder: Location) -> str:
 
 
 def _note_of(out: str) -> Location:
-    out = out.removeprefix("file://")
+    out = Location.of(out).path if out.startswith("file://") else out
     name = redact(out).rstrip("/") if is_uri(out) else os.path.realpath(out)
     return Location.of(Path(cache_root(), "submitted", f"{hashlib.sha256(os.fsencode(name)).hexdigest()[:16]}.json"))

@@ -18,6 +18,7 @@ from typing import Any
 from weakl.errors import InputError, RunError
 from weakl.runtime.connection import CONNECT_SECONDS, TOKEN_ADVICE, client_environment, environment, find_token
 from weakl.runtime.engine import DASK_SCHEMES
+from weakl.storage.uri import has_secrets, redact
 
 UPLOAD_LIMIT_BYTES = 100 * 2**20
 POLL_SECONDS = 0.5
@@ -29,6 +30,8 @@ class Cluster:
     """The jobs of one run folder or one morning, `out`, on the cluster whose dashboard is at `address`."""
 
     def __init__(self, address: str, out: str) -> None:
+        if has_secrets(address):  # Messages show the address, and the note of a submission keeps it.
+            raise InputError(f"--address {redact(address)} holds credentials. Take them out. {TOKEN_ADVICE}")
         if address.startswith(DASK_SCHEMES):
             raise InputError(f"{address} is a Dask scheduler, which takes no submissions. Use `weakl run --address`.")
         if not address.startswith(("http://", "https://")):
