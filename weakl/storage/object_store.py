@@ -17,9 +17,8 @@ from weakl.storage.clouds import Account
 
 T = TypeVar("T")
 SILENCE_SECONDS = 15.0
-UPLOAD_SECONDS = 900.0
-"""The client counts the time of sending as silence, so an upload of more than SMALL_BYTES is given this long."""
-SMALL_BYTES = 2**20
+UPLOAD_BYTES = (2**18, 2**20, 2**22)
+"""The client counts the time of sending as silence, so each of these that an upload passes quadruples its time."""
 ONE_PART_BYTES = 2**28
 
 _PASSING_CODES = ("ConditionalRequestConflict", "OperationAborted", "RequestTimeout", "InternalError", "SlowDown")
@@ -107,7 +106,7 @@ class ObjectStore:
         from obstore.exceptions import BaseError
 
         bucket, _, key = path.partition("/")
-        silence = UPLOAD_SECONDS if sent_bytes > SMALL_BYTES else SILENCE_SECONDS
+        silence = SILENCE_SECONDS * 4 ** sum(sent_bytes > size for size in UPLOAD_BYTES)
         may_move = self.account.service == clouds.S3
         while True:
             client = None
@@ -165,5 +164,5 @@ def _scrubbed(text: str, account: Account) -> str:
     """The first line of obstore's message, without queries, secrets and timings."""
     text = re.sub(r"^Generic \w+ error: |(?<=\S)\?\S+| in [\d.]+\S*s(?= -)", "", text.partition("\n")[0])
     for secret in account.secrets:
-        text = text.replace(secret, "…")
+        text = re.sub(rf"(?<!\w){re.escape(secret)}(?!\w)", "…", text)
     return text
