@@ -87,7 +87,7 @@ def _on_format_2(totals=""):
         (4, "update run --data new/revised.csv --json"),
         (4, "retune run --json"),
         (4, f"{forecast} new/coming-4.csv"),
-        (4, "run job.toml --out run --overwrite"),
+        (4, "run job.toml --out run --data new/corrected.csv.gz --overwrite"),
         (4, f"{forecast} new/coming-4.csv"),
         (4, "history run --json"),
     ]
