@@ -7,8 +7,8 @@ import numpy as np
 from benchmarks.harness import table
 from weakl import Categorical, Fourier, Linear
 from weakl.data.columns import take
-from weakl.terms import as_terms
-from weakl.terms.design import Design
+from weakl.numerics.terms import as_terms
+from weakl.numerics.terms.design import Design
 
 TERMS = as_terms(
     [

@@ -11,9 +11,9 @@ import tomli_w
 
 from benchmarks.harness import ROOT, table
 from tests.runtime.simulation import SimulatedEngine
-from weakl.runtime.background import MOST_THREADS
-from weakl.runtime.scheduler import Scheduler, SlotPool
-from weakl.search.search import Request
+from weakl.compute.runtime.background import MOST_THREADS
+from weakl.compute.runtime.scheduler import Scheduler, SlotPool
+from weakl.compute.search.search import ScoreRequest
 
 LINK_BYTES_PER_SECOND = 10e9 / 8
 STORE_SECONDS = 0.1
@@ -60,7 +60,7 @@ def simulated_utilisation(workers, slots, costs):
     scheduler = Scheduler(engine, wait=60)
     scheduler.wait_for_workers()
     pool = SlotPool(scheduler, "rows", list(map(str, range(slots))), list(range(slots)))
-    for _ in pool.map(Request(task, size=1) for task in range(SIMULATED_TASKS_PER_WORKER * workers // slots)):
+    for _ in pool.map(ScoreRequest(task, size=1) for task in range(SIMULATED_TASKS_PER_WORKER * workers // slots)):
         engine.store()
     return engine.busy / (workers * max(engine.writers_free_at))
 

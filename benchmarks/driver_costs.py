@@ -14,7 +14,7 @@ import psutil
 import ray
 
 import weakl
-from weakl.runtime import actors, scheduler
+from weakl.compute.runtime import actors, scheduler
 from weakl.storage.location import Location
 
 WARM_UP_SHARE = 0.2

@@ -15,8 +15,8 @@ from pathlib import Path
 import torch
 
 from weakl import WeaklWarning
-from weakl.linalg.gpu.kernels import all_kernels
 from weakl.machine import local_cores
+from weakl.numerics.linalg.gpu.kernels import all_kernels
 
 ROOT = Path(__file__).parent.parent
 ARCHITECTURES = ("sm_80", "sm_89", "sm_90")
@@ -32,7 +32,7 @@ def missing_packages():
 
 def compile_all():
     from benchmarks.harness import table
-    from weakl.linalg.gpu.driver import compile_kernel
+    from weakl.numerics.linalg.gpu.driver import compile_kernel
 
     def row(kernel):
         # NVRTC says nothing of a kernel that it finds in its own cache.

@@ -7,7 +7,7 @@ import pandas as pd
 
 import weakl
 from benchmarks.harness import best_of, table
-from weakl.linalg.gram import rolling_grams
+from weakl.numerics.linalg.gram import rolling_grams
 
 RANGE = {"from": 1e-8, "to": 1e2}
 

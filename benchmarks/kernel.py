@@ -20,8 +20,8 @@ def main(width):
 
     from benchmarks.harness import best_of
     from tests.linalg.systems import random_problem
-    from weakl.linalg.blocks import Level, tree_cost
-    from weakl.linalg.cpu import LANES, CpuBackend
+    from weakl.numerics.linalg.blocks import Level, tree_cost
+    from weakl.numerics.linalg.cpu import LANES, CpuBackend
 
     sizes, backend = [(1, 13), *[(11, 20)] * 5], CpuBackend(2**28)
     problem = random_problem(0, sizes, 1, 365, "gram")

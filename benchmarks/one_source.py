@@ -8,12 +8,12 @@ import time
 import numpy as np
 
 from benchmarks.harness import best_of, table
-from weakl.linalg.blocks import Blocks, Level
-from weakl.linalg.cpu import CpuBackend
-from weakl.linalg.gpu import arithmetic
-from weakl.linalg.gpu.arithmetic import Factor, minus_dot
-from weakl.linalg.gpu.tracing import Array, Output, Value, trace
-from weakl.linalg.simd import LANES, aligned_zeros
+from weakl.numerics.linalg.blocks import Blocks, Level
+from weakl.numerics.linalg.cpu import CpuBackend
+from weakl.numerics.linalg.gpu import arithmetic
+from weakl.numerics.linalg.gpu.arithmetic import Factor, minus_dot
+from weakl.numerics.linalg.gpu.tracing import Array, Output, Value, trace
+from weakl.numerics.linalg.simd import LANES, aligned_zeros
 
 GRIDS = {
     "The paper's: 5 terms of 20 columns, 11 penalties": (5, 20, 11),

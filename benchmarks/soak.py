@@ -13,8 +13,8 @@ from pathlib import Path
 import weakl
 from tests.runtime.faults import SLOW_JOB, STAGES, kill_during
 from tests.support import assert_same_result, cli, small_data, write_job
-from weakl.runtime.connection import environment
-from weakl.runtime.local_cluster import LocalCluster
+from weakl.compute.runtime.connection import environment
+from weakl.compute.runtime.local_cluster import LocalCluster
 
 LONGEST_DELAYS = (1.5, 1.0, 0.5, 0.2)
 

@@ -4,7 +4,7 @@ import argparse
 import contextlib
 import signal
 
-from weakl.runtime.local_cluster import LocalCluster
+from weakl.compute.runtime.local_cluster import LocalCluster
 
 
 def main() -> None:

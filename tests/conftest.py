@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from weakl.compute.runtime import connection, processes
 from weakl.memory import tune_own_process
-from weakl.runtime import connection, processes
 
 ROOT = Path(__file__).parent.parent
 

@@ -8,11 +8,11 @@ import re
 import typer
 
 import weakl
-from weakl import terms
+from weakl.chain.estimators.general import CONSTRAINTS
 from weakl.cli.commands import app
 from weakl.data import features
-from weakl.estimators.general import CONSTRAINTS
 from weakl.job.schema import Job
+from weakl.numerics import terms
 
 
 def arguments(function):

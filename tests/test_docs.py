@@ -19,11 +19,11 @@ import weakl
 from tests.chain.kit import vintages
 from tests.conftest import ROOT
 from tests.support import cli, small_data
-from weakl import terms
+from weakl.chain.estimators.general import CONSTRAINTS
 from weakl.cli.commands import app
 from weakl.data import features
-from weakl.estimators.general import CONSTRAINTS
 from weakl.job.schema import Job
+from weakl.numerics import terms
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]

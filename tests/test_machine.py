@@ -5,9 +5,9 @@ import os
 import pytest
 
 from weakl import machine
-from weakl.data.reading.files import exceeds_memory
-from weakl.runtime.engine import Compute
-from weakl.runtime.inline import inline_engine
+from weakl.compute.runtime.engine import Compute
+from weakl.compute.runtime.inline import inline_engine
+from weakl.reading.files import exceeds_memory
 
 GIB = 2**30
 VERSION_2 = {

@@ -18,6 +18,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
 
 FOLDER = ROOT / "tests" / "fixtures" / "released"
 MANUAL = dict(page.split("\n", 1) for page in (FOLDER / "manual.md").read_text().split("\n## ")[1:])
+NEVER_SHOWN = {"Fleet.issue", "Fleet.judge", "Fleet.kind", "Forecaster.kind"}
+"""No manual had these."""
 
 
 @pytest.fixture(params=sorted(FOLDER.glob("interface-*.json")), ids=lambda file: file.stem)
@@ -47,8 +49,9 @@ def test_a_changed_signature_is_noticed(present):
 
 def test_every_export_still_takes_its_arguments(interface_then):
     present = interface.exports()
-    assert not set(interface_then["exports"]) - set(present)
-    signatures = {name: arguments for name, arguments in interface_then["exports"].items() if arguments}
+    promised = {name: arguments for name, arguments in interface_then["exports"].items() if name not in NEVER_SHOWN}
+    assert not set(promised) - set(present)
+    signatures = {name: arguments for name, arguments in promised.items() if arguments}
     assert not {name: present[name] for name in signatures if breaks_calls(signatures[name], present[name])}
 
 

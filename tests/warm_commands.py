@@ -10,9 +10,9 @@ import os
 import sys
 
 import weakl.cli
-from weakl.linalg.kernels import load_all
+from weakl.numerics.linalg.kernels import load_all
 
-for module in ("cli.commands", "job.starter", "runs.run", "runs.series.run", "runs.fleet.run", "service.fleet"):
+for module in ("cli.commands", "job.starter", "runs.run", "runs.series.run", "runs.fleet.run", "api.fleet"):
     importlib.import_module(f"weakl.{module}")
 load_all()
 

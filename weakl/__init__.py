@@ -7,7 +7,15 @@ from weakl.errors import InputError, RunError, WeaklWarning
 from weakl.version import __version__
 
 if TYPE_CHECKING:
-    from weakl.api import Run, add_features, compare, load_run, read_table, run, simulated_load
+    from weakl.api.fleet import Fleet
+    from weakl.api.forecaster import Forecaster
+    from weakl.api.functions import Run, add_features, compare, load_run, read_table, run, simulated_load
+    from weakl.api.loading import load_model
+    from weakl.api.quick import fit, plot
+    from weakl.chain.estimators.additive import AdditiveModel
+    from weakl.chain.estimators.general import GeneralModel
+    from weakl.chain.estimators.hierarchy import HierarchicalModel
+    from weakl.chain.estimators.online import CombinationModel, OnlineModel
     from weakl.data.features.calendar import (
         Bridge,
         Feast,
@@ -22,20 +30,12 @@ if TYPE_CHECKING:
     from weakl.data.features.past import Difference, Lag, Rolling, Smooth
     from weakl.data.features.regression import Regression
     from weakl.data.features.stations import Departure, Stations
-    from weakl.estimators.additive import AdditiveModel
-    from weakl.estimators.general import GeneralModel
-    from weakl.estimators.hierarchy import HierarchicalModel
-    from weakl.estimators.online import CombinationModel, OnlineModel
-    from weakl.evaluation.bootstrap import bootstrap_errors, skill_score
-    from weakl.models.general.constraints import LinearConstraint, Transfer
-    from weakl.models.general.differential import Differential
-    from weakl.models.hierarchy.structure import Hierarchy
-    from weakl.models.online.drift import Drift
-    from weakl.quick import fit, plot
-    from weakl.service.fleet import Fleet
-    from weakl.service.forecaster import Forecaster
-    from weakl.service.loading import load_model
-    from weakl.terms import Categorical, Fourier, Linear
+    from weakl.numerics.evaluation.bootstrap import bootstrap_errors, skill_score
+    from weakl.numerics.models.general.constraints import LinearConstraint, Transfer
+    from weakl.numerics.models.general.differential import Differential
+    from weakl.numerics.models.hierarchy.structure import Hierarchy
+    from weakl.numerics.models.online.drift import Drift
+    from weakl.numerics.terms import Categorical, Fourier, Linear
 
 # Imported on first use, so that the command line starts without NumPy or pandas.
 _HOMES = {
@@ -44,21 +44,21 @@ _HOMES = {
     "data.features.coming": "Coming",
     "data.features.regression": "Regression",
     "data.features.stations": "Departure Stations",
-    "evaluation.bootstrap": "bootstrap_errors skill_score",
-    "estimators.additive": "AdditiveModel",
-    "models.general.constraints": "LinearConstraint Transfer",
-    "models.general.differential": "Differential",
-    "models.online.drift": "Drift",
-    "estimators.general": "GeneralModel",
-    "estimators.hierarchy": "HierarchicalModel",
-    "models.hierarchy.structure": "Hierarchy",
-    "estimators.online": "CombinationModel OnlineModel",
-    "api": "Run add_features compare load_run read_table run simulated_load",
-    "quick": "fit plot",
-    "service.loading": "load_model",
-    "service.forecaster": "Forecaster",
-    "service.fleet": "Fleet",
-    "terms": "Categorical Fourier Linear",
+    "numerics.evaluation.bootstrap": "bootstrap_errors skill_score",
+    "chain.estimators.additive": "AdditiveModel",
+    "numerics.models.general.constraints": "LinearConstraint Transfer",
+    "numerics.models.general.differential": "Differential",
+    "numerics.models.online.drift": "Drift",
+    "chain.estimators.general": "GeneralModel",
+    "chain.estimators.hierarchy": "HierarchicalModel",
+    "numerics.models.hierarchy.structure": "Hierarchy",
+    "chain.estimators.online": "CombinationModel OnlineModel",
+    "api.functions": "Run add_features compare load_run read_table run simulated_load",
+    "api.quick": "fit plot",
+    "api.loading": "load_model",
+    "api.forecaster": "Forecaster",
+    "api.fleet": "Fleet",
+    "numerics.terms": "Categorical Fourier Linear",
 }
 
 __all__ = [

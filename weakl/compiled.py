@@ -25,7 +25,7 @@ _importing = threading.Lock()
 
 
 def load(module: str, variant: str = "") -> Any:
-    """A kernel module such as "linalg.kernel", compiled. `variant` stands for all else that its code depends on."""
+    """A kernel module such as "chain.days_kernel", compiled. `variant` stands for all else that its code depends on."""
     with _importing:
         return _load(module, variant)
 

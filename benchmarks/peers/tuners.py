@@ -11,11 +11,11 @@ from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 from weakl import Categorical, Fourier, Linear
+from weakl.compute.runtime.connection import ray_session
+from weakl.compute.runtime.engine import Compute
 from weakl.data.columns import to_columns
-from weakl.runtime.connection import ray_session
-from weakl.runtime.engine import Compute
-from weakl.terms import as_terms
-from weakl.terms.design import Design
+from weakl.numerics.terms import as_terms
+from weakl.numerics.terms.design import Design
 
 SMOOTH = ["temperature_smooth_950", "temperature", "temperature_max_smooth_990", "temperature_min_smooth_950", "toy"]
 TERMS = as_terms(

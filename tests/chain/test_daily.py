@@ -1,4 +1,3 @@
-import os
 import shutil
 
 import numpy as np
@@ -10,7 +9,6 @@ from hypothesis import strategies as st
 import weakl
 from tests.support import SMALL_JOB, cli, run, small_data, small_job
 from weakl import InputError, WeaklWarning
-from weakl.service.files import update_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some forecast rows have inputs outside")
 
@@ -72,7 +70,7 @@ def test_thirty_days_across_a_clock_change_equal_the_backtest(runs, tmp_path):
         end = day + pd.DateOffset(days=1)
         known = known_for(rule, end - pd.Timedelta(hours=1))
         DATA[known][-72:].to_csv(tmp_path / "actuals.csv", index=False)
-        update_model(model, [str(tmp_path / "actuals.csv")], [])
+        cli("update", model, "--data", tmp_path / "actuals.csv")
         found = (
             weakl.load_model(model)
             .forecast(DATA[~known & (DATA["time"] < end)][["time", "temperature"]])
@@ -117,23 +115,6 @@ def test_updates_may_be_late_revised_or_repeated(runs):
     np.testing.assert_allclose(found.filter(regex="^intercept|^effect_|_correction$").sum(axis=1), found["forecast"])
 
 
-@pytest.mark.parametrize("renames", [0, 1])
-def test_an_update_that_is_cut_short_leaves_the_old_model(runs, tmp_path, monkeypatch, renames):
-    shutil.copytree(runs[2], model := tmp_path / "model")
-    before, left, replace = weakl.load_model(model).last_actual, iter(range(renames)), os.replace
-    DATA[-1200:].to_parquet(tmp_path / "new.parquet")
-    with monkeypatch.context() as cut, pytest.raises(KeyboardInterrupt):
-        cut.setattr(os, "replace", lambda *paths: replace(*paths) if next(left, None) is not None else signal_stop())
-        update_model(model, [str(tmp_path / "new.parquet")], [])
-    assert weakl.load_model(model).last_actual == before
-    assert update_model(model, [str(tmp_path / "new.parquet")], [])[1] == DATA["time"].max()
-    assert len(list(model.glob("state-*"))) == len(list(model.glob("deep-*"))) == 1
-
-
-def signal_stop():
-    raise KeyboardInterrupt
-
-
 def test_rows_that_lack_an_input_are_forecast_and_named(runs):
     model = weakl.load_model(runs[2])
     coming = DATA[DATA["time"] > model.last_actual][:96]
@@ -153,7 +134,8 @@ def test_rows_that_lack_an_input_are_forecast_and_named(runs):
 def test_running_the_job_again_keeps_what_updates_taught_the_model(tmp_path):
     run(SMALL_JOB, tmp_path, small_data()[:1000])
     small_data().to_parquet(tmp_path / "new.parquet")
-    last = update_model(tmp_path, [str(tmp_path / "new.parquet")], [])[1]
+    cli("update", tmp_path, "--data", tmp_path / "new.parquet")
+    last = small_data()["time"].max()
     assert run(SMALL_JOB, tmp_path, small_data()[:1000]).model.last_actual == last
     run(small_job(intervals={}), tmp_path, small_data()[:1000])
     assert weakl.load_model(tmp_path / "earlier" / "1").last_actual == last

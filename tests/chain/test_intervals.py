@@ -10,7 +10,7 @@ from tests.support import run, small_data, small_job
 from weakl.chain.steps.intervals import Streams, extend
 from weakl.chain.tables import Intervals
 from weakl.data.carry import Carry
-from weakl.evaluation.intervals import interval_scores
+from weakl.numerics.evaluation.intervals import interval_scores
 
 NOISE = np.random.default_rng(0).normal(size=6000)
 

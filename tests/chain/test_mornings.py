@@ -100,7 +100,7 @@ def test_the_calendar_profile_is_the_last_resort(tmp_path):
     job = small_job(features=None, online=None) | {"terms": {"kind": {"kind": "categorical"}}}
     past = PAST.assign(kind="a")
     model = run(job, tmp_path, past).model
-    model._model = model._model._forgetting(-(2**62))
+    vars(model._model).update(vars(model._model._forgetting(-(2**62))))
     model._model.recent.frame["kind"] = None
     found = model.forecast(day(0)[["time"]], contributions=True)
     assert found["quality"].eq("calendar profile").all()

@@ -115,16 +115,16 @@ def test_a_rerun_replaces_the_model_only_if_it_differs_and_then_has_its_updates(
 def test_a_rerun_on_less_data_says_what_the_model_lacks(tmp_path):
     run(job(), tmp_path, DATA)
     again = run(job(), tmp_path, before(DATA))
-    assert any("Give the rows in between to `weakl update`" in warning for warning in again.summary["warnings"])
+    assert any("Give those rows to `weakl update`" in warning for warning in again.summary["warnings"])
 
 
 def test_a_model_that_cannot_be_written_leaves_the_old_one_in_place(tmp_path, monkeypatch):
     last = run(job(), tmp_path, before(DATA)).model.last_actual
 
-    def full(folder, model):
+    def full(model, writer):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("weakl.runs.series.storing.write_model", full)
+    monkeypatch.setattr("weakl.model.index.write_block", full)
     with pytest.raises(weakl.RunError, match="No space"):
         run(job(), tmp_path, DATA)
     assert weakl.load_model(tmp_path).last_actual == last

@@ -12,7 +12,7 @@ from weakl.chain.lone_refits import LoneRefitter
 from weakl.chain.refits import Fitting, Form, Tools, Weighting
 from weakl.data.layout import Layout
 from weakl.data.slot_rows import split_rows
-from weakl.terms import as_terms
+from weakl.numerics.terms import as_terms
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
 
@@ -115,7 +115,7 @@ def test_ml_poly_is_the_published_rule():
     target = random.normal(size=50)
     experts = target[:, None] + random.normal(size=(50, 3)) * [0.3, 0.5, 2]
     shares = np.empty((51, 3))
-    compiled.load("linalg.rolling_kernel").ml_poly(experts[None], target[None], np.zeros((1, 7)), shares[None])
+    compiled.load("numerics.linalg.rolling_kernel").ml_poly(experts[None], target[None], np.zeros((1, 7)), shares[None])
     mixed = (shares[:-1] * experts).sum(axis=1, keepdims=True)
     regrets = 2 * (mixed - target[:, None]) * (mixed - experts)
     weights = regrets.sum(axis=0).clip(0) / ((regrets**2).max() + (regrets**2).sum(axis=0))

@@ -90,5 +90,5 @@ def test_a_terminal_gets_a_bar_with_rate_and_time_left(tmp_path):
 
 
 def test_reading_a_run_or_serving_a_model_imports_no_sparse_algebra():
-    script = "import sys, weakl.api, weakl.service.forecaster; print('scipy.sparse' in sys.modules)"
+    script = "import sys, weakl.api.functions, weakl.api.forecaster; print('scipy.sparse' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "False\n"

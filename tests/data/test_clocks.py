@@ -12,12 +12,12 @@ from weakl import InputError, WeaklWarning, read_table
 from weakl.chain.preparation import Preparation
 from weakl.data.cohort_rows import CohortRows
 from weakl.data.layout import Layout
-from weakl.data.reading import table as tables
-from weakl.data.reading.request import Request
-from weakl.data.reading.source import MainSource
-from weakl.data.reading.statements import side_in_header
-from weakl.data.reading.table import Table
-from weakl.service.new_rows import new_rows
+from weakl.model.new_rows import new_rows
+from weakl.reading import table as tables
+from weakl.reading.request import Request
+from weakl.reading.source import MainSource
+from weakl.reading.statements import side_in_header
+from weakl.reading.table import Table
 
 pytestmark = pytest.mark.filterwarnings("error::weakl.WeaklWarning")
 

@@ -11,10 +11,10 @@ from pyarrow import parquet
 import weakl
 from tests.support import run, small_job
 from weakl import InputError
-from weakl.data.reading.holding import HELD
-from weakl.data.reading.request import Request
-from weakl.data.reading.source import MainSource
-from weakl.data.reading.table import read_table
+from weakl.reading.holding import HELD
+from weakl.reading.request import Request
+from weakl.reading.source import MainSource
+from weakl.reading.table import read_table
 from weakl.settings import parse
 
 LOAD = weakl.simulated_load(273, "6h")

@@ -12,7 +12,7 @@ import pytest
 import weakl
 from tests.data.forms import HOUR, as_text, saved, series
 from weakl import InputError, WeaklWarning, read_table
-from weakl.data.reading import files
+from weakl.reading import files
 
 pytestmark = pytest.mark.filterwarnings("error::weakl.WeaklWarning")
 CLEAN = series("2022-01-13", 3)

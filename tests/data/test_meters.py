@@ -7,9 +7,9 @@ import pytest
 import weakl
 from tests.data import forms
 from weakl import InputError, WeaklWarning
-from weakl.data.reading.request import Request
-from weakl.data.reading.source import MainSource
-from weakl.data.reading.table import read_table
+from weakl.reading.request import Request
+from weakl.reading.source import MainSource
+from weakl.reading.table import read_table
 
 LOAD = forms.series("2022-03-25", 5, "Europe/Paris").assign(load=lambda own: (own["load"] % 7 + 1) * 1.1)
 

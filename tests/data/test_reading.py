@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from weakl import InputError, WeaklWarning, read_table
-from weakl.data.reading import files, header
+from weakl.reading import files, header
 
 TIMES = pd.date_range("2022-01-10", periods=24 * 8, freq="h", unit="us")
 CLEAN = pd.DataFrame(

@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 
 from weakl import InputError, WeaklWarning
-from weakl.data.reading.request import Request
-from weakl.data.reading.source import MainSource
-from weakl.data.reading.table import read_table
-from weakl.data.reading.vintages import AVAILABLE
+from weakl.data.vintages import AVAILABLE
+from weakl.reading.request import Request
+from weakl.reading.source import MainSource
+from weakl.reading.table import read_table
 from weakl.settings import parse
 
 HOUR = pd.Timedelta("1h")

@@ -3,7 +3,7 @@ import pytest
 from arch.bootstrap import MovingBlockBootstrap, StationaryBootstrap
 
 from weakl import InputError, bootstrap_errors, skill_score
-from weakl.evaluation.intervals import interval_scores
+from weakl.numerics.evaluation.intervals import interval_scores
 
 RANDOM = np.random.default_rng(0)
 ACTUAL, NOISE = np.full(2000, 100.0), RANDOM.normal(size=2000)

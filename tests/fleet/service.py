@@ -44,7 +44,7 @@ class Service:
         model, before = self.model, len(self.model.history())
         work(model)
         if not self.is_fleet:
-            model.save(self.folder / "model")
+            model.save(self.folder)
         return next(iter(self.model.history()["number"][before:]), None)
 
     def update(self, rows, **flags):

@@ -6,13 +6,13 @@ import pytest
 
 import weakl
 from tests.fleet.fleets import job, long, of_site, run, site
+from weakl.data.fleet.donors import Donors, load_shapes
 from weakl.data.layout import Layout
 from weakl.data.slot_rows import split_rows
 from weakl.fitting.site_job import SiteJob
-from weakl.fleet.donors import Donors, load_shapes
-from weakl.models.additive.fit import AdditiveFit
-from weakl.models.additive.transfer import Prior
-from weakl.terms import as_terms
+from weakl.numerics.models.additive.fit import AdditiveFit
+from weakl.numerics.models.additive.transfer import Prior
+from weakl.numerics.terms import as_terms
 
 
 @pytest.mark.parametrize("pull", [0.5, 30.0])

@@ -13,8 +13,8 @@ from weakl.chain.shared_refits import SharedRefitter, SplitTerms
 from weakl.chain.tables import Refit
 from weakl.data.clock import TICKS_PER_DAY as DAY
 from weakl.data.slot_rows import Issues, SlotRows
-from weakl.models.additive import cohort
-from weakl.terms import as_terms
+from weakl.numerics.models.additive import cohort
+from weakl.numerics.terms import as_terms
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
 

@@ -8,14 +8,14 @@ import pytest
 
 import weakl
 from tests.fleet.fleets import DAYS, in_order, job, long, of_site, run, site
+from weakl.data.fleet import cohorts
 from weakl.fitting.cohort import CohortJob
-from weakl.fleet import cohorts
 from weakl.job.file import JobFile
+from weakl.model.block_model import BlockModel
+from weakl.model.ledger import Ledger
 from weakl.runs.check import describe_plan
 from weakl.runs.fleet import rounds
 from weakl.runs.run import plan_job
-from weakl.service.cohort_model import CohortModel
-from weakl.service.ledger import Ledger
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
 
@@ -135,11 +135,11 @@ def test_a_usual_morning_neither_reads_nor_rewrites_the_history(early, tmp_path,
         return rows(self, after)
 
     fleet, rows = weakl.load_model(shutil.copytree(early, tmp_path / "run")), Ledger.rows
-    before = {path: path.stat().st_mtime_ns for path in tmp_path.glob("run/model/blocks/*/[rsd]*")}
+    before = {path: path.stat().st_mtime_ns for path in tmp_path.glob("run/model/blocks/*/[rsot]*")}
     monkeypatch.setattr(Ledger, "rows", recent_only)
     assert fleet.update(days(120, 121))["changed"].tolist() == [2] * 5
     assert set(fleet.forecast(days(121, 122).drop(columns="load"))["quality"]) == {"ok"}
-    assert len(before) == 3 and before == {path: path.stat().st_mtime_ns for path in before}
+    assert len(before) == 4 and before == {path: path.stat().st_mtime_ns for path in before}
 
 
 def test_a_job_may_keep_only_its_scores(early, tmp_path):
@@ -177,14 +177,16 @@ def test_data_that_is_changed_and_put_back_loses_no_site_and_no_update(early, tm
     assert fleet.site("a").last_actual == days(120, 122)["time"].max()
 
 
-@pytest.mark.parametrize("pattern", ["blocks/*/state-*", "blocks/*/rows-*", "blocks/*/deep-*", "totals-*", "sums-*"])
+@pytest.mark.parametrize(
+    "pattern", ["blocks/*/state-*", "blocks/*/rows-*", "blocks/*/older-*", "blocks/*/tuning-*", "totals-*", "sums-*"]
+)
 def test_running_again_mends_a_damaged_file(early, tmp_path, pattern):
     out, coming = shutil.copytree(early, tmp_path / "run"), days(120, 121).drop(columns="load")
     next((out / "model").glob(pattern)).write_bytes(b"x")
     again = run(JOB, out, days(0, 120))
     pd.testing.assert_frame_equal(again.model.forecast_totals(coming), weakl.load_model(early).forecast_totals(coming))
     assert all(file.stat().st_size > 1 for file in (out / "model").glob(pattern))
-    assert bool(list(out.glob("earlier/damaged/*/rows-*"))) == pattern.startswith("blocks")
+    assert bool(list(out.glob("earlier/damaged/*/rows-*"))) == ("rows" in pattern or "tuning" in pattern)
 
 
 def test_damaged_totals_stop_no_update(early, tmp_path):
@@ -222,9 +224,9 @@ def test_a_site_that_crashes_a_morning_stops_no_other(early, tmp_path, monkeypat
 
     fleet, whole = (weakl.load_model(shutil.copytree(early, tmp_path / name)) for name in ("run", "whole"))
     whole.update(days(120, 121))
-    coming, taking_in = days(121, 122).drop(columns="load"), CohortModel.taking_in
+    coming, taking_in = days(121, 122).drop(columns="load"), BlockModel.taking_in
     with monkeypatch.context() as patch:
-        patch.setattr(CohortModel, "taking_in", crash_on_c)
+        patch.setattr(BlockModel, "taking_in", crash_on_c)
         assert fleet.update(days(120, 121))["problem"].notna().tolist() == [name == "c" for name in SIZES]
         assert set(fleet.forecast(coming)["site"]) == set(SIZES) - {"c"}
     assert fleet.update(days(120, 121))["changed"].tolist() == [2 * (name == "c") for name in SIZES]

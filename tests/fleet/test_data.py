@@ -9,21 +9,21 @@ import pytest
 
 from tests.fleet.fleets import JOB, long, site
 from weakl import InputError, WeaklWarning
-from weakl.data.reading.request import Request
-from weakl.data.reading.table import read_table
+from weakl.compute.runtime.engine import Compute
+from weakl.compute.runtime.tasks import Workers
 from weakl.fitting.site_job import SiteJob, shared_content
 from weakl.fitting.survey import Surveyor
-from weakl.fleet import spool
-from weakl.fleet import streaming as blocks
-from weakl.fleet.settings import FleetSection
-from weakl.fleet.site_table import SiteSettings, read_site_table
-from weakl.fleet.splitting import Splitter
 from weakl.job.file import JobFile
 from weakl.job.schema import Data
 from weakl.job.starter import write_starter_job
+from weakl.reading.fleet import spool
+from weakl.reading.fleet import streaming as blocks
+from weakl.reading.fleet.settings import FleetSection
+from weakl.reading.fleet.site_table import SiteSettings, read_site_table
+from weakl.reading.fleet.splitting import Splitter
+from weakl.reading.request import Request
+from weakl.reading.table import read_table
 from weakl.runs.submit import stage
-from weakl.runtime.engine import Compute
-from weakl.runtime.tasks import Workers
 from weakl.storage.fleet_folder import file_name
 from weakl.storage.location import Location
 

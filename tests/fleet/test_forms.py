@@ -11,13 +11,13 @@ import pytest
 import weakl
 from tests.data import forms
 from weakl import InputError
+from weakl.compute.runtime.engine import ON_THIS_MACHINE
+from weakl.compute.runtime.tasks import Workers
 from weakl.fitting.survey import Surveyor
-from weakl.fleet.spool import Spool
 from weakl.job.file import JobFile
 from weakl.job.starter import write_starter_job
+from weakl.reading.fleet.spool import Spool
 from weakl.runs.run import plan_job
-from weakl.runtime.engine import ON_THIS_MACHINE
-from weakl.runtime.tasks import Workers
 from weakl.storage.location import Location
 
 NAMES = [

@@ -102,14 +102,3 @@ def test_a_site_that_takes_the_fleet_weeks_ahead_is_named(fleet, recwarn):
     assert not [own for own in recwarn if "beyond those" in str(own.message)]
     with pytest.warns(weakl.WeaklWarning, match="actuals of north lie 21 days beyond those of most sites"):
         fleet.update(days(END + 39, END + 40, ["north"]))
-
-
-def test_saving_a_model_over_updates_that_it_lacks_keeps_those(fresh_series, tmp_path):
-    used = fresh_series.copy(tmp_path / "used")
-    stale = used.model
-    used.update(days(END, END + 7))
-    stale.update(used.own(days(END, END + 1)))
-    with pytest.warns(weakl.WeaklWarning, match="had the updates 1, which this model lacks"):
-        stale.save(used.folder / "model")
-    (aside,) = (used.folder / "model" / "replaced").iterdir()
-    assert weakl.load_model(aside).last_actual == days(END, END + 7)["time"].max()

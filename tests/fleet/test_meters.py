@@ -136,7 +136,7 @@ def test_saving_a_fleet_spares_the_users_files_and_replaces_an_earlier_fleets(tm
         file.write_text("mine")
     for name, sites in (("first", LOADS), ("second", {"east": LOADS["north"]})):
         fleet = run(job({"site": "site"}), tmp_path / name, between(long(sites), "2021", "2021-03-05"), workers=1).model
-        fleet.site_folder(next(iter(sites)))
         fleet.save(tmp_path / "project")
     assert all(file.read_text() == "mine" for file in theirs)
-    assert not [path for path in tmp_path.glob("project/*/*") if path.name.startswith(("north-", "south-"))]
+    assert not [path for path in tmp_path.glob("project/blocks/*") if path.name.startswith(("north-", "south-"))]
+    assert weakl.load_model(next(tmp_path.glob("project/replaced/*"))).sites == sorted(LOADS)

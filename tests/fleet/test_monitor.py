@@ -12,9 +12,9 @@ from tests.fleet.fleets import job, run
 from tests.fleet.service import END, Service, days, later_by
 from tests.support import stored_table
 from weakl.data.quality import stamps
-from weakl.service.monitor.actuals import Actuals
-from weakl.service.monitor.alerts import alerts
-from weakl.service.monitor.scores import Scores
+from weakl.model.monitor.actuals import Actuals
+from weakl.model.monitor.alerts import alerts
+from weakl.model.monitor.scores import Scores
 from weakl.storage.location import Location
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
@@ -214,7 +214,7 @@ def test_a_model_that_does_not_open_is_an_alert(fleet):
     fleet.run(days(0, END), archive={})
     fleet.update(days(END - 2, END, ["new"]))
     fleet.model.forecast()
-    next((fleet.folder / "model" / "blocks").glob("new-*/state-*")).unlink()
+    next((fleet.folder / "model" / "blocks").glob("new-*/tuning-*")).unlink()
     found = fleet.model.monitor()
     assert (found.alerts["site"].tolist(), found.by_site["site"].tolist()) == (["new"], ["north", "south"])
     found.save_page(fleet.folder / "page.html")

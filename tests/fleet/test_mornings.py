@@ -80,14 +80,14 @@ def test_running_again_keeps_updates_or_sets_them_aside(early, tmp_path):
     data.loc[data["site"] == "young", "load"] *= 1.1
     again = run(JOB, tmp_path / "run", data)
     assert fleet.site("north").last_actual > fleet.site("young").last_actual
-    assert any("not that of the earlier models of young." in text for text in again.summary["warnings"])
-    (kept,) = (tmp_path / "run" / "earlier" / "sites").glob("*/*")
-    assert weakl.load_model(kept).last_actual == fleet.site("north").last_actual
+    assert any("not that of the earlier model of young," in text for text in again.summary["warnings"])
+    kept = weakl.load_model(tmp_path / "run" / "earlier" / "1")
+    assert kept.sites == ["young"] and kept.site("young").last_actual == fleet.site("north").last_actual
 
 
 def test_one_sites_trouble_spares_the_others(early, tmp_path):
     fleet = copy_of(early, tmp_path)
-    next((tmp_path / "run" / "model" / "blocks").glob("north-*/state-*")).write_bytes(b"x")
+    next((tmp_path / "run" / "model" / "blocks").glob("north-*/tuning-*")).write_bytes(b"x")
     coming = days(130, 131).drop(columns="load")
     with pytest.warns(weakl.WeaklWarning, match="1 of 3 sites could not be forecast. north: .* damaged"):
         found = fleet.forecast(coming[coming["site"] != "young"])
@@ -183,7 +183,7 @@ def test_one_series_page_names_the_forecast_to_use_and_the_leads_of_its_charts(t
 def test_a_file_without_rows_is_not_blamed_on_the_names(early, tmp_path):
     fleet = copy_of(early, tmp_path)
     (tmp_path / "new.csv").write_text("time,site,load,temperature\n")
-    with pytest.raises(weakl.InputError, match=r"has no rows\. Export"):
+    with pytest.raises(weakl.InputError, match=r"but no rows\. Export"):
         fleet.update(tmp_path / "new.csv")
     with pytest.raises(weakl.InputError, match="no rows of these sites"):
         fleet.update(tmp_path / "new.csv", sites=np.array(["north", "south"]))

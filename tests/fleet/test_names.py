@@ -7,7 +7,7 @@ import pytest
 
 import weakl
 from tests.fleet.fleets import JOB, long, run, site
-from weakl.fleet.names import SiteNames
+from weakl.reading.fleet.names import SiteNames
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
 

@@ -15,10 +15,11 @@ from tests.fleet.service import ALONE, END, FLEET, days
 from tests.runtime.test_object_store import OUTAGE, uri  # noqa: F401
 from tests.support import cli, wait_for
 from tests.test_docs import command_lines
-from weakl.fleet import cohorts, spool, streaming
+from weakl.compute.runtime.dask_connection import local_dask
+from weakl.data.fleet import cohorts
+from weakl.reading.fleet import spool, streaming
 from weakl.runs.fleet import rounds
 from weakl.runs.fleet.plan import FleetPlan
-from weakl.runtime.dask_connection import local_dask
 from weakl.storage import outage
 from weakl.storage.location import Location
 
@@ -28,7 +29,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakl.WeaklW
 SCRIPT = """
 import sys
 from tests.fleet import fleets
-from weakl.fleet import cohorts
+from weakl.data.fleet import cohorts
 from weakl.runs.fleet import rounds
 rounds.fit_block = fleets.hanging_on_one
 fleets.run(fleets.JOB, sys.argv[1], fleets.long(fleets.site("a"), fleets.site("slow", first=1)))

@@ -5,8 +5,6 @@ import pytest
 
 import weakl
 from tests.fleet.service import END, assert_same, days
-from weakl.service.fleets.index import Index
-from weakl.storage.location import Location
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
 
@@ -66,7 +64,7 @@ def test_a_site_whose_updates_had_other_weather_keeps_it(fleet, fresh_fleet, tmp
     for service in (fleet, expected):
         service.update(days(END, END + 9).eval("temperature = temperature + 3 * (site == 'south')"))
     fleet.run(days(0, END), terms=OTHER_TERMS)
-    assert len(Index.read(Location.of(fleet.folder / "model")).blocks) == 2
+    assert len(fleet.model._index.blocks) == 2
     assert_same(fleet, expected)
 
 
@@ -76,7 +74,7 @@ def test_a_started_site_joins_its_cohort_stays_while_it_lives_and_goes_once_it_i
     fleet.update(days(END, END + 32, ["north", "south", "found", "new"]))
     fleet.run(days(0, END + 30, ["north", "south", "found"]))
     assert fleet.model.sites == ["found", "new", "north", "south"]
-    blocks = Index.read(Location.of(fleet.folder / "model")).blocks
+    blocks = fleet.model._index.blocks
     assert sorted(block.sites for block in blocks) == [("found", "north", "south"), ("new",)]
     assert fleet.model.site("found").last_actual == days(END, END + 32)["time"].max()
 
@@ -102,7 +100,8 @@ def test_zeros_do_not_hide_another_unit(used):
 def test_a_retune_that_a_run_has_replaced_cannot_be_undone(used, recwarn):
     used.update(days(END, 200))
     used.retune()
-    used.run(days(0, END + 1))
+    used.run(days(0, END + 1), terms=OTHER_TERMS)
+    assert weakl.load_model(used.folder / "earlier" / "1").history()["kind"].tolist() == ["update", "retune"]
     with pytest.raises(weakl.InputError, match="a later run has replaced all that 2 did"):
         used.undo(2)
     used.undo(1)

@@ -11,8 +11,7 @@ import weakl
 from tests.fleet.fleets import in_order, run
 from tests.fleet.service import END, Service, assert_same, days, killed_at, later_by
 from tests.support import cli
-from weakl.job.default_model import YEARLY_FEATURES
-from weakl.service import retuning
+from weakl.model import retuning
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
 
@@ -120,23 +119,20 @@ def test_a_killed_retune_leaves_the_old_model(fresh, used, tmp_path):
 
 
 def test_a_default_model_gains_the_terms_of_its_longer_history_and_keeps_the_users_changes(tmp_path):
-    data = weakl.simulated_load(720, "12h")
+    data = weakl.simulated_load(1500, "12h")
     data[:300].to_csv(tmp_path / "short.csv", index=False)
     cli("init", tmp_path / "short.csv", "--country", "FR", "--out", tmp_path / "job.toml")
     job = tomllib.loads((tmp_path / "job.toml").read_text())
     del job["terms"]["temp_last_week"]
     job["terms"]["temp_max"]["modes"] = 1
-    # As the last release wrote it for so short a history.
-    job["terms"] = {name: term for name, term in job["terms"].items() if "needs" not in term}
-    job["features"] = {name: own for name, own in job["features"].items() if own["kind"] not in YEARLY_FEATURES}
-    job["intervals"], job["lead_free"] = {"hard_days": job["intervals"]["hard_days"][:-1]}, {}
     model = run(job, tmp_path / "run", data[:300]).model
+    before = {term.name: term for term in model._model.spec.forms["main"].terms[None]}
     model.update(data[300:])
     (found,) = model.retune().to_dict("records")
     terms = {term.name: term for term in model._model.spec.forms["main"].terms[None]}
-    assert {"season", "temp_by_season", "holiday_name"} <= terms.keys()
+    assert terms.keys() > before.keys()
     assert ("temp_last_week" in terms, terms["temp_max"].modes) == (False, 1)
-    assert found["new_terms"] > 3
+    assert found["new_terms"] == len(terms.keys() - before.keys())
 
 
 def test_old_updates_become_final_without_changing_the_model(fresh, used, tmp_path, monkeypatch):
@@ -192,13 +188,8 @@ def test_rows_beyond_the_limit_go_with_a_retune_and_are_deleted_once_that_is_fin
     assert_same(used, expected)
 
 
-@pytest.mark.parametrize("is_apart", [False, True])
-def test_what_was_undone_stays_out_once_it_is_final(fleet, tmp_path, monkeypatch, is_apart):
+def test_what_was_undone_stays_out_once_it_is_final(fleet, tmp_path, monkeypatch):
     fleet.run(days(0, END), history={"updates": "30d"})
-    if is_apart:
-        model = weakl.load_model(folder := fleet.model.site_folder("north"))
-        model.update(days(END - 1, END, ["north"]).eval("load = 1.01 * load").drop(columns="site"))
-        model.save(folder)
     expected = fleet.copy(tmp_path / "expected")
     fleet.update(days(END - 3, END, ["north", "typo"]).eval("load = 1.2 * load"))
     fleet.undo()
@@ -212,13 +203,3 @@ def test_what_was_undone_stays_out_once_it_is_final(fleet, tmp_path, monkeypatch
         service.undo()
     assert fleet.model.history()["is_final"].sum() == 2
     assert_same(fleet, expected)
-
-
-def test_a_refused_undo_changes_no_site_that_is_stored_apart(fleet):
-    fleet.model.site_folder("north")
-    fleet.update(days(END, END + 3, ["north", "lone"]))
-    fleet.model.site_folder("lone")
-    before = fleet.model.site("north").last_actual
-    with pytest.raises(weakl.InputError, match="nothing was undone: lone"):
-        fleet.undo()
-    assert fleet.model.site("north").last_actual == before

@@ -12,15 +12,15 @@ import weakl
 from tests.conftest import ROOT
 from tests.fleet.fleets import JOB, in_order, job, long, of_site, run, site
 from tests.support import stored_table
-from weakl.fleet.spool import Spool
+from weakl.compute.runtime.engine import ON_THIS_MACHINE
+from weakl.compute.runtime.tasks import Workers
 from weakl.job.file import JobFile
+from weakl.reading.fleet.spool import Spool
 from weakl.report import fleet as fleet_report
 from weakl.report.page import write_report
 from weakl.runs.check import describe_plan
 from weakl.runs.fleet.site_report import write_site_report
 from weakl.runs.run import plan_job
-from weakl.runtime.engine import ON_THIS_MACHINE
-from weakl.runtime.tasks import Workers
 from weakl.storage.location import Location
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")

@@ -14,8 +14,8 @@ from tests.fleet.service import END, Service, days
 from tests.support import cli, write_job
 from weakl.cli import submitting
 from weakl.cli.commands import app
-from weakl.fleet.settings import FleetSection
-from weakl.fleet.site_table import read_site_table
+from weakl.reading.fleet.settings import FleetSection
+from weakl.reading.fleet.site_table import read_site_table
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
 
@@ -73,9 +73,7 @@ def test_a_retired_site_is_not_forecast_or_late_and_comes_back_with_its_rows(lis
     edit(listed, "site,district,retired\neast,a,yes\nnorth,a,\nsouth,b,\n")
     for service in (listed, expected):
         service.update(days(END, END + 2, NAMES))
-        change = service.model._update(
-            days(END + 2, END + 20), join=(), sites=(), trust=False, dry_run=False, table=None, workers=1
-        )
+        change = service.model._service.update(days(END + 2, END + 20), (), {"workers": 1})
         assert change.late == ["east"] * (service is expected)
     assert listed.model.sites == listed.model.forecast()["site"].unique().tolist() == ["north", "south"]
     edit(listed, TABLE)
@@ -161,10 +159,7 @@ def test_two_meters_are_not_made_one(listed):
     assert [readings(listed, site) for site in NAMES] == [days(0, END + 1, [site])["load"].tolist() for site in NAMES]
 
 
-@pytest.mark.parametrize("is_apart", [False, True])
-def test_the_earlier_table_takes_a_rename_back(listed, is_apart):
-    if is_apart:
-        listed.model.site_folder("east")
+def test_the_earlier_table_takes_a_rename_back(listed):
     for day, table in enumerate([RENAMED, TABLE, TABLE]):
         edit(listed, table)
         listed.update(days(END + day, END + day + 1, NAMES))

@@ -7,13 +7,13 @@ import pandas as pd
 import pytest
 
 from weakl import InputError, WeaklWarning
-from weakl.data.reading.cells import read_cells
-from weakl.fleet import shares, shuffle, spool, streaming
-from weakl.fleet.settings import FleetSection
-from weakl.fleet.splitting import Splitter, in_bucket_order
+from weakl.compute.runtime.engine import Compute
+from weakl.compute.runtime.tasks import Workers
 from weakl.job.schema import Data
-from weakl.runtime.engine import Compute
-from weakl.runtime.tasks import Workers
+from weakl.reading.cells import read_cells
+from weakl.reading.fleet import shares, shuffle, spool, streaming
+from weakl.reading.fleet.settings import FleetSection
+from weakl.reading.fleet.splitting import Splitter, in_bucket_order
 from weakl.storage.location import Location
 
 NOTES = ["", "fine", "two\nlines", "a, b\n2021-01-01,s1,3,x\n", 'a 6" pipe', "\n\n"]

@@ -13,7 +13,7 @@ import torch
 
 from tests.conftest import unavailable
 from weakl.cache import cache_folder
-from weakl.linalg.gpu.kernels import MOST_SHARED_DOUBLES, all_kernels
+from weakl.numerics.linalg.gpu.kernels import MOST_SHARED_DOUBLES, all_kernels
 
 _one_at_a_time = threading.Lock()
 

@@ -14,10 +14,10 @@ from unittest import mock
 import torch
 
 from tests.gpu import emulator
-from weakl.linalg.gpu.fused import FusedBackend
-from weakl.linalg.gpu.kernels import all_kernels
-from weakl.linalg.gpu.start import CHECKED_WIDTHS, launcher
-from weakl.linalg.known_solve import wrong_operation
+from weakl.numerics.linalg.gpu.fused import FusedBackend
+from weakl.numerics.linalg.gpu.kernels import all_kernels
+from weakl.numerics.linalg.gpu.start import CHECKED_WIDTHS, launcher
+from weakl.numerics.linalg.known_solve import wrong_operation
 
 LIBRARY = """
 static void* (*find)(const char*);

@@ -13,9 +13,9 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_flatten, tree_map
 
 from tests.gpu import emulator
-from weakl.linalg import batched
-from weakl.linalg.gpu import start
-from weakl.search.worker import Worker
+from weakl.compute.search.worker import Worker
+from weakl.numerics.linalg import batched
+from weakl.numerics.linalg.gpu import start
 
 DEVICE = torch.device("meta")
 CALLS = Counter()
@@ -82,8 +82,8 @@ def stand_in_gpu():
     with (
         mock.patch("torch.cuda.is_available", return_value=True),
         mock.patch("torch.cuda.mem_get_info", return_value=(2**30, 2**30)),
-        mock.patch("weakl.runtime.engine.local_gpus", return_value=1),
-        mock.patch("weakl.runtime.inline.local_gpus", return_value=1),
+        mock.patch("weakl.compute.runtime.engine.local_gpus", return_value=1),
+        mock.patch("weakl.compute.runtime.inline.local_gpus", return_value=1),
         mock.patch.object(start, "launcher", lambda device: emulator.launch),
         mock.patch.object(batched.TorchBackend, "__init__", on_stand_in),
         mock.patch.object(Worker, "__init__", with_factories(Worker.__init__)),

@@ -11,12 +11,12 @@ from tests.gpu.stand_in import OnDevice, stand_in_gpu
 from tests.runtime.simulation import SimulatedEngine
 from tests.support import SMALL_JOB, assert_same_result, run, small_job
 from weakl import RunError
+from weakl.compute.runtime import pool
+from weakl.compute.runtime.engine import Compute
+from weakl.compute.runtime.scheduler import Scheduler
 from weakl.fitting import searches
-from weakl.linalg.batched import TorchBackend
-from weakl.linalg.gpu import start
-from weakl.runtime import pool
-from weakl.runtime.engine import Compute
-from weakl.runtime.scheduler import Scheduler
+from weakl.numerics.linalg.batched import TorchBackend
+from weakl.numerics.linalg.gpu import start
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +74,7 @@ def test_the_cores_take_boxes_only_beside_a_gpu_that_is_no_quicker_than_they(
 ):
     monkeypatch.setattr(start, "speed_in_cores", lambda backend: speed)
     monkeypatch.setattr(
-        "weakl.search.splitting.Splitter.split", lambda self, box: box.halves() if box.size > 1 else None
+        "weakl.compute.search.splitting.BoxSplitter.split", lambda self, box: box.halves() if box.size > 1 else None
     )
     monkeypatch.setattr(searches, "warn_of_edges", lambda *given: [])
     found = run(small_job(online=None), tmp_path, workers=2)
@@ -84,7 +84,7 @@ def test_the_cores_take_boxes_only_beside_a_gpu_that_is_no_quicker_than_they(
 def test_a_slots_larger_boxes_go_to_the_gpu_too(gpu, small_grids_count, on_cores, tmp_path, monkeypatch):
     monkeypatch.setattr(start, "speed_in_cores", lambda backend: 100)
     for least, devices in ((1, ["cpu"]), (0, ["cuda"])):
-        monkeypatch.setattr("weakl.search.stage.LEAST_GPU_TASK_SECONDS", least)
+        monkeypatch.setattr("weakl.compute.search.stage.LEAST_GPU_TASK_SECONDS", least)
         found = run(SMALL_JOB, tmp_path / str(least), workers=1, placement="slot")
         assert list(found.summary["compute"]["steps"]["additive search"]) == devices
         assert_same_result(found, on_cores, rtol=1e-9)

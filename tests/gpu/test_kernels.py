@@ -17,14 +17,14 @@ from tests.conftest import ROOT
 from tests.gpu import emulator
 from tests.gpu.stand_in import fused
 from tests.linalg.systems import random_problem
-from weakl.linalg.blocks import Level, placed
-from weakl.linalg.gpu import selection, start
-from weakl.linalg.gpu.fused import FusedBackend
-from weakl.linalg.gpu.kernels import WIDTHS, all_kernels
-from weakl.linalg.known_solve import wrong_operation
-from weakl.search.box import Box
-from weakl.search.parts import TOP, Header, Part
-from weakl.search.stage import Losses
+from weakl.compute.search.box import Box
+from weakl.compute.search.parts import TOP, Header, Part
+from weakl.compute.search.stage import Losses
+from weakl.numerics.linalg.blocks import Level, placed
+from weakl.numerics.linalg.gpu import selection, start
+from weakl.numerics.linalg.gpu.fused import FusedBackend
+from weakl.numerics.linalg.gpu.kernels import WIDTHS, all_kernels
+from weakl.numerics.linalg.known_solve import wrong_operation
 
 pytestmark = pytest.mark.slow
 LOSSES = ["gram", "squares", "absolute"]

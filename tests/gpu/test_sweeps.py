@@ -7,7 +7,7 @@ import pytest
 from benchmarks import gpu as benchmark
 from tests.gpu.stand_in import any_gpu
 from tests.support import SMALL_JOB, assert_same_result, run, small_data, small_job
-from weakl.search import on_gpu, search, splitting, stage
+from weakl.compute.search import on_gpu, search, splitting, stage
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
 
@@ -57,7 +57,7 @@ def test_the_other_strategies_run_there(tmp_path, strategy, operation):
 @pytest.mark.parametrize("losses_at_once", [2**27, 4 * 500])
 def test_a_large_grid_stores_what_the_cores_would(tmp_path, monkeypatch, losses_at_once):
     monkeypatch.setattr(search, "MOST_SCORES_KEPT", 1000)
-    monkeypatch.setattr(splitting.Splitter, "split", lambda self, box: box.halves() if box.size > 300 else None)
+    monkeypatch.setattr(splitting.BoxSplitter, "split", lambda self, box: box.halves() if box.size > 300 else None)
     monkeypatch.setattr(on_gpu, "MOST_LOSSES_AT_ONCE", losses_at_once)
     penalties = {"from": 1e-6, "to": 1e-1, "count": 37}
     terms = {name: SMALL_JOB["terms"][name] | {"penalty": penalties} for name in ("temperature", "smoothed")}
@@ -69,7 +69,7 @@ def test_a_large_grid_stores_what_the_cores_would(tmp_path, monkeypatch, losses_
 
 
 def test_the_blocks_are_built_once_and_stay_there(tmp_path, monkeypatch):
-    monkeypatch.setattr(splitting.Splitter, "split", lambda self, box: box.halves() if box.size > 6 else None)
+    monkeypatch.setattr(splitting.BoxSplitter, "split", lambda self, box: box.halves() if box.size > 6 else None)
     placements, place = [], stage.placed
     monkeypatch.setattr(stage, "placed", lambda *given: placements.append(place(*given)) or placements[-1])
     found = run(small_job(online=None), tmp_path, device="cuda", engine="inline", workers=1).summary

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from weakl.linalg.blocks import Blocks, Level
+from weakl.numerics.linalg.blocks import Blocks, Level
 
 
 @dataclass

@@ -13,10 +13,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests.conftest import ROOT
 from tests.gpu.stand_in import fused
 from tests.linalg.systems import Problem, random_problem
-from weakl.linalg.batched import TorchBackend
-from weakl.linalg.blocks import Level, Tree, cheapest_order, placed, tree_cost
-from weakl.linalg.cpu import CpuBackend
-from weakl.linalg.known_solve import wrong_operation
+from weakl.numerics.linalg.batched import TorchBackend
+from weakl.numerics.linalg.blocks import Level, Tree, cheapest_order, placed, tree_cost
+from weakl.numerics.linalg.cpu import CpuBackend
+from weakl.numerics.linalg.known_solve import wrong_operation
 
 BACKENDS = {"kernel": CpuBackend, "torch": lambda budget: TorchBackend("cpu", budget), "fused": fused}
 if torch.cuda.is_available():
@@ -58,7 +58,7 @@ def test_long_option_lists_and_many_rows(backend, loss, sizes, rows):
 @given(st.integers(0, 10**6), level_sizes, st.sampled_from([1, 2, 9]), st.sampled_from(LOSSES[1:]))
 def test_both_ways_through_the_last_two_levels(by_leaves, seed, sizes, systems, loss):
     problem = random_problem(seed, sizes, systems, 7, loss)
-    with mock.patch("weakl.linalg.cpu._leaves_beat_carrying", return_value=by_leaves):
+    with mock.patch("weakl.numerics.linalg.cpu._leaves_beat_carrying", return_value=by_leaves):
         np.testing.assert_allclose(losses("kernel", problem), problem.slow_losses(), rtol=1e-8)
 
 
@@ -175,7 +175,7 @@ def test_neon_and_avx2_widths(lanes):
     script = f"""
 import numpy as np
 from tests.linalg.systems import random_problem
-from weakl.linalg import cpu
+from weakl.numerics.linalg import cpu
 assert cpu.LANES == {lanes}
 for seed, loss in enumerate({LOSSES} * 6):
     problem = random_problem(seed, [(1, 3), (3, 5 + seed), (2, 2), (5, 1 + seed)], 1 + seed % 5, 1 + seed, loss)

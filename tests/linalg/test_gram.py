@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from weakl.linalg.gram import CHUNK_BYTES, chunked_gram, rolling_grams
+from weakl.numerics.linalg.gram import CHUNK_BYTES, chunked_gram, rolling_grams
 
 
 @given(st.integers(0, 10**6), st.integers(1, 60), st.sampled_from([np.inf, 7.0]), st.booleans())

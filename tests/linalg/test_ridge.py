@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from weakl.linalg.ridge import Examples, rolling_ridge
+from weakl.numerics.linalg.ridge import Examples, rolling_ridge
 
 
 @pytest.mark.parametrize(("sites", "width"), [(1, 3), (2, 4), (3, 12), (9, 7)])

@@ -8,7 +8,7 @@ import pytest
 from tests.conftest import ROOT
 from tests.data.forms import HOUR, as_text, saved
 from weakl.migrate.reading import current_habits, current_reading
-from weakl.service.new_rows import Reading
+from weakl.model.new_rows import Reading
 
 PARIS = "Europe/Paris"
 STAMPS = pd.date_range("2022-01-10 06:00", periods=4, freq="h", unit="us")

@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -96,14 +94,15 @@ def test_a_saved_model_comes_back_and_a_damaged_or_newer_one_is_refused(tmp_path
     model.save(tmp_path)
     pd.testing.assert_series_equal(weakl.load_model(tmp_path).predict(DATA), model.predict(DATA))
     manifest, (arrays,) = (tmp_path / "model.json").read_text(), tmp_path.glob("*.npz")
-    for content, message in [
-        (json.dumps(json.loads(manifest) | {"format": 99}), "newer release"),
-        (manifest.replace("0.001", "0.002"), "fails its checksum"),
-        (manifest[:100], "is damaged"),
-    ]:
+    for content in (manifest.replace("0.001", "0.002"), manifest[:100]):
         (tmp_path / "model.json").write_text(content)
-        with pytest.raises(InputError, match=message):
-            weakl.load_model(tmp_path)
+        with pytest.warns(weakl.WeaklWarning, match="is damaged.*rebuilt"):
+            pd.testing.assert_series_equal(weakl.load_model(tmp_path).predict(DATA), model.predict(DATA))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("weakl.storage.commits.FORMAT", 99)
+        model.save(tmp_path / "newer")
+    with pytest.raises(InputError, match="newer release"):
+        weakl.load_model(tmp_path / "newer")
     (tmp_path / "model.json").write_text(manifest)
     arrays.write_bytes(arrays.read_bytes()[:-1])
     with pytest.raises(InputError, match=f"{arrays.name} is damaged"):

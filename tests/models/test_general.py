@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 import weakl
 from tests.support import scaled, waves
 from weakl import Differential, Fourier, GeneralModel, InputError, Linear, LinearConstraint, Transfer
-from weakl.terms.design import Design
+from weakl.numerics.terms.design import Design
 
 OUTPUTS = {"a": Fourier("x", modes=1), "b": Linear(("x", "u"), raw=True)}
 seeds = given(st.integers(0, 10**6))
@@ -93,7 +93,7 @@ def test_the_sobolev_penalty_of_a_multivariate_map_equals_the_complex_formula():
 @pytest.mark.parametrize("period", [None, {"x": 1.7}])
 def test_the_differential_penalty_equals_quadrature(period):
     term = Fourier(("t", "x"), modes=2, period=period, bounds={"t": (0, 3), "x": (-1, 2)})
-    design, step = Design.learn(weakl.terms.as_terms(term), {"t": np.zeros(1), "x": np.zeros(1)}), 1e-4
+    design, step = Design.learn(weakl.numerics.terms.as_terms(term), {"t": np.zeros(1), "x": np.zeros(1)}), 1e-4
     constraint = Differential(
         "f", [(1.0, {"t": 1}), (-0.3, {"x": 2}), (2.0, {})], domain={"t": (0.5, 2.0), "x": (-0.5, 1.5)}
     )

@@ -8,9 +8,9 @@ from scipy.linalg import block_diag
 import weakl
 from tests.support import scaled, sobolev, waves
 from weakl import Fourier, HierarchicalModel, Hierarchy, InputError, RunError, WeaklWarning
-from weakl.linalg import coupled
-from weakl.models.hierarchy.node_models import METHODS
-from weakl.models.hierarchy.reconciliation import shrinkage
+from weakl.numerics.linalg import coupled
+from weakl.numerics.models.hierarchy.node_models import METHODS
+from weakl.numerics.models.hierarchy.reconciliation import shrinkage
 
 SERIES = ["Aa", "Ab", "Ba", "Bb", "Bc"]
 TREE = Hierarchy.from_prefixes(SERIES, {"state": 1})

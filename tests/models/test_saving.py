@@ -13,7 +13,7 @@ from dateutil import tz
 
 import weakl
 from weakl import Categorical, Drift, Fourier, Linear
-from weakl.terms import term_from_dict
+from weakl.numerics.terms import term_from_dict
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
 

@@ -7,7 +7,7 @@ import pytest
 import weakl
 from tests.models.test_hierarchical import SERIES, TREE, wide
 from weakl import Categorical, Fourier, GeneralModel, Linear, LinearConstraint, Transfer
-from weakl.models.hierarchy.node_models import METHODS
+from weakl.numerics.models.hierarchy.node_models import METHODS
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
 units = pytest.mark.parametrize("unit", [1e-9, 1e9])

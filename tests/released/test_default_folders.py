@@ -1,6 +1,7 @@
 """Folders that a release stored from `init`'s job open whole, and go on as they did under that release."""
 
 import dataclasses
+import re
 import shutil
 
 import pandas as pd
@@ -33,13 +34,61 @@ def files_of(folder):
     return {file: file.is_file() and file.read_bytes() for file in folder.rglob("*")}
 
 
+OWN_UPDATE = 13
+"""The number that the fleet's history now gives the update which one site had by itself."""
+_DRY_RUN, _PEAKS = r"printed\.last_actual", r"table days: `(peak|energy)_q"
+INTENDED = {
+    SERIES: {4: _DRY_RUN},
+    FLEET: {24: "a forecast is over"},  # By then the release has dropped every retune.
+    OLD_SERIES: {2: _PEAKS, 4: _DRY_RUN, 11: r"printed.*new_terms"},
+    OLD_FLEET: {2: _PEAKS, 11: r"printed.*new_terms"},
+}
+"""By command, what differs on purpose. CHANGELOG.md has each."""
+
+
+def as_numbered_then(outcome):
+    """A fleet's outcome without the entry OWN_UPDATE, and with the later numbers moved back."""
+
+    def back(number):
+        return number and number - (number > OWN_UPDATE)
+
+    printed = outcome.printed
+    if isinstance(printed, str):
+        printed = re.sub(r"(?<=undo )\d+", lambda match: str(back(int(match[0]))), printed)
+    elif "updates" in printed:
+        entries = [own for own in printed["updates"] if own["number"] != OWN_UPDATE]
+        printed = {
+            "updates": [own | {key: back(own[key]) for key in ("number", "undoes", "undone_by")} for own in entries]
+        }
+    elif "number" in printed:
+        printed = printed | {"number": back(printed["number"])}
+    return dataclasses.replace(outcome, printed=printed)
+
+
+def differences_after_a_run(found, expected):
+    """A run now keeps the retunes that the release dropped, and says more."""
+    if (found.status, found.error) != (expected.status, expected.error):
+        return [f"it ends with {found.status}: {found.error}"]
+    if isinstance(found.printed, dict) and "updates" in found.printed:
+        ours, theirs = ([one for one in own.printed["updates"] if one["kind"] != "run"] for own in (found, expected))
+        return ["the history differs"] * (ours != theirs)
+    ratios = [
+        found.tables[name]["forecast"] / table["forecast"]
+        for name, table in expected.tables.items()
+        if "forecast" in table
+    ]
+    return ["a forecast is over 1 % off"] * any((ratio - 1).abs().max() > 0.01 for ratio in ratios)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_further_commands_give_what_they_gave_under_the_release(name, folder):
-    report = []
+    report, has_run = [], False
     outcomes = zip(COMMANDS[name], replay(name, folder), read_outcomes(name), strict=True)
     for number, ((_, line), found, expected) in enumerate(outcomes, 1):
-        if sentences := differences(found, expected):
+        found, has_run = as_numbered_then(found) if name == FLEET else found, has_run or line.startswith("run")
+        sentences = (differences_after_a_run if has_run else differences)(found, expected)
+        if sentences := [own for own in sentences if not re.match(INTENDED[name].get(number, "$"), own)]:
             report.append("\n    ".join([f"{number}. weakl {line}", *sentences]))
     if report:
         pytest.fail("\n".join([f"{len(report)} command(s) differ:", *report]), pytrace=False)
@@ -74,7 +123,7 @@ def test_every_row_that_was_given_is_there(name, folder):
 
 @pytest.mark.parametrize(
     ("name", "count", "trusted", "undone", "retune"),
-    [(SERIES, 36, 30, {32: 33}, 34), (FLEET, 12, 4, {6: 7, 9: 10}, 11)],
+    [(SERIES, 36, 30, {32: 33}, 34), (FLEET, OWN_UPDATE, 4, {6: 7, 9: 10}, 11)],
 )
 def test_the_history_is_whole(name, folder, count, trusted, undone, retune):
     history = weakl.load_model(folder / "run").history().set_index("number")
@@ -111,11 +160,8 @@ def test_a_folder_that_cannot_be_written_forecasts_and_stays_as_it_was(name, fol
     assert not differences(found, expected)
 
 
-LOSES_TRUST = pytest.mark.xfail(strict=False, reason="A retune forgets which readings a model of format 2 trusted.")
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [SERIES, FLEET, *(pytest.param(own, marks=LOSES_TRUST) for own in NAMES[2:])])
+@pytest.mark.parametrize("name", NAMES)
 def test_a_trusted_spike_is_still_trusted_after_a_retune(name, folder):
     model = weakl.load_model(folder / "run")
     assert (model.retune(**one_worker(name))["outcome"] == "retuned").any()

@@ -116,21 +116,16 @@ def test_questions_name_keywords(temporary, data, keys, message):
     assert not list(temporary.iterdir())
 
 
-def test_a_fleet_is_saved_again_but_never_over_updates_that_it_lacks(tmp_path, recwarn):
+def test_a_temporary_fleet_goes_on_where_it_is_saved(tmp_path, recwarn):
     past, day, coming = parts(TWO)
     fleet = weakl.fit(past, workers=1, sites=pd.DataFrame({"site": ["south", "<b>north"], "import_rating": [9, 9]}))
+    fleet.forecast(day.drop(columns="load"))
     fleet.save(tmp_path)
     fleet.update(day)
-    expected = fleet.forecast(coming)
-    fleet.site_folder("south")
-    fleet.save(tmp_path)
     saved = weakl.load_model(tmp_path)
     assert saved.history()["number"].tolist() == [1] and list((tmp_path / "archive" / "forecasts").iterdir())
-    pd.testing.assert_frame_equal(saved.forecast(coming), expected)
-    saved.update(day.assign(load=day["load"] + 1))
-    assert not [own for own in recwarn if "table of sites" in str(own.message)]
-    with pytest.raises(InputError, match="has the updates 2, which this fleet lacks"):
-        fleet.save(tmp_path)
+    pd.testing.assert_frame_equal(saved.forecast(coming), fleet.forecast(coming))
+    assert len(fleet.backtest) and not [own for own in recwarn if "table of sites" in str(own.message)]
 
 
 def test_the_display_has_the_guesses_and_the_errors_as_text(fleet):

@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 
 import weakl
 from tests.support import PENALTIES, SMALL_JOB, cli, run, small_data, small_job
-from weakl.runtime.part_store import PartStore
-from weakl.search import search, splitting
-from weakl.search.box import Box
-from weakl.search.importance import estimated_shares
-from weakl.search.spread import Spread
+from weakl.compute.runtime.part_store import PartStore
+from weakl.compute.search import search, splitting
+from weakl.compute.search.box import Box
+from weakl.compute.search.importance import estimated_shares
+from weakl.compute.search.spread import Spread
 
 RANGE = {"from": 1e-6, "to": 10, "count": 15}
 JOB = small_job(
@@ -43,9 +43,9 @@ def whole(tmp_path_factory):
 
 @pytest.fixture
 def keeps_only_the_best(monkeypatch):
-    for module in (search, weakl.runtime.stored_run):
+    for module in (search, weakl.compute.runtime.stored_run):
         monkeypatch.setattr(module, "MOST_SCORES_KEPT", 100)
-    monkeypatch.setattr(splitting.Splitter, "split", lambda self, box: box.halves() if box.size > 300 else None)
+    monkeypatch.setattr(splitting.BoxSplitter, "split", lambda self, box: box.halves() if box.size > 300 else None)
 
 
 def test_importance_is_the_share_of_the_variance_between_an_axiss_means(whole):
@@ -86,7 +86,7 @@ def test_a_shifted_and_reordered_grid_counts_only_its_own_scores(tmp_path):
 
 
 def test_a_descent_says_that_it_has_only_some_scores(whole, tmp_path, monkeypatch):
-    monkeypatch.setattr("weakl.search.descent.MOST_STEP_CONFIGS", 30)
+    monkeypatch.setattr("weakl.compute.search.descent.MOST_STEP_CONFIGS", 30)
     found = run(JOB | {"search": {"strategy": "descent"}}, tmp_path)
     with pytest.warns(weakl.WeaklWarning, match='"descent" scores only'):
         assert len(found.scores()) < 900

@@ -7,7 +7,7 @@ import pytest
 import weakl
 from tests.models.test_hierarchical import SERIES, TREE, S, wide
 from tests.support import SMALL_JOB, run, small_data
-from weakl.linalg import coupled
+from weakl.numerics.linalg import coupled
 
 MONTHS = {
     "train": ["2000-01-01", "2003-01-01"],

@@ -4,8 +4,8 @@ import heapq
 import itertools
 from collections import Counter
 
-from weakl.runtime.engine import Event
-from weakl.search.worker import Hardware, Outcome
+from weakl.compute.runtime.engine import Event
+from weakl.compute.search.worker import Hardware, Outcome
 
 RESTART_SECONDS = 2.0
 

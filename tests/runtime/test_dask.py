@@ -10,7 +10,7 @@ import weakl
 from tests.runtime.tracing import traced
 from tests.support import SMALL_JOB, assert_same_result, command, run, write_job
 from weakl import InputError
-from weakl.runtime.local_cluster import LOOPBACK, free_port
+from weakl.compute.runtime.local_cluster import LOOPBACK, free_port
 
 # The installed package is hidden, as on a cluster that has only its dependencies.
 BARE_CLUSTER = """
@@ -62,7 +62,9 @@ def test_a_users_cluster_whose_workers_come_late_and_lack_the_package(inline, tm
             assert list(tmp_path.glob("dask-*/*/*/weakl/__init__.py"))
             with Client(address, set_as_default=False) as client:
                 assert_same_result(run(SMALL_JOB, tmp_path / "client", client=client), inline, rtol=0)
-                left = client.submit(eval, "len(__import__('sys').modules['weakl.runtime.dask_worker']._workers)")
+                left = client.submit(
+                    eval, "len(__import__('sys').modules['weakl.compute.runtime.dask_worker']._workers)"
+                )
                 assert left.result() == 0
         finally:
             cluster.kill()

@@ -13,13 +13,13 @@ import pytest
 
 from tests.support import SMALL_JOB, assert_same_result, run
 from weakl import InputError
+from weakl.compute.runtime.connection import open_engine, ray_session
+from weakl.compute.runtime.dask_connection import local_dask
+from weakl.compute.runtime.engine import Compute
+from weakl.compute.runtime.scheduler import Scheduler, SlotPool
+from weakl.compute.search import search
+from weakl.compute.search.search import Crash, ScoreRequest, gather
 from weakl.runs import run as running
-from weakl.runtime.connection import open_engine, ray_session
-from weakl.runtime.dask_connection import local_dask
-from weakl.runtime.engine import Compute
-from weakl.runtime.scheduler import Scheduler, SlotPool
-from weakl.search import search
-from weakl.search.search import Crash, Request, gather
 
 ENGINES = ["inline", *(pytest.param(name, marks=pytest.mark.slow) for name in ("ray", "dask"))]
 
@@ -54,7 +54,9 @@ def small_boxes(self, box):
 
 
 def test_results_come_in_slot_order(scheduler):
-    requests = [Request(lambda workspace, factor=factor: factor * workspace.data, about=factor) for factor in range(9)]
+    requests = [
+        ScoreRequest(lambda workspace, factor=factor: factor * workspace.data, about=factor) for factor in range(9)
+    ]
     found = {request.about: results for request, results in pool(scheduler, "order", [1, 2, 3]).map(requests)}
     assert found == {factor: [factor, 2 * factor, 3 * factor] for factor in range(9)}
 

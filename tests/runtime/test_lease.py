@@ -112,6 +112,6 @@ def test_a_marker_that_names_no_lease_lapses(tmp_path, content):
 
 
 def test_a_compiled_kernel_loads_without_the_lock(monkeypatch):
-    compiled.load("linalg.gradient_kernel")
+    compiled.load("numerics.linalg.gradient_kernel")
     monkeypatch.setattr(compiled, "file_lock", None)
-    assert compiled._load.__wrapped__("linalg.gradient_kernel", "").add_gradient.signatures
+    assert compiled._load.__wrapped__("numerics.linalg.gradient_kernel", "").add_gradient.signatures

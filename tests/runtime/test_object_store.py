@@ -13,8 +13,8 @@ from moto.server import ThreadedMotoServer
 import weakl
 from tests.support import SMALL_JOB, assert_same_result, cli, run, small_data, small_job, wait_for, write_job
 from weakl import InputError, RunError
-from weakl.runtime.connection import environment
-from weakl.search import search
+from weakl.compute.runtime.connection import environment
+from weakl.compute.search import search
 from weakl.storage import lease, object_store, outage
 from weakl.storage.location import Location
 

@@ -16,10 +16,10 @@ from tests.fleet.service import END, FLEET, days
 from tests.runtime.faults import SLOW_JOB, kill_during
 from tests.runtime.tracing import traced
 from tests.support import SMALL_JOB, assert_same_result, cli, command, run, small_data, summary_of, wait_for, write_job
-from weakl.runtime import scheduler
-from weakl.runtime.connection import environment, ray_session
-from weakl.runtime.engine import Compute
-from weakl.runtime.local_cluster import LocalCluster, Node, free_port
+from weakl.compute.runtime import scheduler
+from weakl.compute.runtime.connection import environment, ray_session
+from weakl.compute.runtime.engine import Compute
+from weakl.compute.runtime.local_cluster import LocalCluster, Node, free_port
 
 pytestmark = pytest.mark.slow
 

@@ -25,8 +25,8 @@ from tests.support import (
 )
 from weakl import InputError, RunError
 from weakl.chain.refits import FitPeriods, Form
-from weakl.search import search, stage
-from weakl.search.load_stages import AdditiveStage, IntradayStage, OnlineStage
+from weakl.compute.search import search, stage
+from weakl.compute.search.load_stages import AdditiveStage, IntradayStage, OnlineStage
 
 LONG = {"from": 1e-7, "to": 10, "count": 40}
 

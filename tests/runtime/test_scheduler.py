@@ -8,16 +8,16 @@ from hypothesis import strategies as st
 
 from tests.runtime.simulation import SimulatedEngine
 from weakl import InputError, RunError
-from weakl.runtime.scheduler import ATTEMPTS, DEPTH, Scheduler, SlotPool
-from weakl.search.search import Crash, Request
-from weakl.search.worker import Outcome
+from weakl.compute.runtime.scheduler import ATTEMPTS, DEPTH, Scheduler, SlotPool
+from weakl.compute.search.search import Crash, ScoreRequest
+from weakl.compute.search.worker import Outcome
 
 
 def drive(engine, slots, requests):
     scheduler = engine.scheduler = Scheduler(engine, wait=60)
     scheduler.wait_for_workers()
     pool = SlotPool(scheduler, "rows", [f"slot {slot}" for slot in range(slots)], list(range(slots)))
-    return {request.task: results for request, results in pool.map(Request(task) for task in range(requests))}
+    return {request.task: results for request, results in pool.map(ScoreRequest(task) for task in range(requests))}
 
 
 def complete(slots, requests):
@@ -85,7 +85,7 @@ def test_requests_are_drawn_only_as_they_are_needed():
     scheduler, drawn = Scheduler(SimulatedEngine(2), wait=60), []
     next(
         SlotPool(scheduler, "rows", "abcd", [0, 1, 2, 3]).map(
-            drawn.append(task) or Request(task) for task in range(10**9)
+            drawn.append(task) or ScoreRequest(task) for task in range(10**9)
         )
     )
     assert len(drawn) <= 4
@@ -148,7 +148,7 @@ def test_workers_that_all_fail_to_start_are_an_error_that_gives_the_cause():
 def test_a_frozen_worker_is_reported_and_replaced_even_if_it_is_the_only_one():
     engine = SimulatedEngine(1, lambda worker: 1e6 if len(engine.ran) == 3 else 0.1)
     scheduler = Scheduler(engine, wait=60)
-    found = list(SlotPool(scheduler, "rows", "a", [0]).map(Request(task, size=1) for task in range(6)))
+    found = list(SlotPool(scheduler, "rows", "a", [0]).map(ScoreRequest(task, size=1) for task in range(6)))
     assert len(found) == 6 and engine.clock < 130
     assert "worker 0 froze or was cut off" in scheduler.roster.troubles()
 
@@ -166,7 +166,7 @@ def test_a_gpu_and_cores_share_the_work_by_their_speed(slots, gain):
     scheduler = Scheduler(engine, wait=60)
     pool = SlotPool(scheduler, "rows", range(slots), range(slots))
     tasks = 48 * gain
-    assert len(list(pool.map(Request(task, size=1) for task in range(tasks // slots)))) == tasks // slots
+    assert len(list(pool.map(ScoreRequest(task, size=1) for task in range(tasks // slots)))) == tasks // slots
     assert engine.clock < 1.15 * tasks / (4 + gain)
 
 
@@ -182,7 +182,7 @@ class UnevenEngine(SimulatedEngine):
 def test_a_long_task_is_repeated_only_if_its_size_does_not_explain_it_and_at_most_twice(weight, runs):
     scheduler = Scheduler(engine := UnevenEngine(100), wait=60)
     scheduler.wait_for_workers()
-    requests = [Request(seconds, **({weight: seconds} if weight else {})) for seconds in [2] * 50 + [3000]]
+    requests = [ScoreRequest(seconds, **({weight: seconds} if weight else {})) for seconds in [2] * 50 + [3000]]
     assert len(list(SlotPool(scheduler, "rows", "a", [0]).map(requests))) == 51
     assert engine.ran.count(3000) == runs and scheduler.roster.troubles() is None
 
@@ -190,7 +190,7 @@ def test_a_long_task_is_repeated_only_if_its_size_does_not_explain_it_and_at_mos
 def test_no_long_task_waits_behind_another_while_a_worker_is_free():
     scheduler = Scheduler(engine := UnevenEngine(2), wait=60)
     scheduler.wait_for_workers()
-    list(SlotPool(scheduler, "rows", "a", [0]).map(Request(seconds, cost=seconds) for seconds in (60, 20, 20, 20)))
+    list(SlotPool(scheduler, "rows", "a", [0]).map(ScoreRequest(seconds, cost=seconds) for seconds in (60, 20, 20, 20)))
     assert engine.clock < 61
 
 
@@ -201,5 +201,5 @@ def test_a_frozen_host_does_not_use_up_a_tasks_repeats(hosts, seconds):
     scheduler.wait_for_workers()
     for state in scheduler.workers:
         state.detail = state.detail | {"host": state.number * hosts // 16}
-    assert len(list(SlotPool(scheduler, "rows", "a", [0]).map([Request(0, cost=1.0)]))) == 1
+    assert len(list(SlotPool(scheduler, "rows", "a", [0]).map([ScoreRequest(0, cost=1.0)]))) == 1
     assert engine.clock < seconds

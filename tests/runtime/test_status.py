@@ -12,12 +12,12 @@ import weakl
 from tests.runtime.faults import SLOW_JOB
 from tests.support import PENALTIES, SMALL_JOB, cli, command, run, small_data, small_job, write_job
 from weakl.cli.printing import progress_line
+from weakl.compute.runtime import pending
+from weakl.compute.runtime.engine import Compute
+from weakl.compute.search import splitting
 from weakl.job.file import JobFile
 from weakl.runs.progress import Observer
 from weakl.runs.run import run_job
-from weakl.runtime import pending
-from weakl.runtime.engine import Compute
-from weakl.search import splitting
 from weakl.storage.location import Location
 
 
@@ -97,7 +97,7 @@ def test_after_widening_progress_counts_all_that_is_stored_before_any_new_work(t
         def progress(self, stage):
             seen.append((stage.worked, stage.reused))
 
-    monkeypatch.setattr(splitting.Splitter, "split", lambda self, box: box.halves() if box.size > 1 else None)
+    monkeypatch.setattr(splitting.BoxSplitter, "split", lambda self, box: box.halves() if box.size > 1 else None)
     run(small_job(online=None), tmp_path)
     temperature = SMALL_JOB["terms"]["temperature"] | {"penalty": [1e-8, 1e-7, *PENALTIES]}
     file, seen = JobFile.open(small_job(terms={"temperature": temperature}, online=None)), []

@@ -12,8 +12,8 @@ import pytest
 import weakl
 from tests.support import cli, wait_for
 from tests.test_docs import DOCS, blocks, shape, transcript
-from weakl.runtime.connection import environment
-from weakl.runtime.local_cluster import LocalCluster
+from weakl.compute.runtime.connection import environment
+from weakl.compute.runtime.local_cluster import LocalCluster
 
 
 @contextlib.contextmanager

@@ -2,10 +2,10 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from weakl.search.box import Box
-from weakl.search.parts import TOP, Header, Part, cover
-from weakl.search.stage import Losses
-from weakl.search.tally import Tally
+from weakl.compute.search.box import Box
+from weakl.compute.search.parts import TOP, Header, Part, cover
+from weakl.compute.search.stage import Losses
+from weakl.compute.search.tally import Tally
 
 boxes = st.builds(
     lambda *values: Box.of(dict(zip("abc", values, strict=True))),

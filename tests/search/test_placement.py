@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import weakl
 from tests.support import assert_same_result, run, small_job
-from weakl.search import search, splitting, stage
-from weakl.search.box import Box
-from weakl.search.parts import Header, Part
+from weakl.compute.search import search, splitting, stage
+from weakl.compute.search.box import Box
+from weakl.compute.search.parts import Header, Part
 
 RANGE = {"from": 1e-7, "to": 10, "count": 12}
 JOB = small_job(
@@ -34,7 +34,7 @@ def large_grid():
     """It keeps only its best, in 16 boxes."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(search, "MOST_SCORES_KEPT", 1000)
-        patch.setattr(splitting.Splitter, "split", lambda self, box: box.halves() if box.size > 200 else None)
+        patch.setattr(splitting.BoxSplitter, "split", lambda self, box: box.halves() if box.size > 200 else None)
         yield
 
 

@@ -7,7 +7,7 @@ import pytest
 import weakl
 from tests.support import SMALL_JOB, assert_same_result, run, small_data, small_job
 from weakl import AdditiveModel, Categorical, Drift, Fourier, InputError, Linear, OnlineModel
-from weakl.search import strategies
+from weakl.compute.search import strategies
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
 

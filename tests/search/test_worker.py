@@ -2,9 +2,9 @@ import numpy as np
 import torch
 
 from tests.linalg.systems import random_problem
-from weakl.linalg import batched
-from weakl.linalg.blocks import placed
-from weakl.search.worker import Cache, Call, Hardware, SlotKey, Worker
+from weakl.compute.search.worker import Cache, Call, Hardware, SlotKey, Worker
+from weakl.numerics.linalg import batched
+from weakl.numerics.linalg.blocks import placed
 
 
 def test_the_cache_keeps_to_its_budget_and_drops_the_least_recently_used():

@@ -16,9 +16,9 @@ import pytest
 import weakl
 from tests.support import small_data
 from weakl import InputError
-from weakl.data.reading.files import find_files
-from weakl.data.reading.source import Format
-from weakl.fleet import streaming
+from weakl.reading.files import find_files
+from weakl.reading.fleet import streaming
+from weakl.reading.source import Format
 from weakl.storage.location import Location
 
 NAMES = ["my data/é.csv", "NEM12#1#MDP.csv", "100%.csv", "a%20b.csv", "a+b.csv", "x=1/at@12:00.csv", "a[1]*.csv"]

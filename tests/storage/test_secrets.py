@@ -8,10 +8,10 @@ import weakl
 from tests.storage.mock_cloud import SECRET
 from tests.support import cli
 from weakl import InputError
-from weakl.data.reading.files import find_files
+from weakl.compute.runtime.submission import Cluster
 from weakl.job.file import JobFile
+from weakl.reading.files import find_files
 from weakl.runs.submit import checked_out, stage_morning
-from weakl.runtime.submission import Cluster
 from weakl.storage.location import Location
 from weakl.storage.uri import redact, without_secrets
 

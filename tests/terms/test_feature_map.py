@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from weakl import Categorical, Fourier, InputError, Linear
-from weakl.terms import Term, as_terms, feature_map
-from weakl.terms.design import Design
+from weakl.numerics.terms import Term, as_terms, feature_map
+from weakl.numerics.terms.design import Design
 
 
 @dataclass(frozen=True)

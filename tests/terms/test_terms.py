@@ -6,7 +6,7 @@ import pytest
 
 from tests.support import scaled, waves
 from weakl import AdditiveModel, Categorical, Fourier, InputError, Linear, WeaklWarning
-from weakl.terms import term_from_dict
+from weakl.numerics.terms import term_from_dict
 
 RANDOM = np.random.default_rng(0)
 ROWS = {

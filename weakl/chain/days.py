@@ -200,7 +200,7 @@ class _ErrorPaths:
         if len(earlier) < FEWEST_ERRORS:
             return None
         ages = (known_until - self.issued[earlier]) / clock.TICKS_PER_DAY
-        recency = 0.5 ** (ages / RECENT_DAYS) * replay.spec.follows_day_errors
+        recency = 0.5 ** (ages / RECENT_DAYS)
         compiled.load("chain.days_kernel").outcomes(
             *(at(replay.record[FORECAST], day), at(self.own_widths, day).sum(axis=1), self.errors, self.widths),
             *(earlier, leads, recency, replay.spec.preparation.log),

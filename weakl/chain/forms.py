@@ -19,8 +19,8 @@ from weakl.chain.spec import BASE, KALMAN, MAIN, REFITTED, ModelSpec
 from weakl.data import clock
 from weakl.data.columns import Columns, at, complete_rows, of_site, take
 from weakl.data.slot_rows import SlotRows
-from weakl.models.online.explained import Explained
-from weakl.models.online.kalman import kalman_forecasts
+from weakl.numerics.models.online.explained import Explained
+from weakl.numerics.models.online.kalman import kalman_forecasts
 
 EFFECTS, DRIFT_AMOUNTS, DRIFT_VALUES = "effects", "drift_amounts", "drift_values"
 """Details. The effects start with the intercept."""

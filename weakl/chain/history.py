@@ -24,7 +24,7 @@ from weakl.data.availability import length
 from weakl.data.carry import Carry, HistoryNeededError
 from weakl.data.cohort_rows import CohortRows
 from weakl.data.columns import at, pick
-from weakl.models.online import intraday
+from weakl.numerics.models.online import intraday
 
 DAY = clock.TICKS_PER_DAY
 LATE_DAYS = 7
@@ -243,12 +243,13 @@ class History:
             checkpoint=Checkpoint(checkpoint.base), row_keys=at(row_keys(replay.timeline), rows), traces=traces
         )
 
-    def origin(self, replay: Replay) -> History:
-        """What no revised row can change, of a replay that has its whole record."""
+    @staticmethod
+    def final_part(replay: Replay) -> History | None:
+        """What no revised row can change, of a backtest. A model with refits has nothing of the kind."""
         spec = replay.spec
-        blank = History(checkpoint=Checkpoint(clock.BEGINNING), slots=self.slots)
         if not spec.has_final_fits:
-            return blank
+            return None
+        blank = History(checkpoint=Checkpoint(clock.BEGINNING))
         return blank.after(replay, Checkpoint(spec.reopens_from)).without_fits_after(spec.reopens_from)
 
     def without_fits_after(self, tick: int) -> History:

@@ -9,13 +9,13 @@ import numpy as np
 from weakl.chain.refits import Fitting, Form, Tools, Weighting, content_key, without_penalties
 from weakl.data.columns import take
 from weakl.data.slot_rows import SlotRows
-from weakl.models.additive.basis import Basis, Sums, huber_shares
-from weakl.models.additive.fit import AdditiveFit, fittable_rows
-from weakl.models.online.expert_mean import ExpertMean
-from weakl.models.online.explained import Driver, Explained
-from weakl.models.slot_fits import Base
-from weakl.terms import Terms
-from weakl.terms.design import Design
+from weakl.numerics.models.additive.basis import Basis, NormalSums, huber_shares
+from weakl.numerics.models.additive.fit import AdditiveFit, fittable_rows
+from weakl.numerics.models.online.expert_mean import ExpertMean
+from weakl.numerics.models.online.explained import Driver, Explained
+from weakl.numerics.models.slot_fits import Base
+from weakl.numerics.terms import Terms
+from weakl.numerics.terms.design import Design
 
 
 def learn_basis(terms: Terms, rows: SlotRows, fitted: np.ndarray, tools: Tools) -> Basis:
@@ -25,11 +25,11 @@ def learn_basis(terms: Terms, rows: SlotRows, fitted: np.ndarray, tools: Tools) 
     return dataclasses.replace(basis, design=Design(terms, basis.design.states))
 
 
-def fresh_sums(terms: Terms, rows: SlotRows, fitting: Fitting, weighting: Weighting, tools: Tools) -> Sums:
+def fresh_sums(terms: Terms, rows: SlotRows, fitting: Fitting, weighting: Weighting, tools: Tools) -> NormalSums:
     """The Gram matrix of a fresh fit, without Huber's weights, which depend on the penalties."""
     fitted = fittable_rows(rows, fitting.chosen(rows))
     shares = weighting.shares(fitting.start - rows.ticks[fitted])
-    return Sums.of(learn_basis(terms, rows, fitted, tools), rows, fitted, shares, tools.algebra.gram)
+    return NormalSums.of(learn_basis(terms, rows, fitted, tools), rows, fitted, shares, tools.algebra.gram)
 
 
 @dataclass
@@ -42,7 +42,7 @@ class LoneRefitter:
     rows: SlotRows
     tools: Tools
     fits: dict[int, Base] = dataclasses.field(default_factory=dict)
-    _solved: dict[int, tuple[Sums, AdditiveFit]] = dataclasses.field(default_factory=dict)
+    _solved: dict[int, tuple[NormalSums, AdditiveFit]] = dataclasses.field(default_factory=dict)
     _bases: dict[tuple[int, int], Basis] = dataclasses.field(default_factory=dict)
 
     def fit(self, number: int) -> Base:
@@ -88,7 +88,7 @@ class LoneRefitter:
         residuals = target - sums.basis.times(chosen, fit.coefficients)
         return (target - residuals / (1 - sums.leverages(chosen, fit.design.penalties())))[None]
 
-    def _solve(self, wanted: int) -> tuple[Sums, AdditiveFit]:
+    def _solve(self, wanted: int) -> tuple[NormalSums, AdditiveFit]:
         first = max(number for number in range(wanted + 1) if self.schedule[number].fresh or number in self._solved)
         for number in range(first + (first in self._solved), wanted + 1):
             sums = self._fresh(number) if self.schedule[number].fresh else self._extended(number)
@@ -99,7 +99,7 @@ class LoneRefitter:
             self._solved = {key: solved for key, solved in self._solved.items() if key in (0, number)}
         return self._solved[wanted]
 
-    def _fresh(self, number: int) -> Sums:
+    def _fresh(self, number: int) -> NormalSums:
         fitting = self.schedule[number]
         if prior := self.form.prior(self.rows.label):
             fitted = fittable_rows(self.rows, fitting.chosen(self.rows))
@@ -108,7 +108,7 @@ class LoneRefitter:
             sums = fresh_sums(self.form.of(self.rows.label), self.rows, fitting, self.weighting, self.tools)
         return sums.robust(sums.basis.design.penalties()) if self.weighting.robust else sums
 
-    def _extended(self, number: int) -> Sums:
+    def _extended(self, number: int) -> NormalSums:
         before, fitting = self.schedule[number - 1], self.schedule[number]
         sums, fit = self._solved[number - 1]
         new = np.flatnonzero(fitting.chosen(self.rows) & ~before.chosen(self.rows))

@@ -1,5 +1,8 @@
 """The settings by which rows become a model's inputs."""
 
+from __future__ import annotations
+
+import dataclasses
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -12,6 +15,7 @@ from weakl.data.columns import Columns
 from weakl.data.features.calendar import Bridge, Feast, Holiday, HolidayName, SpecialDays, YearlySpan
 from weakl.data.features.feature import Feature, Series
 from weakl.data.features.stations import Departure, Stations
+from weakl.data.holiday_calendar import INSTALLED, HolidayCalendar
 from weakl.data.layout import Layout
 from weakl.data.quality.screening import Screening
 
@@ -26,6 +30,7 @@ class Preparation:
 
     `measured` are the numbers that are no labels. `forecasts` gives a weather column the column of its forecast.
     With `log`, the chain runs on the target's logarithm. Screening sets aside any load beyond the `ceiling`.
+    The features read their holidays from the `calendar`.
     """
 
     layout: Layout
@@ -36,6 +41,12 @@ class Preparation:
     forecasts: Mapping[str, str] = field(default_factory=dict)
     log: bool = False
     ceiling: float | None = None
+    calendar: HolidayCalendar = INSTALLED
+
+    def with_calendar(self, first_tick: int, last_tick: int) -> Preparation:
+        """Holding the holidays that the installed package has now, for rows between two ticks and years ahead."""
+        calendar = features.installed_calendar(self.features, self.layout, first_tick, last_tick)
+        return dataclasses.replace(self, calendar=calendar)
 
     @functools.cached_property
     def pooled(self) -> dict[str, Stations]:
@@ -86,9 +97,9 @@ class Preparation:
         kinds = (Holiday, HolidayName, Bridge, Feast, SpecialDays, YearlySpan)
         return [name for name, feature in self.features.items() if isinstance(feature, kinds)]
 
-    def are_rare(self, series: Series, columns: Columns) -> np.ndarray:
+    def are_rare(self, times: pd.DatetimeIndex, columns: Columns) -> np.ndarray:
         """Which of some rows lie on a holiday or the like, when a load may do anything."""
-        rare = np.zeros(len(series.times), bool)
+        series, rare = Series(times, self.layout, frozenset(), calendar=self.calendar), np.zeros(len(times), bool)
         for feature in (self.features[name] for name in self.rare_days if len(rare)):
             if (
                 not getattr(feature, "offset", 0)

@@ -16,13 +16,13 @@ from weakl.chain.tables import Refit
 from weakl.data import clock
 from weakl.data.availability import length
 from weakl.data.slot_rows import SlotRows
-from weakl.linalg.blocks import Algebra
-from weakl.linalg.dense import HostAlgebra
-from weakl.models.additive.fit import AdditiveFit
-from weakl.models.additive.transfer import Prior
-from weakl.models.online.expert_mean import ExpertMean
-from weakl.models.slot_fits import Base
-from weakl.terms import Term, Terms
+from weakl.numerics.linalg.blocks import Algebra
+from weakl.numerics.linalg.dense import HostAlgebra
+from weakl.numerics.models.additive.fit import AdditiveFit
+from weakl.numerics.models.additive.transfer import Prior
+from weakl.numerics.models.online.expert_mean import ExpertMean
+from weakl.numerics.models.slot_fits import Base
+from weakl.numerics.terms import Term, Terms
 
 YEAR = 365 * clock.TICKS_PER_DAY
 GROWTH_UNTIL_FRESH = 0.5

@@ -19,7 +19,7 @@ from weakl.chain.weather import IssuedWeather, issued_weather
 from weakl.data import clock, features
 from weakl.data.carry import Carry, HistoryNeededError
 from weakl.data.columns import Columns, as_slice, at
-from weakl.models.slot_fits import Base
+from weakl.numerics.models.slot_fits import Base
 
 KALMAN_WARM_UP = 365 * clock.TICKS_PER_DAY
 

@@ -13,14 +13,21 @@ from weakl.chain.refits import Fitting, Tools, Weighting, content_key, without_p
 from weakl.data.clock import FOREVER
 from weakl.data.columns import Columns, as_names, as_slice, at, complete_rows, take
 from weakl.data.slot_rows import SlotRows
-from weakl.linalg.blocks import Array
-from weakl.models.additive.basis import MOST_LEVERAGE, huber_shares
-from weakl.models.additive.cohort import CohortColumns, CohortSums, CohortSystem, SharedFactor, TermColumns, robust_fits
-from weakl.models.additive.fit import AdditiveFit, fittable_rows, unfactorable
-from weakl.models.online.explained import Driver, Explained
-from weakl.terms import Fourier, Linear, Term, Terms, scales
-from weakl.terms.design import Design
-from weakl.terms.term import OFF
+from weakl.numerics.linalg.blocks import Array
+from weakl.numerics.models.additive.basis import MOST_LEVERAGE, huber_shares
+from weakl.numerics.models.additive.cohort import (
+    CohortColumns,
+    CohortSums,
+    CohortSystem,
+    SharedFactor,
+    TermColumns,
+    robust_fits,
+)
+from weakl.numerics.models.additive.fit import AdditiveFit, fittable_rows, unfactorable
+from weakl.numerics.models.online.explained import Driver, Explained
+from weakl.numerics.terms import Fourier, Linear, Term, Terms, scales
+from weakl.numerics.terms.design import Design
+from weakl.numerics.terms.term import OFF
 
 
 def obstacle_to_sharing(term: Term, by_site: Collection[str]) -> str | None:

@@ -7,13 +7,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from weakl.chain.preparation import MOST_REGIONS, Preparation
+from weakl.chain.preparation import Preparation
 from weakl.chain.refits import FitPeriods, Fitting, Form, Weighting
 from weakl.chain.shared_refits import SplitTerms
 from weakl.chain.tables import ChainTables
 from weakl.data.availability import length
-from weakl.models.online.drift import Adaptation
-from weakl.models.online.explained import Driver
+from weakl.numerics.models.online.drift import Adaptation
+from weakl.numerics.models.online.explained import Driver
 
 MAIN, LEAD_FREE = "main", "lead_free"
 """The forms of the base model."""
@@ -31,8 +31,6 @@ class ModelSpec:
 
     `adaptations` goes by slot, with the shared one under None. An infinite `intraday_penalty` corrects nothing.
     With `shares_fits`, its sites are right-hand sides of one system. Otherwise it has one site.
-    A model that was stored before format 3 keeps its quantiles of peaks and energy: it has no `follows_day_errors`.
-    A holiday is a hard day if more than the `hard_share` of the regions keep it, which was 0 then.
     """
 
     preparation: Preparation
@@ -42,8 +40,6 @@ class ModelSpec:
     intraday_penalty: float = math.inf
     tables: ChainTables = field(default_factory=ChainTables)
     shares_fits: bool = False
-    follows_day_errors: bool = True
-    hard_share: float = MOST_REGIONS
 
     @property
     def weighting(self) -> Weighting:

@@ -5,11 +5,11 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from weakl.data import clock
+from weakl.data.availability import Duration
 from weakl.data.quality.screening import Screening
-from weakl.data.reading.source import Duration
 from weakl.errors import InputError
-from weakl.evaluation.intervals import quantile_name
-from weakl.models.online.kalman import Kalman
+from weakl.numerics.evaluation.intervals import quantile_name
+from weakl.numerics.models.online.kalman import Kalman
 from weakl.settings import Section
 
 FEWEST_ERRORS = 10

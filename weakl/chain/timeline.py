@@ -100,7 +100,7 @@ class Timeline:
             return self.actual, Breaks()
         rows = Days.last_rows_of(calendar, self.step)
         rows = rows[rows >= self.carry.first(self.ticks)]
-        rare = self.preparation.are_rare(Series(self.times[rows], self.layout, frozenset()), take(self.raw, rows))
+        rare = self.preparation.are_rare(self.times[rows], take(self.raw, rows))
         days = Days.of(calendar, rows, self.preparation.signals(self.screened), rare)
         rescaled, breaks = rescale(self.actual, self._accepted, calendar, days, self.preparation.log, self.carry)
         if self.earlier_rows and breaks:
@@ -186,9 +186,11 @@ class Timeline:
     def series_from(self, first: int, foreseen: Columns | None = None) -> list[tuple[np.ndarray, Series]]:
         """Each series' rows from a position on, counted from there, and their instants."""
         recent = (rows[rows >= first] for rows in self.series)
-        late = self.preparation.late
+        late, calendar = self.preparation.late, self.preparation.calendar
         return [
-            (rows - first, Series(self.times[rows], self.layout, late, foreseen or {})) for rows in recent if len(rows)
+            (rows - first, Series(self.times[rows], self.layout, late, foreseen or {}, calendar))
+            for rows in recent
+            if len(rows)
         ]
 
     def along_series(self, run: Callable[[np.ndarray, Calendar], np.ndarray], values: np.ndarray) -> np.ndarray:

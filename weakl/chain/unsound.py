@@ -12,8 +12,8 @@ from weakl.chain.spec import LEAD_FREE, MAIN
 from weakl.chain.steps.quality import QUALITY, UNSOUND
 from weakl.data.columns import of_site, take
 from weakl.data.features import downstream
-from weakl.models.additive.fit import AdditiveFit
-from weakl.models.additive.new_inputs import NewInputs
+from weakl.numerics.models.additive.fit import AdditiveFit
+from weakl.numerics.models.additive.new_inputs import NewInputs
 
 
 def mark_unsound(replay: Replay, chosen: np.ndarray) -> NewInputs:

@@ -67,7 +67,7 @@ def on_any_engine(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def with_flags(**given: Any) -> None:
-        from weakl.runtime.engine import morning_compute
+        from weakl.compute.runtime.engine import morning_compute
         from weakl.storage.outage import waiting
 
         values = {name: given.pop(name) for name in flags}

@@ -5,15 +5,18 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from weakl.cli.flags import AsJson, ModelPath, on_any_engine, print_json
-from weakl.cli.mornings import is_fleet
+from weakl.cli.mornings import opened
 
 
 def history(model: ModelPath, as_json: AsJson = False) -> None:
     """List a model's updates, undos and retunes."""
+    from weakl.cli.display import Terminal
     from weakl.cli.printing import print_table
-    from weakl.service.files import stored_journal
+    from weakl.migrate.models import open_model
+    from weakl.storage.location import Location
 
-    entries = stored_journal(model).described()
+    with Terminal().watching():
+        entries = open_model(Location.of(model).at_first()).journal.described()
     if as_json:
         print_json({"updates": entries})
     elif entries:
@@ -42,14 +45,9 @@ def undo(
 ) -> None:
     """Take an update or a retune out of a model, as if it had never come. Undoing an undo brings it back."""
     from weakl.cli.display import Terminal
-    from weakl.service.files import stored_journal, undo_update
-    from weakl.service.fleet import Fleet
 
     with Terminal().watching():
-        is_one = not is_fleet(model, {}, compute)
-        own = undo_update(model, number) if is_one else Fleet(model).undo(number, **compute)
-    entry = stored_journal(model).entry(own)
-    assert entry
+        entry = opened(model, compute).undo(number, compute)
     rows = f", which changed {entry.changed:,} rows" if entry.changed else ""
     print(f"Undid {entry.undoes}{rows}. To go back, undo {entry.number}.")
 
@@ -66,12 +64,9 @@ def retune(
     from weakl.cli.display import Terminal
     from weakl.cli.retunes import described_retune, print_retune
     from weakl.errors import RunError, listing
-    from weakl.service.files import retune_model
-    from weakl.service.fleet import Fleet
 
     with Terminal().watching() as warned:
-        is_one = not is_fleet(model, {}, compute)
-        number, by_site = retune_model(model, dry_run) if is_one else Fleet(model)._retune(dry_run, **compute)
+        number, by_site = opened(model, compute).retune(dry_run, compute)
     found = described_retune(number, by_site, dry_run)
     if as_json:
         print_json(found | {"warnings": warned})

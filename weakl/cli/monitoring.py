@@ -7,7 +7,7 @@ import typer
 from typer import Option
 
 from weakl.cli.flags import AsJson, ModelPath, on_any_engine, print_json
-from weakl.cli.mornings import is_fleet
+from weakl.cli.mornings import opened
 
 PAGE = "monitor.html"
 NEEDS_A_LOOK = 3
@@ -29,8 +29,6 @@ def monitor(
     """Score the forecasts that were issued, and write the operator's page. Exits with 3 if a site needs a look."""
     from weakl.cli.display import Terminal
     from weakl.errors import InputError, warn
-    from weakl.service.fleet import Fleet
-    from weakl.service.loading import load_forecaster
     from weakl.storage.location import Location
 
     if out and not out.lower().endswith((".html", ".htm")):
@@ -38,10 +36,7 @@ def monitor(
     folder = Location.of(model)
     page: Location | None = Location.of(out) if out else folder / PAGE
     with Terminal().watching() as warned:
-        if is_fleet(model, {"--workers": compute.get("workers")}, compute):
-            found = Fleet(model).monitor(last, **compute)
-        else:
-            found = load_forecaster(model).monitor(last)
+        found = opened(model, compute, {}).monitor(last, compute)
         try:
             assert page
             found.save_page(page, (folder.parent if folder.name == "model" else folder).name, list(warned))
@@ -61,8 +56,8 @@ def monitor(
 
 def _print(found: Mapping[str, Any]) -> None:
     from weakl.cli.printing import print_lines, print_table
+    from weakl.model.monitor.monitoring import NOTABLE_RISK
     from weakl.report import monitor as tables
-    from weakl.service.monitor.monitoring import NOTABLE_RISK
 
     if found["issued"]["rows"]:
         weeks = tables.error_rows(found["by_week"][-MOST_WEEKS:], "week", "Week of")

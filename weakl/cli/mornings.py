@@ -1,12 +1,15 @@
 """The commands of every morning."""
 
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from weakl.cli import outcomes
 from weakl.cli.flags import AsJson, ModelPath, NewData, NewJoin, on_any_engine, print_json
 from weakl.errors import InputError, warn
+
+if TYPE_CHECKING:
+    from weakl.api.serving import Service
 
 Sites = Annotated[list[str] | None, Option(metavar="NAME", help="Only this site of a fleet. May repeat.")]
 
@@ -38,46 +41,37 @@ def forecast(
 ) -> None:
     """Forecast the rows whose target is still empty or, for a model with `ahead`, the next issue."""
     from weakl.cli.display import Terminal
-    from weakl.service import files as daily
-    from weakl.service.loading import load_forecaster
+    from weakl.cli.output_files import output_files, write_table
+    from weakl.data.quality.stamps import late_sites
+    from weakl.model.forecasting import ForecastOptions
 
     paths = {"--out": out, "--days": days, "--totals": totals, "--total-days": total_days}
-    files = daily.output_files(
+    files = output_files(
         {flag: path for flag, path in paths.items() if path is not None}, [*(data or []), *(join or [])]
     )
-    file, days_file = files["--out"], files.get("--days")
-    fleet_flags = {"--site": site, "--totals": totals, "--total-days": total_days, "--workers": compute.get("workers")}
+    options = ForecastOptions(
+        contributions=contributions,
+        strict=strict,
+        days=bool(days or total_days),
+        totals=bool(totals or total_days),
+        max_age=max_age,
+        archive=not no_archive,
+    )
     with Terminal().watching() as warned:
-        if is_fleet(model, fleet_flags, compute):
-            from weakl.cli.fleets import forecast_fleet
-
-            forecast_fleet(
-                model,
-                files,
-                warned if as_json else None,
-                data=data or None,
-                join=join or [],
-                sites=site or [],
-                at=at,
-                contributions=contributions,
-                strict=strict,
-                max_age=max_age,
-                archive=not no_archive,
-                **compute,
-            )
-            return
-        forecaster = load_forecaster(model)
-        issue = forecaster._checked(data or None, join or [], at, contributions, strict)
-        table, by_day = forecaster._dated(issue, at, max_age), forecaster._days(issue) if days_file else None
-        daily.write_table(table, file)
-        if days_file:
-            daily.write_table(by_day, days_file)
-        if not no_archive:
-            forecaster._archive(issue, table, at)
-    if as_json:
-        print_json(outcomes.of_forecast(table, files) | outcomes.of_sites(warned))
-    else:
-        print(outcomes.forecast_line(table, file))
+        service = opened(model, compute, {"--site": site, "--totals": totals, "--total-days": total_days})
+        issue = service.issue(data or None, join or [], site or [], at, options, compute)
+        table, reports = issue.forecasts, issue.reports
+        made = {"--out": table, "--days": issue.days, "--totals": issue.totals, "--total-days": issue.total_days}
+        # The files are written even if too many sites then count as failed.
+        for flag, file in files.items():
+            write_table(made[flag], file)
+        service.archive(issue, at)
+        if as_json:
+            late = late_sites({site: own.newest for site, own in reports.items() if own.newest is not None})
+            print_json(outcomes.of_forecast(table, files) | outcomes.of_sites(warned, reports, late))
+        else:
+            print(outcomes.forecast_line(table, files["--out"], service.model.index.is_series))
+        service.judge(reports, "forecast")
 
 
 @on_any_engine
@@ -95,33 +89,35 @@ def update(
 ) -> None:
     """Take new, late or revised actuals and weather into a model."""
     from weakl.cli.display import Terminal
-    from weakl.service.files import update_model
+    from weakl.cli.printing import print_lines
 
     if not data and not join and not table:
         raise InputError("give the new rows with --data, or new weather with --join.")
     with Terminal().watching() as warned:
-        if is_fleet(model, {"--site": site, "--table": table, "--workers": compute.get("workers")}, compute):
-            from weakl.cli.fleets import update_fleet
+        service = opened(model, compute, {"--site": site, "--table": table})
+        done = service.update(
+            data or None, join or [], compute, sites=site or [], trust=trust, dry_run=dry_run, table=table
+        )
+        is_series = service.model.index.is_series
+        # A fleet's JSON names the sites that failed. Of one series, the error says it all.
+        if as_json and not (is_series and any(own.problem for own in done.reports.values())):
+            print_json(outcomes.of_update(done, dry_run) | outcomes.of_sites(warned, done.reports, done.late))
+        service.judge(done.reports, "updated")
+        if not as_json:
+            print_lines([outcomes.update_line(done, is_series, dry_run)])
 
-            options = {"join": join or [], "sites": site or [], "trust": trust, "dry_run": dry_run, **compute}
-            update_fleet(model, data or [], warned if as_json else None, table=table, **options)
-            return
-        changed, last, number = update_model(model, data or [], join or [], trust, dry_run)
-    if as_json:
-        print_json(outcomes.of_update(number, changed, last, dry_run) | outcomes.of_sites(warned))
-    else:
-        print(outcomes.update_line(number, f"{changed:,} rows", f"The model has actuals up to {last}.", dry_run))
 
+def opened(model: str, compute: dict[str, Any], fleet_flags: dict[str, object] | None = None) -> "Service":
+    """A stored model, once the flags are found to suit it."""
+    from weakl.api.serving import Service
+    from weakl.compute.runtime.engine import inside_ray_job
 
-def is_fleet(model: str, fleet_flags: dict[str, object], compute: dict[str, Any]) -> bool:
-    """One series is one task, which this process does whatever the engine."""
-    from weakl.runtime.engine import inside_ray_job
-    from weakl.storage.model_file import model_kind
-
-    if model_kind(model) == "fleet":
-        return True
+    service = Service.of(model)
+    if not service.model.index.is_series:
+        return service
     if (compute.get("address") or compute.get("engine") in ("ray", "dask")) and not inside_ray_job():
         warn(f"{model} holds one series, which is served here, without the cluster.")
-    if given := [flag for flag, value in fleet_flags.items() if value]:
+    flags = {} if fleet_flags is None else fleet_flags | {"--workers": compute.get("workers")}
+    if given := [flag for flag, value in flags.items() if value]:
         raise InputError(f"{model} holds the model of one series, and {given[0]} is for a fleet. Leave it out.")
-    return False
+    return service

@@ -5,25 +5,38 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from weakl.errors import listing
+
 if TYPE_CHECKING:
     import pandas as pd
 
-    from weakl.service.fleets.tasks import SiteReport
+    from weakl.model.reports import SiteReport
+    from weakl.model.updating import Update
 
 
-def update_line(number: int | None, rows: str, end: str, dry_run: bool) -> str:
+def update_line(done: Update, is_series: bool, dry_run: bool) -> str:
+    if not done.reports:
+        return f"The table of sites was read{', and nothing was stored' if dry_run else ''}."
+    counts = [own.changed for own in done.reports.values() if own.changed]
+    rows = f"{sum(counts):,} rows" + ("" if is_series else f" of {len(counts):,} sites")
+    end = f"The {'model' if is_series else 'fleet'} {'would have' if dry_run else 'has'} actuals up to {_last(done)}."
+    end += f" A day or more late: {listing(done.late)}." if done.late else ""
     if dry_run:
         return f"{rows} would be new or changed. {end} Nothing was stored."
-    return f"{rows} were new or changed. {end}" + (f" This is update {number}." if number else "")
+    return f"{rows} were new or changed. {end}" + (f" This is update {done.number}." if done.number else "")
 
 
-def of_update(number: int | None, changed: int, last: pd.Timestamp | None, dry_run: bool) -> dict[str, Any]:
-    last_actual = None if last is None else last.isoformat()
-    return {"number": number, "dry_run": dry_run, "changed": changed, "last_actual": last_actual}
+def of_update(done: Update, dry_run: bool) -> dict[str, Any]:
+    changed, last = sum(own.changed for own in done.reports.values()), _last(done)
+    return {"number": done.number, "dry_run": dry_run, "changed": changed, "last_actual": last and last.isoformat()}
 
 
-def forecast_line(table: pd.DataFrame, file: object, sites: int | None = None) -> str:
-    of_whom = "" if sites is None else f" of {sites:,} sites"
+def _last(done: Update) -> pd.Timestamp | None:
+    return max((own.last_actual for own in done.reports.values() if own.last_actual is not None), default=None)
+
+
+def forecast_line(table: pd.DataFrame, file: object, is_series: bool) -> str:
+    of_whom = "" if is_series else f" of {table['site'].nunique():,} sites"
     issued = f", issued {table['issued'].max()}" if "issued" in table else ""
     return f"Wrote {len(table):,} forecasts{of_whom}{issued}, {table['time'].min()} to {table['time'].max()}, to {file}"
 
@@ -40,11 +53,8 @@ def of_forecast(table: pd.DataFrame, files: Mapping[str, object]) -> dict[str, A
     }
 
 
-def of_sites(
-    warned: Sequence[str], reports: Mapping[str, SiteReport] | None = None, late: Sequence[str] = ()
-) -> dict[str, Any]:
+def of_sites(warned: Sequence[str], reports: Mapping[str, SiteReport], late: Sequence[str]) -> dict[str, Any]:
     """Every warning, every late site and every failed one. A terminal shows only the first few."""
-    reports = reports or {}
-    by_site = [f"{site}: {text}" for site, own in reports.items() for text in dict.fromkeys(own.warnings)]
+    by_site = [f"{site}: " * bool(site) + text for site, own in reports.items() for text in dict.fromkeys(own.warnings)]
     failed = {site: own.problem for site, own in reports.items() if own.problem}
     return {"warnings": [*warned, *by_site], "late": list(late), "failed": failed}

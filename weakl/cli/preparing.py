@@ -109,7 +109,7 @@ def fetch(name: Annotated[str, Argument(metavar="NAME", help="france: the paper'
 def compile_kernels() -> None:
     """Compile all kernels now, as for an image whose cache will be read-only. Prints the cache's folder."""
     from weakl.cache import cache_folder
-    from weakl.linalg.kernels import load_all
+    from weakl.numerics.linalg.kernels import load_all
 
     folder = cache_folder("kernel")
     load_all()

@@ -25,7 +25,7 @@ def status(
     """Show a pending, live or dead run's progress, rate, time left, best so far and failures."""
     from weakl.cli.display import Terminal
     from weakl.cli.printing import print_status
-    from weakl.runtime.stored_run import StoredRun
+    from weakl.compute.runtime.stored_run import StoredRun
 
     with Terminal().watching():
         run = StoredRun(folder)
@@ -63,7 +63,7 @@ def top(
     """Show a search's best configurations, and how much each axis matters."""
     from weakl.cli.display import Terminal
     from weakl.cli.printing import print_top
-    from weakl.runtime.stored_run import StoredRun
+    from weakl.compute.runtime.stored_run import StoredRun
 
     with Terminal().watching():
         run = StoredRun(folder)
@@ -87,8 +87,8 @@ def compare(
     """Put runs side by side: their errors, and each one's gain over the first on their common test rows."""
     from weakl.cli.display import Terminal
     from weakl.cli.printing import print_comparison
+    from weakl.compute.runtime.stored_run import StoredRun
     from weakl.runs.comparison import compare_runs
-    from weakl.runtime.stored_run import StoredRun
 
     with Terminal().watching():
         table = compare_runs([StoredRun(folder) for folder in folders], metric).reset_index()
@@ -104,7 +104,7 @@ def job(
     overwrite: Annotated[bool, Option("--overwrite", help="Replace that file.")] = False,
 ) -> None:
     """Write the job of one configuration of a run. Its other searches get their winners."""
-    from weakl.api import Run
+    from weakl.api.functions import Run
     from weakl.cli.display import Terminal
     from weakl.job.file import job_text
     from weakl.storage.location import Location

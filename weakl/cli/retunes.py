@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from weakl.cli.printing import print_lines, print_table
+from weakl.model.retuning import OUTCOMES, RETUNED, Comparison
 from weakl.report.tables import number
-from weakl.service.retuning import OUTCOMES, RETUNED, Comparison
 
 MOST_SITES = 20
 

@@ -100,8 +100,8 @@ def run(
 def _run(file: Any, out: str, compute: dict[str, Any], with_winners: bool = False, **options: Any) -> None:
     from weakl.cli.display import Terminal
     from weakl.cli.printing import print_summary
+    from weakl.compute.runtime.engine import Compute
     from weakl.runs.run import run_job
-    from weakl.runtime.engine import Compute
     from weakl.storage.location import Location
 
     folder = Location.of(out)

@@ -69,9 +69,9 @@ def submit(
     For a morning, write its command in place of JOB: weakl submit update MODEL --data FILE --address URL.
     The same goes for forecast and retune.
     """
+    from weakl.compute.runtime.engine import Compute
     from weakl.optional import require
     from weakl.runs.submit import checked_out
-    from weakl.runtime.engine import Compute
 
     require("ray", "`weakl submit`")
     compute: dict[str, Any] = {
@@ -148,7 +148,7 @@ def _morning(context: typer.Context, command: str, given: Sequence[str], upload:
 
 
 def _stop(address: str, name: str) -> None:
-    from weakl.runtime.submission import Cluster
+    from weakl.compute.runtime.submission import Cluster
 
     stopped = Cluster(address, name).stop()
     print(f"Stopped {', '.join(stopped)}. Submit again to resume." if stopped else "No job is running on this folder.")
@@ -156,9 +156,9 @@ def _stop(address: str, name: str) -> None:
 
 def _send(address: str, name: str, staging: Staging, detach: bool, is_run: bool) -> None:
     """The `name` of a run is its folder. Other flags change none of its results, but may change a morning's."""
+    from weakl.compute.runtime.pending import forget_submission, note_submission
+    from weakl.compute.runtime.submission import Cluster
     from weakl.runs.submit import staged_digest
-    from weakl.runtime.pending import forget_submission, note_submission
-    from weakl.runtime.submission import Cluster
     from weakl.storage.run_folder import fingerprint
 
     with tempfile.TemporaryDirectory() as folder:

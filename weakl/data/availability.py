@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
+from pydantic import AfterValidator
 
 from weakl.data import clock
 from weakl.errors import InputError
@@ -15,6 +17,15 @@ from weakl.limits import MOST_ISSUE_TIMES
 DEFAULT_HORIZON = "1d"
 MIDNIGHT = "00:00"
 LONGEST_AHEAD_DAYS = 62
+
+
+def _checked_duration(text: str) -> str:
+    clock.duration(text)
+    return text
+
+
+Duration = Annotated[str, AfterValidator(_checked_duration)]
+"""A key of a job, such as "7d"."""
 
 
 def length(duration: str | None) -> int:

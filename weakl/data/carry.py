@@ -47,8 +47,6 @@ class Carry:
         """Run one loop over rows with these ticks. `blank` is its state before any row."""
         first = self.first(ticks)
         state = self.states.get(name, blank).copy()
-        if state.ndim == 2 and state.shape[1] < blank.shape[1]:  # It was stored before its loop gained some numbers.
-            state = np.hstack([state, blank[:, state.shape[1] :]])
         if self.next_start is not None:
             cut = max(first, int(np.searchsorted(ticks, self.next_start)))
             advance(state, slice(first, cut))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
@@ -83,11 +84,11 @@ class CohortRows:
         """The names of the frame's columns, and of the vintages'."""
         return (*self.frame, *(() if self.vintages is None else self.vintages))
 
-    @property
+    @functools.cached_property
     def times(self) -> pd.DatetimeIndex:
         return pd.DatetimeIndex(self.frame[self.time])
 
-    @property
+    @functools.cached_property
     def ticks(self) -> np.ndarray:
         return clock.ticks(self.times)
 

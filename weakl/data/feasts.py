@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from dateutil import easter
 
-from weakl.data.public_holidays import EPOCH, Place, names_in, regions
+from weakl.data.public_holidays import EPOCH, Place, last_year, names_in, regions
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ _NAMED = {
     "thanksgiving": _Named("^thanksgiving", (Place("US"),)),
 }
 FEASTS = (*_EASTERS, *_NAMED)
+FOUND_BY_NAME = tuple(_NAMED)
 _NOT_THE_DAY = r"\beve\b|observed|preceding|before|after|following|second|third|fourth|fifth|alternative|joint|\d"
 _DAYS_FROM_EASTER = (-3, -2, 0, 1, 39, 50, 60)
 _SAMPLE_YEARS = (2021, 2023, 2024)
@@ -46,13 +47,23 @@ def feast_days(feast: str, place: Place | None, year: int) -> list[int]:
     """The feast's first day. A lunar feast may come twice in a year."""
     if feast in _EASTERS:
         return [(easter.easter(year, _EASTERS[feast]) - EPOCH).days]
-    keeper = place and _keeper(feast, place)
-    for calendar in filter(None, [keeper, *_NAMED[feast].homes]):
+    for calendar in _calendars(feast, place):
         days = _named_days(feast, calendar, year)
         earlier = [*_named_days(feast, calendar, year - 1), *days]
         if days:
             return [day for day in days if not any(0 < day - other < 10 for other in earlier)]
     return []
+
+
+def last_feast_year(feast: str, place: Place | None) -> int:
+    """The last year that is known to every calendar in which a feast's name is looked for."""
+    return min(map(last_year, _calendars(feast, place)))
+
+
+def _calendars(feast: str, place: Place | None) -> list[Place]:
+    """Where a feast's name is looked for, in order."""
+    keeper = place and _keeper(feast, place)
+    return [*([keeper] if keeper else []), *_NAMED[feast].homes]
 
 
 @functools.cache

@@ -8,8 +8,8 @@ import pandas as pd
 
 from weakl.data import clock
 from weakl.data.columns import is_text, label, to_columns
-from weakl.data.reading.vintages import AVAILABLE
 from weakl.data.text import TEXT
+from weakl.data.vintages import AVAILABLE
 from weakl.errors import InputError
 
 

@@ -1,11 +1,11 @@
-"""Public holidays from the `holidays` package, cached by year. Days count from 1970."""
+"""Public holidays from the installed `holidays` package, cached by year. Days count from 1970."""
 
 import datetime
 import functools
 import re
 import zlib
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,8 @@ EPOCH = datetime.date(1970, 1, 1)
 _RESPELT = {"labour": "labor", "whit": "pentecost", "saint": "st", "day": "", "the": "", "estimated": ""}
 """Words that releases of the package have changed, so that a name's number outlives them."""
 _SAMPLE_YEAR = 2024
+_LAST_WHOLE_YEARS = {"IN": 2035}
+"""After these the package has only some of the holidays, and says so by a warning alone."""
 _REGIONS_BY_ZONE = {
     "Australia/Sydney": "AU-NSW",
     "Australia/Broken_Hill": "AU-NSW",
@@ -60,24 +62,45 @@ class Place:
         return Place(country.upper() if len(country) <= 3 else country, region)
 
 
-def flags(place: Place, days: np.ndarray) -> np.ndarray:
-    """1 on a holiday, else 0."""
-    return (numbers(place, days) > 0).astype(float)
-
-
 def numbers(place: Place, days: np.ndarray) -> np.ndarray:
     """The number of each day's holiday, or 0."""
-    return _looked_up(_numbers_in, place, days)
+    return _looked_up(numbers_by_day(place, years_of(days)), days)
 
 
 def shares(place: Place, days: np.ndarray) -> np.ndarray:
     """The share of the country's regions that keep each day. A national holiday, or a stated region's, is 1."""
-    return _looked_up(_shares_in, place, days)
+    counts, total = regions_keeping(place, years_of(days))
+    return _looked_up(counts, days) / total
+
+
+def numbers_by_day(place: Place, years: range) -> dict[int, int]:
+    """The number of each holiday of some years."""
+    return {day: number for year in years for day, number in _numbers_in(place, year).items()}
+
+
+def regions_keeping(place: Place, years: range) -> tuple[dict[int, int], int]:
+    """How many regions keep each holiday of some years, and how many there are. A place without any counts as one."""
+    by_year, total = _counts_by_year(place), max(1, len(regions(place)))
+    if missing := [year for year in years if year not in by_year]:
+        # Asking a region for all years at once takes a third of the time.
+        kept = Counter(date for region in regions(place) for date in _calendar(region, missing))
+        for year in missing:
+            regional = {(date - EPOCH).days: count for date, count in kept.items() if date.year == year}
+            by_year[year] = regional | dict.fromkeys(names_in(place, year), total)
+    return {day: count for year in years for day, count in by_year[year].items()}, total
+
+
+@functools.cache
+def last_year(place: Place) -> int:
+    """The last year for which the package knows the holidays."""
+    calendar = _calendar(place, [])
+    country = getattr(calendar, "country", "")  # The calendar of a market, such as "ECB", has none.
+    return min(calendar.end_year, _LAST_WHOLE_YEARS.get(country, calendar.end_year))
 
 
 @functools.cache
 def weekend(place: Place) -> list[int]:
-    return list(_calendar(place, []).weekend)
+    return sorted(_calendar(place, []).weekend)
 
 
 @functools.cache
@@ -124,15 +147,14 @@ def years_of(days: np.ndarray) -> range:
     return range(first, last + 1)
 
 
-def _looked_up(in_year: Callable[[Place, int], Mapping[int, float]], place: Place, days: np.ndarray) -> np.ndarray:
+def _looked_up(values: Mapping[int, int], days: np.ndarray) -> np.ndarray:
     if not len(days):
         return np.zeros(0)
     first = int(days.min())
     by_day = np.zeros(int(days.max()) - first + 1)
-    for year in years_of(days):
-        for day, value in in_year(place, year).items():
-            if 0 <= day - first < len(by_day):
-                by_day[day - first] = value
+    for day, value in values.items():
+        if 0 <= day - first < len(by_day):
+            by_day[day - first] = value
     return by_day[days - first]
 
 
@@ -146,10 +168,9 @@ def _numbers_in(place: Place, year: int) -> dict[int, int]:
 
 
 @functools.cache
-def _shares_in(place: Place, year: int) -> dict[int, float]:
-    kept = Counter(day for region in regions(place) for day in names_in(region, year))
-    regional = {day: count / len(regions(place)) for day, count in kept.items()}
-    return regional | dict.fromkeys(names_in(place, year), 1.0)
+def _counts_by_year(place: Place) -> dict[int, dict[int, int]]:
+    """The cache that `regions_keeping` fills."""
+    return {}
 
 
 def _calendar(place: Place, years: list[int]) -> Any:

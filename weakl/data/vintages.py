@@ -13,6 +13,9 @@ import pandas as pd
 
 from weakl.data import clock
 
+AVAILABLE = "weakl_available"
+"""The column that says when a forecast could first be read: its issue time plus the publication delay."""
+
 
 def combined(tables: Iterable[pd.DataFrame]) -> pd.DataFrame | None:
     """One sorted table. A later table's value replaces an earlier one's of the same vintage; an empty cell does not."""

@@ -13,17 +13,17 @@ from weakl.chain.replay import Replay
 from weakl.chain.spec import ADAPTED, FORECAST, MAIN, REFITTED, SUBSTITUTED
 from weakl.chain.steps.quality import OK, QUALITY, RECENT_PROFILE
 from weakl.chain.unsound import mark_unsound
+from weakl.compute.search.load_stages import INTRADAY
 from weakl.data import clock
 from weakl.data.columns import at, of_site, pick
 from weakl.errors import warn
-from weakl.evaluation.intervals import interval_scores, median_mae
-from weakl.evaluation.metrics import SCALED_MAE, errors_of, scaled_mae
-from weakl.evaluation.scorecard import PERSISTENCE
 from weakl.fitting.periods import period_spans
 from weakl.fitting.results import Results
 from weakl.job.schema import Job
-from weakl.models.additive.new_inputs import warn_of_constant_inputs
-from weakl.search.load_stages import INTRADAY
+from weakl.numerics.evaluation.intervals import interval_scores, median_mae
+from weakl.numerics.evaluation.metrics import SCALED_MAE, errors_of, scaled_mae
+from weakl.numerics.evaluation.scorecard import PERSISTENCE
+from weakl.numerics.models.additive.new_inputs import warn_of_constant_inputs
 
 SEASONAL_NAIVE = "seasonal_naive"
 

@@ -16,12 +16,12 @@ from weakl.data.cohort_rows import CohortRows
 from weakl.data.slot_rows import SlotRows
 from weakl.errors import InputError
 from weakl.fitting.plan import ModelPlan
-from weakl.fitting.tuning import Tuning
-from weakl.models.additive.basis import Basis, Sums
-from weakl.models.additive.fit import AdditiveFit, fittable_rows
-from weakl.models.additive.transfer import Prior
-from weakl.models.online.drift import Adaptation
-from weakl.terms import Terms
+from weakl.fitting.tuning import TunedSpec
+from weakl.numerics.models.additive.basis import Basis, NormalSums
+from weakl.numerics.models.additive.fit import AdditiveFit, fittable_rows
+from weakl.numerics.models.additive.transfer import Prior
+from weakl.numerics.models.online.drift import Adaptation
+from weakl.numerics.terms import Terms
 
 PRIOR_STRENGTHS = (3.0, 30.0, 300.0, 3000.0)
 """In rows. Validation chooses among them."""
@@ -37,7 +37,7 @@ class Donor:
     rows: CohortRows
 
 
-def borrowed_tuning(plan: ModelPlan, donors: Sequence[Donor]) -> Tuning:
+def borrowed_tuning(plan: ModelPlan, donors: Sequence[Donor]) -> TunedSpec:
     """It reads nothing of the donors that is not known before its own validation period. The first is the nearest."""
     donors = [donor for donor in donors if _is_alike(donor.spec, plan.spec)]
     donors = [donor for donor in donors if _is_alike(donors[0].spec, donor.spec)]
@@ -62,7 +62,7 @@ def borrowed_tuning(plan: ModelPlan, donors: Sequence[Donor]) -> Tuning:
     adaptations: dict[str | None, Adaptation] = {None: nearest.adaptations[None]} if nearest.adaptations else {}
     tables = plan.spec.tables.model_copy(update={"blend": nearest.tables.blend})
     spec = dataclasses.replace(plan.spec, forms=forms, adaptations=adaptations, tables=tables)
-    return Tuning(spec, {"borrowing": strengths})
+    return TunedSpec(spec, {"borrowing": strengths})
 
 
 def _is_alike(lending: ModelSpec, other: ModelSpec) -> bool:
@@ -74,7 +74,9 @@ def _is_alike(lending: ModelSpec, other: ModelSpec) -> bool:
 
 def _scaled_inputs(plan: ModelPlan, donor: Donor) -> Inputs | None:
     """The donor's rows, as if its load had this site's size over the last weeks that both have."""
-    ours, preparation, ticks = plan.timeline, donor.spec.preparation, donor.rows.ticks
+    ours, ticks = plan.timeline, donor.rows.ticks
+    # The donor may hold an older calendar, and what it lends must mean the same days as this site's features.
+    preparation = dataclasses.replace(donor.spec.preparation, calendar=ours.preparation.calendar)
     start, end = plan.spans["train"]
     known_until = ours.known_until[ours.ticks >= end].min()
     rows = donor.rows[(ticks <= known_until) & (ticks > known_until - DONATED_DAYS * clock.TICKS_PER_DAY)]
@@ -98,14 +100,14 @@ def _pooled_fit(plan: ModelPlan, terms: Terms, donated: Sequence[SlotRows]) -> A
     fitted = fittable_rows(rows, rows.fittable)
     basis = Basis.learn(terms, columns, fitted, rows.days_spanned(fitted))
     shares = plan.spec.weighting.shares(plan.spans["train"][1] - rows.ticks[fitted])
-    return AdditiveFit.solving(basis.design, Sums.of(basis, rows, fitted, shares))
+    return AdditiveFit.solving(basis.design, NormalSums.of(basis, rows, fitted, shares))
 
 
 def _validation_errors(plan: ModelPlan, fit: AdditiveFit, rows: SlotRows) -> np.ndarray:
     """The absolute errors under each strength."""
     periods = plan.spec.periods
     basis = Basis(fit.design, rows.columns).kept()
-    sums = Sums.of(basis, rows, fittable_rows(rows, periods.fitting(False).chosen(rows)))
+    sums = NormalSums.of(basis, rows, fittable_rows(rows, periods.fitting(False).chosen(rows)))
     scored = np.flatnonzero(rows.between(*periods.validation) & rows.scorable & rows.known_before(periods.test_start))
     priors = (Prior(fit, strength) for strength in PRIOR_STRENGTHS)
     coefficients = np.column_stack([prior.solving(prior.shrinking(sums)).coefficients for prior in priors])

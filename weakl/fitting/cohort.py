@@ -12,6 +12,9 @@ from weakl.chain.sequence import run_chain
 from weakl.data.availability import length
 from weakl.data.cohort_rows import CohortRows
 from weakl.data.features import refuse_lags_cut_by_clock_changes
+from weakl.data.fleet import status
+from weakl.data.fleet.cohorts import NamedRows
+from weakl.data.fleet.status import Choice
 from weakl.errors import InputError, held_warnings
 from weakl.fitting.borrowing import Donor, borrowed_tuning
 from weakl.fitting.inputs import layout_on
@@ -20,10 +23,7 @@ from weakl.fitting.search_plan import SearchPlan
 from weakl.fitting.searches import Searcher
 from weakl.fitting.site_job import Content, SiteJob
 from weakl.fitting.survey import SiteKind
-from weakl.fitting.tuning import Tuning, tune, tune_and_replay
-from weakl.fleet import status
-from weakl.fleet.cohorts import NamedRows
-from weakl.fleet.status import Choice
+from weakl.fitting.tuning import TunedSpec, tune, tune_and_replay
 
 YOUNG_REFITS = "7d"
 
@@ -93,15 +93,15 @@ class CohortJob:
         is_tuned = self.choice.is_fitted and self.choice.status != status.BORROWED
         return self.cohorts and is_tuned and job.model.obstacle_to_sharing is None
 
-    def tuned(self, plan: ModelPlan, searcher: Searcher) -> Tuning:
+    def tuned(self, plan: ModelPlan, searcher: Searcher) -> TunedSpec:
         return tune(SearchPlan(plan, self.most_configs), searcher)
 
     def backtest(
-        self, plan: ModelPlan, searcher: Searcher | None, tuning: Tuning | None = None, donors: Sequence[Donor] = ()
-    ) -> tuple[Tuning, Replay]:
+        self, plan: ModelPlan, searcher: Searcher | None, tuning: TunedSpec | None = None, donors: Sequence[Donor] = ()
+    ) -> tuple[TunedSpec, Replay]:
         """The chain on all rows, with the `tuning` of the cohort if it has one already."""
         if not self.choice.is_fitted:
-            tuning = Tuning(plan.spec, {})
+            tuning = TunedSpec(plan.spec, {})
         elif self.choice.status == status.BORROWED:
             tuning = borrowed_tuning(plan, donors)
         elif tuning is None:

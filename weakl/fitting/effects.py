@@ -14,10 +14,10 @@ from weakl.chain.spec import MAIN
 from weakl.data import clock
 from weakl.data.columns import as_names, label
 from weakl.data.slot_rows import SlotRows
-from weakl.models.additive.fit import AdditiveFit, curve_inputs
-from weakl.models.slot_fits import Base
-from weakl.terms import Term
-from weakl.terms.term import WAITING, State
+from weakl.numerics.models.additive.fit import AdditiveFit, curve_inputs
+from weakl.numerics.models.slot_fits import Base
+from weakl.numerics.terms import Term
+from weakl.numerics.terms.term import WAITING, State
 
 POINTS, BINS = 61, 30
 MOST_SLOTS, MOST_TERMS, MOST_CURVES, MOST_LEVELS = 48, 60, 7, 60

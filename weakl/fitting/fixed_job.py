@@ -7,22 +7,22 @@ from dataclasses import dataclass
 from typing import Any
 
 from weakl.chain.spec import LEAD_FREE, MAIN
+from weakl.compute.search.box import Box, Config, axis_name, setting_of
+from weakl.compute.search.joint_stages import RIDGE, TRANSFER, WEIGHTS
+from weakl.compute.search.load_stages import INTRADAY, MEMORY_AXES
+from weakl.compute.search.space import SHAPE_SETTINGS
 from weakl.errors import InputError
 from weakl.fitting.job_model import JobModel
 from weakl.fitting.search_plan import SEARCH_OF_FORM
 from weakl.job.schema import Job
-from weakl.models.hierarchy.node_models import METHODS
-from weakl.search.box import Box, Config, axis_name, setting_of
-from weakl.search.joint_stages import RIDGE, TRANSFER, WEIGHTS
-from weakl.search.load_stages import INTRADAY, MEMORY_AXES
-from weakl.search.space import SHAPE_SETTINGS
+from weakl.numerics.models.hierarchy.node_models import METHODS
 from weakl.settings import parse
 
 Table = MutableMapping[str, Any]
 
 
 @dataclass(frozen=True)
-class Choice:
+class ChosenConfig:
     """One configuration of a search's grid."""
 
     grid: Box
@@ -49,7 +49,7 @@ class Choice:
         return int(value) if setting_of(axis) == "modes" else value
 
 
-def fixed(job: Mapping[str, Any], choices: Mapping[str, Choice], stage: str) -> dict[str, Any]:
+def fixed(job: Mapping[str, Any], choices: Mapping[str, ChosenConfig], stage: str) -> dict[str, Any]:
     """`choices` go by search. A hierarchy keeps only the method `stage`, since its methods share their terms."""
     job = copy.deepcopy(dict(job))
     if "hierarchy" in job:
@@ -62,7 +62,7 @@ def fixed(job: Mapping[str, Any], choices: Mapping[str, Choice], stage: str) -> 
     return job | ({"search": search} if search else {})
 
 
-def _fix_hierarchy(job: Table, choice: Choice, method: str) -> None:
+def _fix_hierarchy(job: Table, choice: ChosenConfig, method: str) -> None:
     choice.write_each(job.get("terms", {}), job.get("groups", {}))
     section = {key: own for key, own in job["hierarchy"].items() if key == method or key not in METHODS}
     job["hierarchy"] = section = section | {"methods": [method], "ridge": choice.value(RIDGE)}
@@ -74,7 +74,7 @@ def _fix_hierarchy(job: Table, choice: Choice, method: str) -> None:
             table["transfer"] = choice.value(TRANSFER)
 
 
-def _fix_general(job: Table, choice: Choice) -> None:
+def _fix_general(job: Table, choice: ChosenConfig) -> None:
     choice.write_each(job.get("groups", {}))
     for output, terms in job["general"]["outputs"].items():
         choice.write_each(terms, prefix=f"{output}.")
@@ -82,8 +82,8 @@ def _fix_general(job: Table, choice: Choice) -> None:
         choice.write(table, name, infinite="exact")
 
 
-def _fix_load_model(job: Table, choices: Mapping[str, Choice]) -> None:
-    def choice_of(search: str) -> Choice:
+def _fix_load_model(job: Table, choices: Mapping[str, ChosenConfig]) -> None:
+    def choice_of(search: str) -> ChosenConfig:
         if search not in choices:
             raise InputError(f"its {search} search has no score yet. Wait for it, or run its command again.")
         return choices[search]
@@ -111,7 +111,7 @@ def _fix_load_model(job: Table, choices: Mapping[str, Choice]) -> None:
         section[INTRADAY] = {"penalty": choice_of(INTRADAY).value(axis_name(INTRADAY, "penalty"))}
 
 
-def _fix_lead_free(job: Table, names: list[str], choice: Choice) -> None:
+def _fix_lead_free(job: Table, names: list[str], choice: ChosenConfig) -> None:
     """That form chooses values of its own for the terms and groups that it shares, so it gets its own copy of each."""
     section = job.setdefault("lead_free", {})
     section["terms"] = {name: dict({**job["terms"], **section.get("terms", {})}[name]) for name in names}

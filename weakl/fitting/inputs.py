@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from weakl.compute.search.space import Space
 from weakl.data import clock, datasets
 from weakl.data.columns import as_names, is_text, to_columns
 from weakl.data.features import (
@@ -23,14 +24,13 @@ from weakl.data.features import (
 )
 from weakl.data.features.feature import Feature
 from weakl.data.layout import Layout, Span, instants
-from weakl.data.reading.request import Request
-from weakl.data.reading.table import MissingColumnError, Table, read_table
 from weakl.errors import InputError, suggest
 from weakl.job.schema import Data, Job
-from weakl.search.space import Space
+from weakl.numerics.terms import Term, term_from_dict
+from weakl.reading.request import Request
+from weakl.reading.table import MissingColumnError, Table, read_table
 from weakl.settings import parse_kind
 from weakl.storage.run_folder import DATA_ROWS
-from weakl.terms import Term, term_from_dict
 
 
 def build_term(name: str, settings: dict[str, Any], where: str) -> Term:

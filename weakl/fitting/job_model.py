@@ -6,7 +6,7 @@ from weakl.chain.tables import ChainTables
 from weakl.data.features import downstream, refuse_late_inputs, upstream
 from weakl.errors import InputError, suggest
 from weakl.fitting.inputs import job_features, term_uses, wanted_columns
-from weakl.fitting.spaces import lead_free_tables, online_space, settled, term_space
+from weakl.fitting.spaces import lead_free_tables, online_space, term_space, with_by_kinds
 from weakl.job.schema import Job, Refits
 
 
@@ -43,7 +43,7 @@ class JobModel:
                     return f"the feature `{name}` reads both past load and the weather"
         for space, _ in self.spaces.values():
             guessed = {term.name: "numeric" for term in space.members if term.by in by_site and not term.by_kind}
-            for term in settled(space, guessed).members:  # type: ignore[arg-type]
+            for term in with_by_kinds(space, guessed).members:  # type: ignore[arg-type]
                 if obstacle := obstacle_to_sharing(term, by_site):
                     return f"the term `{term.name}` {obstacle}"
         return None

@@ -30,13 +30,13 @@ from weakl.data.columns import at, is_missing
 from weakl.data.layout import TIME_OF_DAY, Layout
 from weakl.data.quality.screening import grouped_suspects
 from weakl.data.quality.stamps import newest_actual
-from weakl.data.reading.files import exceeds_memory
 from weakl.errors import InputError, listing
 from weakl.fitting.job_model import JobModel
 from weakl.fitting.periods import describe_rows, period_spans, refuse_empty_periods
 from weakl.fitting.preparation import StationWeights, preparation_of, with_station_weights
 from weakl.limits import MOST_FORECASTS, MOST_SLOTS
-from weakl.terms import Terms
+from weakl.numerics.terms import Terms
+from weakl.reading.files import exceeds_memory
 
 FEWEST_TRAIN_ROWS = 10
 BYTES_A_FORECAST = 1000
@@ -112,7 +112,7 @@ class ModelPlan:
         self.spans = period_spans(model.job, rows.times.tz)
         _refuse_too_many_forecasts(layout, int(rows.ticks[-1]) - self.spans["validation"][0])
         if is_fitted:
-            spec = self._fitted_spec(layout, shares_fits)
+            spec = self._fitted_spec(layout, shares_fits, fleet)
         else:
             spec = fallback_spec(layout, model.tables, self.spans["validation"][0], self.spans["test"][0])
             if fleet and spec.preparation.screening:
@@ -142,11 +142,15 @@ class ModelPlan:
         replay = History(checkpoint=Checkpoint(clock.BEGINNING)).on(spec, self.timeline, clock.BEGINNING)
         return dataclasses.replace(replay, workers=workers, all_inputs=self.inputs)
 
-    def _fitted_spec(self, layout: Layout, shares_fits: bool) -> ModelSpec:
-        model, spans = self.model, self.spans
+    def _fitted_spec(self, layout: Layout, shares_fits: bool, fleet: InFleet | None) -> ModelSpec:
+        model, spans, ticks = self.model, self.spans, self.rows.ticks
+        preparation = preparation_of(model, layout, self.rows)
+        if not (fleet and fleet.only_tunes):  # Each block that takes a shared tuning has a preparation of its own.
+            last = max(int(ticks[-1]), fleet.end - 1) if fleet else int(ticks[-1])
+            preparation = preparation.with_calendar(int(ticks[0]), last)
         forms = {form: Form({None: Terms(space.members)}) for form, (space, _) in model.spaces.items()}
         return ModelSpec(
-            preparation=preparation_of(model, layout, self.rows),
+            preparation=preparation,
             periods=FitPeriods(spans["train"], spans["validation"], spans["test"][0]),
             forms={MAIN: Form({}, model.experts)} if model.experts else forms,
             tables=model.tables,

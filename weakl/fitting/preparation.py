@@ -15,11 +15,11 @@ from weakl.data.features.stations import Stations
 from weakl.data.layout import Layout, instants
 from weakl.data.quality.screening import stray_readings
 from weakl.data.quality.stamps import stray_stamps
-from weakl.data.reading.table import Table
 from weakl.errors import InputError
 from weakl.fitting.job_model import JobModel
 from weakl.job.weather import recognise
-from weakl.terms.fourier import harmonics
+from weakl.numerics.terms.fourier import harmonics
+from weakl.reading.table import Table
 
 YEAR_DAYS = 365.25
 WEIGHT_STEPS = 4

@@ -14,7 +14,7 @@ from weakl.data import clock
 from weakl.data.features.feature import Series
 from weakl.data.features.past import Lag
 from weakl.data.layout import Layout
-from weakl.evaluation.scorecard import Bootstrap, scorecard
+from weakl.numerics.evaluation.scorecard import Bootstrap, scorecard
 from weakl.storage import run_folder
 from weakl.storage.location import Location
 

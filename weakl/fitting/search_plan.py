@@ -8,6 +8,12 @@ from typing import Any
 import numpy as np
 
 from weakl.chain.spec import LEAD_FREE, MAIN
+from weakl.compute.search.box import Box, axis_name
+from weakl.compute.search.evidence import EVIDENCE, EvidenceStage
+from weakl.compute.search.load_stages import INTRADAY, AdditiveStage, IntradayStage, OnlineStage, Ridge
+from weakl.compute.search.space import Space
+from weakl.compute.search.stage import Stage
+from weakl.compute.search.strategies import Strategy
 from weakl.data import clock
 from weakl.data.columns import take
 from weakl.data.layout import instants
@@ -16,19 +22,13 @@ from weakl.errors import InputError, listing, warn
 from weakl.fitting.periods import refuse_zeros_under_mape
 from weakl.fitting.plan import ModelPlan
 from weakl.fitting.searches import PlannedSearch
-from weakl.fitting.spaces import guessed_kinds, settled
+from weakl.fitting.spaces import guessed_kinds, with_by_kinds
 from weakl.job import options
-from weakl.models.online import intraday
-from weakl.models.online.drift import check_drift_width
-from weakl.search.box import Box, axis_name
-from weakl.search.evidence import EVIDENCE, EvidenceStage
-from weakl.search.load_stages import INTRADAY, AdditiveStage, IntradayStage, OnlineStage, Ridge
-from weakl.search.space import Space
-from weakl.search.stage import Stage
-from weakl.search.strategies import Strategy
+from weakl.numerics.models.online import intraday
+from weakl.numerics.models.online.drift import check_drift_width
+from weakl.numerics.terms import Terms
+from weakl.numerics.terms.design import Design
 from weakl.settings import refuse_unknown_keys
-from weakl.terms import Terms
-from weakl.terms.design import Design
 
 SEARCH_OF_FORM = {MAIN: "additive", LEAD_FREE: LEAD_FREE}
 MOST_SAMPLED_SITES, SAMPLED_SLOTS = 32, 48
@@ -142,7 +142,7 @@ class SearchPlan:
                 for term in space.members
                 if term.name in kinds and term.by in spec.preparation.by_site
             }
-        space = settled(space, kinds)
+        space = with_by_kinds(space, kinds)
         # The widths are those of the last fit that a search can make.
         days = (spec.periods.test_start - spec.periods.train[0]) / clock.TICKS_PER_DAY
         designs = [Design.learn(Terms(space.members), columns, days=days) for columns in fitted]

@@ -10,16 +10,16 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from weakl.chain.replay import Task, in_process
+from weakl.compute.search.box import Box, Config
+from weakl.compute.search.edges import warn_of_edges
+from weakl.compute.search.load_stages import tools_of
+from weakl.compute.search.parts import Header, Part
+from weakl.compute.search.search import Pool, ScoreRequest, Search
+from weakl.compute.search.smoothest import smoothest_within
+from weakl.compute.search.stage import LEAST_GPU_SECONDS, Stage
+from weakl.compute.search.strategies import SearchSettings, Strategy, choose_strategy, grid_seconds, run_strategy
+from weakl.compute.search.worker import SlotKey, Workspace
 from weakl.errors import InputError, warn
-from weakl.search.box import Box, Config
-from weakl.search.edges import warn_of_edges
-from weakl.search.load_stages import tools_of
-from weakl.search.parts import Header, Part
-from weakl.search.search import Pool, Request, Search
-from weakl.search.smoothest import smoothest_within
-from weakl.search.stage import LEAST_GPU_SECONDS, Stage
-from weakl.search.strategies import SearchSettings, Strategy, choose_strategy, grid_seconds, run_strategy
-from weakl.search.worker import SlotKey, Workspace
 
 StandardError = Callable[[Config], float]
 """Gives that of a configuration's score over the folds."""
@@ -125,7 +125,7 @@ class _InProcessPool:
     def workers(self) -> int:
         return 1
 
-    def map(self, requests: Iterable[Request]) -> Iterator[tuple[Request, Any]]:
+    def map(self, requests: Iterable[ScoreRequest]) -> Iterator[tuple[ScoreRequest, Any]]:
         return ((request, [request.task(slot) for slot in self.slots]) for request in requests)
 
     def merged(self, boxes: int, block_bytes: int, core_seconds: float) -> None:

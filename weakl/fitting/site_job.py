@@ -16,12 +16,12 @@ from weakl.errors import InputError, suggest
 from weakl.fitting.inputs import build_term, job_features
 from weakl.fitting.job_model import JobModel
 from weakl.fitting.spaces import term_space
-from weakl.fleet.settings import FleetSection
-from weakl.fleet.site_table import SiteSettings
 from weakl.job import growing
 from weakl.job.default_model import YEARLY_FEATURES
 from weakl.job.schema import Job
 from weakl.job.service_tables import SERVICE_TABLES
+from weakl.reading.fleet.settings import FleetSection
+from weakl.reading.fleet.site_table import SiteSettings
 from weakl.settings import parse
 
 Content = dict[str, Any]

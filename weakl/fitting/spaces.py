@@ -6,6 +6,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from weakl.chain.tables import LeadFree
+from weakl.compute.search.box import Box, axis_name, setting_of
+from weakl.compute.search.load_stages import MEMORY_AXES
+from weakl.compute.search.space import Space
 from weakl.data.columns import Columns
 from weakl.data.features import upstream
 from weakl.data.features.feature import Feature
@@ -14,14 +17,11 @@ from weakl.errors import InputError, suggest
 from weakl.fitting.inputs import build_term
 from weakl.job import options
 from weakl.job.schema import Combination, Job, Online, Refits
-from weakl.models.additive.evidence import WIDEST_RANGE
-from weakl.models.online.drift import Adaptation, Drift, check_drivers, default_period, default_window
-from weakl.search.box import Box, axis_name, setting_of
-from weakl.search.load_stages import MEMORY_AXES
-from weakl.search.space import Space
+from weakl.numerics.models.additive.evidence import WIDEST_RANGE
+from weakl.numerics.models.online.drift import Adaptation, Drift, check_drivers, default_period, default_window
+from weakl.numerics.terms.fourier import MOST_COLUMNS
+from weakl.numerics.terms.term import ByKind
 from weakl.settings import parse, refuse_unknown_keys
-from weakl.terms.fourier import MOST_COLUMNS
-from weakl.terms.term import ByKind
 
 
 def term_space(job: Job, tables: Mapping[str, Mapping[str, Any]], where: str) -> tuple[Space, Box]:
@@ -133,7 +133,7 @@ def guessed_kinds(space: Space, fitted: Sequence[Columns]) -> dict[str, ByKind]:
     }
 
 
-def settled(space: Space, kinds: Mapping[str, ByKind]) -> Space:
+def with_by_kinds(space: Space, kinds: Mapping[str, ByKind]) -> Space:
     """The terms with these kinds stated, so that a refit on more rows cannot guess otherwise than the search."""
     members = [dataclasses.replace(term, by_kind=kinds.get(term.name, term.by_kind)) for term in space.members]
     return dataclasses.replace(space, members=tuple(members))

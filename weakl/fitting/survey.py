@@ -17,28 +17,28 @@ from weakl.data import clock
 from weakl.data.availability import length
 from weakl.data.cohort_rows import CohortRows
 from weakl.data.columns import to_columns
+from weakl.data.fleet import status
+from weakl.data.fleet.cohorts import NamedRows, probe_ticks, probed
+from weakl.data.fleet.donors import load_shapes
+from weakl.data.fleet.grid import StampGrid
+from weakl.data.fleet.status import Choice, SiteReadings
+from weakl.data.fleet.sum_sites import load_probes, probed_loads
 from weakl.data.layout import instants
 from weakl.data.quality.stamps import newest_actual
-from weakl.data.reading.cells import Opened
-from weakl.data.reading.request import Request
-from weakl.data.reading.source import DetectedFormat
-from weakl.data.reading.table import Table
 from weakl.data.register import is_no_register, is_register
 from weakl.errors import InputError
 from weakl.fitting.inputs import checksum, layout_on
 from weakl.fitting.periods import PERIODS
 from weakl.fitting.preparation import preparation_of, rounded_weights, table_rows
 from weakl.fitting.site_job import Content, SiteJob
-from weakl.fleet import status
-from weakl.fleet.cohorts import NamedRows, probe_ticks, probed
-from weakl.fleet.donors import load_shapes
-from weakl.fleet.grid import StampGrid
-from weakl.fleet.reading import FleetFormat, ReadSites, Unread, is_blank, read_sites
-from weakl.fleet.settings import FleetSection
-from weakl.fleet.shares import Share, SiteCells
-from weakl.fleet.site_table import SiteSettings
-from weakl.fleet.status import Choice, Coverage
-from weakl.fleet.sum_sites import load_probes, probed_loads
+from weakl.reading.cells import Opened
+from weakl.reading.fleet.settings import FleetSection
+from weakl.reading.fleet.shares import SiteCells, SiteInput
+from weakl.reading.fleet.site_table import SiteSettings
+from weakl.reading.fleet.sites import FleetFormat, ReadSites, Unread, is_blank, read_sites
+from weakl.reading.request import Request
+from weakl.reading.source import DetectedFormat
+from weakl.reading.table import Table
 from weakl.storage.run_folder import fingerprint
 
 TELLING_SPAN = "20d"
@@ -84,7 +84,6 @@ class Survey:
 
     site: str
     checksum: str = ""
-    released_checksum: str = ""
     cells: int = 0
     kind: SiteKind = field(default_factory=SiteKind)
     choices: tuple[Choice, ...] = ()
@@ -132,7 +131,7 @@ class Surveyor:
     table: Mapping[str, SiteSettings]
     usual: FleetFormat | None = None
 
-    def cells(self, share: Share) -> list[SiteCells]:
+    def cells(self, share: SiteInput) -> list[SiteCells]:
         data = SiteJob(self.content).job.data
         return share.cells([data, *data.joined], str(data.target))
 
@@ -262,7 +261,7 @@ class Surveyor:
         )
         surveys = []
         for number, (name, load) in enumerate(zip(names, rows.loads, strict=True)):
-            coverage = Coverage.of(wall, load)
+            coverage = SiteReadings.of(wall, load)
             choices = coverage.choices(periods, self.fleet.borrow)
             if not choices:
                 surveys.append(Survey(site=name, problem=(status.EMPTY, "it has no readings")))

@@ -15,43 +15,43 @@ from weakl.chain.sequence import STEPS, run_chain
 from weakl.chain.spec import LEAD_FREE, MAIN, ModelSpec
 from weakl.chain.steps.blend import blend, blended
 from weakl.chain.steps.intraday import correct_intraday, error_rows
+from weakl.compute.search.box import Config, setting_of, to_json
+from weakl.compute.search.load_stages import INTRADAY, MEMORY_AXES, LoadStage, OnlineStage
+from weakl.compute.search.search import Pool, gather
+from weakl.compute.search.worker import Workspace
 from weakl.data.columns import at
 from weakl.data.slot_rows import SlotRows
-from weakl.evaluation.metrics import errors_of, row_losses
 from weakl.fitting.backtest import validated_rows
 from weakl.fitting.search_plan import SEARCH_OF_FORM, SearchPlan
 from weakl.fitting.searches import PlannedSearch, Searcher, Winners
-from weakl.search.box import Config, setting_of, to_json
-from weakl.search.load_stages import INTRADAY, MEMORY_AXES, LoadStage, OnlineStage
-from weakl.search.search import Pool, gather
-from weakl.search.worker import Workspace
-from weakl.terms import Terms
+from weakl.numerics.evaluation.metrics import errors_of, row_losses
+from weakl.numerics.terms import Terms
 
 LEAST_BLEND_GAIN = 0.01
 """Online weights must lower the validation loss by this share to be preferred to equal ones."""
 
 
 @dataclass(frozen=True)
-class Tuning:
+class TunedSpec:
     """A tuned model, and the summary's section on each of its searches."""
 
     spec: ModelSpec
     sections: dict[str, Any]
 
 
-def tune(searches: SearchPlan, searcher: Searcher) -> Tuning:
+def tune(searches: SearchPlan, searcher: Searcher) -> TunedSpec:
     """Tune alone. The chain is run only if a setting is chosen from its forecasts."""
     tuner = _Tuner(searches, searcher)
     spec, intraday = tuner.searched_spec(), searches.searches.get(INTRADAY)
     if (intraday and intraday.grid.size > 1) or (spec.tables.blend and spec.tables.blend.weights == "auto"):
-        return Tuning(tuner.replayed(spec).spec, tuner.sections)
-    return Tuning(tuner.with_intraday(spec, None) if intraday else spec, tuner.sections)
+        return TunedSpec(tuner.replayed(spec).spec, tuner.sections)
+    return TunedSpec(tuner.with_intraday(spec, None) if intraday else spec, tuner.sections)
 
 
-def tune_and_replay(searches: SearchPlan, searcher: Searcher) -> tuple[Tuning, Replay]:
+def tune_and_replay(searches: SearchPlan, searcher: Searcher) -> tuple[TunedSpec, Replay]:
     tuner = _Tuner(searches, searcher)
     replay = tuner.replayed(tuner.searched_spec())
-    return Tuning(replay.spec, tuner.sections), replay
+    return TunedSpec(replay.spec, tuner.sections), replay
 
 
 class _Tuner:

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from weakl.data.frames import zone_name
-from weakl.data.reading.files import detect_encoding
 from weakl.errors import InputError
 from weakl.job.schema import Job
 from weakl.job.toml_text import toml_key, toml_value
+from weakl.reading.files import detect_encoding
 from weakl.settings import parse
 from weakl.storage.location import Location
 from weakl.storage.uri import is_uri, joined

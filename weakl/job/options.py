@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from weakl.compute.search.box import Box, axis_name, setting_of
+from weakl.compute.search.space import Space, shape_axes
 from weakl.data.clock import duration_days
 from weakl.errors import InputError, suggest
-from weakl.search.box import Box, axis_name, setting_of
-from weakl.search.space import Space, shape_axes
+from weakl.numerics.terms.term import LARGEST_PENALTY
 from weakl.settings import refuse_unknown_keys
-from weakl.terms.term import LARGEST_PENALTY
 
 MOST_OPTIONS = 10_000
 Options = tuple[float, ...]

@@ -7,14 +7,15 @@ import pandas as pd
 from pydantic import Field, model_validator
 
 from weakl.chain.tables import ChainTables
+from weakl.compute.search.strategies import SearchSettings, Strategy
+from weakl.data.availability import Duration
 from weakl.data.layout import TIME_OF_DAY, Layout, Period
-from weakl.data.reading.source import Delay, Duration, MainSource
 from weakl.errors import InputError
-from weakl.evaluation.scorecard import Bootstrap
-from weakl.fleet.settings import FleetSection
 from weakl.job.service_tables import SERVICE_TABLES, ServiceTables
 from weakl.limits import MOST_LAGS
-from weakl.search.strategies import SearchSettings, Strategy
+from weakl.numerics.evaluation.scorecard import Bootstrap
+from weakl.reading.fleet.settings import FleetSection
+from weakl.reading.source import Delay, MainSource
 from weakl.settings import Section, parse
 
 Tables = dict[str, dict[str, Any]]

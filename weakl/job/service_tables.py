@@ -6,7 +6,7 @@ import pandas as pd
 from pydantic import Field
 
 from weakl.data import clock
-from weakl.data.reading.source import Duration
+from weakl.data.availability import Duration
 from weakl.settings import Section
 
 Rating = Annotated[float, Field(ge=0, allow_inf_nan=False)]

@@ -19,11 +19,6 @@ from weakl.data.columns import as_names
 from weakl.data.feasts import feasts_kept
 from weakl.data.layout import site_columns
 from weakl.data.public_holidays import Place, missed_without_region, region_of_zone, regions
-from weakl.data.reading.cells import Opened, frame_cells
-from weakl.data.reading.header import folded
-from weakl.data.reading.request import Request
-from weakl.data.reading.source import JoinedSource
-from weakl.data.reading.table import Table, read_table
 from weakl.data.register import is_daily_counter, is_no_register, is_register
 from weakl.errors import InputError, held_warnings, listing, warn
 from weakl.job.default_model import DefaultModel
@@ -38,6 +33,11 @@ from weakl.job.guessing.sites import guess_sites
 from weakl.job.schema import Data
 from weakl.job.toml_text import toml_key, toml_value
 from weakl.job.weather import NO_WEATHER, Weather, forecast_twins
+from weakl.reading.cells import Opened, frame_cells
+from weakl.reading.header import folded
+from weakl.reading.request import Request
+from weakl.reading.source import JoinedSource
+from weakl.reading.table import Table, read_table
 from weakl.settings import parse
 from weakl.storage.location import Location
 from weakl.storage.uri import has_secrets, is_uri, redact, without_secrets

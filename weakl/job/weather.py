@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from weakl.data.reading.header import words
+from weakl.reading.header import words
 
 
 @dataclass(frozen=True)

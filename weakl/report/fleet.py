@@ -9,7 +9,7 @@ import pandas as pd
 
 from weakl.data.text import from_parquet
 from weakl.errors import listing
-from weakl.evaluation.findings import naive_defeat
+from weakl.numerics.evaluation.findings import naive_defeat
 from weakl.report.accuracy import MOST_POINTS
 from weakl.report.chart import PALETTE, Chart, figure, numbers
 from weakl.report.leads import error_by_lead, last_issues

@@ -14,6 +14,9 @@ import jinja2
 import pandas as pd
 import tomli_w
 
+from weakl.compute.runtime.stored_run import StoredRun
+from weakl.compute.runtime.stored_search import stored_searches
+from weakl.compute.search.edges import advice_on_edges
 from weakl.data.text import from_parquet
 from weakl.errors import InputError, suggest
 from weakl.report import fleet, tables
@@ -21,9 +24,6 @@ from weakl.report.accuracy import accuracy_charts
 from weakl.report.chart import TEMPLATE, Chart, text
 from weakl.report.learnt import learnt_charts
 from weakl.report.soundness import SearchView, search_view
-from weakl.runtime.stored_run import StoredRun
-from weakl.runtime.stored_search import stored_searches
-from weakl.search.edges import advice_on_edges
 from weakl.settings import without_none
 from weakl.storage import run_folder
 from weakl.storage.location import Location

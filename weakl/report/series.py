@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakl.evaluation.intervals import quantile_columns
+from weakl.numerics.evaluation.intervals import quantile_columns
 from weakl.report.chart import INK, MUTED, PALETTE, Figure, figure, line, numbers
 
 FIRST_VIEW_ROWS = 480

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from weakl.compute.runtime.stored_search import StoredSearch
+from weakl.compute.search.box import nearest, to_json
 from weakl.report import tables
 from weakl.report.chart import PALETTE, Chart, Figure, figure, line, numbers, text
-from weakl.runtime.stored_search import StoredSearch
-from weakl.search.box import nearest, to_json
 
 MOST_AXES, MOST_PAIRED_AXES, MOST_VALUES = 24, 8, 25
 _FROM_THE_TOP = {"type": "category", "autorange": "reversed", "dtick": 1}

@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from weakl.compute.search.box import to_json
 from weakl.errors import listing
-from weakl.evaluation.findings import naive_defeat, prefers_median
-from weakl.evaluation.intervals import median_mae
-from weakl.search.box import to_json
+from weakl.numerics.evaluation.findings import naive_defeat, prefers_median
+from weakl.numerics.evaluation.intervals import median_mae
 
 Rows = list[list[str]]
 FORECASTS = ("persistence", "mean", "additive", "online", "combination", "general", "forecast")

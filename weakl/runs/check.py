@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from weakl.compute.search.evidence import EVIDENCE
+from weakl.compute.search.stage import TreeStage
 from weakl.data import clock
 from weakl.fitting.searches import PlannedSearch
 from weakl.machine import local_workers, worker_budget
-from weakl.models.additive.evidence import MOST_ROUNDS
+from weakl.numerics.models.additive.evidence import MOST_ROUNDS
 from weakl.runs.fleet.check import describe_fleet_plan
 from weakl.runs.fleet.plan import FleetPlan
 from weakl.runs.plan import Plan
 from weakl.runs.series.plan import SeriesPlan
-from weakl.search.evidence import EVIDENCE
-from weakl.search.stage import TreeStage
 
 WORKER_BYTES = 300 * 2**20
 """Python and its libraries."""

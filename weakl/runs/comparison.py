@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from weakl.compute.runtime.stored_run import StoredRun
 from weakl.data import clock
 from weakl.data.layout import TIME_OF_DAY, site_columns
 from weakl.errors import InputError, listing, suggest, warn
-from weakl.evaluation.bootstrap import skill_of
-from weakl.evaluation.metrics import REPORTED, errors_of, from_mean, row_losses
-from weakl.evaluation.scorecard import LEVEL, Bootstrap
 from weakl.job.file import flattened
+from weakl.numerics.evaluation.bootstrap import skill_of
+from weakl.numerics.evaluation.metrics import REPORTED, errors_of, from_mean, row_losses
+from weakl.numerics.evaluation.scorecard import LEVEL, Bootstrap
 from weakl.report.tables import final_forecast
-from weakl.runtime.stored_run import StoredRun
 
 WHAT_IS_KNOWN = ("data.horizon", "data.issue_time", "data.delay")
 

@@ -12,6 +12,9 @@ from typing import Any
 
 import pandas as pd
 
+from weakl.compute.runtime.connection import open_engine
+from weakl.compute.runtime.engine import Compute
+from weakl.compute.runtime.scheduler import Scheduler
 from weakl.errors import InputError, RunError
 from weakl.job.file import JobFile
 from weakl.job.service_tables import SERVICE_TABLES
@@ -21,9 +24,6 @@ from weakl.report.page import write_report
 from weakl.runs.plan import Plan
 from weakl.runs.progress import Observer, collected_warnings
 from weakl.runs.session import Session
-from weakl.runtime.connection import open_engine
-from weakl.runtime.engine import Compute
-from weakl.runtime.scheduler import Scheduler
 from weakl.storage import run_folder
 from weakl.storage.lease import Lease
 from weakl.storage.location import Location
@@ -150,7 +150,9 @@ def _opened(plan: Plan, out: Location, observer: Observer, overwrite: bool, pati
         lease = Lease(out, lambda: session.describe())
         try:
             stack.enter_context(lease.held())
-            guarded = dataclasses.replace(out, patience=patience, guard=lease.check)
+            guarded = dataclasses.replace(
+                out.with_mode_of(out / run_folder.MANIFEST), patience=patience, guard=lease.check
+            )
             session = Session(RunFolder(guarded, plan.dependencies, overwrite, current_manifest), observer, model_key)
         except OSError as error:
             raise InputError(

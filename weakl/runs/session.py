@@ -6,20 +6,19 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from weakl.compute.runtime.engine import slowness
+from weakl.compute.runtime.part_store import PartStore
+from weakl.compute.runtime.pool import SlotPool
+from weakl.compute.runtime.scheduler import Scheduler
+from weakl.compute.runtime.steps import Steps
+from weakl.compute.runtime.tasks import Each, scheduled
+from weakl.compute.search.box import Config, to_json
+from weakl.compute.search.search import Search
+from weakl.compute.search.strategies import SearchSettings
 from weakl.fitting.searches import PlannedSearch, Winners, choose_winners
 from weakl.report import tables
 from weakl.runs.progress import Observer, StageProgress
-from weakl.runtime.engine import slowness
-from weakl.runtime.part_store import PartStore
-from weakl.runtime.pool import SlotPool
-from weakl.runtime.scheduler import Scheduler
-from weakl.runtime.steps import Steps
-from weakl.runtime.tasks import Each, scheduled
-from weakl.search.box import Config, to_json
-from weakl.search.search import Search
-from weakl.search.strategies import SearchSettings
 from weakl.storage.location import Location
-from weakl.storage.model_file import read_model
 from weakl.storage.run_folder import RunFolder, fingerprint
 
 
@@ -27,7 +26,7 @@ class Session:
     """`model_key` stands for all that the model depends on, less the winners, which each search adds."""
 
     def __init__(self, folder: RunFolder, observer: Observer, model_key: str) -> None:
-        self.folder, self.observer, self._model_key = folder, observer, model_key
+        self.folder, self.observer, self.model_key = folder, observer, model_key
         self.timings: dict[str, float] = {}
         self.steps = Steps()
         self._scheduler: Scheduler | None = None
@@ -97,15 +96,13 @@ class Session:
         self.folder.register(name, described | ({} if strategy == "grid" else {"parts": list(store.used)}))
         self._searching, progress.ended = None, time.monotonic()
         self.observer.progress(progress)
-        self._model_key = fingerprint(self._model_key, list(winners.by_slot.items()))
+        self.model_key = fingerprint(self.model_key, list(winners.by_slot.items()))
         return Winners(
             winners.by_slot, winners.summary | {"damaged_parts": store.damaged, "search_seconds": progress.seconds}
         )
 
-    def store_model(
-        self, save: Callable[[Location], None], refresh: Callable[[Location], object] = read_model
-    ) -> Location | None:
-        return self.folder.store_model(save, self._model_key, refresh)
+    def store_estimator(self, save: Callable[[Location], None]) -> None:
+        self.folder.store_estimator(save, self.model_key)
 
     def workers(self) -> list[dict[str, Any]]:
         return [state.describe() for state in (list(self._scheduler.workers) if self._scheduler else [])]

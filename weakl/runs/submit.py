@@ -8,12 +8,12 @@ from pathlib import Path
 
 import tomli_w
 
-from weakl.data.reading.files import find_files
+from weakl.compute.runtime.package import PACKAGE, package_files
+from weakl.compute.runtime.submission import UPLOAD_LIMIT_BYTES
 from weakl.errors import InputError
 from weakl.fitting.job_model import JobModel
 from weakl.job.file import JobFile, path_entries
-from weakl.runtime.package import PACKAGE, package_files
-from weakl.runtime.submission import UPLOAD_LIMIT_BYTES
+from weakl.reading.files import find_files
 from weakl.storage.uploads import uploaded_path
 from weakl.storage.uri import has_secrets, is_uri, redact
 

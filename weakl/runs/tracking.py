@@ -7,12 +7,12 @@ import time
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from weakl.compute.runtime.connection import environment
+from weakl.compute.runtime.stored_run import StoredRun
 from weakl.errors import RunError
 from weakl.job.file import flattened, job_text
 from weakl.optional import require
 from weakl.report import tables
-from weakl.runtime.connection import environment
-from weakl.runtime.stored_run import StoredRun
 from weakl.storage import run_folder
 from weakl.storage.location import Location
 from weakl.storage.uri import redact

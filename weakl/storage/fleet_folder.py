@@ -9,8 +9,7 @@ from dataclasses import dataclass
 from weakl.storage import run_folder
 from weakl.storage.location import Location
 
-KIND = "fleet"
-BLOCKS, SITES, SPOOL, PROGRESS = "blocks", "sites", "spool", "fleet.json"
+BLOCKS, SPOOL, PROGRESS = run_folder.BLOCKS, "spool", "fleet.json"
 OF_A_MORNING = "-update"
 NO_ROWS = "none.parquet"
 TABLES = (run_folder.FORECASTS, run_folder.SUSPECT, run_folder.DAYS)
@@ -32,11 +31,6 @@ def block_name(sites: Sequence[str], *version: object) -> str:
 def morning_block_name(sites: Sequence[str], *version: object) -> str:
     """As `block_name`, for one that an update makes. No run has any use for it."""
     return block_name(sites, *version) + OF_A_MORNING
-
-
-def site_model(models: Location, site: str) -> Location:
-    """Where a site's model lies if it is stored apart from all blocks."""
-    return models / SITES / file_name(site)
 
 
 @dataclass(frozen=True)

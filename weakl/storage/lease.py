@@ -81,22 +81,6 @@ class Claim:
             self.is_lost = True
 
 
-@contextlib.contextmanager
-def taken_over(folder: Location) -> Iterator[Location]:
-    """For a short command without a heartbeat: the folder with a guard that stops any earlier one, and its workers."""
-    claim, claims = Claim(folder, secrets.token_hex(8)), folder / CLAIMS
-    claim.file.write(b"")
-    rivals = set(claims.names()) - {claim.file.name}
-    for name in rivals:
-        (claims / name).delete()
-    if rivals and not folder.is_local:  # Locally, a lock has shown that their drivers are dead.
-        time.sleep(TRUST_SECONDS)
-    try:
-        yield dataclasses.replace(folder, guard=claim)
-    finally:
-        _briefly(claim.file.delete)
-
-
 class Lease:
     """Its own requests are never patient: a heartbeat that is missed is simply followed by the next."""
 

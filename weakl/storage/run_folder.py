@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from weakl.errors import InputError, listing
+from weakl.storage import estimator_files
+from weakl.storage.commits import ARCHIVE, LOCK, commit_past_damage, sole_writer
 from weakl.storage.location import Location
-from weakl.storage.model_file import ARCHIVE, LOCK, read_model, sole_writer
 
 FORMAT = 4
 ARITHMETIC = 1
@@ -25,7 +26,7 @@ MANIFEST, SUMMARY, FORECASTS, EFFECTS, REPORT, MODEL = (
 SUSPECT, DAYS = "suspect.parquet", "days.parquet"
 SITES, TOTALS, TOTAL_DAYS = "sites.parquet", "totals.parquet", "total_days.parquet"
 RESULTS = (SUMMARY, FORECASTS, SUSPECT, DAYS, SITES, TOTALS, TOTAL_DAYS, EFFECTS, REPORT, MODEL, "models")
-EARLIER = "earlier"
+EARLIER, BLOCKS = "earlier", "blocks"
 DATA_ROWS = "the rows of the data"
 
 Dependencies = Mapping[str, Any]
@@ -112,24 +113,35 @@ class RunFolder:
         self._save()
         return scores_folder(self.location, name, search["key"])
 
-    def store_model(
-        self, save: Callable[[Location], None], key: str, refresh: Callable[[Location], object] = read_model
-    ) -> Location | None:
-        """Returns where the replaced model went.
-
-        One of the same `key` stays, since updates may have taught it more, unless `refresh` finds it unreadable.
-        """
+    def store_estimator(self, save: Callable[[Location], None], key: str) -> None:
+        """One of the same `key` stays. Any other model is copied to earlier/ first."""
         folder = self.location / MODEL
         with sole_writer(folder):
-            if self.manifest.get("model_result") == key:
-                with contextlib.suppress(InputError):
-                    refresh(folder)
-                    return None
-            replaced = self._copy_aside([MODEL])
-            save(folder)
+            found, damage = commit_past_damage(folder)
+            if self.manifest.get("model_result") == key and found.number and estimator_files.is_intact(found):
+                return
+            if found.content or damage:
+                self.copy_model_aside()
+            if damage or found.kind not in (None, *estimator_files.KINDS):  # No save would replace that.
+                found.followed_by(found.new_tag(), {}, starts=True).remove_unused(())
+                (folder / BLOCKS).empty()
+        save(folder)
         self.manifest["model_result"] = key
         self._save()
-        return self._earlier() / MODEL if replaced else None
+
+    def place_for_model(self) -> Location:
+        """A free one under earlier/, beside the results that this run has replaced."""
+        if "earlier" not in self.manifest or MODEL in self._earlier().names():
+            self.manifest["earlier"] = self._next_earlier()
+            self._save()
+        return self._earlier() / MODEL
+
+    def copy_model_aside(self) -> Location:
+        """File by file, whatever it is. What was issued stays with whichever model serves."""
+        folder, aside = self.location / MODEL, self.place_for_model()
+        for path in (path for path in folder.files_below() if path.partition("/")[0] not in (LOCK, ARCHIVE)):
+            (aside / path).write((folder / path).read())
+        return aside
 
     def _save(self) -> None:
         (self.location / MANIFEST).write_json(self.manifest)
@@ -141,7 +153,7 @@ class RunFolder:
         return self.location / EARLIER / str(self.manifest["earlier"])
 
     def _copy_aside(self, names: list[str]) -> list[str]:
-        files = [file for name in names for file in _files(self.location, name) if not file.endswith(LOCK)]
+        files = [file for name in names for file in _files(self.location, name)]
         if files and ("earlier" not in self.manifest or set(names) & set(self._earlier().names())):
             self.manifest["earlier"] = self._next_earlier()
         for name in files:
@@ -152,7 +164,7 @@ class RunFolder:
 def _files(folder: Location, name: str) -> Iterator[str]:
     if (folder / name).is_file():
         yield name
-    elif name != f"{MODEL}/{ARCHIVE}":  # What was issued stays with whichever model serves.
+    else:
         yield from (file for inner in (folder / name).names() for file in _files(folder, f"{name}/{inner}"))
 
 

@@ -63,7 +63,7 @@ def _shares(replay: Replay, name: str, experts: np.ndarray, target: np.ndarray, 
     def advance(state: np.ndarray, part: slice) -> None:
         found = np.empty((sites, part.stop - part.start + 1, count))
         given = (np.ascontiguousarray(values[:, part]) for values in (experts, target))
-        compiled.load("linalg.rolling_kernel").ml_poly(*given, state, found)
+        compiled.load("numerics.linalg.rolling_kernel").ml_poly(*given, state, found)
         shares[:, part.start : part.stop + 1] = found
 
     replay.carry.run(name, ticks, np.zeros((sites, 2 * count + 1)), advance)

@@ -12,7 +12,7 @@ from weakl.chain.tables import Intervals
 from weakl.data import clock
 from weakl.data.columns import as_slice, first_of, pick
 from weakl.data.quality.filling import Calendar
-from weakl.terms.fourier import harmonics
+from weakl.numerics.terms.fourier import harmonics
 
 DAY = clock.TICKS_PER_DAY
 HARD_DAY_PRIOR = 1.5

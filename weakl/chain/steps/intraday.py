@@ -10,7 +10,7 @@ from weakl.chain.refits import Tools
 from weakl.chain.replay import Replay
 from weakl.chain.spec import ADAPTED, MAIN, REFITTED, SUBSTITUTED
 from weakl.data.columns import at
-from weakl.models.online.intraday import WINDOW, ErrorRows, latest_days, steps_per_day
+from weakl.numerics.models.online.intraday import WINDOW, ErrorRows, latest_days, steps_per_day
 
 ERRORS = "errors"
 """The trace of the errors before this correction. A forecast that needed a substitute has none."""

@@ -12,7 +12,7 @@ from weakl.data import clock
 from weakl.data.availability import length
 from weakl.data.columns import as_slice
 from weakl.data.quality.filling import Calendar
-from weakl.models.additive.basis import HUBER_LIMIT, MAD_TO_DEVIATION, huber_shares
+from weakl.numerics.models.additive.basis import HUBER_LIMIT, MAD_TO_DEVIATION, huber_shares
 
 DAY = clock.TICKS_PER_DAY
 WINDOW, REFIT_EVERY = 730 * DAY, 60 * DAY

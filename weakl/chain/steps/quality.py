@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from weakl.chain.preparation import MOST_REGIONS
 from weakl.chain.replay import Replay
 from weakl.chain.spec import HARD_DAY_FLAGS, MAIN, SUBSTITUTED, WIDENING
 from weakl.data import clock
@@ -105,6 +106,6 @@ def _mark_hard_days(replay: Replay) -> None:
     intervals, inputs = replay.spec.tables.intervals, replay.inputs
     if intervals and intervals.hard_days:
         flags = inputs.at(inputs.screened, intervals.hard_days, replay.rows.positions[replay.open])
-        least = {name: replay.spec.hard_share * isinstance(inputs.features.get(name), Holiday) for name in flags}
+        least = {name: MOST_REGIONS * isinstance(inputs.features.get(name), Holiday) for name in flags}
         bits = ((values > least[name]) * 2.0**bit for bit, (name, values) in enumerate(flags.items()))
         replay.write(HARD_DAY_FLAGS, replay.open, sum(bits))

@@ -22,6 +22,7 @@ from weakl.data.features.feature import Feature, Series
 from weakl.data.features.past import Difference, Lag, Rolling, Smooth
 from weakl.data.features.regression import Regression
 from weakl.data.features.stations import Departure, Stations
+from weakl.data.holiday_calendar import HolidayCalendar
 from weakl.data.layout import Layout
 from weakl.errors import InputError
 
@@ -88,6 +89,19 @@ def derive_columns(
         for (rows, _), values in zip(sites, parts, strict=True):
             derived[name][..., as_slice(rows)] = values
     return derived
+
+
+def installed_calendar(
+    features: Mapping[str, Feature], layout: Layout, first_tick: int, last_tick: int
+) -> HolidayCalendar:
+    """All that the features read of the installed `holidays` package, for rows between two ticks and years ahead."""
+    calendar = HolidayCalendar()
+    for name, feature in features.items():
+        try:
+            calendar = calendar.holding(*feature.calendar_parts(layout), first_tick, last_tick)
+        except InputError as error:
+            raise InputError(f"features.{name}: {error}") from None
+    return calendar
 
 
 def upstream(features: Mapping[str, Feature], names: Iterable[str]) -> set[str]:

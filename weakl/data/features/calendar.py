@@ -9,6 +9,7 @@ import pandas as pd
 
 from weakl.data import clock, feasts, public_holidays
 from weakl.data.features.feature import Feature, Series
+from weakl.data.holiday_calendar import MISSED, NUMBERS, SHARES
 from weakl.data.layout import Layout
 from weakl.data.public_holidays import EPOCH, Place
 from weakl.errors import InputError, listing, suggest, warn
@@ -69,6 +70,14 @@ class _PublicCalendar(Feature):
     country: str | None = None
     region: str | None = None
 
+    def calendar_parts(self, layout: Layout) -> tuple[Place | None, tuple[str, ...]]:
+        place = _place(self.country, self.region, layout)
+        return place, self._parts if place else ()
+
+    @property
+    def _parts(self) -> tuple[str, ...]:
+        return (NUMBERS,)
+
     def _place_or_warning(self, layout: Layout) -> Place | None:
         place = _place(self.country, self.region, layout)
         if place is None and not self.inputs:
@@ -120,15 +129,19 @@ class Holiday(_PublicCalendar):
         """A missing flag only marks no holiday."""
         return ()
 
+    @property
+    def _parts(self) -> tuple[str, ...]:
+        return (SHARES,) if self.share else (NUMBERS, MISSED)
+
     def values(self, series: Series, *inputs: np.ndarray) -> np.ndarray:
         place = self._place_or_warning(series.layout)
         days = series.days + self.offset
         flagged = np.isin(days, series.days[inputs[0] > 0]) if inputs else np.zeros(len(days))
         if place is None:
             return flagged.astype(float)
-        if not self.share and (missed := public_holidays.missed_without_region(place)):
+        if not self.share and (missed := series.calendar.missed_without_region(place)):
             warn(f"No `region` of {place.country} is set, so these holidays are missed: {listing(missed, 5)}. Set it.")
-        kept = public_holidays.shares if self.share else public_holidays.flags
+        kept = series.calendar.shares if self.share else series.calendar.flags
         values = kept(place, days)
         lengths = _days_in_row(series)
         if self.whole_step:
@@ -172,7 +185,7 @@ class HolidayName(_PublicCalendar):
 
     def values(self, series: Series, *inputs: np.ndarray) -> np.ndarray:
         place = self._place_or_warning(series.layout)
-        return public_holidays.numbers(place, series.days + self.offset) if place else np.zeros(len(series.days))
+        return series.calendar.numbers(place, series.days + self.offset) if place else np.zeros(len(series.days))
 
 
 @dataclass(frozen=True)
@@ -210,11 +223,15 @@ class Feast(Feature):
         if not all(0 <= days <= _MOST_DAYS_AROUND_A_FEAST for days in (self.before, self.after)):
             raise InputError(f"`before` and `after` must be from 0 to {_MOST_DAYS_AROUND_A_FEAST} days.")
 
+    def calendar_parts(self, layout: Layout) -> tuple[Place | None, tuple[str, ...]]:
+        """Easter is computed, so it needs none."""
+        return _place(self.country, self.region, layout), (self.feast,) if self.feast in feasts.FOUND_BY_NAME else ()
+
     def values(self, series: Series, *inputs: np.ndarray) -> np.ndarray:
         place = _place(self.country, self.region, series.layout)
         values = np.zeros(len(series.days))
         for year in public_holidays.years_of(np.concatenate([series.days - self.after, series.days + self.before])):
-            for day in feasts.feast_days(self.feast, place, year):
+            for day in series.calendar.feast_days(self.feast, place, year):
                 position = series.days - (day - self.before)
                 around = (position >= 0) & (position <= self.before + self.after)
                 values[around] = position[around] + 1
@@ -288,8 +305,8 @@ class Bridge(_PublicCalendar):
         if place is None:
             return np.zeros(len(series.days))
         before, today, after = (
-            (public_holidays.flags(place, days) > 0)
-            | np.isin((days + EPOCH.weekday()) % 7, public_holidays.weekend(place))
+            (series.calendar.flags(place, days) > 0)
+            | np.isin((days + EPOCH.weekday()) % 7, series.calendar.weekend(place))
             for days in (series.days - 1, series.days, series.days + 1)
         )
         return before & ~today & after

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from weakl.data import clock
+from weakl.data.holiday_calendar import INSTALLED, HolidayCalendar
 from weakl.data.layout import Layout
+from weakl.data.public_holidays import Place
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class Series:
     layout: Layout
     late: frozenset[str]
     foreseen: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    calendar: HolidayCalendar = INSTALLED
     lags: dict[Any, np.ndarray] = dataclasses.field(default_factory=dict)
     """The rows that each lag reads, which many features share."""
 
@@ -92,6 +95,10 @@ class Feature(ABC):
     def reach(self, layout: Layout) -> pd.Timedelta:
         """How far back a value looks."""
         return pd.Timedelta(0)
+
+    def calendar_parts(self, layout: Layout) -> tuple[Place | None, tuple[str, ...]]:
+        """Whose holiday calendar it reads, and which parts of that. A model holds these."""
+        return None, ()
 
     def to_dict(self) -> dict[str, Any]:
         return {"kind": self.kind, **dataclasses.asdict(self)}

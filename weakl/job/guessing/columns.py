@@ -8,16 +8,16 @@ from typing import Any
 import pandas as pd
 
 from weakl.data.layout import TIME_OF_DAY, site_columns
-from weakl.data.reading.cells import Cells
-from weakl.data.reading.header import folded
-from weakl.data.reading.leads import LEAD
-from weakl.data.reading.opening import open_first_file
-from weakl.data.reading.source import Source
 from weakl.job.guessing.hints import Hints
 from weakl.job.guessing.load import load_keys
 from weakl.job.guessing.sites import site_columns_in
 from weakl.job.schema import Data
 from weakl.job.weather import Weather, forecast_twins, recognise
+from weakl.reading.cells import Cells
+from weakl.reading.header import folded
+from weakl.reading.leads import LEAD
+from weakl.reading.opening import open_first_file
+from weakl.reading.source import Source
 from weakl.settings import parse
 
 _HOLIDAY = "(is.?|public.?|bank.?)?holiday"

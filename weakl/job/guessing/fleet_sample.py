@@ -9,25 +9,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from weakl.compute.runtime.engine import ON_THIS_MACHINE
+from weakl.compute.runtime.tasks import Workers
 from weakl.data import clock
 from weakl.data.availability import length
-from weakl.data.reading.cells import Opened
-from weakl.data.reading.files import find_files
-from weakl.data.reading.request import Request
-from weakl.data.reading.table import Table, read_table
+from weakl.data.fleet.sum_sites import is_named_as_sum, load_probes, probed_loads, sum_site
 from weakl.errors import InputError, listing
-from weakl.fleet.reading import ReadSites, read_sites
-from weakl.fleet.settings import FleetSection
-from weakl.fleet.shares import SiteCells
-from weakl.fleet.site_table import DATA_KEYS, SETTINGS, SiteTable, read_site_table
-from weakl.fleet.splitting import Split, Splitter
-from weakl.fleet.spool import Spool
-from weakl.fleet.sum_sites import is_named_as_sum, load_probes, probed_loads, sum_site
 from weakl.job.guessing.columns import joined_tables
 from weakl.job.guessing.sites import joined_file_pattern
 from weakl.job.schema import Data
-from weakl.runtime.engine import ON_THIS_MACHINE
-from weakl.runtime.tasks import Workers
+from weakl.reading.cells import Opened
+from weakl.reading.files import find_files
+from weakl.reading.fleet.settings import FleetSection
+from weakl.reading.fleet.shares import SiteCells
+from weakl.reading.fleet.site_table import DATA_KEYS, SETTINGS, SiteTable, read_site_table
+from weakl.reading.fleet.sites import ReadSites, read_sites
+from weakl.reading.fleet.splitting import Split, Splitter
+from weakl.reading.fleet.spool import Spool
+from weakl.reading.request import Request
+from weakl.reading.table import Table, read_table
 from weakl.settings import parse
 from weakl.storage.location import Location
 

@@ -5,15 +5,15 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from weakl.data.reading.cells import Cells
-from weakl.data.reading.header import words
-from weakl.data.reading.leads import unit_in
-from weakl.data.reading.opening import first_cells
-from weakl.data.reading.source import LEAD_MARK, JoinedSource
-from weakl.data.reading.time_columns import guess_time_columns
 from weakl.errors import InputError, listing
 from weakl.job.guessing.hints import Hints
 from weakl.job.weather import recognise
+from weakl.reading.cells import Cells
+from weakl.reading.header import words
+from weakl.reading.leads import unit_in
+from weakl.reading.opening import first_cells
+from weakl.reading.source import LEAD_MARK, JoinedSource
+from weakl.reading.time_columns import guess_time_columns
 
 _ISSUED = (
     r"\b(issued?|run|init\w*|ref|reference|base|cycle|origin|made|published|vintage|as of|emission|ausgabe\w*)\b"

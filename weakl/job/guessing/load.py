@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from weakl.data.reading.cells import Cells
-from weakl.data.reading.header import site_likeness, words
-from weakl.data.reading.stamps import as_text
-from weakl.data.reading.values import MISSING_MARKS
 from weakl.data.text import fullmatch
 from weakl.errors import InputError, listing, warn
 from weakl.job.guessing.hints import Hints
+from weakl.reading.cells import Cells
+from weakl.reading.header import site_likeness, words
+from weakl.reading.stamps import as_text
+from weakl.reading.values import MISSING_MARKS
 
 _UNIT = r"\b([kmg] ?)?(w ?h?|va)\b|\bm ?3\b"
 _LOAD = r"load|demand|consom|consum|verbrauch|\b(\w*netz|gesamt)?last(gang)?\b|carga|carico"

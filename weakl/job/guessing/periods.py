@@ -4,13 +4,13 @@ import pandas as pd
 
 from weakl.data import clock
 from weakl.data.quality.stamps import FOR_PERIODS, stray_stamps
-from weakl.data.reading.table import Table
 from weakl.errors import InputError, listing, warn
 from weakl.job.default_model import WARM_UP_DAYS
 from weakl.job.guessing.leaks import FOLLOWS, Leaks
 from weakl.job.guessing.sites import FEWEST_DAYS
 from weakl.job.schema import Data
 from weakl.job.weather import Weather, unfit_reason
+from weakl.reading.table import Table
 
 LEAST_WEATHER_COVER = 0.8
 """A row that lacks any input is lost to the model, so a guessed column must fill this share of each period."""

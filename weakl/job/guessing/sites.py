@@ -12,21 +12,21 @@ from typing import Any
 import pandas as pd
 
 from weakl.data.columns import as_names, label
-from weakl.data.reading.cells import Cells, frame_cells
-from weakl.data.reading.files import find_files
-from weakl.data.reading.header import folded, site_likeness, words
-from weakl.data.reading.opening import open_first_file
-from weakl.data.reading.source import SITE_MARK
-from weakl.data.reading.stamps import as_text
 from weakl.errors import InputError, listing
-from weakl.fleet.cutting import matching_columns
-from weakl.fleet.files import DATE, DATE_MARK, partitions, site_in_path, without_suffix
-from weakl.fleet.settings import SITE
-from weakl.fleet.streaming import cell_blocks
 from weakl.job.guessing.hints import Hints
 from weakl.job.guessing.load import channel_sides, common_start, export_factor, holds_numbers, load_keys
 from weakl.job.schema import Data
 from weakl.job.weather import is_weather_name
+from weakl.reading.cells import Cells, frame_cells
+from weakl.reading.files import find_files
+from weakl.reading.fleet.cutting import matching_columns
+from weakl.reading.fleet.files import DATE, DATE_MARK, partitions, site_in_path, without_suffix
+from weakl.reading.fleet.settings import SITE
+from weakl.reading.fleet.streaming import cell_blocks
+from weakl.reading.header import folded, site_likeness, words
+from weakl.reading.opening import open_first_file
+from weakl.reading.source import SITE_MARK
+from weakl.reading.stamps import as_text
 from weakl.settings import parse
 from weakl.storage.location import Location
 

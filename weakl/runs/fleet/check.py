@@ -5,17 +5,17 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from weakl.compute.runtime.engine import ON_THIS_MACHINE
+from weakl.compute.runtime.tasks import Workers
+from weakl.data.fleet import status
 from weakl.errors import InputError
 from weakl.fitting.inputs import JobData, layout_on
 from weakl.fitting.survey import Survey
-from weakl.fleet import status
-from weakl.fleet.spool import Spool
+from weakl.reading.fleet.spool import Spool
 from weakl.runs.fleet.plan import FleetPlan
 from weakl.runs.fleet.surveying import SurveyedFleet
 from weakl.runs.plan import Plan
 from weakl.runs.series.plan import SeriesPlan
-from weakl.runtime.engine import ON_THIS_MACHINE
-from weakl.runtime.tasks import Workers
 from weakl.storage.location import Location
 
 MOST_EXAMPLES, MOST_COHORTS = 5, 20

@@ -4,45 +4,46 @@ from __future__ import annotations
 
 import contextlib
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
-from weakl.compat import fleet1
 from weakl.errors import InputError
-from weakl.fitting.site_job import SiteJob
-from weakl.fitting.survey import Survey
-from weakl.fleet.status import Choice
-from weakl.runs.fleet.plan import FleetPlan
-from weakl.runs.fleet.records import BlockRecord, SiteResult, stored_records
+from weakl.migrate.models import model_of
+from weakl.model.index import FLEET, Block
+from weakl.model.model import Model
+from weakl.runs.fleet.records import BlockRecord, stored_records
 from weakl.runs.fleet.tasks import SharedTuning
-from weakl.service.fleets.index import Block, Index
 from weakl.storage import fleet_folder, run_folder
+from weakl.storage.commits import latest_commit
 from weakl.storage.fleet_folder import BlockFiles
 from weakl.storage.location import Location
-from weakl.storage.model_file import MANIFEST
 from weakl.storage.run_folder import fingerprint
 
-RELEASED = "first fleet folders"
-"""The `context` of a site's results in those. Its sums are in its track."""
 
-
-def stored_index(models: Location) -> Index | None:
+def fleet_in_service(folder: Location) -> Model | None:
+    """That of a run folder, if it has one that opens."""
     with contextlib.suppress(InputError):
-        if (models / MANIFEST).is_file():
-            return Index.read(models)
+        if (found := latest_commit(folder / run_folder.MODEL)).kind == FLEET:
+            return model_of(found)
     return None
 
 
 class EarlierRuns:
-    """`keys` are those of the models that the fleet serves, and `serving` their blocks."""
+    """`keys` are those of the models that the fleet serves, and `serving` their blocks.
+
+    `names` has the blocks that hold each site, whether they serve or not.
+    """
 
     def __init__(self, folder: Location) -> None:
         self._folder, self._models = folder, folder / run_folder.MODEL
-        index = stored_index(self._models)
-        self.keys = index.keys if index else {}
-        self.serving = index.serving(self._models) if index else {}
-        self._serving_names = {block.name for block in self.serving.values() if block.manifest}
+        model = fleet_in_service(folder)
+        self.keys = model.index.keys if model else {}
+        self.serving = model.index.serving if model else {}
+        self.names: dict[str, list[str]] = {}
+        for block in model.index.all_blocks if model else ():
+            for site in block.sites:
+                self.names.setdefault(site, []).append(block.name)
+        self._names_in_use = {name for names in self.names.values() for name in names}
         self._intact: dict[tuple[str, str | None], bool] = {}
-        self.has_released_sites = fleet1.has_records(folder)
         self._by_site: dict[str, list[BlockRecord]] = {}
         for record in stored_records(folder):
             for site in record.results:
@@ -55,9 +56,7 @@ class EarlierRuns:
 
     def donors_of(self, site: str) -> list[str]:
         """The sites from which it has borrowed."""
-        released = fleet1.stored_record(self._folder, site) if self.has_released_sites else None
-        earlier = [record.donors for record in self._by_site.get(site, ())]
-        return next(filter(None, earlier), list(released["record"]["donors"]) if released else [])
+        return next(filter(None, (record.donors for record in self._by_site.get(site, ()))), [])
 
     def is_whole(self, record: BlockRecord) -> bool:
         """Whether its tables are there, and a model for each of its sites."""
@@ -68,12 +67,12 @@ class EarlierRuns:
         if is_served:
             has_models = all(self.is_intact(self.serving[site]) for site in record.results)
         else:  # Its folder may have gone on to serve only some of its sites.
-            has_models = record.name not in self._serving_names and self.is_intact(record.model)
-        return has_models and (record.context == RELEASED or files.sums.name in self._files[fleet_folder.BLOCKS])
+            has_models = record.name not in self._names_in_use and self.is_intact(record.model)
+        return has_models and files.sums.name in self._files[fleet_folder.BLOCKS]
 
     def is_intact(self, block: Block) -> bool:
         if (key := (block.name, block.manifest)) not in self._intact:
-            self._intact[key] = block.is_intact(self._models)
+            self._intact[key] = not block.problem(self._models)
         return self._intact[key]
 
     def tunings(self, keys: Mapping[str, str]) -> list[tuple[SharedTuning | None, list[str]]]:
@@ -94,37 +93,3 @@ class EarlierRuns:
         return [
             (tuning, [site for site in keys if by_site.get(site, usual) == name]) for name, tuning in tunings.items()
         ]
-
-    def released(
-        self, plan: FleetPlan, survey: Survey, choice: Choice, key: str, donors: Sequence[str]
-    ) -> BlockRecord | None:
-        """The site's results from the first fleet folders, if they came from the same rows, job, choice and donors."""
-        stored = (
-            fleet1.stored_record(self._folder, survey.site)
-            if self.has_released_sites and not plan.fleet.cohorts
-            else None
-        )
-        if stored is None:
-            return None
-        found, job = stored["record"], SiteJob.of(plan.content, plan.table.of(survey.site))
-        expected = (
-            fleet1.key(job.content, survey.released_checksum, plan.in_utc),
-            choice.status,
-            choice.is_fitted,
-            sorted(donors),
-        )
-        if (found["key"], found["status"], found["model"] == "fitted", sorted(found["donors"])) != expected:
-            return None
-        result = SiteResult(key=key, **{name: found[name] for name in ("errors", "stages", "counts", "warnings")})
-        record = BlockRecord(
-            model=Block.apart(survey.site),
-            results={survey.site: result},
-            context=RELEASED,
-            since=0,
-            job=stored.get("job", job.content),
-            donors=list(donors),
-            lacking=list(survey.kind.empty),
-            weather_ahead=found.get("weather_ahead", []),
-            **{name: found[name] for name in ("tables", "zone", "seconds")},
-        )
-        return record if self.is_whole(record) and fleet1.files_of(self._folder, survey.site)[1].is_file() else None

@@ -6,15 +6,15 @@ from typing import Any
 
 import pandas as pd
 
-from weakl.data.reading.files import find_files
+from weakl.compute.runtime.tasks import Each
 from weakl.errors import InputError, RunError, listing, suggest, warn
 from weakl.fitting.site_job import SiteJob, fleet_section, shared_content
-from weakl.fleet.site_table import ratings_by_site, read_site_table
-from weakl.fleet.splitting import Split, Splitter
-from weakl.fleet.spool import Spool
 from weakl.job.schema import Job
+from weakl.reading.files import find_files
+from weakl.reading.fleet.site_table import ratings_by_site, read_site_table
+from weakl.reading.fleet.splitting import Split, Splitter
+from weakl.reading.fleet.spool import Spool
 from weakl.runs.plan import Plan
-from weakl.runtime.tasks import Each
 
 
 class FleetPlan(Plan):

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from weakl.chain.days import Ratings
+from weakl.chain.sums import Total
 from weakl.errors import InputError
-from weakl.fleet.sums import Total
-from weakl.service.fleets.index import Block, block_from_stored
+from weakl.model.index import Block
 from weakl.storage import fleet_folder
 from weakl.storage.fleet_folder import BlockFiles
 from weakl.storage.location import Location
@@ -77,12 +77,13 @@ class BlockRecord:
         return fingerprint(of_fleet, totals, *([] if given is None else [given.tolist()]))
 
     def write(self, folder: Location) -> None:
-        BlockFiles(folder, self.name).record.write_json(dataclasses.asdict(self), compact=True)
+        described = dataclasses.asdict(self) | {"model": self.model.described()}
+        BlockFiles(folder, self.name).record.write_json(described, compact=True)
 
     @staticmethod
     def of(content: Mapping[str, Any]) -> BlockRecord:
         results = {site: SiteResult(**result) for site, result in content["results"].items()}
-        return BlockRecord(**{**content, "model": block_from_stored(content["model"]), "results": results})
+        return BlockRecord(**{**content, "model": Block.from_described(content["model"]), "results": results})
 
 
 def stored_records(folder: Location) -> list[BlockRecord]:

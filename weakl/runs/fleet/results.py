@@ -12,14 +12,14 @@ from weakl.chain.days import Ratings
 from weakl.chain.replay import Replay
 from weakl.chain.spec import FORECAST, stage_names
 from weakl.chain.steps.quality import QUALITY
+from weakl.chain.sums import Sums, Total
 from weakl.data import clock
+from weakl.data.fleet.grid import in_fleet_zone
 from weakl.data.quality.screening import describe_suspects
-from weakl.data.reading.source import DetectedFormat
 from weakl.fitting.backtest import Backtest
 from weakl.fitting.plan import ModelPlan
-from weakl.fleet.settings import SITE
-from weakl.fleet.sums import Sums, Total
-from weakl.fleet.tables import in_fleet_zone
+from weakl.reading.fleet.settings import SITE
+from weakl.reading.source import DetectedFormat
 from weakl.runs.fleet.records import SiteResult
 from weakl.storage import run_folder
 from weakl.storage.fleet_folder import BlockFiles

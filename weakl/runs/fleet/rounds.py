@@ -9,23 +9,23 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from weakl.chain.sums import Total
+from weakl.compute.runtime.tasks import Each, halving, in_halves
+from weakl.compute.search.search import Crash
+from weakl.data.fleet import status
+from weakl.data.fleet.cohorts import block_size
+from weakl.data.fleet.donors import CELLS, Donors, donor_kind
+from weakl.data.fleet.status import Choice, Choices
 from weakl.errors import listing, warn
 from weakl.fitting.periods import period_spans
 from weakl.fitting.search_plan import MOST_SAMPLED_SITES, spread
 from weakl.fitting.survey import Survey
-from weakl.fleet import status
-from weakl.fleet.cohorts import block_size
-from weakl.fleet.donors import CELLS, Donors, donor_kind
-from weakl.fleet.status import Choice
-from weakl.fleet.sums import Total
-from weakl.runs.fleet.earlier import RELEASED, EarlierRuns
+from weakl.model.index import Block
+from weakl.runs.fleet.earlier import EarlierRuns
 from weakl.runs.fleet.records import BlockRecord
 from weakl.runs.fleet.results import SiteRequest
 from weakl.runs.fleet.surveying import Cohort, SurveyedFleet
 from weakl.runs.fleet.tasks import BlockRequest, Fitted, SharedTuning, fit_block, tune_cohort
-from weakl.runtime.tasks import Each
-from weakl.search.search import Crash
-from weakl.service.fleets.index import Block
 from weakl.storage.location import Location
 from weakl.storage.run_folder import ARITHMETIC, fingerprint
 
@@ -33,7 +33,7 @@ SEARCH_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SiteOutcome:
     """What became of one site. Without a `record` it has no model. A failure that `is_refusal` lies in its input."""
 
     survey: Survey
@@ -57,13 +57,12 @@ class Rounds:
         earlier: EarlierRuns,
         folder: Location,
         each: Each,
-        report: Callable[[Sequence[Outcome]], None],
+        report: Callable[[Sequence[SiteOutcome]], None],
     ) -> None:
         self._fleet, self._earlier, self._folder, self._each, self._report = fleet, earlier, folder, each, report
         self._plan, self._surveys, self._off_grid = fleet.plan, fleet.surveys, set(fleet.off_grid)
-        self.outcomes: dict[str, Outcome] = {}
-        self._waiting = {site: list(survey.choices) for site, survey in fleet.surveys.items() if survey.choices}
-        self._refusals: dict[str, str] = {}
+        self.outcomes: dict[str, SiteOutcome] = {}
+        self._choices = Choices({site: survey.choices for site, survey in fleet.surveys.items()})
         self._lenders: dict[str, list[str]] = {}
         self._keys: dict[str, str] = {}
         content = self._plan.content
@@ -71,13 +70,14 @@ class Rounds:
             ARITHMETIC, content, list(content.get("terms", ())), self._plan.in_utc, self._plan.fleet.cohorts
         )
 
-    def run(self) -> dict[str, Outcome]:
+    def run(self) -> dict[str, SiteOutcome]:
         for survey in self._surveys.values():
             if survey.problem:
                 is_as_before = self._earlier.keys.get(survey.site) == survey.problem[0] == status.EMPTY
-                self._finish(Outcome(survey, status.fallback(*survey.problem), None, is_as_before, survey.is_refusal))
-        while self._waiting:
-            choices = {site: left[0] for site, left in self._waiting.items()}
+                self._finish(
+                    SiteOutcome(survey, status.fallback(*survey.problem), None, is_as_before, survey.is_refusal)
+                )
+        while choices := self._choices.best():
             others = {site: choice for site, choice in choices.items() if choice.status != status.BORROWED}
             self._round(others or self._with_lenders(choices))
         return dict(sorted(self.outcomes.items()))
@@ -114,14 +114,14 @@ class Rounds:
         donors = self._earlier.donors_of(site)
         if not all(donor in self.outcomes and self.outcomes[donor].record for donor in donors):
             return []
-        return donors if any(self._earlier_records(site, self._key(site, choice, donors), donors)) else []
+        return donors if self._earlier.of_site(site, self._key(site, choice, donors)) else []
 
     def _key(self, site: str, choice: Choice, donors: Sequence[str]) -> str:
         survey, lent = self._surveys[site], [self.outcomes[donor].key for donor in donors]
         return fingerprint(self._job_key, survey.kind.key, survey.checksum, choice.status, choice.periods, lent)
 
     def _donors_of(self, site: str) -> list[str]:
-        return self._lenders[site] if self._waiting[site][0].status == status.BORROWED else []
+        return self._lenders[site] if self._choices[site].status == status.BORROWED else []
 
     def _round(self, choices: Mapping[str, Choice]) -> None:
         self._keys |= {site: self._key(site, choice, self._donors_of(site)) for site, choice in choices.items()}
@@ -137,32 +137,29 @@ class Rounds:
             for block in cohort.blocks(sites)
         ]
         requests.sort(key=lambda request: -request.seconds)
-        while requests:
-            requests = [
-                again
-                for number, outcome in self._each(fit_block, requests, [own.seconds for own in requests])
-                for again in self._take(requests[number], outcome)
-            ]
+
+        def attempt(requests: Sequence[BlockRequest]) -> Iterator[tuple[int, Fitted | Crash]]:
+            return self._each(fit_block, requests, [own.seconds for own in requests])
+
+        def halves(request: BlockRequest, outcome: Fitted | Crash) -> list[BlockRequest]:
+            parts = in_halves(list(request.sites)) if isinstance(outcome, Crash) else []
+            return [self._narrowed(request, half) for half in parts]
+
+        for request, outcome in halving(attempt, requests, halves):
+            self._take(request, outcome)
 
     def _not_reused(self, cohort: Cohort, sites: Sequence[str]) -> list[str]:
         left = set(sites)
         for site in sites:
-            for record in self._earlier_records(site, self._keys[site], self._donors_of(site)) if site in left else ():
+            for record in self._earlier.of_site(site, self._keys[site]) if site in left else ():
                 is_same = all(name in left and own.key == self._keys[name] for name, own in record.results.items())
                 context = BlockRecord.context_of(
                     self._context(cohort), {name: self.totals_of(name) for name in record.results}, self._plan.ratings
                 )
-                if is_same and record.context in (RELEASED, context) and self._earlier.is_whole(record):
+                if is_same and record.context == context and self._earlier.is_whole(record):
                     left -= set(record.results)
                     self._succeed(record, is_reused=True)
         return [site for site in sites if site in left]
-
-    def _earlier_records(self, site: str, key: str, donors: Sequence[str]) -> Iterator[BlockRecord]:
-        if all(self.outcomes[donor].is_reused for donor in donors):
-            yield from filter(
-                None, [self._earlier.released(self._plan, self._surveys[site], self._waiting[site][0], key, donors)]
-            )
-        yield from self._earlier.of_site(site, key)
 
     def _context(self, cohort: Cohort) -> str:
         end = min(self._fleet.extent.end, period_spans(self._plan.job, cohort.job.kind.zone)["test"][1])
@@ -202,7 +199,7 @@ class Rounds:
             in_utc=self._plan.in_utc,
             seconds=cohort.seconds(len(sites)) + (SEARCH_SECONDS if tuning is None else 0),
             ratings=self._plan.ratings.only(sites),
-            replaced=sorted({self._earlier.serving[site].name for site in sites if site in self._earlier.serving}),
+            replaced=sorted({name for site in sites for name in self._earlier.names.get(site, ())}),
             tuning=tuning,
             donors={donor: self._model_of(donor) for donor in self._donors_of(sites[0])},
         )
@@ -218,21 +215,17 @@ class Rounds:
         is_served = outcome.is_reused and earlier.keys.get(site) == outcome.key and site in earlier.serving
         return (earlier.serving[site] if is_served else outcome.record.model).only([site])
 
-    def _take(self, request: BlockRequest, outcome: Fitted | Crash) -> list[BlockRequest]:
-        """Returns what is to be tried again: a block that kills its worker is halved until the cause is alone."""
-        sites = list(request.sites)
+    def _take(self, request: BlockRequest, outcome: Fitted | Crash) -> None:
         if isinstance(outcome, Crash):
-            if len(sites) > 1:
-                return [self._narrowed(request, half) for half in (sites[: len(sites) // 2], sites[len(sites) // 2 :])]
-            self._fail(sites[0], f"it crashed every time it was tried: {outcome.reason}", is_refusal=False)
-            return []
+            (site,) = request.sites
+            self._fail(site, f"it crashed every time it was tried: {outcome.reason}", is_refusal=False)
+            return
         for record in outcome.records:
             self._succeed(record, is_reused=False)
         for site, reason in outcome.refused.items():
             self._refuse(site, reason)
         for site, reason in outcome.crashed.items():
             self._fail(site, f"it crashed: {reason}", is_refusal=False)
-        return []
 
     def _narrowed(self, request: BlockRequest, sites: Sequence[str]) -> BlockRequest:
         return dataclasses.replace(
@@ -242,32 +235,29 @@ class Rounds:
     def _succeed(self, record: BlockRecord, is_reused: bool) -> None:
         outcomes = []
         for site in record.results:
-            survey, choice = self._surveys[site], self._waiting.pop(site)[0]
+            survey, choice = self._surveys[site], self._choices[site]
+            self._choices.close(site)
             is_refusal = choice.status == status.FAILED and (
-                survey.is_refusal or self._refusals.get(site) == choice.reason
+                survey.is_refusal or self._choices.refusals.get(site) == choice.reason
             )
-            outcomes.append(Outcome(survey, choice, record, is_reused, is_refusal))
+            outcomes.append(SiteOutcome(survey, choice, record, is_reused, is_refusal))
         self._finish(*outcomes)
 
     def _refuse(self, site: str, reason: str) -> None:
         """The reason that is given in the end is that of its best choice."""
-        left = self._waiting[site]
-        if len(left) > 1:
-            self._refusals.setdefault(site, reason)
-            del left[0]
-        else:
-            self._fail(site, self._refusals.setdefault(site, reason) if left[0].is_fitted else reason, is_refusal=True)
+        choice = self._choices[site]
+        if not self._choices.take_next(site, reason):
+            self._fail(site, self._choices.refusals[site] if choice.is_fitted else reason, True, choice)
 
-    def _fail(self, site: str, reason: str, is_refusal: bool) -> None:
-        """It gets the fallback or, if even that has failed, no model."""
-        choice = self._waiting[site][0]
+    def _fail(self, site: str, reason: str, is_refusal: bool, choice: Choice | None = None) -> None:
+        """After a `choice` has failed, by default its best, it gets the fallback or else no model."""
+        choice = choice or self._choices[site]
+        self._choices.close(site, status.fallback(status.FAILED, reason) if choice.is_fitted else None)
         if choice.is_fitted:
-            self._waiting[site] = [status.fallback(status.FAILED, reason)]
             return
-        del self._waiting[site]
         reason = choice.reason if choice.status == status.FAILED else f"{choice.reason}; {reason}"
-        self._finish(Outcome(self._surveys[site], status.fallback(status.FAILED, reason), is_refusal=is_refusal))
+        self._finish(SiteOutcome(self._surveys[site], status.fallback(status.FAILED, reason), is_refusal=is_refusal))
 
-    def _finish(self, *outcomes: Outcome) -> None:
+    def _finish(self, *outcomes: SiteOutcome) -> None:
         self.outcomes |= {own.survey.site: own for own in outcomes}
         self._report(outcomes)

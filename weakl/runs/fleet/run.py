@@ -11,26 +11,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from weakl.data.fleet import status
 from weakl.data.text import TEXT
 from weakl.errors import InputError, listing, warn
-from weakl.fleet import status
-from weakl.fleet.spool import Spool
-from weakl.runs.fleet.earlier import RELEASED, EarlierRuns, stored_index
+from weakl.model.index import FLEET, Index, donors_file
+from weakl.model.pool import block_pool
+from weakl.model.relisting import with_renames
+from weakl.reading.fleet.spool import Spool
+from weakl.runs.fleet.earlier import EarlierRuns, fleet_in_service
 from weakl.runs.fleet.plan import FleetPlan
-from weakl.runs.fleet.rounds import Outcome, Rounds
-from weakl.runs.fleet.storing import Handover, remove_other_results
+from weakl.runs.fleet.rounds import Rounds, SiteOutcome
 from weakl.runs.fleet.summary import describe_data, describe_fleet, site_table
 from weakl.runs.fleet.surveying import SurveyedFleet
 from weakl.runs.fleet.totals import write_totals
+from weakl.runs.handover import RunSite, hand_over
 from weakl.runs.progress import StageProgress
-from weakl.runs.reruns import warn_of_old_periods
 from weakl.runs.session import Session
-from weakl.service.fleets.index import Index
-from weakl.service.fleets.relisting import with_renames
-from weakl.service.fleets.totals import StoredTotals
 from weakl.storage import fleet_folder, run_folder
+from weakl.storage.commits import retried, sole_writer
 from weakl.storage.lease import STORE_SLOWNESS
-from weakl.storage.model_file import sole_writer
 
 PROGRESS_SECONDS = 1.0
 
@@ -59,26 +58,25 @@ class FleetRun:
                 plan, self.folder, outcomes, rounds.totals_of, fleet.usual.step if fleet.usual else "", self._each
             )
         with session.doing("writing results"):
-            is_released = any(outcome.record and outcome.record.context == RELEASED for outcome in outcomes.values())
             index = Index(
+                kind=FLEET,
                 content=plan.content,
                 fleet=plan.fleet,
                 in_utc=plan.in_utc,
                 table=plan.table.rows,
-                sites=[],
+                donors=donors_file(rounds.donors()),
                 odd_steps=fleet.off_grid,
                 usual=fleet.usual,
                 grid=fleet.grid,
                 ceiling=fleet.extent.ceiling,
-                totals=StoredTotals() if is_released else state,
+                totals=state,
                 renamed=plan.renamed,
                 table_place=plan.table.place_from(self.folder / run_folder.MODEL, plan.fleet.sites),
                 service=plan.job.in_service(),
             )
-            index = index.with_donors(rounds.donors())
-            if Handover(session.folder, index, outcomes, fleet.extent.end, self._each).commit():
-                warn_of_old_periods(plan.job, fleet.extent.end, fleet.grid and fleet.grid.zone)
-            remove_other_results(self.folder, outcomes)
+            sites = {site: _run_site(outcome) for site, outcome in outcomes.items()}
+            hand_over(session.folder, index, sites, fleet.extent.end, self._each)
+            self._remove_other_results(outcomes)
             self._keep_readable()
             table = site_table(outcomes, plan.table, plan.fleet.totals, plan.job)
             (self.folder / run_folder.SITES).write(table.to_parquet(index=False))
@@ -98,7 +96,7 @@ class FleetRun:
             self._report(always=True)
             with session.doing("surveying the sites"):
                 earlier = EarlierRuns(self.folder)
-                fleet = SurveyedFleet(self.plan, split, self._each, earlier.has_released_sites)
+                fleet = SurveyedFleet(self.plan, split, self._each)
                 fleet.warn_of_layout()
             with session.doing("sites"):
                 rounds = Rounds(fleet, earlier, self.folder, self._each, self._count)
@@ -109,14 +107,15 @@ class FleetRun:
 
     def _renames_in_service(self) -> Mapping[str, str]:
         """The fleet that serves takes up the table's renames first, so that its sites and the run's go by one name."""
-        models = self.folder / run_folder.MODEL
-        index = stored_index(models)
-        if index and not self.plan.table.taking_back(index.renamed).renamed.keys().isdisjoint(index.sites):
-            with sole_writer(models):
-                index = with_renames(models, Index.read(models), self.plan.table, self._each)
-        return index.renamed if index else {}
 
-    def _count(self, outcomes: Sequence[Outcome]) -> None:
+        def renamed() -> Mapping[str, str]:
+            model = fleet_in_service(self.folder)
+            return with_renames(model, pool, self.plan.table).index.renamed if model else {}
+
+        with sole_writer(self.folder / run_folder.MODEL), block_pool(self._each) as pool:
+            return retried(renamed)
+
+    def _count(self, outcomes: Sequence[SiteOutcome]) -> None:
         self._statuses.update(own.choice.status for own in outcomes)
         reused = sum(own.is_reused for own in outcomes)
         self._progress.reused += reused
@@ -135,7 +134,7 @@ class FleetRun:
         pace = {"rate": progress.rate, "statuses": dict(self._statuses)}
         (self.folder / fleet_folder.PROGRESS).write_json(counts | pace)
 
-    def _refuse_common_slip(self, outcomes: Mapping[str, Outcome]) -> None:
+    def _refuse_common_slip(self, outcomes: Mapping[str, SiteOutcome]) -> None:
         """What every site refuses alike is a slip in the job."""
         tried = [own for own in outcomes.values() if own.choice.is_fitted or own.choice.status == status.FAILED]
         if tried and all(own.is_refusal for own in tried) and len({own.choice.reason for own in tried}) == 1:
@@ -143,6 +142,14 @@ class FleetRun:
         start, end = self.plan.job.periods.test
         if any(own.choice.status == status.DEAD for own in outcomes.values()) and not tried:
             raise InputError(f"periods.test: no site has readings from {start} to {end}. Move the period.")
+
+    def _remove_other_results(self, outcomes: Mapping[str, SiteOutcome]) -> None:
+        """Those of blocks that this run has no use for. Records go first: a block that has one counts as finished."""
+        ours = {outcome.record.name for outcome in outcomes.values() if outcome.record}
+        for place in (self.folder / name for name in (fleet_folder.BLOCKS, *fleet_folder.TABLES)):
+            for name in place.names():
+                if name.partition(".")[0] not in ours and name != fleet_folder.NO_ROWS:
+                    (place / name).delete()
 
     def _keep_readable(self) -> None:
         """A table that no site has rows of is still there to open."""
@@ -154,3 +161,8 @@ class FleetRun:
             (folder / fleet_folder.NO_ROWS).delete()
         else:
             (folder / fleet_folder.NO_ROWS).write(empty.to_parquet(index=False))
+
+
+def _run_site(outcome: SiteOutcome) -> RunSite:
+    block, is_failure = outcome.record.model if outcome.record else None, outcome.choice.status in status.FAILURES
+    return RunSite(key=outcome.key, block=block, is_reused=outcome.is_reused, is_failure=is_failure)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from weakl.compat import fleet1
+from weakl.compute.runtime.stored_run import StoredRun
 from weakl.data import clock
 from weakl.data.quality.screening import grouped_suspects
 from weakl.errors import InputError, held_warnings, suggest
@@ -12,13 +12,11 @@ from weakl.fitting.backtest import Backtest
 from weakl.fitting.effects import describe_learnt
 from weakl.fitting.periods import describe_rows, period_spans
 from weakl.fitting.site_job import SiteJob
-from weakl.fleet.names import site_name
+from weakl.migrate.models import first_fleets_searches, open_model
+from weakl.model.block_model import BlockModel
+from weakl.reading.fleet.names import site_name
 from weakl.report.page import SeriesContent, series_page
 from weakl.runs.fleet.records import stored_records
-from weakl.runtime.stored_run import StoredRun
-from weakl.service.cohort_model import CohortModel
-from weakl.service.fleets.index import Index
-from weakl.service.tunings import as_run
 from weakl.storage import run_folder
 from weakl.storage.fleet_folder import file_name
 from weakl.storage.location import Location
@@ -33,12 +31,13 @@ def write_site_report(folder: Location, site: str) -> Location:
     sites = StoredRun(folder).sites.set_index("site")
     if site not in sites.index:
         raise InputError(f"{folder} has no backtest of the site `{site}`. {suggest(site, sites.index)}")
-    row, block = sites.loc[site], Index.read(models).serving(models).get(site)
+    fleet = open_model(models)
+    row, block = sites.loc[site], fleet.index.serving.get(site)
     if row["model"] != "fitted" or block is None:
         raise InputError(f"the site `{site}` is {row['status']} and has no fitted model to report: {row['reason']}.")
 
     content, searched = _job_and_searches(folder, site)
-    model = as_run(block.only([site]).opened(models))
+    model = fleet.checked(block.only([site])).opened(fleet.folder).as_run()
     if model.tuned_by:
         raise InputError(
             f"the site `{site}` no longer has the run's tuning, since [history] has dropped it. See `weakl monitor`."
@@ -63,14 +62,12 @@ def _job_and_searches(folder: Location, site: str) -> tuple[dict[str, Any], dict
     for record in stored_records(folder):
         if site in record.results:
             return record.job, record.sections
-    if released := fleet1.stored_record(folder, site):
-        return released["job"], {
-            name: own for name, own in released["summary"].items() if isinstance(own, dict) and "best" in own
-        }
+    if found := first_fleets_searches(folder, site):
+        return found
     raise InputError(f"{folder} has lost the record of the site `{site}`. Run the job again.")
 
 
-def _backtest(model: CohortModel, site_job: SiteJob, searched: dict[str, Any]) -> tuple[dict[str, Any], Backtest]:
+def _backtest(model: BlockModel, site_job: SiteJob, searched: dict[str, Any]) -> tuple[dict[str, Any], Backtest]:
     """The model keeps only the columns that its forecasts read, so others flag no days here."""
     kept = {*model.recent.frame, *model.spec.preparation.features}
     job = site_job.changed(

@@ -7,23 +7,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from weakl.data.fleet import status
 from weakl.data.text import TEXT
 from weakl.errors import listing, warn
-from weakl.evaluation import findings
-from weakl.evaluation.metrics import finite_or_none
-from weakl.fleet import status
-from weakl.fleet.reading import FleetFormat
-from weakl.fleet.site_table import SiteTable
 from weakl.job.schema import Job
+from weakl.numerics.evaluation import findings
+from weakl.numerics.evaluation.metrics import finite_or_none
+from weakl.reading.fleet.site_table import SiteTable
+from weakl.reading.fleet.sites import FleetFormat
 from weakl.runs.fleet.records import COUNTS, ERRORS, SiteResult
-from weakl.runs.fleet.rounds import Outcome
+from weakl.runs.fleet.rounds import SiteOutcome
 
 SPREAD = {"lowest": 0, "q10": 0.1, "median": 0.5, "q90": 0.9, "highest": 1}
 MOST_NAMED = 5
 NO_RESULT = SiteResult(key="", errors={}, stages={}, counts={}, warnings=[])
 
 
-def site_table(outcomes: Mapping[str, Outcome], table: SiteTable, labels: Sequence[str], job: Job) -> pd.DataFrame:
+def site_table(outcomes: Mapping[str, SiteOutcome], table: SiteTable, labels: Sequence[str], job: Job) -> pd.DataFrame:
     """sites.parquet."""
     every, results = list(outcomes.values()), list(map(_result, outcomes.values()))
     statuses, reasons = zip(*_statuses(every), strict=True)
@@ -57,15 +57,15 @@ def _texts(values: Iterable[str | None]) -> Any:
     return pd.array(list(values), TEXT)
 
 
-def _result(outcome: Outcome) -> SiteResult:
+def _result(outcome: SiteOutcome) -> SiteResult:
     return outcome.record.results[outcome.survey.site] if outcome.record else NO_RESULT
 
 
-def _model(outcome: Outcome) -> str:
+def _model(outcome: SiteOutcome) -> str:
     return "none" if outcome.record is None else "fitted" if outcome.choice.is_fitted else "fallback"
 
 
-def _statuses(outcomes: Sequence[Outcome]) -> list[tuple[str, str]]:
+def _statuses(outcomes: Sequence[SiteOutcome]) -> list[tuple[str, str]]:
     """With their reasons."""
     is_dead = status.have_died([outcome.survey.last_change for outcome in outcomes])
     return [
@@ -76,7 +76,7 @@ def _statuses(outcomes: Sequence[Outcome]) -> list[tuple[str, str]]:
     ]
 
 
-def _reason(outcome: Outcome) -> str:
+def _reason(outcome: SiteOutcome) -> str:
     reason, record = outcome.choice.reason, outcome.record
     if record and record.donors:
         reason += f", and borrows from {listing(record.donors)}"
@@ -91,12 +91,12 @@ def _reason(outcome: Outcome) -> str:
     return "; ".join(str(clause) for clause in clauses if clause)
 
 
-def _naive_defeat(outcome: Outcome) -> str:
+def _naive_defeat(outcome: SiteOutcome) -> str:
     """A fallback is a naive forecast itself."""
     return findings.naive_defeat(_result(outcome).errors) if outcome.choice.is_fitted else ""
 
 
-def _findings(outcomes: Mapping[str, Outcome], sites: pd.DataFrame) -> dict[str, Any]:
+def _findings(outcomes: Mapping[str, SiteOutcome], sites: pd.DataFrame) -> dict[str, Any]:
     """The sites to name: how many of each kind there are, and the figures of the first few."""
     beaten = np.array([bool(_naive_defeat(outcome)) for outcome in outcomes.values()])
     moved = np.any(
@@ -119,7 +119,7 @@ def _findings(outcomes: Mapping[str, Outcome], sites: pd.DataFrame) -> dict[str,
     }
 
 
-def describe_fleet(outcomes: Mapping[str, Outcome], sites: pd.DataFrame, max_failed: float) -> dict[str, Any]:
+def describe_fleet(outcomes: Mapping[str, SiteOutcome], sites: pd.DataFrame, max_failed: float) -> dict[str, Any]:
     """Each stage's `test` pools the sites' test rows. `fleet.spread` has each site count once."""
     statuses, results = Counter(sites["status"]), list(map(_result, outcomes.values()))
     for name in (status.FAILED, status.EMPTY, status.DEAD, status.CONSTANT):
@@ -160,7 +160,7 @@ def _pooled(by_site: Sequence[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
-def describe_data(outcomes: Mapping[str, Outcome], job: Job, usual: FleetFormat | None) -> dict[str, Any]:
+def describe_data(outcomes: Mapping[str, SiteOutcome], job: Job, usual: FleetFormat | None) -> dict[str, Any]:
     surveys = [outcome.survey for outcome in outcomes.values()]
     return {
         "notes": [],

@@ -9,25 +9,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from weakl.chain.history import settled_until
+from weakl.chain.sums import Total
+from weakl.compute.runtime.tasks import Each, halving, in_halves
+from weakl.compute.search.search import Crash
 from weakl.data.availability import length
+from weakl.data.fleet import status
+from weakl.data.fleet.cohorts import in_blocks, likely_cohorts
+from weakl.data.fleet.grid import StampGrid
+from weakl.data.fleet.status import Choice
+from weakl.data.fleet.sum_sites import sum_site
 from weakl.data.quality.stamps import freshest
 from weakl.errors import listing, warn
 from weakl.fitting.cohort import CohortJob
 from weakl.fitting.periods import period_spans
 from weakl.fitting.plan import InFleet
 from weakl.fitting.survey import Survey, Surveyor
-from weakl.fleet import status
-from weakl.fleet.cohorts import in_blocks, likely_cohorts
-from weakl.fleet.grid import StampGrid
-from weakl.fleet.reading import FleetFormat
-from weakl.fleet.splitting import Split, in_bucket_order
-from weakl.fleet.status import Choice
-from weakl.fleet.sum_sites import sum_site
-from weakl.fleet.sums import Total
+from weakl.reading.fleet.sites import FleetFormat
+from weakl.reading.fleet.splitting import Split, in_bucket_order
 from weakl.runs.fleet.plan import FleetPlan
 from weakl.runs.fleet.tasks import SurveyRequest, survey_sites
-from weakl.runtime.tasks import Each
-from weakl.search.search import Crash
 
 ROWS_A_FORECAST = 1.7
 """A forecast takes about as much memory as so many rows."""
@@ -63,8 +63,8 @@ class Cohort:
 class SurveyedFleet:
     """Every site's survey, and what follows from them for the whole fleet."""
 
-    def __init__(self, plan: FleetPlan, split: Split, each: Each, as_released: bool = False) -> None:
-        self.plan, self.split, self._each, self._as_released = plan, split, each, as_released
+    def __init__(self, plan: FleetPlan, split: Split, each: Each) -> None:
+        self.plan, self.split, self._each = plan, split, each
         self.usual: FleetFormat | None = None
         self.surveys = self._surveyed(split.names)
         self.usual = _usual_format(list(self.surveys.values()))
@@ -151,22 +151,20 @@ class SurveyedFleet:
 
     def _surveyed(self, sites: Sequence[str]) -> dict[str, Survey]:
         """A batch that crashes is halved until the cause is alone."""
-        found: dict[str, Survey] = {}
-        batches = self.split.batches(sites)
-        while batches:
-            requests = [
-                SurveyRequest(self.surveyor(batch), self.split.share(batch), self._as_released) for batch in batches
-            ]
+
+        def attempt(batches: Sequence[Sequence[str]]) -> Iterator[tuple[int, list[Survey] | Crash]]:
+            requests = [SurveyRequest(self.surveyor(batch), self.split.share(batch)) for batch in batches]
             costs = [0.1 + SECONDS_A_SURVEYED_ROW * sum(self.split.sizes[site] for site in own) for own in batches]
-            batches = []
-            for number, outcome in self._each(survey_sites, requests, costs):
-                batch = requests[number].share.sites
-                if not isinstance(outcome, Crash):
-                    found |= {survey.site: survey for survey in outcome}
-                elif len(batch) > 1:
-                    batches += [list(batch[: len(batch) // 2]), list(batch[len(batch) // 2 :])]
-                else:
-                    found[batch[0]] = Survey(site=batch[0], problem=(status.FAILED, f"it crashed: {outcome.reason}"))
+            return self._each(survey_sites, requests, costs)
+
+        def halves(batch: Sequence[str], outcome: list[Survey] | Crash) -> list[list[str]]:
+            return in_halves(batch) if isinstance(outcome, Crash) else []
+
+        found: dict[str, Survey] = {}
+        for batch, outcome in halving(attempt, self.split.batches(sites), halves):
+            if isinstance(outcome, Crash):
+                outcome = [Survey(site=batch[0], problem=(status.FAILED, f"it crashed: {outcome.reason}"))]
+            found |= {survey.site: survey for survey in outcome}
         return dict(sorted(found.items()))
 
 

@@ -14,36 +14,34 @@ import numpy as np
 import pyarrow as pa
 
 from weakl.chain.days import Ratings
-from weakl.chain.stored_spec import spec_from_stored, spec_to_stored
-from weakl.compat import fleet1
+from weakl.chain.stored import spec_from_stored, spec_to_stored
+from weakl.compute.runtime.tasks import halving, in_halves
+from weakl.compute.search.worker import Workspace
+from weakl.data.fleet import status
+from weakl.data.fleet.cohorts import NamedRows, together
 from weakl.errors import InputError, RunError, describe_fault, held_warnings, raise_unless_own
+from weakl.fitting.borrowing import Donor
 from weakl.fitting.cohort import CohortJob
 from weakl.fitting.periods import period_spans
 from weakl.fitting.search_plan import spread
 from weakl.fitting.searches import InProcess
 from weakl.fitting.survey import Survey, Surveyor
-from weakl.fitting.tuning import Tuning
-from weakl.fleet import status
-from weakl.fleet.cohorts import NamedRows, together
-from weakl.fleet.shares import Share
+from weakl.fitting.tuning import TunedSpec
+from weakl.model.fitting import fit_sites
+from weakl.model.index import Block
+from weakl.reading.fleet.shares import SiteInput
 from weakl.runs.fleet.records import BlockRecord
 from weakl.runs.fleet.results import BlockResults, SiteRequest
-from weakl.search.worker import Workspace
-from weakl.service.fleets.index import Block
-from weakl.service.fleets.starting import opened_donors, rank_of
-from weakl.service.making import model_after
 from weakl.storage import run_folder
+from weakl.storage.commits import INDEX
 from weakl.storage.fleet_folder import block_name
 from weakl.storage.location import Location
 
 
 @dataclass(frozen=True)
 class SurveyRequest:
-    """With `as_released`, each survey also gets the checksum by which the first fleet folders knew its cells."""
-
     surveyor: Surveyor
-    share: Share
-    as_released: bool = False
+    share: SiteInput
 
 
 @dataclass(frozen=True)
@@ -59,13 +57,13 @@ class SharedTuning:
 class BlockRequest:
     """Some sites of one cohort. Without a `tuning` they are tuned here. `donors` are the blocks of those that lend.
 
-    `replaced` names the blocks that now serve these sites. They enter the new block's name, so it is never theirs.
+    `replaced` names the blocks that now hold these sites. They enter the new block's name, so it is never theirs.
     `seconds` is a guess at its time.
     """
 
     cohort: CohortJob
     surveyor: Surveyor
-    share: Share
+    share: SiteInput
     sites: Mapping[str, SiteRequest]
     folder: Location
     context: str
@@ -88,12 +86,9 @@ class Fitted:
 
 def survey_sites(workspace: Workspace) -> list[Survey]:
     request: SurveyRequest = workspace.data
-    cells = {site.name: site for site in request.surveyor.cells(request.share)}
+    cells = request.surveyor.cells(request.share)
     with held_warnings():
-        surveys = [survey for found, _ in request.surveyor.surveys(list(cells.values())) for survey in found]
-    if not request.as_released:
-        return surveys
-    return [dataclasses.replace(own, released_checksum=fleet1.checksum(cells[own.site])) for own in surveys]
+        return [survey for found, _ in request.surveyor.surveys(cells) for survey in found]
 
 
 def tune_cohort(workspace: Workspace) -> SharedTuning | None:
@@ -175,28 +170,15 @@ def _failing(fitted: Fitted, sites: Sequence[str]) -> Iterator[None]:
 def _fit_apart_from_failures(request: BlockRequest, part: NamedRows, workspace: Workspace, fitted: Fitted) -> None:
     """Sites that fail together are halved until the cause is alone, unless four of them fail alike."""
 
-    def tried(names: Sequence[str]) -> Fitted:
-        found = Fitted()
-        with _failing(found, names):
-            found.records.append(
-                _fit(request, part if names == part.names else part.of_names(names), workspace, found.refused)
-            )
-        return found
+    def attempt(parts: Sequence[list[str]]) -> Iterator[tuple[int, Fitted]]:
+        for number, names in enumerate(parts):
+            found = Fitted()
+            with _failing(found, names):
+                own = part if names == part.names else part.of_names(names)
+                found.records.append(_fit(request, own, workspace, found.refused))
+            yield number, found
 
-    def keep(found: Fitted) -> None:
-        fitted.records += found.records
-        fitted.refused |= found.refused
-        fitted.crashed |= found.crashed
-
-    def fit(names: Sequence[str]) -> None:
-        found = tried(names)
-        if found.records or len(names) == 1 or _is_common_slip(found, names):
-            keep(found)
-        else:
-            fit(names[: len(names) // 2])
-            fit(names[len(names) // 2 :])
-
-    def _is_common_slip(found: Fitted, names: Sequence[str]) -> bool:
+    def is_common_slip(names: Sequence[str], found: Fitted) -> bool:
         if len(names) < 4 or not found.refused:
             return False
         return all(
@@ -204,7 +186,13 @@ def _fit_apart_from_failures(request: BlockRequest, part: NamedRows, workspace: 
             for site in (names[place] for place in spread(len(names), 4))
         )
 
-    fit(part.names)
+    def halves(names: list[str], found: Fitted) -> list[list[str]]:
+        return [] if found.records or is_common_slip(names, found) else in_halves(names)
+
+    for _, found in halving(attempt, [part.names], halves):
+        fitted.records += found.records
+        fitted.refused |= found.refused
+        fitted.crashed |= found.crashed
 
 
 def _refusal_alone(request: BlockRequest, part: NamedRows, workspace: Workspace) -> str | None:
@@ -219,38 +207,37 @@ def _refusal_alone(request: BlockRequest, part: NamedRows, workspace: Workspace)
 def _fit(request: BlockRequest, part: NamedRows, workspace: Workspace, refused: dict[str, str]) -> BlockRecord:
     started, cohort, models = time.monotonic(), request.cohort, request.folder / run_folder.MODEL
     with held_warnings() as warned:
-        part, job, plan = cohort.plan_without_refused(part, refused)
-        sites = {site: request.sites[site] for site in part.names}
+        shared_tuning = request.tuning
         given = (
-            Tuning(spec_from_stored(request.tuning.settings, {}), request.tuning.sections) if request.tuning else None
+            TunedSpec(spec_from_stored(shared_tuning.settings, {}), shared_tuning.sections) if shared_tuning else None
         )
-        tuning, replay = cohort.backtest(
-            plan, InProcess(workspace), given, opened_donors(request.donors, models, for_backtest=True)
-        )
-        results = BlockResults(plan, replay, sites, request.ratings)
-    shared = (
-        (request.tuning.settings if request.tuning else spec_to_stored(tuning.spec)[0])
-        if plan.spec.shares_fits
-        else None
-    )
+        # A backtest must not see what a later retune has learnt.
+        lenders = {site: block.only([site]).opened(models).as_run() for site, block in request.donors.items()}
+        donors = [Donor(site, model.spec, model.rows) for site, model in lenders.items()]
+        fitted = fit_sites(cohort, part, workspace, refused, given, donors)
+        sites = {site: request.sites[site] for site in fitted.names}
+        results = BlockResults(fitted.plan, fitted.replay, sites, request.ratings)
+    shared = None
+    if fitted.plan.spec.shares_fits:
+        shared = request.tuning.settings if request.tuning else spec_to_stored(fitted.tuned.spec)[0]
     context = BlockRecord.context_of(
         request.context, {site: own.totals for site, own in sites.items()}, request.ratings
     )
-    name = block_name(part.names, [site.key for site in sites.values()], context, shared, request.replaced)
-    model = model_after(plan, replay, part.names, next(iter(sites.values())).detected_format)
+    name = block_name(fitted.names, [site.key for site in sites.values()], context, shared, request.replaced)
+    model = fitted.model(next(iter(sites.values())).detected_format)
     if not cohort.choice.is_fitted and cohort.choice.status != status.SHORT:
         model = dataclasses.replace(model, tried=int(model.newest.max()))
     record = BlockRecord(
-        model=Block.stored(models, name, model, rank_of(cohort.choice)),
+        model=Block.stored(name, model, models.with_mode_of(models / INDEX), tag=""),
         results=results.by_site([*warned, *(request.tuning.warnings if request.tuning else ())]),
         context=context,
         since=cohort.fleet.settled_until,
         tables=results.write(request.folder, name, request.in_utc, request.surveyor.fleet.keep == "forecasts"),
-        job=job.content,
+        job=fitted.job.content,
         zone=cohort.kind.zone,
-        sections=tuning.sections,
+        sections=fitted.tuned.sections,
         tuning=shared,
-        lacking=list(job.lacking),
+        lacking=list(fitted.job.lacking),
         donors=list(request.donors),
         weather_ahead=list(results.backtest.weather_ahead()),
         seconds=round(time.monotonic() - started, 3),

@@ -2,24 +2,22 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from weakl.chain.spec import FORECAST
-from weakl.compat import fleet1
+from weakl.chain.sums import Sums, Total
+from weakl.compute.runtime.tasks import Each, in_order
+from weakl.compute.search.worker import Workspace
+from weakl.data.fleet.grid import in_fleet_zone
 from weakl.errors import RunError, raise_unless_own
-from weakl.evaluation.metrics import errors_of
 from weakl.fitting.backtest import errors_by_lead, quantile_scores
 from weakl.fitting.periods import period_spans
-from weakl.fleet.sums import Sums, Total
-from weakl.fleet.tables import in_fleet_zone
-from weakl.runs.fleet.earlier import RELEASED
+from weakl.model.totals import StoredTotals, TotalsClock
+from weakl.numerics.evaluation.metrics import errors_of
 from weakl.runs.fleet.plan import FleetPlan
-from weakl.runs.fleet.rounds import Outcome
-from weakl.runtime.tasks import Each, in_order
-from weakl.search.worker import Workspace
-from weakl.service.fleets.totals import StoredTotals, TotalsClock
+from weakl.runs.fleet.rounds import SiteOutcome
 from weakl.storage import run_folder
 from weakl.storage.fleet_folder import BlockFiles
 from weakl.storage.location import Location
@@ -29,22 +27,13 @@ FILE = "totals.parquet"
 PARTS_A_TASK = 16
 
 
-class ReleasedSums(NamedTuple):
-    """Those of one site of the first fleet folders."""
-
-    folder: Location
-    site: str
-    totals: list[Total]
-    has_leads: bool
-
-
-Part = Location | ReleasedSums | Sums
+Part = Location | Sums
 
 
 def write_totals(
     plan: FleetPlan,
     folder: Location,
-    outcomes: Mapping[str, Outcome],
+    outcomes: Mapping[str, SiteOutcome],
     totals_of: Callable[[str], list[Total]],
     step: str,
     each: Each,
@@ -54,12 +43,7 @@ def write_totals(
     summed = {site: outcome.record for site, outcome in outcomes.items() if outcome.record and totals_of(site)}
     records = sorted({record.name: record for record in summed.values()}.values(), key=lambda record: record.name)
 
-    parts: list[Part] = [
-        ReleasedSums(folder, own.model.sites[0], totals_of(own.model.sites[0]), has_leads)
-        if own.context == RELEASED
-        else BlockFiles(folder, own.name).sums
-        for own in records
-    ]
+    parts = [BlockFiles(folder, own.name).sums for own in records]
     sums, zones = _reduced(parts, each), {record.zone for record in records}
     described: list[dict[str, Any]] = []
     tables, state = {}, StoredTotals()
@@ -104,8 +88,8 @@ def _add_parts(workspace: Workspace) -> Sums:
 
 
 def _opened(part: Part) -> Sums:
-    if not isinstance(part, Location):
-        return part if isinstance(part, Sums) else fleet1.sums(*part)
+    if isinstance(part, Sums):
+        return part
     try:
         return Sums.from_bytes(part.read())
     except (OSError, ValueError, KeyError) as error:

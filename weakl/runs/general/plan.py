@@ -5,24 +5,24 @@ from typing import Any
 
 import pandas as pd
 
+from weakl.chain.estimators.general import CONSTRAINTS, GeneralSystem
+from weakl.compute.search.box import Box, axis_name
+from weakl.compute.search.joint_stages import GeneralStage, SplitColumns
+from weakl.compute.search.space import Space
 from weakl.data import clock
 from weakl.data.columns import Columns, complete_rows, take, to_columns
 from weakl.data.features import refuse_late_inputs
 from weakl.errors import InputError, warn
-from weakl.estimators.general import CONSTRAINTS, GeneralSystem
 from weakl.fitting.inputs import JobData, job_features, member_dependencies, read_inputs, term_uses, wanted_columns
 from weakl.fitting.periods import describe_rows, period_spans, refuse_zeros_under_mape, split_periods
-from weakl.fitting.spaces import guessed_kinds, settled
+from weakl.fitting.spaces import guessed_kinds, with_by_kinds
 from weakl.job import options
 from weakl.job.schema import General, Job
-from weakl.models.general.constraints import Constraint
+from weakl.numerics.models.general.constraints import Constraint
+from weakl.numerics.terms import Term, term_from_dict
 from weakl.runs.plan import Plan
-from weakl.search.box import Box, axis_name
-from weakl.search.joint_stages import GeneralStage, SplitColumns
-from weakl.search.space import Space
 from weakl.settings import parse_kind
 from weakl.storage.run_folder import ARITHMETIC, fingerprint
-from weakl.terms import Term, term_from_dict
 
 NAME = "general"
 TERMS_KEY = "general.outputs"
@@ -62,7 +62,7 @@ class GeneralPlan(Plan):
         self.data_checksum = fingerprint(ARITHMETIC, self.inputs.checksums(columns, None, clock.FOREVER))
         self.data = describe_rows(self.inputs.table.notes, self.times, self.rows.counts)
         self.data |= {"step": self.inputs.table.step, "dropped_rows": dropped}
-        self._plan_search(settled(space, kinds), constraints, Box.of(term_grid.by_axis | constraint_axes))
+        self._plan_search(with_by_kinds(space, kinds), constraints, Box.of(term_grid.by_axis | constraint_axes))
 
     def _read(self, space: Space, given: pd.DataFrame | None) -> JobData:
         job = self.job

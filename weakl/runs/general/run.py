@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from weakl.estimators.general import GeneralModel
-from weakl.evaluation.metrics import errors_of
-from weakl.evaluation.scorecard import PERSISTENCE
+from weakl.chain.estimators.general import GeneralModel
+from weakl.compute.search.box import Config, axis_name
+from weakl.compute.search.joint_stages import GeneralStage
+from weakl.compute.search.search import gather
+from weakl.compute.search.worker import Workspace
 from weakl.fitting.results import Results, persistence
+from weakl.numerics.evaluation.metrics import errors_of
+from weakl.numerics.evaluation.scorecard import PERSISTENCE
 from weakl.runs.general.plan import NAME, GeneralPlan
 from weakl.runs.session import Session
-from weakl.search.box import Config, axis_name
-from weakl.search.joint_stages import GeneralStage
-from weakl.search.search import gather
-from weakl.search.worker import Workspace
 
 
 def run_general(plan: GeneralPlan, session: Session) -> dict[str, Any]:
@@ -35,7 +35,7 @@ def run_general(plan: GeneralPlan, session: Session) -> dict[str, Any]:
         cards = results.cards(plan.job.evaluation)
     with session.doing("writing results"):
         results.write(session.folder.location)
-        session.store_model(model.save)
+        session.store_estimator(model.save)
     section = {**winners.summary, "best": _described(stage, winners.shared), "validation": errors, **cards[NAME]}
     return cards | {NAME: section}
 

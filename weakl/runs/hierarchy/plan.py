@@ -5,26 +5,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from weakl.chain.estimators.hierarchy import HierarchicalModel, fitted_rows
+from weakl.compute.search.box import Box, axis_name
+from weakl.compute.search.joint_stages import RIDGE, TRANSFER, WEIGHTS, HierarchyStage
 from weakl.data import clock
 from weakl.errors import InputError, listing, suggest
-from weakl.estimators.hierarchy import HierarchicalModel, fitted_rows
 from weakl.fitting.inputs import build_term, checksum, member_dependencies, term_uses
 from weakl.fitting.periods import describe_rows, refuse_zeros_under_mape, split_periods
-from weakl.fitting.spaces import guessed_kinds, settled
+from weakl.fitting.spaces import guessed_kinds, with_by_kinds
 from weakl.job import options
 from weakl.job.schema import Job, Method
-from weakl.models.hierarchy.node_models import BOTTOM_ONLY, METHODS
-from weakl.models.hierarchy.panel import lag_of
+from weakl.numerics.models.hierarchy.node_models import BOTTOM_ONLY, METHODS
+from weakl.numerics.models.hierarchy.panel import lag_of
+from weakl.numerics.terms import Terms
 from weakl.runs.hierarchy.reading import read_hierarchy, read_series
 from weakl.runs.plan import Plan
-from weakl.search.box import Box, axis_name
-from weakl.search.joint_stages import RIDGE, TRANSFER, WEIGHTS, HierarchyStage
 from weakl.storage.run_folder import ARITHMETIC, DATA_ROWS, fingerprint
-from weakl.terms import Terms
 
 
 class HierarchyPlan(Plan):
-    """`space` has the terms as the job states them; each method's stage has them with their guesses settled."""
+    """`space` has the terms as the job states them; each method's stage has them with their guesses made."""
 
     def __init__(self, job: Job, given: pd.DataFrame | None, most_configs: int) -> None:
         super().__init__(job, most_configs)
@@ -97,7 +97,7 @@ class HierarchyPlan(Plan):
         inputs = Terms(self.space.members).inputs
         first_node = len(self.hierarchy.upper) if method in BOTTOM_ONLY else 0
         by_node = [panel.columns(node, inputs, train) for node in range(first_node, len(panel.values))]
-        space = settled(self.space, guessed_kinds(self.space, by_node))
+        space = with_by_kinds(self.space, guessed_kinds(self.space, by_node))
         width = self.section.lags + sum(2 * getattr(term, "modes", 1) for term in space.members)
         stage = HierarchyStage(
             key=fingerprint(ARITHMETIC, method, self.dependencies[method]),

@@ -3,17 +3,17 @@
 import pandas as pd
 
 from weakl.data.columns import label
-from weakl.data.reading.cells import read_cells
-from weakl.data.reading.files import find_files
-from weakl.data.reading.header import refuse_repeated
-from weakl.data.reading.request import Request
-from weakl.data.reading.source import Format
-from weakl.data.reading.table import Table, read_table
-from weakl.data.reading.values import parse_values
 from weakl.errors import InputError
 from weakl.fitting.inputs import resolved_source
 from weakl.job.schema import HierarchySection, Job
-from weakl.models.hierarchy.structure import Hierarchy
+from weakl.numerics.models.hierarchy.structure import Hierarchy
+from weakl.reading.cells import read_cells
+from weakl.reading.files import find_files
+from weakl.reading.header import refuse_repeated
+from weakl.reading.request import Request
+from weakl.reading.source import Format
+from weakl.reading.table import Table, read_table
+from weakl.reading.values import parse_values
 from weakl.storage.location import Location
 
 

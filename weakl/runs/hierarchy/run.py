@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakl.estimators.hierarchy import HierarchicalModel
-from weakl.evaluation.scorecard import PERSISTENCE, scorecard_by_level
+from weakl.chain.estimators.hierarchy import HierarchicalModel
+from weakl.compute.search.box import Config, axis_name
+from weakl.compute.search.joint_stages import RIDGE, TRANSFER, WEIGHTS, HierarchyStage, SplitPanel
+from weakl.compute.search.search import gather
+from weakl.compute.search.worker import Workspace
 from weakl.fitting.results import Results
-from weakl.models.hierarchy.node_models import BASELINES
-from weakl.models.hierarchy.structure import ALL_LEVELS
+from weakl.numerics.evaluation.scorecard import PERSISTENCE, scorecard_by_level
+from weakl.numerics.models.hierarchy.node_models import BASELINES
+from weakl.numerics.models.hierarchy.structure import ALL_LEVELS
 from weakl.runs.hierarchy.plan import HierarchyPlan
 from weakl.runs.session import Session
-from weakl.search.box import Config, axis_name
-from weakl.search.joint_stages import RIDGE, TRANSFER, WEIGHTS, HierarchyStage, SplitPanel
-from weakl.search.search import gather
-from weakl.search.worker import Workspace
 
 
 def run_hierarchy(plan: HierarchyPlan, session: Session) -> dict[str, Any]:
@@ -48,7 +48,7 @@ def run_hierarchy(plan: HierarchyPlan, session: Session) -> dict[str, Any]:
         results.write(session.folder.location)
         for method, model in models.items():
             model.save(session.folder.location / "models" / method)
-        session.store_model(models[chosen].save)
+        session.store_estimator(models[chosen].save)
     by_method = {method: section | cards[method] for method, section in sections.items()}
     return {"hierarchy": by_method, PERSISTENCE: cards[PERSISTENCE], "chosen": chosen}
 

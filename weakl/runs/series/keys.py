@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
+from weakl.compute.search.load_stages import LoadStage
 from weakl.data.slot_rows import SlotRows
 from weakl.fitting.inputs import checksum, member_dependencies
-from weakl.search.load_stages import LoadStage
 from weakl.storage.run_folder import ARITHMETIC, fingerprint
 
 _SIZES = ("key", "space", "widths", "rows")

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from weakl.chain.spec import MAIN
+from weakl.compute.search.load_stages import LoadStage
 from weakl.data import clock
 from weakl.data.cohort_rows import CohortRows
 from weakl.data.features import upstream
@@ -19,7 +20,6 @@ from weakl.fitting.search_plan import SEARCH_OF_FORM, SearchPlan
 from weakl.job.schema import Job
 from weakl.runs.plan import Plan
 from weakl.runs.series.keys import score_key
-from weakl.search.load_stages import LoadStage
 from weakl.storage.run_folder import fingerprint
 
 

@@ -2,27 +2,37 @@
 
 import functools
 import itertools
+import secrets
 from collections.abc import Sequence
 from typing import Any
 
 from weakl.chain.days import Ratings
 from weakl.chain.replay import Task
 from weakl.chain.spec import MAIN, ModelSpec
+from weakl.compute.runtime.engine import ON_THIS_MACHINE
+from weakl.compute.runtime.pool import SlotPool
+from weakl.compute.runtime.tasks import Workers
+from weakl.compute.search.load_stages import INTRADAY, LoadStage, OnlineStage, tools_of
+from weakl.compute.search.search import Pool, gather
+from weakl.compute.search.strategies import SearchSettings
+from weakl.compute.search.worker import Workspace
+from weakl.data.fleet.grid import StampGrid
 from weakl.fitting.backtest import Backtest
 from weakl.fitting.effects import describe_learnt
 from weakl.fitting.searches import PlannedSearch, StandardError, Winners
+from weakl.fitting.site_job import shared_content
 from weakl.fitting.tuning import tune_and_replay
+from weakl.model.block_model import BlockModel
+from weakl.model.fitting import model_after
+from weakl.model.index import ONLY_SITE, SERIES, Block, Index
+from weakl.model.totals import StoredTotals
+from weakl.reading.fleet.sites import FleetFormat
+from weakl.runs.handover import RunSite, hand_over
 from weakl.runs.series.keys import score_key
 from weakl.runs.series.plan import SeriesPlan
-from weakl.runs.series.storing import store_model
 from weakl.runs.session import Session
-from weakl.runtime.pool import SlotPool
-from weakl.search.load_stages import INTRADAY, LoadStage, OnlineStage, tools_of
-from weakl.search.search import Pool, gather
-from weakl.search.strategies import SearchSettings
-from weakl.search.worker import Workspace
-from weakl.service.making import model_after
 from weakl.storage import run_folder
+from weakl.storage.fleet_folder import block_name
 
 
 def run_series(plan: SeriesPlan, session: Session) -> dict[str, Any]:
@@ -32,15 +42,32 @@ def run_series(plan: SeriesPlan, session: Session) -> dict[str, Any]:
         backtest.warn()
         summary = backtest.sections(tuning.sections)
     with session.doing("writing results"):
-        folder, ratings = session.folder.location, Ratings(usual=plan.job.usual_ratings).of([""])
+        folder, ratings = session.folder.location, Ratings(usual=plan.job.usual_ratings).of([ONLY_SITE])
         tables = {run_folder.FORECASTS: backtest.table(), run_folder.DAYS: backtest.days(None, ratings)}
         tables[run_folder.SUSPECT] = plan.suspects if replay.timeline.verdicts else None
         for name, table in tables.items():
             if table is not None:
                 (folder / name).write(table.to_parquet(index=False))
         (folder / run_folder.EFFECTS).write_json(describe_learnt(replay, backtest.span), compact=True)
-        store_model(model_after(plan.model_plan, replay, [""], plan.read.table.detected_format), plan.job, session)
+        _store(model_after(plan.model_plan, replay, [ONLY_SITE], plan.read.table.detected_format), plan, session)
     return summary
+
+
+def _store(model: BlockModel, plan: SeriesPlan, session: Session) -> None:
+    """This process stores it, so the run's workers need not see its folder."""
+    step, newest = str(model.layout.step), int(model.newest[0])
+    index = Index(
+        kind=SERIES,
+        content=shared_content(plan.job),
+        service=plan.job.in_service(),
+        usual=FleetFormat(step, model.reading.detected_format),
+        grid=StampGrid(step, model.zone and str(model.zone), 0, newest),  # type: ignore[arg-type]
+        totals=StoredTotals(model.checkpoint.since),
+    )
+    # A name of its own, since the model that it replaces may have the same key.
+    block = Block.in_memory(block_name([ONLY_SITE], session.model_key, secrets.token_hex(8)), model)
+    with Workers(ON_THIS_MACHINE) as each:
+        hand_over(session.folder, index, {ONLY_SITE: RunSite(key=session.model_key, block=block)}, newest + 1, each)
 
 
 class _OnWorkers:

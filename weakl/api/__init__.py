@@ -1,0 +1,1 @@
+"""What `weakl` exports: its functions, and the models that serve every morning."""

@@ -1,1 +1,0 @@
-"""Readers of the formats that earlier releases stored."""

@@ -1,0 +1,1 @@
+"""Searches, and the workers that they and all other tasks run on."""

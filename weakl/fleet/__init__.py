@@ -1,1 +1,0 @@
-"""Many sites: their rows taken apart, their status, their cohorts, who lends to whom, and their totals."""

@@ -1,0 +1,118 @@
+"""One morning's data, as tasks for the blocks that it concerns."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from weakl.compute.runtime.tasks import Each
+from weakl.data.fleet.cohorts import MOST_BLOCK_SITES
+from weakl.data.frames import as_frame, as_sources, is_frame
+from weakl.errors import InputError, suggest
+from weakl.fitting.site_job import SiteJob
+from weakl.model.model import Model
+from weakl.model.new_rows import Joined, NewData, as_files
+from weakl.model.tasks import BlockTask
+from weakl.reading.fleet.names import SiteNames
+from weakl.storage.location import Location, as_paths
+from weakl.storage.uri import redact
+
+if TYPE_CHECKING:
+    from weakl.reading.fleet.splitting import Split
+
+
+@dataclass(frozen=True)
+class Morning:
+    """The `data` and the sources to `join` for a `model`. `chosen` are the only sites that are asked for, if any are.
+
+    A fleet's data is `split` by site. One series reads its own.
+    """
+
+    model: Model
+    data: NewData | None
+    join: Joined
+    chosen: Sequence[str] = ()
+    split: Split | None = None
+
+    @staticmethod
+    def of(
+        model: Model, data: NewData | None, join: Joined, chosen: Sequence[str], aside: Location | None, each: Each
+    ) -> Morning:
+        """Large data is split into the folder `aside`, or without one in memory."""
+        index = model.index
+        if index.is_series:
+            return Morning(model, data, join)
+        from weakl.reading.fleet.splitting import Splitter
+        from weakl.reading.fleet.spool import Spool, buckets_for
+
+        source, count = SiteJob(index.content).job.data, len(as_sources(join))
+        if count and count != len(source.joined):
+            raise InputError(
+                f"the model has {len(source.joined)} joined source(s), but {count} were given. Give each, in order."
+            )
+        given = as_frame(data) if is_frame(data) else None
+        files = as_paths(as_sources(data)) if given is None else ()
+        names = SiteNames([*index.sites, *index.table], bool(index.fleet.files), index.renamed)
+        chosen = sorted(set(map(names.site_of, chosen)))
+        with as_files(join) as paths:
+            joined = tuple(
+                other.model_copy(update={"path": path}) for other, path in zip(source.joined, paths, strict=False)
+            )
+            splitter = Splitter(
+                fleet=index.fleet,
+                target=str(source.target),
+                spool=Spool(aside, buckets_for(len(index.sites))),
+                each=each,
+                only=set(chosen) or None,
+                site_of=names.site_of,
+                is_known=SiteNames([*index.sites, *index.renamed.values()], False, index.renamed).is_known,
+            )
+            split = splitter.split(source.model_copy(update={"path": files, "join": joined}), given)
+        for number, own in enumerate([files, *([path] for path in paths)] if not chosen else ()):
+            if own and not split.rows[number] and number not in split.common:
+                raise InputError(f"{redact(own[0])} has a header but no rows. Export the data again.")
+        names.warn_of_matches()
+        refuse_unknown_sites(chosen, sorted({*index.sites, *split.names}))
+        return Morning(model, data, join, chosen, split)
+
+    @property
+    def new_sites(self) -> list[str]:
+        return [site for site in (self.split.names if self.split else ()) if site not in self.model.index.serving]
+
+    def update_tasks(self) -> list[BlockTask]:
+        """For the blocks that the data has rows of. Each is opened whole, since it is stored whole."""
+        tasks = [task for task in self._tasks(whole_blocks=True) if task.is_series or task.share.has_cells]
+        if not tasks and self.chosen:
+            raise InputError("the data has no rows of these sites. Check their names.")
+        if not tasks:
+            raise InputError("the data has no rows. Export it again.")
+        return tasks
+
+    def forecast_tasks(self) -> list[BlockTask]:
+        """For the chosen sites, or else those in service."""
+        if not (tasks := self._tasks(whole_blocks=False)):
+            raise InputError("every site of the fleet is retired. Change that in the table of sites, and update.")
+        return tasks
+
+    def _tasks(self, whole_blocks: bool) -> list[BlockTask]:
+        model, new, retired = self.model, self.new_sites, self.model.index.retired
+        if self.split is None:
+            is_given = self.data is not None or bool(as_sources(self.join))
+            sources = (() if self.data is None else self.data, self.join) if is_given else None
+            return [dataclasses.replace(task, sources=sources) for task in model.tasks()]
+        tasks = []
+        for block in model.index.blocks:
+            in_service = block if whole_blocks or not retired else block.only(set(block.sites) - retired)
+            part = block.only(self.chosen) if self.chosen else in_service
+            if part.sites:
+                tasks.append(model.task(block if whole_blocks else part, self.split.share(part.sites)))
+        for first in range(0, len(new), MOST_BLOCK_SITES):
+            tasks.append(model.task(None, self.split.share(new[first : first + MOST_BLOCK_SITES])))
+        return tasks
+
+
+def refuse_unknown_sites(chosen: Sequence[str], names: Sequence[str]) -> None:
+    if unknown := sorted(set(chosen).difference(names)):
+        raise InputError(f"the fleet has no site `{unknown[0]}`. {suggest(unknown[0], names)}")

@@ -1,0 +1,121 @@
+"""An update: take each block's new rows in, and start the sites that are new."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from weakl.compute.search.worker import Workspace
+from weakl.data import clock
+from weakl.data.quality.stamps import NEIGHBOUR_DAYS, freshest, late_sites
+from weakl.errors import listing, warn
+from weakl.model.block_model import BlockModel
+from weakl.model.committing import discard
+from weakl.model.journal import Entry
+from weakl.model.model import Model
+from weakl.model.pool import BlockPool
+from weakl.model.settling import with_entry
+from weakl.model.tasks import BlockTask, SiteReport, TaskResult, merges, read_parts, reports_of
+
+STARTED, FITTED = "started", "fitted"
+
+
+@dataclass(frozen=True)
+class Update:
+    """An update's `number`, if it is stored; the report on each site of its data; and the `late` sites."""
+
+    number: int | None
+    reports: dict[str, SiteReport]
+    late: list[str]
+
+
+def update(
+    model: Model, pool: BlockPool, tasks: Sequence[BlockTask], entry: Entry, chosen: Collection[str], is_dry_run: bool
+) -> tuple[Model, Update]:
+    """The model to commit, if anything has changed. `chosen` are the only sites that were asked for, if any were."""
+    options = {"entry": entry, "is_dry_run": is_dry_run, "repeats": bool(chosen), "is_alone": len(tasks) == 1}
+    results = pool.results(model, functools.partial(_update_block, **options), tasks, TaskResult)  # type: ignore[arg-type]
+    reports, before = reports_of(results), model.index.newest
+    newest = before | {site: own.newest for site, own in reports.items() if own.newest is not None}
+    if is_dry_run or not any(own.changed for own in reports.values()):
+        discard(model, results)
+        model.refuse_if_overtaken()
+        after, number = model, None
+    else:
+        _warn_of_leaps(before, newest)
+        entry = entry.with_counts([own.changed for own in reports.values()])
+        after, number = with_entry(model.after(results), pool, results, entry, bool(chosen)), entry.number
+    sites = chosen or after.index.serving.keys() - after.index.retired
+    return after, Update(number, reports, late_sites({site: newest.get(site, clock.BEGINNING) for site in sites}))
+
+
+def _update_block(
+    task: BlockTask,
+    result: TaskResult,
+    workspace: Workspace,
+    *,
+    entry: Entry,
+    is_dry_run: bool,
+    repeats: bool,
+    is_alone: bool,
+) -> None:
+    """With `repeats`, it also warns of suspect readings that the sites had already."""
+    cells = task.cells()
+    if task.block is None:
+        from weakl.model.starting import started  # Fitting is slow to import, and few mornings need it.
+
+        for model in started(task, cells, entry, result):
+            result.note_changes(model, [len(model.recent)] * len(model.names), model.names, STARTED)
+            if not is_dry_run:
+                result.add_to_totals(task.sums_between(model, clock.BEGINNING, task.since), model)
+                _store(task, model, workspace, result)
+        return
+    if not cells and not task.is_series:
+        return
+    model = task.opened()
+    parts = read_parts(task, model, cells, result, entry)
+    given = [site for part in parts for site in part.names]
+    for merge in merges(model, parts, entry):
+        after = merge.model
+        result.tell(after.names, merge.describe(repeats))
+        if merge.merged.counts.any() and not is_dry_run:
+            after = after.settled(max(task.since, model.checkpoint.since))
+            revised = task.revised_sums(merge.before, merge.model, merge.merged.first_changes)
+            _store(task, after, workspace, result)
+            for sums in revised:
+                result.add_to_totals(sums, after)
+        elif after is not merge.before and not is_dry_run and not (is_alone and after.names == model.names):
+            # Its rows count once an earlier update is undone, if this one changes any other site.
+            result.blocks.append(task.stored(after))
+        result.note_changes(after, merge.merged.counts.tolist(), given)
+
+
+def _store(task: BlockTask, model: BlockModel, workspace: Workspace, result: TaskResult) -> None:
+    """A fallback's sites get their fitted models first, if their rows now suffice."""
+    fitted: list[BlockModel] = []
+    rest: BlockModel | None = model
+    if not model.spec.forms:
+        from weakl.model.starting import promotions
+
+        fitted, rest = promotions(task, model, model.ledger.last, workspace, result)
+    result.blocks += [task.stored(own) for own in (*fitted, rest) if own]
+    for report in (result.of(site) for own in fitted for site in own.names):
+        report.event = report.event or FITTED
+
+
+def _warn_of_leaps(before: Mapping[str, int], after: Mapping[str, int]) -> None:
+    """Of a few sites that take the fleet's issue far beyond the others. Both have each site's newest tick."""
+    if len(before) < 3:
+        return
+    week = NEIGHBOUR_DAYS * clock.TICKS_PER_DAY
+    was, now = (freshest(np.array(list(own.values()))) for own in (before, after))
+    usual = np.median([after[site] for site, tick in before.items() if tick > was - week])
+    if now > usual + week:
+        ahead = listing(site for site, tick in after.items() if tick > usual + week)
+        warn(
+            f"The actuals of {ahead} lie {int(now - usual) // clock.TICKS_PER_DAY} days beyond those of most sites, "
+            "and the fleet now issues from there. If their dates are wrong, `weakl undo` takes this update out."
+        )

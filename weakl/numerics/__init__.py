@@ -1,0 +1,1 @@
+"""Arithmetic on arrays: terms, linear algebra, fits and their errors."""

@@ -1,0 +1,74 @@
+"""The net load of a meter's channels, such as its import less its export."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from weakl.data import clock
+from weakl.data.columns import label
+from weakl.errors import InputError, listing, suggest, warn
+from weakl.reading.header import folded
+from weakl.reading.request import Request
+from weakl.reading.rows import Rows
+from weakl.reading.source import FOR_MODEL, MainSource
+
+
+def with_channels(request: Request, source: MainSource) -> Request:
+    """What must be read for the net load."""
+    if not source.net:
+        return request
+    added = [source.channel] if source.channel else list(source.net)
+    columns = None if request.columns is None else list(dict.fromkeys([*request.columns, *added]))
+    if source.channel:
+        return dataclasses.replace(request, columns=columns, sites=[*request.sites, source.channel])
+    return dataclasses.replace(request, columns=columns, numeric=[*request.numeric, *added])
+
+
+def netted(rows: Rows, source: MainSource, request: Request) -> Rows:
+    """With one row for each time and site, whose target is the net load."""
+    frame, target, time = rows.frame, str(request.target), source.time_name
+    needed = [source.channel] if source.channel else list(source.net)
+    if lacking := [name for name in needed if name not in frame]:
+        has_loads = any(frame[name].count() for name in (target, *needed) if name in frame)
+        if FOR_MODEL in rows.detected_format and not has_loads:  # Rows to be forecast.
+            return rows
+        first = rows.files[0]
+        raise InputError(f"{first.origin} has no `{lacking[0]}`, for the net load. {suggest(lacking[0], first.header)}")
+    keys = [time, *(name for name in request.sites if name in frame)]
+    frame, channels = _by_channel(rows, source, target, keys) if source.channel else (frame, frame[needed])
+    factors = pd.Series(source.net)[channels.columns]
+    channels, factors = channels.loc[:, factors != 0], factors[factors != 0]
+    # A channel with no value all day is one that the meter does not have. Any other empty cell is a gap.
+    # A register that fell to zero for a day would give two huge loads, so there all rows count as one day.
+    days = np.zeros(len(frame)) if source.cumulative else clock.wall_clock(pd.DatetimeIndex(frame[time])).normalize()
+    is_given = channels.notna()
+    is_metered = is_given.groupby([days, *(frame[name].to_numpy() for name in keys[1:])]).transform("any")
+    is_known = (is_given | ~is_metered).all(axis=1) & is_given.loc[:, factors > 0].any(axis=1)
+    net = (channels * factors).sum(axis=1).where(is_known)
+    unasked = [name for name in needed if name in frame and name not in (request.columns or frame)]
+    return dataclasses.replace(rows, frame=frame.drop(columns=unasked).assign(**{target: net}), has_merged_rows=True)
+
+
+def _by_channel(rows: Rows, source: MainSource, target: str, keys: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """One row for each of the keys, and on those a column for each channel. An export that has no row is zero."""
+    frame, column = rows.frame, str(source.channel)
+    values = frame[target] if target in frame else pd.Series(float("nan"), frame.index)
+    spelling = {folded(name): name for name in source.net}
+    names = frame[column].map({value: spelling.get(folded(label(value))) for value in frame[column].unique()})
+    if len(unknown := frame[column][names.isna() & values.notna()]):
+        warn(
+            f"{rows.place(unknown.index[0])}: `net` has no factor for the `{column}` "
+            f"{listing(map(label, unknown.unique()))}, so its rows count for nothing."
+        )
+    groups = frame.groupby(keys, sort=False)
+    numbers, first = groups.ngroup().to_numpy(), ~frame.duplicated(keys)
+    others = [name for name in frame if name not in (*keys, column, target)]
+    merged = frame[first].drop(columns=column).assign(**{name: groups[name].first().array for name in others})
+    channels = {}
+    for name, factor in source.net.items():
+        own = (names == name).to_numpy()
+        absent = 0.0 if factor < 0 and not source.cumulative else float("nan")
+        by_number = values[own].groupby(numbers[own]).first()
+        channels[name] = by_number.reindex(range(len(merged)), fill_value=absent).to_numpy()
+    return merged, pd.DataFrame(channels, merged.index)
