@@ -88,11 +88,15 @@ class KilledError(BaseException):
 
 @contextlib.contextmanager
 def killed_at(count):
-    """The process dies instead of its `count`th change to a file."""
+    """The process dies instead of its `count`th change to a file of a model."""
     change, left = Location._change, iter(range(count))
 
+    def is_of_model(file):
+        """A run's other threads, and its lease, would outlive an exception."""
+        return "/model/" in f"{file.path}/"
+
     def dying(self, work):
-        if next(left, None) is None:
+        if is_of_model(self) and next(left, None) is None:
             raise KilledError
         change(self, work)
 

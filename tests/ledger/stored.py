@@ -4,10 +4,12 @@ import contextlib
 
 import pytest
 
-from tests.fleet.service import Service
+from tests.fleet.service import END, Service, days
 from weakl.storage import commits
 from weakl.storage.location import Location
 from weakl.storage.stored_files import commit_of
+
+FIRST, SECOND, THIRD = days(END, END + 9), days(END + 9, END + 10), days(END + 10, END + 11)
 
 
 class Stored(Service):
@@ -36,6 +38,16 @@ class Stored(Service):
         """The newest with this stem."""
         files = [file for file in self.model_files() if file.name.startswith(stem)]
         return max(files, key=lambda file: commit_of(file.name))
+
+
+def kinds(service):
+    return service.model.history()["kind"].tolist()
+
+
+def lacks(service, rows):
+    """How many of some rows it does not have."""
+    found = service.model.update(service.own(rows), dry_run=True)
+    return found["changed"].sum() if service.is_fleet else found
 
 
 def damage(file):

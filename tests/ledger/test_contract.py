@@ -7,14 +7,13 @@ import pandas as pd
 import pytest
 
 import weakl
-from tests.fleet.service import END, assert_same, days, killed_at
-from tests.ledger.stored import Stored, damage, lose, overtaken_by
+from tests.fleet.service import ALONE, END, FLEET, Service, assert_same, days, killed_at
+from tests.ledger.stored import FIRST, SECOND, THIRD, Stored, damage, kinds, lacks, lose, overtaken_by
 from weakl import InputError, WeaklWarning
 from weakl.model.index import Block
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
 OTHER_TERMS = {"temperature": {"kind": "fourier", "modes": 2}}
-FIRST, SECOND, THIRD = days(END, END + 9), days(END + 9, END + 10), days(END + 10, END + 11)
 
 
 def with_a_past(*services):
@@ -25,16 +24,6 @@ def with_a_past(*services):
         service.undo()
         service.retune()
         service.update(days(END + 40, END + 41))
-
-
-def kinds(service):
-    return service.model.history()["kind"].tolist()
-
-
-def lacks(service, rows):
-    """How many of some rows it does not have."""
-    found = service.model.update(service.own(rows), dry_run=True)
-    return found["changed"].sum() if service.is_fleet else found
 
 
 @pytest.mark.parametrize("harm", [damage, lose])
@@ -213,9 +202,11 @@ def test_no_save_takes_an_update_out_of_service(used, expected):
     assert kinds(used) == ["update"] and lacks(used, FIRST) == 0
 
 
-def test_a_model_without_updates_that_a_save_replaces_is_kept(used, expected, fresh):
-    expected.run(days(0, END), terms=OTHER_TERMS)
-    with pytest.warns(WeaklWarning, match="held another model, which is now in"):
+def test_a_model_without_updates_that_a_save_replaces_is_kept(used, fresh, tmp_path):
+    job = (FLEET if used.is_fleet else ALONE) | {"terms": OTHER_TERMS}
+    weakl.run(job, tmp_path / "other", data=used.own(days(0, END)), workers=1)
+    expected = Service(tmp_path / "other")
+    with pytest.warns(WeaklWarning, match="held another model. That is now in"):
         expected.model.save(used.root)
     assert_same(used, expected)
     (name,) = (used.root / "model/replaced").names()
@@ -244,3 +235,50 @@ def test_updates_that_a_run_in_another_unit_set_aside_come_back_with_the_right_o
     )
     used.run(days(0, END), archive={})
     assert_same(used, expected, totals=False)
+
+
+def test_a_model_that_was_loaded_before_a_run_cannot_take_that_run_back(used, expected):
+    used.update(FIRST)
+    used.model.save(used.place("stale"))
+    stale = Stored(used.place, "stale")
+    used.run(days(0, END).eval("load = load / 1000"))
+    stale.update(SECOND)
+    with pytest.raises(InputError, match="from another run"):
+        stale.model.save(used.root)
+
+
+def test_a_job_of_another_kind_needs_overwrite_to_replace_a_model_with_updates(used):
+    used.update(FIRST)
+    job, rows = (ALONE, days(0, END, ["north"])) if used.is_fleet else (FLEET, days(0, END))
+    with pytest.raises(InputError, match="another kind, which has had updates"):
+        weakl.run(job, used.folder, data=rows, workers=1)
+    assert kinds(used) == ["update"] and len(used.model.backtest)
+    with pytest.warns(WeaklWarning, match="of another kind. It is now in"):
+        weakl.run(job, used.folder, data=rows, workers=1, overwrite=True)
+    assert lacks(Stored(used.place, "used/earlier/1"), FIRST) == 0
+
+
+def test_a_run_says_which_readings_of_updates_it_replaces_and_how_to_go_back(used, expected):
+    for service in (used, expected):
+        service.update(FIRST)
+    count = len(used.own(SECOND))
+    with pytest.warns(WeaklWarning, match=f"other values for {count} readings.*give their files to `weakl update`"):
+        used.run(pd.concat([days(0, END), days(END, END + 1).eval("load = 1.1 * load")]))
+    assert used.model.history()["changed"].iloc[-1] == count
+    used.update(FIRST)
+    assert_same(used, expected, totals=False)
+
+
+def test_a_run_says_why_the_updates_wait_and_so_does_the_history(used):
+    used.update(FIRST)
+    with pytest.warns(WeaklWarning, match="since the time zone has changed"):
+        used.run(days(0, END), data={"timezone": "UTC"})
+    with pytest.warns(WeaklWarning, match="has set aside the earlier updates"):
+        used.model.history()
+
+
+def test_a_save_after_a_run_stores_that_run(used, place):
+    used.model.save(place("copy"))
+    used.run(days(0, END + 10))
+    used.model.save(place("copy"))
+    assert_same(Stored(place, "copy"), used)

@@ -4,7 +4,6 @@ import copy
 import gc
 import os
 import pickle
-import shutil
 
 import joblib
 import pandas as pd
@@ -12,10 +11,9 @@ import pytest
 
 import weakl
 from tests.conftest import ROOT
-from tests.fleet.service import ALONE, END, FLEET, assert_same, days, killed_at
-from tests.ledger.stored import Stored, damage
+from tests.fleet.service import ALONE, END, FLEET, days
+from tests.ledger.stored import Stored
 from tests.storage.mock_cloud import error, serving
-from weakl.storage.location import Location
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
 
@@ -71,6 +69,7 @@ def test_a_private_model_stays_private(fresh, tmp_path):
         used.update(days(END, END + 9))
         used.run(days(0, END + 1), archive={})
         used.model.forecast()
+        used.command("monitor")
     finally:
         os.umask(before)
     assert not [path for path in used.folder.rglob("*") if path.is_file() and path.stat().st_mode & 0o077]
@@ -89,47 +88,10 @@ def test_a_store_that_is_away_does_not_cost_the_forecast(fresh_series, tmp_path)
         assert "Wrote 4" in Stored(cloud.uri, "used").command("forecast", *flags)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["default-series-3", "default-fleet-3", "default-fleet-2"])
-def test_the_first_write_to_an_earlier_format_may_be_killed_anywhere(name, tmp_path):
-    def state(folder):
-        model = weakl.load_model(folder / "run")
-        return model.history()["number"].tolist(), model.forecast(coming, archive=False)
-
-    original = ROOT / "tests/fixtures" / name
-    coming = min(original.glob("new/coming-*.csv"), key=lambda file: int(file.stem.partition("-")[2]), default=None)
-    numbers, table = state(original)
-    for count in (0, 3, 9, 27, 81, 999):
-        folder = shutil.copytree(original, tmp_path / str(count))
-        with killed_at(count):
-            service = weakl.load_model(folder / "run")._service
-            service.change_index() if service.model.folder else service.save(folder / "run")
-        assert state(folder)[0] == numbers
-        pd.testing.assert_frame_equal(state(folder)[1], table, rtol=1e-9)
-    assert not [
-        path for path in (folder / "run/model").rglob("*") if path.name.startswith(("deep", "origin", "model-"))
-    ]
-
-
-@pytest.mark.parametrize("stem", ["state", "deep", "journal"])
-def test_an_earlier_format_outlives_a_damaged_cache(stem, tmp_path):
-    original = ROOT / "tests/fixtures/default-series-3/run"
-    folder = shutil.copytree(original, tmp_path / "run")
-    damage(Location.of(next((folder / "model").glob(f"{stem}-*"))))
-    found, expected = (weakl.load_model(own).forecast(archive=False) for own in (folder, original))
-    pd.testing.assert_frame_equal(found, expected, rtol=1e-7)
-
-
-@pytest.mark.slow
-def test_a_run_keeps_what_is_left_of_an_earlier_format_without_its_manifest(fresh, tmp_path):
-    used = fresh.copy(tmp_path / "used")
-    shutil.rmtree(used.folder / "model")
-    old = shutil.copytree(ROOT / "tests/fixtures/default-series-3/run/model", used.folder / "model")
-    (old / "model.json").unlink()
-    names = {file.name for file in old.glob("rows-*")}
-    with pytest.raises(weakl.InputError, match="a save would delete"):
-        fresh.model.save(old)
-    with pytest.warns(weakl.WeaklWarning, match="model.json is missing.*What is left is in"):
-        used.run(days(0, END))
-    assert names == {file.name for file in used.folder.glob("earlier/*/model/rows-*")}
-    assert_same(used, fresh)
+def test_a_pickle_has_no_secret_of_its_uri(fresh):
+    with serving("s3") as cloud:
+        uri = Stored.copy_of(fresh, cloud.uri, "used").folder.replace("//", "//KEY:TOPSECRET@", 1)
+        pickled = pickle.dumps([weakl.load_model(uri), weakl.load_run(uri)])
+        assert b"TOPSECRET" not in pickled
+        model, run = pickle.loads(pickled)
+        pd.testing.assert_frame_equal(model.backtest, run.forecasts)

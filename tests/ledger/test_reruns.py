@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 
 import weakl
-from tests.fleet.fleets import run
+from tests.fleet.fleets import job, long, run, site
 from tests.fleet.service import END, assert_same, days
+from tests.ledger.stored import FIRST, SECOND, lacks
+from weakl.runs.fleet import run as fleet_run
+from weakl.runs.fleet.rounds import Rounds
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
 PRICED = {
@@ -86,3 +89,48 @@ def test_only_the_site_in_another_unit_leaves_the_archive(two):
     used.run(days(0, END + 2).eval("load = load / (1 + 999 * (site == 'north'))"), archive={})
     assert used.model.monitor().by_site.query("rows > 0")["site"].tolist() == ["south"]
     assert list(used.folder.glob("earlier/*/model/archive/forecasts/*"))
+
+
+def test_neither_a_part_of_a_fleet_nor_another_of_its_sites_is_saved_over_one(two, tmp_path):
+    used, _ = two
+    used.update(FIRST)
+    used.model.site("north").save(tmp_path / "one")
+    with pytest.raises(weakl.InputError, match="another run or site"):
+        used.model.site("south").save(tmp_path / "one")
+    used.run(days(0, END, ["south"]))
+    (part,) = used.folder.glob("earlier/*/model")
+    with pytest.raises(weakl.InputError, match="another folder"):
+        weakl.load_model(part).save(used.folder)
+    assert used.model.sites == ["south"]
+
+
+def test_a_donor_that_is_updated_during_a_run_still_lends(tmp_path, monkeypatch):
+    run(job(), tmp_path, site("old"))
+    usual = Rounds._with_lenders
+
+    def late(rounds, choices):
+        weakl.load_model(tmp_path).update(site("old", first=150, last=151), workers=1)
+        return usual(rounds, choices)
+
+    monkeypatch.setattr(Rounds, "_with_lenders", late)
+    done = weakl.run(job(), tmp_path, data=long(site("old"), site("young", 0.1, first=88)), workers=1)
+    assert done.sites["status"].tolist() == ["ok", "borrowed"]
+
+
+def test_a_site_that_is_renamed_during_a_run_keeps_its_updates(two, tmp_path, monkeypatch):
+    used, table, usual = two[0], tmp_path / "sites.csv", fleet_run.hand_over
+    table.write_text("site,formerly\nnorth,\nsouth,\n")
+    used.run(days(0, END), fleet={"sites": str(table)})
+    used.update(FIRST)
+
+    def late(*arguments):
+        table.write_text("site,formerly\nboreal,north\nsouth,\n")
+        used.update(SECOND)
+        usual(*arguments)
+
+    monkeypatch.setattr(fleet_run, "hand_over", late)
+    with pytest.raises(weakl.RunError, match="Run the job again"):
+        used.run(days(0, END), fleet={"sites": str(table)})
+    monkeypatch.undo()
+    used.run(days(0, END), fleet={"sites": str(table)})
+    assert used.model.sites == ["boreal", "south"] and lacks(used, FIRST) == lacks(used, SECOND) == 0

@@ -52,7 +52,7 @@ class Mornings:
     def undo(self):
         history = self.used.model.history().query("undone_by.isna() and kind != 'run'")
         with contextlib.suppress(weakl.InputError):  # It may be final, or a later undo may do the same.
-            self.used.command("undo", *self.random.permutation(history["number"])[:1])
+            self.used.command("undo", *self.random.permutation(history["number"].tolist())[:1])
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -81,11 +81,7 @@ def test_any_sequence_of_updates_undos_kills_losses_saves_runs_and_writers(used,
         for file in used.caches() if random.random() < 0.4 else ():
             if random.random() < 0.4:
                 random.choice([damage, lose])(file)
-        with (
-            killed_at(random.integers(1, 9))
-            if random.random() < 0.25 and step is not rerun
-            else contextlib.nullcontext()
-        ):
+        with killed_at(random.integers(1, 9)) if random.random() < 0.25 else contextlib.nullcontext():
             step()
 
     history = used.model.history()

@@ -13,6 +13,7 @@ import pytest
 from tests.storage.mock_cloud import SECRET, error
 from weakl import InputError, RunError, WeaklWarning
 from weakl.storage import clouds, object_store, outage
+from weakl.storage.lease import Lease
 from weakl.storage.location import Location
 
 
@@ -85,6 +86,16 @@ def test_an_outage_is_outlasted_with_one_warning_and_a_blip_with_none(cloud, rec
     cloud.fault = lambda request: len(cloud.log) < 12 and error(429, "TooManyRequests")
     file.write(b"late")
     assert [warning.category for warning in recwarn] == [WeaklWarning] and cloud.objects == {"file": b"late"}
+
+
+@pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
+def test_an_outage_is_outlasted_while_a_write_checks_its_claim(cloud):
+    folder = Location.of(cloud.uri("run"))
+    lease = Lease(folder, dict)
+    lease.check.file.write(b"")
+    cloud.fault = lambda request: len(cloud.log) < 12 and error(503, "SlowDown")
+    (dataclasses.replace(folder, guard=lease.check) / "file").write(b"late")
+    assert cloud.objects["run/file"] == b"late"
 
 
 @pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")

@@ -85,3 +85,10 @@ def test_no_file_of_a_run_holds_them(cloud):
     weakl.run(job, cloud.uri("run"), engine="inline")
     assert not [request.key for request in cloud.log if request.method == "PUT" and SECRET.encode() in request.body]
     assert len(weakl.load_run(cloud.uri("run")).sites) == 2
+
+
+@pytest.mark.parametrize("arguments", [["history", "model", "URI"], ["monitor", "model", "--out=URI"]])
+def test_no_message_repeats_them_from_the_command_line(arguments):
+    arguments = [own.replace("URI", "s3://KEY:TOPSECRET@bucket/file") for own in arguments]
+    message = cli(*arguments, status=2, env=None).stderr
+    assert "s3://bucket/file" in message and "TOPSECRET" not in message

@@ -30,6 +30,7 @@ from weakl.reading.fleet.sites import FleetFormat
 from weakl.storage.commits import IN_A_RUN, Place
 from weakl.storage.fleet_folder import block_name, file_name
 from weakl.storage.location import Location, PathLike
+from weakl.storage.run_folder import fingerprint
 
 if TYPE_CHECKING:
     from weakl.model.monitor.monitoring import Monitoring
@@ -93,7 +94,7 @@ class Fleet(Backtested):
         """A pickle names the fleet's folder. A temporary one will be gone, so then it holds the files."""
         kept = {name: value for name, value in vars(self).items() if name in ("job", "_choices")}
         if not (self._scratch and self._is_temporary):
-            return Fleet, (self._folder,), kept
+            return Fleet, (self._folder.without_secrets(),), kept
         root = Location.of(self._scratch.name)
         return _unpacked, ({path: (root / path).read() for path in root.files_below()},), kept
 
@@ -125,7 +126,7 @@ class Fleet(Backtested):
         return self._run().totals
 
     def save(self, folder: Place) -> None:
-        """Copy the fleet, with its archive, to a folder or a URI. One there that has updates which this lacks stays.
+        """Copy the fleet, with its archive, to a folder or a URI. It refuses to replace updates that it lacks.
 
         A fleet in a temporary folder stores its changes there from now on. Any other goes on where it was.
         """
@@ -202,7 +203,7 @@ class Fleet(Backtested):
 
     def history(self) -> pd.DataFrame:
         """As `Forecaster.history`. An update has one number for all its sites."""
-        return self._service.current().journal.table()
+        return self._service.current().history().table()
 
     def undo(self, number: int | None = None, *, workers: int | None = None, **compute: Any) -> int:
         """As `Forecaster.undo`, and stored at once. A site that is left without a reading leaves the fleet."""
@@ -305,5 +306,6 @@ def _as_series(part: Model) -> Model:
         usual=FleetFormat(str(model.layout.step), model.reading.detected_format),
         blocks=[Block.in_memory(block_name([site], index.blocks[0].name), model)],
         totals=StoredTotals(model.checkpoint.since),
+        runs=[fingerprint(run, site) for run in index.runs],
     )
     return Model(alone).with_journal(part.journal)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import contextlib
+import copy
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -48,6 +51,12 @@ class Forecaster(Backtested):
     @property
     def _model(self) -> BlockModel:
         return self._service.model.index.blocks[0].opened(None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has no secret of the URI from which the model was opened."""
+        folder = self._service.folder and self._service.folder.without_secrets()
+        service = Service(self._service.model, folder)
+        return vars(self) | {"_service": service, "_run_folder": self._run_folder and self._run_folder_of(folder)}
 
     def __repr__(self) -> str:
         layout = self._model.layout
@@ -116,23 +125,22 @@ class Forecaster(Backtested):
         `data` and `join` are as for `forecast`. With `trust`, these actuals are real whatever screening and the clock
         say of them. A `dry_run` gives the count and the warnings, and leaves the model as it is.
         """
-        # Its warnings may be turned into errors, which must leave the model as it was.
-        changed = Service(self._service.model, self._service.folder)
-        done = changed.update(data, join, {}, trust=trust, dry_run=dry_run)
-        changed.judge(done.reports, "updated")
-        self._service = changed
+        with self._changing() as service:
+            done = service.update(data, join, {}, trust=trust, dry_run=dry_run)
+            service.judge(done.reports, "updated")
         return done.reports[ONLY_SITE].changed if done.reports else 0
 
     def history(self) -> pd.DataFrame:
         """A row for each update, undo, retune and later run: its `number`, `kind`, `time`, `files` and `undone_by`."""
-        return self._service.model.journal.table()
+        return self._service.model.history().table()
 
     def undo(self, number: int | None = None) -> int:
         """Take out an update or a retune, by default the last entry of `history`, as if it had never come.
 
         Returns the undo's own number: undoing that one brings the update back. Call `save` to keep either.
         """
-        return self._service.undo(number, {}).number
+        with self._changing() as service:
+            return service.undo(number, {}).number
 
     def retune(self, *, dry_run: bool = False) -> pd.DataFrame:
         """Tune again on all the model's rows, with the job's periods moved forward. Call `save` to keep the result.
@@ -158,5 +166,12 @@ class Forecaster(Backtested):
         return self._service.monitor(last, {})
 
     def save(self, folder: Place) -> None:
-        """Store the model in a folder or at a URI, in one step. One there that has updates which this lacks stays."""
+        """Store the model in a folder or at a URI, in one step. It refuses to replace updates that it lacks."""
         self._service.save(folder)
+
+    @contextlib.contextmanager
+    def _changing(self) -> Iterator[Service]:
+        """A warning may be turned into an error, which must leave the model as it was."""
+        changed = copy.copy(self._service)
+        yield changed
+        self._service = changed

@@ -5,6 +5,7 @@ import signal
 import sys
 from typing import NoReturn
 
+from weakl.cli.secrets import hide_secrets_of
 from weakl.errors import InputError, RunError
 from weakl.memory import tune_own_process
 
@@ -16,6 +17,7 @@ def main() -> None:
 
     if isinstance(sys.stdout, io.TextIOWrapper):  # A cron job's locale may not know ± or a column's accents.
         sys.stdout.reconfigure(errors="backslashreplace")
+    hide_secrets_of(sys.argv)
     # A cluster stops a job with SIGTERM, which deserves the same clean end as Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -16,7 +16,7 @@ def history(model: ModelPath, as_json: AsJson = False) -> None:
     from weakl.storage.location import Location
 
     with Terminal().watching():
-        entries = open_model(Location.of(model).at_first()).journal.described()
+        entries = open_model(Location.of(model).at_first()).history().described()
     if as_json:
         print_json({"updates": entries})
     elif entries:
@@ -47,8 +47,10 @@ def undo(
     from weakl.cli.display import Terminal
 
     with Terminal().watching():
-        entry = opened(model, compute).undo(number, compute)
+        entry = (service := opened(model, compute)).undo(number, compute)
     rows = f", which changed {entry.changed:,} rows" if entry.changed else ""
+    if not rows and (undone := service.model.journal.entry(entry.undoes or 0)) and undone.kind == "update":
+        rows = ", which changed no row: a run or another update has them too"
     print(f"Undid {entry.undoes}{rows}. To go back, undo {entry.number}.")
 
 

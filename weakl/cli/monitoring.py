@@ -29,14 +29,16 @@ def monitor(
     """Score the forecasts that were issued, and write the operator's page. Exits with 3 if a site needs a look."""
     from weakl.cli.display import Terminal
     from weakl.errors import InputError, warn
+    from weakl.storage.commits import INDEX
     from weakl.storage.location import Location
 
     if out and not out.lower().endswith((".html", ".htm")):
         raise InputError(f"--out {out}: end the name with .html.")
     folder = Location.of(model)
-    page: Location | None = Location.of(out) if out else folder / PAGE
     with Terminal().watching() as warned:
-        found = opened(model, compute, {}).monitor(last, compute)
+        found = (service := opened(model, compute, {})).monitor(last, compute)
+        assert service.folder
+        page: Location | None = Location.of(out) if out else folder.with_mode_of(service.folder / INDEX) / PAGE
         try:
             assert page
             found.save_page(page, (folder.parent if folder.name == "model" else folder).name, list(warned))

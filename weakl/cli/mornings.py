@@ -116,8 +116,10 @@ def opened(model: str, compute: dict[str, Any], fleet_flags: dict[str, object] |
     if not service.model.index.is_series:
         return service
     if (compute.get("address") or compute.get("engine") in ("ray", "dask")) and not inside_ray_job():
-        warn(f"{model} holds one series, which is served here, without the cluster.")
+        warn(f"{service.folder} holds one series, which is served here, without the cluster.")
     flags = {} if fleet_flags is None else fleet_flags | {"--workers": compute.get("workers")}
     if given := [flag for flag, value in flags.items() if value]:
-        raise InputError(f"{model} holds the model of one series, and {given[0]} is for a fleet. Leave it out.")
+        raise InputError(
+            f"{service.folder} holds the model of one series, and {given[0]} is for a fleet. Leave it out."
+        )
     return service

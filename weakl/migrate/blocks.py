@@ -12,6 +12,7 @@ from weakl.migrate.manifests import OldManifest
 from weakl.migrate.reading import current_reading
 from weakl.model import rewriting
 from weakl.model.block_model import BlockModel
+from weakl.model.index import ONLY_SITE
 from weakl.model.journal import Entry
 from weakl.model.ledger import UPDATE, Contents, Ledger, described_update
 from weakl.model.new_rows import Reading
@@ -34,7 +35,7 @@ class OldBlock:
     known: Collection[int]
     rank: int | None = None
     name: str | None = None
-    own_numbers: Mapping[int, int] = field(default_factory=dict)
+    own_numbers: Mapping[int, int] = field(default_factory=dict, hash=False)
 
     def __call__(self) -> BlockModel:
         stored = OldManifest.read(self.folder, self.manifest)
@@ -45,7 +46,8 @@ class OldBlock:
         model = format3.block_model(stored, self.rank)
         if self.name is not None and model.names != (self.name,):
             model = rewriting.renamed(model, {model.names[0]: self.name})
-        moved = {here: in_fleet for in_fleet, here in stored.settings.get("renumbered", ())}
+        pairs = () if self.name == ONLY_SITE else stored.settings.get("renumbered", ())
+        moved = {here: in_fleet for in_fleet, here in pairs}
         if moved or self.own_numbers or max(model.ledger.last, model.tuned_by) > max(self.known, default=0):
             return self._renumbered(model, moved)
         return model

@@ -22,9 +22,12 @@ class OldManifest:
     @staticmethod
     def read(folder: Location, name: str = INDEX) -> "OldManifest":
         try:
-            return OldManifest(folder, read_sealed(folder / name))
+            content = read_sealed(folder / name)
         except FileNotFoundError:
             raise UnreadableFileError(f"{folder / name} is missing") from None
+        if "settings" not in content:
+            raise UnreadableFileError(f"{folder} holds another model than its fleet stored there")
+        return OldManifest(folder, content)
 
     @property
     def settings(self) -> dict[str, Any]:

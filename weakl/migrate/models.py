@@ -91,8 +91,13 @@ def _series(commit: Commit, stored: OldManifest) -> Model:
         usual=FleetFormat(step, model.reading.detected_format),
         blocks=[Block.in_memory(block_name([ONLY_SITE], stored.content), model)],
         totals=StoredTotals(model.checkpoint.since),
+        runs=[run_folder.fingerprint(stored.settings.get("job"), model.ledger.batches[0].rows.checksum)],
     )
-    return Model(index, commit, commit.new_tag()).with_journal(_with_earlier_updates(journal, stored, [stored]))
+    refusal, above = "", commit.folder.parent
+    if above.name == SITES and (above.parent / INDEX).is_file():
+        refusal = f"{commit.folder} is one site of a fleet. Change it through the fleet, with `weakl update --site`."
+    found = Model(index, commit, commit.new_tag(), refusal=refusal)
+    return found.with_journal(_with_earlier_updates(journal, stored, [stored]))
 
 
 def _job_beside(folder: Location) -> Content:
@@ -163,6 +168,8 @@ def _fleets_index(stored: OldManifest, settings: Mapping[str, Any]) -> Index:
         "fleet": settings["fleet"] | {"totals": settings["totals"]},
         "totals": sums | {"version": 1} if sums else {"version": None},
         "final_until": 0,
+        "ever_lost": (),
+        "runs": [run_folder.fingerprint(settings["job"], settings["keys"])],
     }
     index = Index.from_described(described, stored.file)
     try:

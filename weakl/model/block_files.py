@@ -27,9 +27,14 @@ Get = Callable[[str], StoredFile]
 
 def write_block(model: BlockModel, writer: FileWriter) -> str:
     """Only what has changed makes a new file. Returns the name of the manifest."""
-    lost = [batch for batch in model.ledger.lost if writer.holds(batch.rows)]
-    manifest = _manifest(model, writer.put, lost) | {"files": writer.names}
+    lost = _described(model.ledger.lost, writer.put_as_it_is)
+    manifest = _manifest(model, writer.put) | {"lost": lost, "files": writer.names}
     return writer.put(StoredFile.of("block", ".json", json.dumps(manifest, ensure_ascii=False).encode()))
+
+
+def count_parts(ledger: Ledger, tunings: Sequence[KeptTuning]) -> int:
+    """By this count, the loss of a batch or a tuning shows even when the manifest is gone too."""
+    return len(tunings) + sum(len(batch.files) for batch in ledger.batches)
 
 
 def read_manifest(folder: Location, name: str | None) -> Manifest:
@@ -51,7 +56,7 @@ def read_block(folder: Location, name: str | None, at_once: bool = False) -> Blo
 
     model = _model(manifest, get)
     for batch in model.ledger.lost:
-        if not any(file.problem() for file in batch.files):
+        if not any(file.problem() for file in batch.restored().files):
             raise UnreadableFileError(f"{batch.rows.place} was lost and is back")
     return model
 
@@ -64,7 +69,7 @@ def as_bytes(model: BlockModel) -> tuple[Manifest, list[StoredFile]]:
         files.append(file.in_memory())
         return str(len(files) - 1)
 
-    return _manifest(model, put, []), files
+    return _manifest(model, put), files
 
 
 def from_bytes(manifest: Manifest, files: Sequence[StoredFile]) -> BlockModel:
@@ -108,20 +113,21 @@ def read_recent(file: StoredFile, update: int, ledger: Ledger, spec: ModelSpec) 
     return history, recent
 
 
-def _manifest(model: BlockModel, put: Put, lost: Sequence[Batch]) -> dict[str, Any]:
+def _described(batches: Sequence[Batch], put: Put) -> list[list[Any]]:
+    return [[own.first, own.last, put(own.rows), own.vintages and put(own.vintages)] for own in batches]
+
+
+def _manifest(model: BlockModel, put: Put) -> dict[str, Any]:
     def named(file: StoredFile | None) -> str | None:
         return put(file) if file else None
-
-    def described(batches: Sequence[Batch]) -> list[list[Any]]:
-        return [[own.first, own.last, put(own.rows), named(own.vintages)] for own in batches]
 
     ledger, older = model.ledger.tidied(), model.older
     return {
         "sites": ledger.sites,
         "keys": ledger.keys,
         "register": ledger.register and vars(ledger.register),
-        "batches": described(ledger.batches),
-        "lost": described(lost),
+        "batches": _described(ledger.batches, put),
+        "lost": [],
         "undone": sorted(ledger.undone),
         "spans": ledger.spans,
         "tunings": [[own.number, *map(named, own.files())] for own in model.tunings],

@@ -27,7 +27,7 @@ class CarryRequest:
     """The `new` block of a model's `folder`, and the `old` ones with just its sites, each with its remains.
 
     Without the run's `entry`, the model has had no update. `renamed` has today's name for each former one.
-    A retune can only stay if it `is_same_job`, its periods aside.
+    A retune can only stay if it `is_same_job`, its periods aside. `corrects` is as for `with_updates_of`.
     """
 
     folder: Location
@@ -39,25 +39,31 @@ class CarryRequest:
     renamed: Mapping[str, str]
     is_same_job: bool
     has_same_periods: bool
+    corrects: bool
 
 
 @dataclass
 class Carried:
     """The `blocks` that serve in place of the new one, if any had updates.
 
-    By old block, `taken` are the sites whose series the run's data continues, and `unrelated` the others. `revised`
-    counts the readings that stay as an update had them. `moves_totals` says whether any settled row differs from the
-    run's. By site, `had_retunes` says whether one served. Some are still `retuned`. The `unread` lose their updates.
+    By old block, `taken` are the sites whose series the run's data continues, and `unrelated` the others, perhaps for
+    a `changed_form`. By site, `revised` counts the readings that stay as an update had them, and `corrected` those
+    that the run replaces. `moves_totals` says whether any settled row differs from the run's. By site, `had_retunes`
+    says whether one served. Some are still `retuned`. The `unread` lose their updates, and the updates
+    that are `lost` lack a file.
     """
 
     blocks: list[Block] = field(default_factory=list)
     taken: dict[str, list[str]] = field(default_factory=dict)
     unrelated: dict[str, list[str]] = field(default_factory=dict)
+    changed_form: str = ""
     revised: dict[str, int] = field(default_factory=dict)
+    corrected: dict[str, int] = field(default_factory=dict)
     moves_totals: bool = False
     had_retunes: dict[str, bool] = field(default_factory=dict)
     retuned: list[str] = field(default_factory=list)
     unread: list[str] = field(default_factory=list)
+    lost: list[int] = field(default_factory=list)
 
 
 def carry_updates(workspace: Workspace) -> Carried:
@@ -67,7 +73,9 @@ def carry_updates(workspace: Workspace) -> Carried:
         if not (old := _opened(request, block, remains, model)):
             found.unread += block.sites
             continue
+        found.lost += old.ledger.lost_numbers
         sites = rewriting.continued_sites(model, old)
+        found.changed_form = found.changed_form or rewriting.changed_form(model, old)
         for site, name in zip(block.sites, old.names, strict=True):
             (found.taken if name in sites else found.unrelated).setdefault(block.name, []).append(site)
         others += [old.of_sites(sites)] if sites else []
@@ -76,9 +84,11 @@ def carry_updates(workspace: Workspace) -> Carried:
     found.had_retunes = {site: _is_retuned(old) for old in others if old.tunings[-1].number for site in old.names}
     since, retuned = model.checkpoint.since, [old for old in others if request.is_same_job and _is_retuned(old)]
     repeated = {site for old in retuned if request.has_same_periods for site in _with_same_run(model, old)}
-    for part in rewriting.with_updates_of(model, others, request.entry):
+    for part in rewriting.with_updates_of(model, others, request.entry, request.corrects):
         as_run = model.of_sites(part.names)
         found.revised |= rewriting.describe_carried(as_run, part)
+        if corrections := part.ledger.rows(after=request.entry.number - 1):
+            found.corrected |= dict(zip(part.names, corrections.is_read.sum(axis=1).tolist(), strict=True))
         found.moves_totals |= bool(as_run.differences(part.rows)[1].min() < since)
         for own in _with_better_retunes(part.settled(since), retuned, repeated):
             name = morning_block_name(own.names, request.new.name, request.tag)

@@ -6,10 +6,10 @@ import contextlib
 import dataclasses
 import functools
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from weakl.compute.search.worker import Workspace
-from weakl.errors import listing, warn
+from weakl.errors import InputError, warn
 from weakl.model.index import Block, Index
 from weakl.model.model import Model
 from weakl.model.pool import BlockPool
@@ -20,22 +20,38 @@ from weakl.storage.fleet_folder import BLOCKS, OF_A_MORNING, SPOOL
 from weakl.storage.location import PARTIAL_SUFFIX, Location, not_shared
 from weakl.storage.stored_files import FileWriter, StoredFile, UnreadableFileError, commit_of
 
+REPEATED_ENTRIES = 8
+"""A record repeats so many earlier entries, so that the journal outlives the loss of a record."""
 
-def commit(before: Model, after: Model, pool: BlockPool, *, starts: bool = False, is_run: bool = False) -> Model:
+
+def commit(
+    before: Model,
+    after: Model,
+    pool: BlockPool,
+    *,
+    starts: bool = False,
+    is_run: bool = False,
+    beforehand: Callable[[Index], None] = lambda _: None,
+) -> Model:
     """Store `after` in the folder of `before`, or raise `OvertakenError`. A model in memory only becomes `after`.
 
     If it `starts`, it has none of the other's entries. Only a run knows which of the blocks that runs have left can go.
+    `beforehand` is given the index that is about to be stored.
     """
     if before.commit is None:
         return after
+    if before.refusal:
+        raise InputError(before.refusal)
     folder, journal = before.commit.folder, after.journal
-    index = _with_blocks_stored(before, after, pool)
+    index = _with_blocks_stored(before, after, pool, starts)
     if after.tag != before.tag:
         index = _without_lost_caches(index)
+    index = dataclasses.replace(index, ever_lost=sorted({*index.ever_lost, *index.lost}))
+    beforehand(index)
     writer = FileWriter(folder, before.tag)
     content = dataclasses.replace(index, journal=journal.file() if journal.entries else None).described(writer.put)
     starts = starts or not before.commit.number
-    entries = journal.entries[0 if starts else len(before.journal.entries) :]
+    entries = journal.entries[0 if starts else max(0, len(before.journal.entries) - REPEATED_ENTRIES) :]
     done = before.commit.followed_by(before.tag, content, [vars(entry) for entry in entries], starts)
     if done.is_cached:
         with done.tidying():
@@ -58,10 +74,23 @@ def discard(model: Model, results: Sequence[TaskResult]) -> None:
 
 def loaded(model: Model, pool: BlockPool) -> Model:
     """A copy in memory, which no longer depends on its folder."""
-    results = pool.results(model, _load_block, model.tasks(model.index.all_blocks), TaskResult)
-    refuse_failures(results)
-    found = {block.name: block for result in results for block in result.blocks}
-    return Model(model.index.with_each_block(lambda block: found[block.name])).with_journal(model.journal)
+    blocks = model.index.all_blocks
+    found = _blocks_made(model.index, blocks, pool.results(model, _load_block, model.tasks(blocks), TaskResult), "")
+    return Model(model.index.with_each_block(lambda block: found.get(block.name))).with_journal(model.journal)
+
+
+def _blocks_made(
+    index: Index, blocks: Sequence[Block], results: Sequence[TaskResult], consequence: str
+) -> dict[str, Block | None]:
+    """By name, what became of each block. One that serves no site and cannot be read is left out, with a warning."""
+    serving, found = {block.name for block in index.blocks}, dict[str, Block | None]()
+    for block, result in zip(blocks, results, strict=True):
+        if result.lost_file and block.name not in serving:
+            warn(f"{result.lost_file}, so the updates that wait there cannot come back.")
+        else:
+            refuse_failures([result], consequence)
+        found[block.name] = next(iter(result.blocks), None)
+    return found
 
 
 def _load_block(task: BlockTask, result: TaskResult, workspace: Workspace) -> None:
@@ -69,23 +98,20 @@ def _load_block(task: BlockTask, result: TaskResult, workspace: Workspace) -> No
     result.blocks.append(task.block.loaded(task.folder))
 
 
-def _with_blocks_stored(before: Model, after: Model, pool: BlockPool) -> Index:
-    """Those of a model from elsewhere are all copied. Of its own folder, one that cannot be read stays as it is."""
+def _with_blocks_stored(before: Model, after: Model, pool: BlockPool, starts: bool) -> Index:
+    """Store the blocks that are only in memory. A save copies all, and keeps the folder's absent ones that it lacks."""
     assert before.folder
     folder, is_copy = before.folder, after.tag != before.tag
     waiting = [block for block in after.index.all_blocks if is_copy or block.source]
-    there = {block.name: block for block in before.index.all_blocks if is_copy and not block.source}
+    there = before.index.all_blocks if is_copy and not starts else []
     work = functools.partial(_store_block, folder=folder, tag=before.tag, there=there)
     results = pool.results(after, work, after.tasks(waiting), TaskResult)
-    stored = {}
-    for block, result in zip(waiting, results, strict=True):
-        problems = [report for report in result.reports.values() if report.problem]
-        if problems and (is_copy or not result.lost_file):
-            refuse_failures([result], "nothing was stored")
-        elif problems:
-            warn(f"The model of {listing(block.sites)} cannot be read: {problems[0].problem}")
-        stored[block.name] = dataclasses.replace(block, source=None, manifest=None) if problems else result.blocks[0]
+    stored = _blocks_made(after.index, waiting, results, "nothing was stored")
     index = after.index.with_each_block(lambda block: stored.get(block.name, block))
+    if there and list(before.index.runs) == list(index.runs):
+        names = {block.name for block in index.all_blocks}
+        lacked = [block for block in before.index.absent if block.name not in names and not block.source]
+        index = dataclasses.replace(index, absent=[*index.absent, *lacked])
     # A worker's host may have a copy of its own at the same path.
     written = (block for block in index.all_blocks if block.files and folder.is_local)
     if not all((block.folder(folder) / str(block.manifest)).is_file() for block in written):
@@ -95,16 +121,17 @@ def _with_blocks_stored(before: Model, after: Model, pool: BlockPool) -> Index:
 
 
 def _store_block(
-    task: BlockTask, result: TaskResult, workspace: Workspace, *, folder: Location, tag: str, there: Mapping[str, Block]
+    task: BlockTask, result: TaskResult, workspace: Workspace, *, folder: Location, tag: str, there: Sequence[Block]
 ) -> None:
-    """`there` are the blocks that the folder has, by name. What a block's namesake has is not written again."""
+    """`there` are the blocks that it replaces in another folder. What its namesake has is not written again."""
     assert task.block
     if task.is_half:
         raise RuntimeError("the other sites of its block could not be stored")
-    present: list[StoredFile] = []
-    with contextlib.suppress(KeyError, UnreadableFileError):
-        present = there[task.block.name].stored_files(folder)
-    result.blocks.append(Block.stored(task.block.name, task.opened(), folder, tag, present))
+    model, present = task.opened(), list[StoredFile]()
+    for other in (other for other in there if other.name == task.block.name and not other.source):
+        with contextlib.suppress(UnreadableFileError):
+            present += other.stored_files(folder)
+    result.blocks.append(Block.stored(task.block.name, model, folder, tag, present))
 
 
 def _without_lost_caches(index: Index) -> Index:

@@ -16,7 +16,7 @@ from weakl.data.fleet.donors import CELLS, Donors
 from weakl.data.fleet.grid import StampGrid
 from weakl.fitting.site_job import Content
 from weakl.job.service_tables import ServiceTables
-from weakl.model.block_files import Get, Put, in_memory, read_block, read_manifest, write_block
+from weakl.model.block_files import Get, Put, count_parts, in_memory, read_block, read_manifest, write_block
 from weakl.model.block_model import BlockModel
 from weakl.model.totals import StoredTotals
 from weakl.reading.fleet.settings import FleetSection
@@ -37,7 +37,8 @@ class Block:
     """A handle on a block's model, and those of its `sites` that it serves. `newest` has each one's newest tick.
 
     Its `manifest` lies in the block's folder. Until a commit has stored it there, its `source` gives the model.
-    `files` are the names of all that the manifest needs, if this command has written it.
+    `files` are the names of all that the manifest needs, if this command has written it. It has so many `parts` that
+    cannot be rebuilt, and does without the rows of the updates that are `lost`.
     """
 
     name: str
@@ -45,20 +46,25 @@ class Block:
     newest: tuple[int, ...]
     rank: int
     manifest: str | None = None
+    parts: int = 0
+    lost: tuple[int, ...] = ()
     source: Callable[[], BlockModel] | None = None
     files: tuple[str, ...] = field(default=(), compare=False)
 
     @staticmethod
     def in_memory(name: str, model: BlockModel) -> Block:
         newest, source = tuple(model.newest.tolist()), functools.partial(_itself, model)
-        return Block(name=name, sites=model.names, newest=newest, rank=model.tuning.rank, source=source)
+        lost = tuple(model.ledger.lost_numbers)
+        return Block(name=name, sites=model.names, newest=newest, rank=model.tuning.rank, lost=lost, source=source)
 
     @staticmethod
     def stored(name: str, model: BlockModel, folder: Location, tag: str, present: Iterable[StoredFile] = ()) -> Block:
         """Write a new version of a block into a model's folder, beside any earlier ones."""
         writer = FileWriter(folder / BLOCKS / name, tag, present)
-        manifest = write_block(model, writer)
-        return dataclasses.replace(Block.in_memory(name, model), manifest=manifest, source=None, files=(*writer.names,))
+        model = dataclasses.replace(model, ledger=model.ledger.tidied())
+        manifest, parts = write_block(model, writer), count_parts(model.ledger, model.tunings)
+        block = Block.in_memory(name, model)
+        return dataclasses.replace(block, manifest=manifest, parts=parts, source=None, files=(*writer.names,))
 
     def folder(self, model_folder: Location) -> Location:
         return model_folder / BLOCKS / self.name
@@ -97,11 +103,12 @@ class Block:
         return dataclasses.replace(self, sites=names, newest=newest)  # type: ignore[arg-type]
 
     def described(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("name", "sites", "newest", "rank", "manifest")}
+        return {name: getattr(self, name) for name in ("name", "sites", "newest", "rank", "manifest", "parts", "lost")}
 
     @staticmethod
     def from_described(described: Mapping[str, Any]) -> Block:
-        return Block(**{**described, "sites": tuple(described["sites"]), "newest": tuple(described["newest"])})
+        lists = {name: tuple(own) for name, own in described.items() if isinstance(own, list)}
+        return Block(**{**described, **lists})
 
 
 def _itself(model: BlockModel) -> BlockModel:
@@ -116,6 +123,8 @@ class Index:
     lacked, or had in another unit. Neither serve, and both wait to come back.
     `keys` stand for the rows and the job from which a run made each site's model. `started_at` has the sites that an
     update started, with the tick of their newest actual then. `renamed` has today's name for each former one.
+    `runs` has a fingerprint for each run that has changed the model: an older copy's are the first of these.
+    `ever_lost` are the updates that have had a lost file, of which a backup may have the last copy.
     No total includes the `odd_steps`, which are off the fleet's `grid`. `table` may know sites that are yet to come.
     """
 
@@ -127,6 +136,8 @@ class Index:
     dormant: Sequence[Block] = ()
     absent: Sequence[Block] = ()
     keys: Mapping[str, str] = field(default_factory=dict)
+    runs: Sequence[str] = ()
+    ever_lost: Sequence[int] = ()
     journal: StoredFile | None = None
     final_until: int = 0
     totals: StoredTotals = field(default_factory=StoredTotals)
@@ -163,8 +174,14 @@ class Index:
     def all_blocks(self) -> list[Block]:
         return [*self.blocks, *self.dormant, *self.absent]
 
-    def with_each_block(self, change: Callable[[Block], Block]) -> Index:
-        changed = {name: [change(block) for block in getattr(self, name)] for name in _BLOCK_LISTS}
+    @property
+    def lost(self) -> set[int]:
+        """The updates that any block does without, for a lost file."""
+        return {number for block in self.all_blocks for number in block.lost}
+
+    def with_each_block(self, change: Callable[[Block], Block | None]) -> Index:
+        """A block that becomes None is left out."""
+        changed = {name: list(filter(None, map(change, getattr(self, name)))) for name in _BLOCK_LISTS}
         return dataclasses.replace(self, **changed)  # type: ignore[arg-type]
 
     def settings_of(self, site: str) -> SiteSettings:
@@ -218,7 +235,10 @@ class Index:
         )
 
 
-_PLAIN = ("kind", "content", "keys", "final_until", "in_utc", "renamed", "started_at", "odd_steps", "ceiling")
+_PLAIN = (
+    *("kind", "content", "keys", "runs", "ever_lost", "final_until"),
+    *("in_utc", "renamed", "started_at", "odd_steps", "ceiling"),
+)
 _BLOCK_LISTS = ("blocks", "dormant", "absent")
 _RECORDS: dict[str, Any] = {"usual": FleetFormat, "table_place": TablePlace, "grid": StampGrid}
 

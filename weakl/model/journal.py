@@ -22,6 +22,8 @@ from weakl.storage.stored_files import StoredFile
 from weakl.storage.uri import redact
 
 UPDATE, UNDO, RETUNE, RUN = "update", "undo", "retune", "run"
+FINAL = "final updates"
+"""The kind of the one batch into which old updates are added up."""
 _LISTED = ("number", "kind", "time", "files", "trust", "undoes", "changed", "sites")
 SLACK = pd.Timedelta(days=7)
 """Entries become final up to so much later than they might, so that a ledger is not rewritten every day."""
@@ -128,7 +130,9 @@ class Journal:
         if (target := self.entry(number)) is None:
             raise InputError(f"there is no update {number}. `weakl history` lists them; the last is {self.last}.")
         if target.kind == RUN:
-            raise InputError(f"{number} is a run, which cannot be undone. Run the earlier job, or give another number.")
+            raise InputError(
+                f"{number} is a run, which cannot be undone. Give `update` the right rows, or another number."
+            )
         if number <= self.final_until:
             raise InputError(f"{number} is older than [history] keeps, and is final. Give `update` the right rows.")
         if undo := self.undone_by.get(number):

@@ -50,6 +50,9 @@ class Batch:
     def files(self) -> list[StoredFile]:
         return [self.rows, *filter(None, [self.vintages])]
 
+    def restored(self) -> Batch:
+        return Batch(self.first, self.last, self.rows.restored(), self.vintages and self.vintages.restored())
+
 
 @dataclass(frozen=True)
 class Contents:
@@ -89,6 +92,11 @@ class Ledger:
     def last(self) -> int:
         """The number of the newest update that it can read."""
         return self.batches[-1].last if self.batches else -1
+
+    @property
+    def lost_numbers(self) -> list[int]:
+        """Of the updates that its lost batches may have."""
+        return [number for batch in self.lost for number in range(batch.first, batch.last + 1)]
 
     def numbers(self) -> list[int]:
         """Of all its updates, in order."""
@@ -303,5 +311,14 @@ def _numbers_in(batch: Batch) -> list[int]:
 
 def numbers_in(file: StoredFile) -> list[int]:
     """The updates that a file of rows or of vintages says it has."""
-    metadata = parquet.read_schema(pa.BufferReader(file.read())).metadata
-    return [update["number"] for update in json.loads(metadata[UPDATES])]
+    return [update["number"] for update in described_in(file)]
+
+
+def described_in(file: StoredFile) -> list[dict[str, Any]]:
+    """Each of its updates, as `described_update` gave it."""
+    return json.loads(parquet.read_schema(pa.BufferReader(file.read())).metadata[UPDATES])
+
+
+def sites_in(file: StoredFile) -> tuple[str, ...]:
+    names = parquet.read_schema(pa.BufferReader(file.read())).names
+    return tuple(name.removeprefix(LOAD) for name in names if name.startswith(LOAD))

@@ -26,7 +26,7 @@ class Model:
     """An `index`, as of the `commit` that it was read from, or with changes for the next. Without one it is in memory.
 
     Its tasks write their files under the `tag`. `reopen` reads its folder again. `leftovers` are paths in that folder
-    that the next commit makes needless.
+    that the next commit makes needless. A `refusal` says why there can be none.
     """
 
     index: Index
@@ -34,6 +34,7 @@ class Model:
     tag: str = ""
     reopen: Callable[[], Model] | None = None
     leftovers: Sequence[str] = ()
+    refusal: str = ""
 
     @staticmethod
     def of_commit(commit: Commit) -> Model:
@@ -52,9 +53,25 @@ class Model:
         except UnreadableFileError as error:
             assert self.commit
             self.refuse_if_overtaken()
-            warn(f"{error.problem}, so it is rebuilt from the ledger. Nothing is lost.")
+            warn(f"{error.problem}, so it is rebuilt from the ledger.")
             entries = self.commit.entries()
         return Journal.of(entries, self.index.final_until)
+
+    def history(self) -> Journal:
+        """The journal for a user to read, with a warning of any updates in it that do not serve."""
+        journal = self.journal
+        if lost := sorted(self.index.lost - journal.undone):
+            warn(
+                f"A lost file had rows of these updates: {listing(lost)}. Restore it from a copy, or give those rows "
+                "again and undo the lost updates."
+            )
+        if self.index.absent:
+            sites = listing(site for block in self.index.absent for site in block.sites if site)
+            warn(
+                f"A run has set aside the earlier updates{f' of {sites}' if sites else ''}. They come back with a run "
+                "on data that continues them."
+            )
+        return journal
 
     def refuse_if_overtaken(self) -> None:
         """A file that is missing may only have been replaced by a later commit's."""
@@ -99,8 +116,10 @@ class Model:
         assert self.commit
         return Remains(
             folder=block.folder(self.commit.folder),
-            manifest=block.manifest,
+            manifest=None if block.source else block.manifest,
             sites=block.sites,
+            parts=block.parts,
+            is_complete=block.manifest is not None and not block.lost,
             commit=dataclasses.replace(self.commit, content={}),
             undone=self.journal.undone,
             since=self.index.totals.since,

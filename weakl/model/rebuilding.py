@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from weakl.errors import warn
-from weakl.model.block_files import ledger_in, read_manifest, tunings_in
+from weakl.model.block_files import count_parts, ledger_in, read_manifest, tunings_in
 from weakl.model.block_model import BlockModel
 from weakl.model.ledger import Batch, Ledger, numbers_in
 from weakl.model.tuning import KeptTuning, number_in
@@ -23,12 +23,15 @@ _RUN_AGAIN = "Restore it from a copy, or run the job again: that keeps the updat
 class Remains:
     """What is left of the block of some `sites`, in a `folder` whose `manifest` may be lost too.
 
-    As of the model's `commit`, these entries are `undone`, and its sites are settled before the tick `since`.
+    As of the model's `commit`, it has so many `parts`, these entries are `undone`, and its sites are settled before
+    the tick `since`. It `is_complete` if it is known to have had all its updates until now.
     """
 
     folder: Location
     manifest: str | None
     sites: tuple[str, ...]
+    parts: int
+    is_complete: bool
     commit: Commit
     undone: frozenset[int]
     since: int
@@ -40,12 +43,21 @@ class Remains:
         wanted = [own for own in tunings if own.number not in self.undone][-1:]
         if not wanted or wanted[0] not in whole:
             raise UnreadableFileError(_problem_of(*wanted) or f"the tuning in {self.folder} is missing", _RUN_AGAIN)
-        return rebuilt(ledger, whole, wanted[0].number, problem).of_sites(self.sites).settled_within(self.since)
+        # Only the manifest could name the lost file, so that it counts again when it is back. It may be on its way.
+        if count_parts(ledger, tunings) < self.parts:
+            raise UnreadableFileError(f"{problem}, and a file of its rows or its tuning is lost", _RUN_AGAIN)
+        model = rebuilt(ledger, whole, wanted[0].number, problem, self.is_complete)
+        return model.of_sites(self.sites).settled_within(self.since)
 
     def under(self, other: BlockModel) -> BlockModel | None:
         """Its rows under the tuning of another model of its sites, for when its own is lost. None if it has no rows."""
         other = other.of_sites(self.sites)
-        ledger = _without_lost(self._found(other.ledger)[0].of_sites(self.sites))
+        ledger, tunings = self._found(other.ledger)
+        if count_parts(ledger, tunings) < self.parts:
+            _warn(f"A file of {self.folder} is lost. If it had an update, give that to `weakl update` again.")
+        if any(own.number and own.number not in self.undone for own in tunings):
+            _warn(f"The new model is without the retunes in {self.folder}, which is damaged. Run `weakl retune` again.")
+        ledger = _without_lost(ledger.of_sites(self.sites))
         rows = ledger.rows()
         return BlockModel.of(ledger, other.tunings, other.tuned_by, rows) if rows else None
 
@@ -63,9 +75,7 @@ class Remains:
         files = [file for file in files_in(self.folder) if file.suffix == ".parquet" and has_tag(file.tag)]
         by_stem: dict[str, list[StoredFile]] = {"rows": [], "vintages": [], "tuning": [], "fits": []}
         for file in sorted(files, key=lambda file: file.tag):
-            if problem := file.problem():
-                _warn(f"{problem}, so the model does without it.")
-            elif file.stem in by_stem:
+            if file.stem in by_stem and not file.problem():
                 by_stem[file.stem].append(file)
         settings, final = ({number_in(file): file for file in by_stem[stem]} for stem in ("tuning", "fits"))
         tunings = [KeptTuning.of_files(number, settings[number], final.get(number)) for number in sorted(settings)]
@@ -80,31 +90,55 @@ class Remains:
         return ledger if ledger.rows() else dataclasses.replace(ledger, undone=frozenset()), tunings
 
 
-def rebuilt(ledger: Ledger, tunings: Sequence[KeptTuning], tuned_by: int, problem: str) -> BlockModel:
-    """A model without state, on the batches that can be read. It cannot do without the one that it began with."""
-    first = min((*ledger.batches, *ledger.lost), key=lambda batch: batch.first, default=None)
-    if first is None or (lost := next(filter(None, (file.problem() for file in first.files)), None)):
-        raise UnreadableFileError(f"{problem}, and no rows are left" if first is None else str(lost), _RUN_AGAIN)
+def rebuilt(
+    ledger: Ledger, tunings: Sequence[KeptTuning], tuned_by: int, problem: str, is_complete: bool = True
+) -> BlockModel:
+    """A model without state, on the batches that can be read. It cannot do without its run's.
+
+    Unless the ledger is known to be complete, nothing is promised.
+    """
+    ledger = dataclasses.replace(ledger, batches=tuple(batch.restored() for batch in ledger.batches))
+    of_run = [file for batch in ledger.batches if not batch.first for file in batch.files]
+    if lost := next(filter(None, (file.problem() for file in of_run)), None):
+        raise UnreadableFileError(lost, _RUN_AGAIN)
     readable = _without_lost(ledger)
-    if not set(readable.lost) - set(ledger.lost):
+    if not (rows := readable.rows()) or not rows.is_read.any():
+        raise UnreadableFileError(problem, _RUN_AGAIN)
+    if is_complete and not readable.lost:
         _warn(f"{problem}, so its state is rebuilt from the ledger. Nothing is lost.")
     return BlockModel.of(readable, tunings, tuned_by)
 
 
 def _without_lost(ledger: Ledger) -> Ledger:
-    readable, lost = list[Batch](), list[Batch]()
-    for batch in sorted((*ledger.batches, *ledger.lost), key=lambda batch: batch.first):
-        problem = next(filter(None, (file.problem() for file in batch.files)), None)
-        (lost if problem else readable).append(batch)
-        if problem and batch not in ledger.lost:
-            numbers = f"updates {batch.first} to {batch.last}" if batch.last > batch.first else f"update {batch.first}"
-            _warn(
-                f"{problem}, so the model does without the rows of {numbers if batch.last else 'its run'}. "
-                "Restore it from a copy, or give those rows to `weakl update` again."
-            )
+    """With the batches that can be read, among them any that were lost and are back."""
+    earlier = [batch.restored() for batch in ledger.lost]
+    back = [batch for batch in earlier if not any(file.problem() for file in batch.files)]
+    readable, lost = list(back), [batch for batch in earlier if batch not in back]
+    for batch in ledger.batches:
+        if not (problem := batch.rows.problem()):
+            problem = batch.vintages.problem() if batch.vintages else None
+            readable.append(dataclasses.replace(batch, vintages=None) if problem else batch)
+        lost += [batch] if problem else []
+    for batch in lost:
+        _warn_of_loss(batch)
     found = dataclasses.replace(ledger, batches=tuple(readable), lost=tuple(lost), spans=())
-    # One that is back may belong inside a batch that was joined while it was away.
-    return found.with_contents(found.contents(), found.sites) if set(ledger.lost) - set(lost) else found
+    if not back:
+        return found
+    # One that is back may belong inside a batch that was joined while it was away, and have sites that have left.
+    return found.with_contents(dataclasses.replace(found, has_others=True).contents(), found.sites)
+
+
+def _warn_of_loss(batch: Batch) -> None:
+    problem = next(filter(None, (file.problem() for file in batch.files)), None)
+    what = "rows" if batch.rows.problem() else "weather forecasts"
+    if not batch.last:
+        _warn(f"{problem}, so the new model has none of the earlier run's {what} that its own data lacks.")
+        return
+    numbers = f"updates {batch.first} to {batch.last}" if batch.last > batch.first else f"update {batch.first}"
+    _warn(
+        f"{problem}, so the model does without the {what} of {numbers}. "
+        "Restore it from a copy, or give them to `weakl update` again."
+    )
 
 
 def _batches(rows: Sequence[StoredFile], vintages: Sequence[StoredFile]) -> tuple[Batch, ...]:

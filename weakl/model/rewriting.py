@@ -48,7 +48,7 @@ def with_final_updates(model: BlockModel, last: int) -> BlockModel:
     contents = Contents(
         folded(old.rows, ledger.keys),
         None if old.vintages is None else folded(old.vintages, old.vintages.columns[:2]),
-        [*updates, *([described_update(Entry(number=number, kind="final updates"))] if number else [])],
+        [*updates, *([described_update(Entry(number=number, kind=journal.FINAL))] if number else [])],
     )
     ledger = dataclasses.replace(ledger, undone=frozenset(own for own in ledger.undone if own > last))
     ledger = ledger.with_contents(contents, model.names)
@@ -59,18 +59,13 @@ def renamed(model: BlockModel, new_names: Mapping[str, str]) -> BlockModel:
     names = [new_names.get(site, site) for site in model.names]
     ledger = model.ledger.with_contents(model.ledger.contents(names), names)
     tunings = tuple(own.changed(sites=tuple(names)) for own in model.tunings)
-    return dataclasses.replace(model, ledger=ledger, tunings=tunings, state_file=None)
+    # A lost file that came back would have the old names.
+    return dataclasses.replace(model, ledger=dataclasses.replace(ledger, lost=()), tunings=tunings, state_file=None)
 
 
 def continued_sites(new: BlockModel, old: BlockModel) -> list[str]:
     """An old model's sites of which a run's model has the same series: not another meter's, nor in other units."""
-    ours, theirs = new.rows, old.rows
-    common = [name for name in ours.frame if name in theirs.frame]
-    if (
-        (new.ledger.keys, new.layout.step) != (old.ledger.keys, old.layout.step)
-        or str(new.zone) != str(old.zone)
-        or any(ours.frame[name].dtype.kind != theirs.frame[name].dtype.kind for name in common)
-    ):
+    if changed_form(new, old):
         return []
     found = []
     for site, same, own, load in _agreement(new, old):
@@ -79,6 +74,20 @@ def continued_sites(new: BlockModel, old: BlockModel) -> list[str]:
         )
         found += [site] if is_alike else []
     return found
+
+
+def changed_form(new: BlockModel, old: BlockModel) -> str:
+    """What keeps an old model's rows from going with a new one's, whatever their readings. Empty if nothing does."""
+    ours, theirs = new.rows.frame, old.rows.frame
+    forms = {
+        "the time zone": (str(new.zone), str(old.zone)),
+        "the step": (new.layout.step, old.layout.step),
+        "the name of the time, or `split_by`": (new.ledger.keys, old.ledger.keys),
+        **{
+            f"the type of `{name}`": (ours[name].dtype.kind, theirs[name].dtype.kind) for name in ours if name in theirs
+        },
+    }
+    return next((name for name, (one, other) in forms.items() if one != other), "")
 
 
 def other_meters(model: BlockModel, other: BlockModel) -> list[str]:
@@ -102,16 +111,19 @@ def _size(load: np.ndarray) -> float:
     return float(np.abs(load[~np.isnan(load)]).mean()) or 1.0
 
 
-def with_updates_of(model: BlockModel, others: Sequence[BlockModel], run: Entry | None) -> Iterator[BlockModel]:
+def with_updates_of(
+    model: BlockModel, others: Sequence[BlockModel], run: Entry | None, corrects: bool = True
+) -> Iterator[BlockModel]:
     """A model with the updates of other models of some of its sites. Those whose weather differs go apart.
 
-    A `run`'s model keeps the values of its data that the others never had: those are corrections.
+    A `run`'s model keeps the values of its data that the others never had: those are corrections. Unless it
+    `corrects`, they do not replace those of the others' own run.
     """
     taken = {site for other in others for site in other.names}
     for number, group in enumerate(_by_weather(model, others, whole=run is None)):
         sites = {site for other in group for site in other.names}
         if names := [site for site in model.names if site in sites or (number == 0 and site not in taken)]:
-            yield _merge_ledgers(model.of_sites(names), group, run) if group else model.of_sites(names)
+            yield _merge_ledgers(model.of_sites(names), group, run, corrects) if group else model.of_sites(names)
 
 
 def _by_weather(model: BlockModel, others: Sequence[BlockModel], whole: bool) -> list[list[BlockModel]]:
@@ -137,7 +149,7 @@ def _update_rows(model: BlockModel, whole: bool) -> list[CohortRows]:
     return [rows] if rows else []
 
 
-def _merge_ledgers(model: BlockModel, others: Sequence[BlockModel], run: Entry | None) -> BlockModel:
+def _merge_ledgers(model: BlockModel, others: Sequence[BlockModel], run: Entry | None, corrects: bool) -> BlockModel:
     ledger, own = model.ledger, model.ledger.contents()
     theirs = [other.ledger.contents() for other in others]
     given = pd.concat([part.rows for part in theirs], ignore_index=True)
@@ -145,6 +157,7 @@ def _merge_ledgers(model: BlockModel, others: Sequence[BlockModel], run: Entry |
     issued = [part.vintages for part in theirs if part.vintages is not None]
     if run:
         rows = [own.rows, *(_beyond(own.rows, part.rows[part.rows[UPDATE] == 0], ledger.keys) for part in theirs)]
+        rows += [] if corrects else [given[given[UPDATE] == 0]]
         runs = [update["number"] for update in updates if update["kind"] == journal.RUN and update["number"]]
         rows += [given[given[UPDATE] > 0], _as_in_run(own.rows, given[given[UPDATE].isin(runs)], ledger.keys)]
         rows.append(_corrections(own.rows, given, ledger.keys).assign(**{UPDATE: run.number}))

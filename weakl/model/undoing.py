@@ -40,6 +40,9 @@ def undo(model: Model, pool: BlockPool, number: int | None) -> tuple[Model, Entr
     def undone_in(blocks: Sequence[Block], is_dormant: bool) -> list[_Undone]:
         work = functools.partial(_undo_block, undone=undone, is_dormant=is_dormant)
         found = pool.results(model, work, model.tasks(blocks), _Undone)
+        for own in (own for own in found if is_dormant and own.lost_file):
+            warn(f"{own.lost_file}, so {listing(own.reports)} cannot come back.")
+            own.reports.clear()
         refuse_failures(found, "nothing was undone")
         return found
 
@@ -48,7 +51,9 @@ def undo(model: Model, pool: BlockPool, number: int | None) -> tuple[Model, Entr
         raise InputError(f"a later update or run has started {listing(twice)} again. Give `update` the file.")
     results = [*woken, *undone_in(index.blocks, is_dormant=False)]
     if not (reports := reports_of(results)):
-        raise InputError(f"a later run has replaced all that {entry.undoes} did, so there is nothing to undo.")
+        raise InputError(
+            f"a later run has replaced or set aside all that {entry.undoes} did, so there is nothing to undo."
+        )
     asleep = [block for result in results for block in result.dormant]
     dormant = [block for block, own in zip(index.dormant, woken, strict=True) if not own.blocks]
     after = model.after(results, {site for block in asleep for site in block.sites})
@@ -63,8 +68,7 @@ def _undo_block(
 ) -> None:
     """`undone` are the numbers of all the model's entries that do not count."""
     before = task.opened()
-    lost = (number for batch in before.ledger.lost for number in range(batch.first, batch.last + 1))
-    numbers = {*before.ledger.numbers(), *lost, *(own.number for own in before.tunings)}
+    numbers = {*before.ledger.numbers(), *before.ledger.lost_numbers, *(own.number for own in before.tunings)}
     toggled = (undone ^ before.ledger.undone) & numbers
     if not toggled and not is_dormant:
         return

@@ -10,23 +10,27 @@ from dataclasses import dataclass
 from weakl.compute.runtime import tasks
 from weakl.data import clock
 from weakl.data.fleet import status
-from weakl.errors import listing, warn
+from weakl.errors import InputError, RunError, listing, warn
 from weakl.fitting.periods import period_spans
 from weakl.fitting.site_job import Content, SiteJob
+from weakl.job.schema import Job
 from weakl.migrate.models import kind_of, model_of
 from weakl.model import archive, saving
 from weakl.model.archive import Archive
 from weakl.model.carrying import Carried, CarryRequest, carry_updates
 from weakl.model.committing import commit
-from weakl.model.index import Block, Index, blocks_of
+from weakl.model.index import FLEET, KINDS, SERIES, Block, Index, blocks_of
 from weakl.model.journal import RUN, Entry
 from weakl.model.model import Model, in_order
 from weakl.model.pool import BlockPool, block_pool
+from weakl.model.salvaging import salvaged
 from weakl.model.totals import StoredTotals
 from weakl.model.tuning import FULL, NO_MODEL
+from weakl.storage import estimator_files
 from weakl.storage.commits import IN_A_RUN, Commit, commit_past_damage, retried, sole_writer
 from weakl.storage.fleet_folder import morning_block_name
-from weakl.storage.run_folder import EARLIER, RunFolder
+from weakl.storage.location import Location
+from weakl.storage.run_folder import EARLIER, RunFolder, fingerprint
 from weakl.storage.stored_files import UnreadableFileError
 
 OLD_PERIODS_DAYS = 31
@@ -49,6 +53,17 @@ def hand_over(folder: RunFolder, index: Index, sites: Mapping[str, RunSite], end
         retried(lambda: _Handover(folder, index, sites, end, pool).commit())
 
 
+def refuse_another_kind(folder: Location, job: Job) -> None:
+    """Before a run without --overwrite: a job that is given the wrong --out must not take a model out of service."""
+    found, _ = commit_past_damage(folder / IN_A_RUN)
+    kind = None if job.general or job.hierarchy else FLEET if job.fleet else SERIES
+    if kind_of(found) in KINDS and kind_of(found) != kind and model_of(found).journal.entries:
+        raise InputError(
+            f"{folder} holds a model of another kind, which has had updates. Choose another --out, or pass "
+            "--overwrite to move that model to earlier/."
+        )
+
+
 class _Handover:
     def __init__(
         self, folder: RunFolder, index: Index, sites: Mapping[str, RunSite], end: int, pool: BlockPool
@@ -66,8 +81,11 @@ class _Handover:
         after, carried = self._with_updates(after, replaced)
         unrelated = {site for own in carried for block in old.blocks for site in own.unrelated.get(block.name, ())}
         self._set_aside(after, replaced, unrelated, carried)
-        after = after.with_index(absent=self._absent(after, replaced, carried))
-        commit(before, after, self._pool, starts=not old.kind, is_run=True)
+        lost = sorted({*old.ever_lost, *(number for own in carried for number in own.lost)})
+        after = after.with_index(absent=self._absent(after, replaced, carried), ever_lost=lost)
+        if not old.blocks and (waiting := [site for block in after.index.absent for site in block.sites]):
+            warn(f"The updates of {_models_of(waiting)} wait for a run on data that continues them.")
+        commit(before, after, self._pool, starts=not old.blocks, is_run=True)
         if not replaced.keys().isdisjoint(self._sites) and not any(own.retuned for own in carried):
             _warn_of_old_periods(after.index)
 
@@ -80,9 +98,19 @@ class _Handover:
             damage = error.problem
         if found.content or damage:
             aside = self._run.copy_model_aside()
+            if damage and (left := salvaged(found, self._index.kind)).index.absent:
+                warn(
+                    f"{damage}, so the run looks for the updates in their own files, and keeps no retune. "
+                    f"Check the result with `weakl history`. A copy of what was left is in {aside}."
+                )
+                if lost := left.index.ever_lost:
+                    warn(f"No file has the rows of these updates: {listing(lost)}. Give them to `weakl update` again.")
+                return left
             Archive(self._folder).move_to(Archive(aside), None)
             if damage:
                 warn(f"{damage}, so the new model has none of the earlier one's updates. What is left is in {aside}.")
+            elif found.kind not in estimator_files.KINDS:
+                warn(f"The earlier model is of another kind. It is now in {aside}, with any updates.")
         return saving.vacant(found)
 
     def _kept(self) -> set[str]:
@@ -91,7 +119,9 @@ class _Handover:
         newest = old.newest
         # A site that an update started may be too young for the data, unless it is a slip of long ago.
         started = {
-            site for site in old.started_at if site not in sites and newest[site] >= self._end - status.DEAD_AFTER
+            site
+            for site in old.started_at.keys() - sites.keys()
+            if newest[site] >= self._end - status.DEAD_AFTER and self._opens(old.serving[site])
         }
         both = sorted(sites.keys() & old.serving.keys())
         unchanged = {site for site in both if self._is_unchanged(site)}
@@ -134,14 +164,31 @@ class _Handover:
         block = self._old.serving[site]
         return block if site in self._sites and self._sites[site].is_reused else self._checked(block)
 
+    def _readable(self, blocks: Sequence[Block]) -> list[Block]:
+        """Of some that serve no site, those that can still come back. The others are copied to earlier/."""
+        for block in (block for block in blocks if not self._opens(block)):
+            self._copy_damaged(block, block.sites)
+        return [self._checked(block) for block in blocks if self._opens(block)]
+
+    def _runs(self) -> list[str]:
+        index, runs = self._index, list(self._old.runs)
+        own = fingerprint(
+            index.content, index.service.to_stored(), {site: own.key for site, own in self._sites.items()}
+        )
+        return runs if runs[-1:] == [own] else [*runs, own]
+
     def _with_blocks(self, kept: set[str]) -> Index:
         old, sites = self._old, self._sites
         new = {site: own.block for site, own in sites.items() if own.block and site not in kept}
+        reused = blocks_of({site: block for site, block in new.items() if sites[site].is_reused})
+        if any(block.problem(self._folder) for block in reused):  # A rename has replaced their files.
+            raise RunError(f"another command has changed {self._folder} meanwhile. Run the job again.")
         started = {site: tick for site, tick in old.started_at.items() if site in kept and site not in sites}
         index = dataclasses.replace(
             self._index,
             blocks=in_order([*blocks_of({site: self._as_kept(site) for site in kept}), *blocks_of(new)]),
-            dormant=old.dormant,
+            dormant=self._readable(old.dormant),
+            runs=self._runs(),
             keys={site: key for site, key in old.keys.items() if site in kept}
             | {site: own.key for site, own in sites.items() if site not in kept or not own.is_failure},
             journal=old.journal,
@@ -167,6 +214,8 @@ class _Handover:
         entry = Entry.of_kind(journal.last + 1, RUN) if journal.entries else None
         if not entry and not Archive(self._folder).files(archive.FORECASTS):
             return after, []
+        # Updates that no entry lists lie among the run's rows, where they cannot be told from corrections.
+        corrects = self._run.overwrites or all(own.number for own in journal.entries)
         olds: dict[str, dict[Block, list[str]]] = {}
         for block in (*self._old.blocks, *self._old.absent):
             is_absent = block in self._old.absent
@@ -186,6 +235,7 @@ class _Handover:
                 entry=entry,
                 undone=journal.undone,
                 renamed=index.renamed,
+                corrects=corrects,
                 has_same_periods=self._old.content.get("periods") == index.content["periods"],
                 is_same_job=_without_periods(self._old.content) == _without_periods(index.content),
             )
@@ -197,13 +247,20 @@ class _Handover:
         successors = {request.new.name: own.blocks for request, own in zip(requests, carried, strict=True)}
         if not entry or not any(successors.values()):
             return after, carried
-        _warn_of_standing_revisions({site: count for own in carried for site, count in own.revised.items()})
+        _warn_of_standing_revisions({site: count for own in carried for site, count in own.revised.items()}, corrects)
+        corrected = {site: count for own in carried for site, count in own.corrected.items()}
+        if readings := _readings(corrected):
+            warn(
+                f"The data has other values for {readings} that updates had given, and those now count. "
+                "If the updates were right, give their files to `weakl update` again."
+            )
         count = len({site for own in carried for sites in own.taken.values() for site in sites})
+        entry = dataclasses.replace(entry, changed=sum(corrected.values()), sites=count)
         after = after.with_index(
             blocks=in_order(own for block in index.blocks for own in successors.get(block.name) or [block]),
             totals=StoredTotals() if any(own.moves_totals for own in carried) else index.totals,
         )
-        return after.with_journal(journal.with_entry(dataclasses.replace(entry, sites=count))), carried
+        return after.with_journal(journal.with_entry(entry)), carried
 
     def _set_aside(
         self, after: Model, replaced: Mapping[str, Block], unrelated: Collection[str], carried: Sequence[Carried]
@@ -232,9 +289,11 @@ class _Handover:
         if unrelated:
             is_all = set(unrelated) >= after.index.serving.keys()
             Archive(self._folder).move_to(Archive(aside), None if is_all else unrelated)
+            form = next(filter(None, (own.changed_form for own in carried)), None)
+            why = f"{form} has changed" if form else "most readings differ"
             warn(
-                f"The data is not that of {_models_of(unrelated)}, which is now in {aside} with its updates and "
-                "its archive."
+                f"The data is not that of {_models_of(unrelated)}, since {why}. That is now in {aside} with its "
+                "updates and its archive. Give `weakl update` the rows since the data's end, or run the earlier job."
             )
         if behind := behind.intersection(self._sites).difference(unrelated):
             warn(
@@ -248,11 +307,12 @@ class _Handover:
     def _copy_damaged(self, block: Block, unread: Collection[str]) -> None:
         """Its files may hold rows that no other copy has."""
         folder, aside = block.folder(self._folder), self._run.location / EARLIER / "damaged" / block.name
-        for name in folder.names():
+        for name in (names := folder.names()):
             (aside / name).write((folder / name).read())
         if sites := [site for site in block.sites if site in unread]:
+            place = f"is now in {aside}" if names else f"stays in {self._folder}"
             warn(
-                f"What is left of {_models_of(sites)}, which was damaged, is now in {aside}. "
+                f"What is left of {_models_of(sites)}, which was damaged, {place}. "
                 "Give `weakl update` any rows that came after this run's."
             )
 
@@ -266,12 +326,14 @@ class _Handover:
             left = [
                 site for site in block.sites if site not in gone and (site in replaced or block in self._old.absent)
             ]
+            if left and not self._readable([block]):
+                continue
             if left and block.name in serving:  # Its folder goes on with its other sites.
                 source = functools.partial(self._checked(block).opened, self._folder)
                 name = morning_block_name(left, block.name, after.tag, "absent")
                 found.append(dataclasses.replace(block.only(left), name=name, manifest=None, source=source))
             elif left:
-                found.append(block.only(left))
+                found.append(self._checked(block).only(left))
         return found
 
 
@@ -294,11 +356,17 @@ def _warn_of_old_periods(index: Index) -> None:
         )
 
 
-def _warn_of_standing_revisions(counts: Mapping[str, int]) -> None:
+def _warn_of_standing_revisions(counts: Mapping[str, int], can_undo: bool) -> None:
     """`counts` has, by site, the readings of the run's data for which an update has other values."""
-    if total := sum(counts.values()):
-        sites = listing(site for site, count in counts.items() if count and site)
+    if readings := _readings(counts):
+        remedy = "undo that update" if can_undo else "give it to `weakl update`"
         warn(
-            f"{total:,} readings{f' of {sites}' if sites else ''} stay as an update had revised them, although "
-            "the data has their earlier values. If the data is right, undo that update."
+            f"{readings} stay as an update had revised them, although the data has their earlier values. "
+            f"If the data is right, {remedy}."
         )
+
+
+def _readings(counts: Mapping[str, int]) -> str:
+    """Their count and their sites, if there are any."""
+    total, sites = sum(counts.values()), listing(site for site, count in counts.items() if count and site)
+    return f"{total:,} readings{f' of {sites}' if sites else ''}" if total else ""

@@ -21,6 +21,7 @@ from weakl.job.service_tables import SERVICE_TABLES
 from weakl.limits import MOST_CONFIGS
 from weakl.migrate.run_folders import current_manifest
 from weakl.report.page import write_report
+from weakl.runs.handover import refuse_another_kind
 from weakl.runs.plan import Plan
 from weakl.runs.progress import Observer, collected_warnings
 from weakl.runs.session import Session
@@ -153,6 +154,8 @@ def _opened(plan: Plan, out: Location, observer: Observer, overwrite: bool, pati
             guarded = dataclasses.replace(
                 out.with_mode_of(out / run_folder.MANIFEST), patience=patience, guard=lease.check
             )
+            if not overwrite:
+                refuse_another_kind(guarded, plan.job)
             session = Session(RunFolder(guarded, plan.dependencies, overwrite, current_manifest), observer, model_key)
         except OSError as error:
             raise InputError(

@@ -7,7 +7,7 @@ import functools
 import os
 import posixpath
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from typing import Any
 from urllib.parse import unquote
@@ -20,6 +20,7 @@ CONNECT_SECONDS = 5.0
 _SERVICES = {"s3": S3, "gs": GCS, "gcs": GCS, "abfs": AZURE, "abfss": AZURE}
 _AZURE_DOMAINS = (".blob.core.windows.net", ".dfs.core.windows.net")
 _AZURE_LOGIN = ("tenant_id", "client_id", "client_secret")
+_SECRETS = ("access_key_id", "secret_access_key", "account_key", "client_secret", "sas_key")
 _DEFAULT_REGION = "us-east-1"
 
 _first_process: int | None = None
@@ -37,8 +38,10 @@ class Account:
 
     @property
     def secrets(self) -> list[str]:
-        names = ("access_key_id", "secret_access_key", "account_key", "client_secret", "sas_key")
-        return [value for name, value in self.settings if name in names and value]
+        return [value for name, value in self.settings if name in _SECRETS and value]
+
+    def without_secrets(self) -> Account:
+        return replace(self, settings=tuple(pair for pair in self.settings if pair[0] not in _SECRETS))
 
 
 def account_and_path(uri: Uri) -> tuple[Account, str]:

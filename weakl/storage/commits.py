@@ -24,7 +24,7 @@ from weakl.storage.location import Location, PathLike
 from weakl.storage.stored_files import UnreadableFileError, as_parquet, commit_of, from_parquet_row
 
 FORMAT = 4
-INDEX, LEDGER, LOCK, ARCHIVE = "model.json", "ledger", ".lock", "archive"
+INDEX, LEDGER, LOCK, ARCHIVE, BLOCKS = "model.json", "ledger", ".lock", "archive", "blocks"
 IN_A_RUN = "model"
 WAIT_SECONDS, ATTEMPTS = 60, 6
 WHOLE_EVERY = 28
@@ -115,17 +115,17 @@ class Commit:
 
     def entries(self) -> list[Record]:
         """The journal, from the records themselves."""
-        found: list[Record] = []
-        for record in _readable_records(self.folder, self.number):
-            found[:0] = record["entries"]
+        found: dict[int, Record] = {}
+        for _, record in _readable_records(self.folder, self.number):
+            found = {entry["number"]: entry for entry in record["entries"]} | found
             if record["starts"]:
                 break
-        return found
+        return [found[number] for number in sorted(found)]
 
     def has_tag(self, tag: str) -> bool:
         """Whether a file with this tag was committed, and is not the leftover of a writer who failed."""
         number = int(tag[:8] or 0)
-        with contextlib.suppress(FileNotFoundError, UnreadableFileError):
+        with contextlib.suppress(UnreadableFileError):
             if 0 < number <= self.number:
                 return _record(self.folder, number)["tag"] == tag
         return number <= self.number
@@ -161,8 +161,14 @@ def commit_past_damage(folder: Location) -> tuple[Commit, str | None]:
         found = latest_commit(folder)
     except UnreadableFileError as error:
         return Commit(folder, _last_number(folder)), error.problem
-    has_lost_its_index = not found.content and any(commit_of(name) == 0 for name in folder.names())
-    return found, f"{folder / INDEX} is missing" if has_lost_its_index else None
+    if found.number or found.content:
+        return found, None
+    # Files for the first commit are usually of a writer who has yet to make it. With a journal, they hold updates.
+    last, names = _last_tag(folder), folder.names()
+    if (last > 1 or (last and any(name.startswith("journal") for name in names))) and not _last_number(folder):
+        return Commit(folder, last), f"{folder / INDEX} and {folder / LEDGER} are missing"
+    has_earlier_format = 0 in map(commit_of, names)
+    return found, f"{folder / INDEX} is missing" if has_earlier_format else None
 
 
 def retried(change: Callable[[], T]) -> T:
@@ -181,10 +187,10 @@ def folder_to_save_in(place: Place) -> Location:
     return inner if is_run else folder
 
 
-def commit_to_replace(folder: Location) -> Commit:
-    """The latest commit of a folder that is being saved to."""
+def commit_to_replace(folder: Location, has_all_of: Callable[[Commit], bool] = lambda _: False) -> Commit:
+    """The latest commit of a save's folder. A damaged one is refused, unless the saved model `has_all_of` it."""
     found, damage = commit_past_damage(folder)
-    if damage:
+    if damage and not has_all_of(found):
         raise InputError(f"{damage}, and a save would delete what is left of that model. Choose another folder.")
     return found
 
@@ -201,6 +207,8 @@ def sole_writer(folder: Location) -> Iterator[None]:
             stack.enter_context(file_lock(os.path.join(folder.path, LOCK), WAIT_SECONDS))
         except Timeout:
             raise InputError(f"another command is writing {folder}. Run this one again when it has finished.") from None
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(folder)) from None
         yield
 
 
@@ -245,16 +253,15 @@ def _cached(folder: Location) -> Commit:
 
 def _caught_up(found: Commit) -> Commit:
     """A writer may have died before it wrote model.json, or have written it late."""
-    while True:
+    for number in range(found.number + 1, _last_number(found.folder) + 1):
         try:
-            record = _record(found.folder, found.number + 1)
-        except FileNotFoundError:
-            return found
+            record = _record(found.folder, number)
         except UnreadableFileError as error:
             warn(f"{error.problem}, so the model does without what it said.")
             record = {"is_whole": False, "changes": {}, "format": found.format}
         content = record["changes"] if record["is_whole"] else {**found.content, **record["changes"]}
-        found = Commit(found.folder, found.number + 1, content, record["format"], is_cached=False)
+        found = Commit(found.folder, number, content, record["format"], is_cached=False)
+    return found
 
 
 def _replayed(folder: Location, problem: str) -> Commit | None:
@@ -264,12 +271,15 @@ def _replayed(folder: Location, problem: str) -> Commit | None:
     content: Record = {}
     # A later record may have deleted the files that an earlier one names, so the last must be there.
     version = _record(folder, last)["format"]
-    for record in _readable_records(folder, last):
+    for count, (number, record) in enumerate(_readable_records(folder, last)):
         content = record["changes"] | content
         if record["is_whole"]:
-            warn(f"{problem}, so it is rebuilt from the ledger. Nothing is lost.")
+            # A later file is that of a writer who failed before its commit, or of a commit whose record is lost.
+            is_complete = last - number == count and all((commit_of(name) or 0) <= last for name in folder.names())
+            doubt = "A record may be lost too: if `weakl history` lacks an update, give that again."
+            warn(f"{problem}, so it is rebuilt from the ledger. {'Nothing is lost.' if is_complete else doubt}")
             return Commit(folder.with_mode_of(_record_file(folder, last)), last, content, version, is_cached=False)
-    raise UnreadableFileError(f"{problem}, and so is the start of {folder / LEDGER}")
+    raise UnreadableFileError(f"{problem}, and the start of {folder / LEDGER} is lost")
 
 
 def _last_number(folder: Location) -> int:
@@ -277,18 +287,25 @@ def _last_number(folder: Location) -> int:
     return max((int(stem) for stem in stems if stem.isdecimal()), default=0)
 
 
-def _readable_records(folder: Location, last: int) -> Iterator[Record]:
-    """Newest first."""
+def _last_tag(folder: Location) -> int:
+    """The latest commit that any file was written for."""
+    paths = [*folder.names(), *(folder / BLOCKS).files_below()]
+    return max((commit_of(path.rpartition("/")[2]) or 0 for path in paths), default=0)
+
+
+def _readable_records(folder: Location, last: int) -> Iterator[tuple[int, Record]]:
+    """Each with its number, newest first."""
     for number in range(last, 0, -1):
-        try:
-            yield _record(folder, number)
-        except (FileNotFoundError, UnreadableFileError):
-            warn(f"{_record_file(folder, number)} is missing or damaged, so the model does without what it said.")
+        with contextlib.suppress(UnreadableFileError):
+            yield number, _record(folder, number)
 
 
 def _record(folder: Location, number: int) -> Record:
     file = _record_file(folder, number)
-    content = file.read()
+    try:
+        content = file.read()
+    except FileNotFoundError:
+        raise UnreadableFileError(f"{file} is missing") from None
     try:
         return unsealed(file, from_parquet_row(content)[0])
     except InputError:

@@ -6,10 +6,10 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from weakl.storage import run_folder
+from weakl.storage import commits, run_folder
 from weakl.storage.location import Location
 
-BLOCKS, SPOOL, PROGRESS = run_folder.BLOCKS, "spool", "fleet.json"
+BLOCKS, SPOOL, PROGRESS = commits.BLOCKS, "spool", "fleet.json"
 OF_A_MORNING = "-update"
 NO_ROWS = "none.parquet"
 TABLES = (run_folder.FORECASTS, run_folder.SUSPECT, run_folder.DAYS)

@@ -88,6 +88,12 @@ class Location:
         """For a command's first request, which shows whether the address is right."""
         return dataclasses.replace(self, patience=min(self.patience, patience(is_first_request=True)))
 
+    def without_secrets(self) -> Location:
+        """The same place, for use with credentials from the environment."""
+        if isinstance(self.store, Disk):
+            return self
+        return dataclasses.replace(self, store=ObjectStore(self.store.account.without_secrets()))
+
     def with_mode_of(self, file: Location) -> Location:
         """This place, where new files get the permissions of a local `file`, if that exists."""
         mode = file.store.permissions(file.path) if self.is_local and isinstance(file.store, Disk) else None
@@ -212,7 +218,8 @@ class Location:
         except OSError as error:
             if error.errno is None:
                 raise
-            raise OSError(error.errno, error.strerror, self.shown) from None
+            # Of the same class: a guard may ask the store too, and its outage is then that of the change.
+            raise type(error)(error.errno, error.strerror, self.shown) from None
 
 
 def not_shared(folder: Location) -> InputError:

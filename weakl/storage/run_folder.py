@@ -7,9 +7,9 @@ import os
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from weakl.errors import InputError, listing
+from weakl.errors import InputError, listing, warn
 from weakl.storage import estimator_files
-from weakl.storage.commits import ARCHIVE, LOCK, commit_past_damage, sole_writer
+from weakl.storage.commits import ARCHIVE, BLOCKS, LOCK, commit_past_damage, sole_writer
 from weakl.storage.location import Location
 
 FORMAT = 4
@@ -26,7 +26,7 @@ MANIFEST, SUMMARY, FORECASTS, EFFECTS, REPORT, MODEL = (
 SUSPECT, DAYS = "suspect.parquet", "days.parquet"
 SITES, TOTALS, TOTAL_DAYS = "sites.parquet", "totals.parquet", "total_days.parquet"
 RESULTS = (SUMMARY, FORECASTS, SUSPECT, DAYS, SITES, TOTALS, TOTAL_DAYS, EFFECTS, REPORT, MODEL, "models")
-EARLIER, BLOCKS = "earlier", "blocks"
+EARLIER = "earlier"
 DATA_ROWS = "the rows of the data"
 
 Dependencies = Mapping[str, Any]
@@ -71,7 +71,7 @@ class RunFolder:
 
         `upgrade` gives the manifest that is found there today's form.
         """
-        self.location = location
+        self.location, self.overwrites = location, overwrite
         dependencies = json.loads(json.dumps(dependencies))
         present = location.names()
         self._before = upgrade(read_manifest(location)) if MANIFEST in present else {"dependencies": {}}
@@ -123,6 +123,7 @@ class RunFolder:
             if found.content or damage:
                 self.copy_model_aside()
             if damage or found.kind not in (None, *estimator_files.KINDS):  # No save would replace that.
+                warn(f"The earlier model, with any updates, is now in {self._earlier() / MODEL}.")
                 found.followed_by(found.new_tag(), {}, starts=True).remove_unused(())
                 (folder / BLOCKS).empty()
         save(folder)

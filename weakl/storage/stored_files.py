@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import io
 import json
@@ -68,6 +69,13 @@ class StoredFile:
     def in_memory(self) -> StoredFile:
         return StoredFile(self.stem, self.suffix, self.checksum, self.read())
 
+    def restored(self) -> StoredFile:
+        """Itself, or if it cannot be read, a copy beside it. One from a saved model has another tag."""
+        if not self.place or not self.problem():
+            return self
+        copies = (file for file in files_in(self.place.parent) if file.checksum == self.checksum)
+        return next((file for file in copies if not file.problem()), self)
+
     def problem(self) -> str | None:
         """Why it cannot be read, if it cannot."""
         try:
@@ -103,14 +111,23 @@ class FileWriter:
         self._present = {(file.stem, file.checksum): file for file in present}
         self.names: list[str] = []
 
-    def holds(self, file: StoredFile) -> bool:
+    def put_as_it_is(self, file: StoredFile) -> str:
+        """For one that may be missing or damaged. It keeps its name, under which a copy can be restored."""
+        assert file.place
+        if not self._holds(file):
+            with contextlib.suppress(FileNotFoundError):
+                (self._folder / file.place.name).write(file.place.read())
+        self.names.append(file.place.name)
+        return file.place.name
+
+    def _holds(self, file: StoredFile) -> bool:
         return file.place is not None and file.place.parent == self._folder
 
     def put(self, file: StoredFile) -> str:
         """Returns its name in the folder."""
         if (same := self._present.get((file.stem, file.checksum))) and not same.problem():
             file = same
-        if file.place and self.holds(file):
+        if file.place and self._holds(file):
             name = file.place.name
         else:
             name = "-".join(filter(None, [file.stem, self._tag, file.checksum])) + file.suffix

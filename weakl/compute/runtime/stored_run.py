@@ -27,6 +27,10 @@ class StoredRun:
         self._known: dict[str, StoredSearch] = {}
         self._has_begun = _has_begun(self._folder)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has no secret of its URI."""
+        return vars(self) | {"_folder": self._folder.without_secrets(), "_known": {}}
+
     def __repr__(self) -> str:
         return f"<run in {self._folder}>"
 

@@ -27,15 +27,17 @@ from weakl.fitting.search_plan import spread
 from weakl.fitting.searches import InProcess
 from weakl.fitting.survey import Survey, Surveyor
 from weakl.fitting.tuning import TunedSpec
+from weakl.migrate.models import open_model
 from weakl.model.fitting import fit_sites
 from weakl.model.index import Block
 from weakl.reading.fleet.shares import SiteInput
 from weakl.runs.fleet.records import BlockRecord
 from weakl.runs.fleet.results import BlockResults, SiteRequest
 from weakl.storage import run_folder
-from weakl.storage.commits import INDEX
+from weakl.storage.commits import INDEX, retried
 from weakl.storage.fleet_folder import block_name
 from weakl.storage.location import Location
+from weakl.storage.stored_files import UnreadableFileError
 
 
 @dataclass(frozen=True)
@@ -211,9 +213,7 @@ def _fit(request: BlockRequest, part: NamedRows, workspace: Workspace, refused: 
         given = (
             TunedSpec(spec_from_stored(shared_tuning.settings, {}), shared_tuning.sections) if shared_tuning else None
         )
-        # A backtest must not see what a later retune has learnt.
-        lenders = {site: block.only([site]).opened(models).as_run() for site, block in request.donors.items()}
-        donors = [Donor(site, model.spec, model.rows) for site, model in lenders.items()]
+        donors = [_donor(site, block, models) for site, block in request.donors.items()]
         fitted = fit_sites(cohort, part, workspace, refused, given, donors)
         sites = {site: request.sites[site] for site in fitted.names}
         results = BlockResults(fitted.plan, fitted.replay, sites, request.ratings)
@@ -244,3 +244,23 @@ def _fit(request: BlockRequest, part: NamedRows, workspace: Workspace, refused: 
     )
     record.write(request.folder)
     return record
+
+
+def _donor(site: str, block: Block, models: Location) -> Donor:
+    """As it was run: a backtest must not see what a later retune has learnt."""
+
+    def opened(block: Block) -> Donor:
+        model = block.only([site]).opened(models).as_run()
+        return Donor(site, model.spec, model.rows)
+
+    def as_it_serves_now() -> Donor:
+        fleet = open_model(models)
+        try:
+            return opened(fleet.checked(fleet.index.serving[site]))
+        finally:
+            fleet.refuse_if_overtaken()
+
+    try:
+        return opened(block)
+    except UnreadableFileError:  # A morning has replaced its files since the run began.
+        return retried(as_it_serves_now)
