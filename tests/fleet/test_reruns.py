@@ -102,7 +102,7 @@ def test_a_retune_that_a_run_has_replaced_cannot_be_undone(used, recwarn):
     used.retune()
     used.run(days(0, END + 1), terms=OTHER_TERMS)
     assert weakl.load_model(used.folder / "earlier" / "1").history()["kind"].tolist() == ["update", "retune"]
-    with pytest.raises(weakl.InputError, match="a later run has replaced all that 2 did"):
+    with pytest.raises(weakl.InputError, match="a later run has replaced or set aside all that 2 did"):
         used.undo(2)
     used.undo(1)
     assert not [warning for warning in recwarn if "retune 2" in str(warning.message)]

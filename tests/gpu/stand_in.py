@@ -73,9 +73,9 @@ def stand_in_gpu():
         start_backend(self, "meta" if device.startswith("cuda") else device, batch_bytes)
 
     def with_factories(method):
-        def call(*arguments):
+        def call(*arguments, **options):
             with _Factories():  # A mode holds for its own thread only.
-                return method(*arguments)
+                return method(*arguments, **options)
 
         return call
 

@@ -5,6 +5,7 @@ import json
 import logging
 import threading
 import time
+from unittest import mock
 
 import boto3
 import pytest
@@ -115,13 +116,14 @@ def test_the_workers_go_on_while_the_store_is_away_and_nothing_is_lost(uri, tmp_
     monkeypatch.setattr(outage, "FIRST_PAUSE_SECONDS", 0.05)
     job = small_job(online=None)
     expected = run(job, tmp_path)
-    score_grid = search.Search.score_grid
+    score_grid, warn = search.Search.score_grid, mock.Mock(wraps=outage.warn)
+    monkeypatch.setattr(outage, "warn", warn)
 
     def during_an_outage(self):
         OUTAGE.begun.set()
         try:
             score_grid(self)
-            wait_for(lambda: OUTAGE.refused > 20)
+            wait_for(lambda: OUTAGE.refused > 20 and warn.called)  # Quick tries alone give no warning.
         finally:
             OUTAGE.begun.clear()
 
