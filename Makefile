@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP_INSTALL := -m pip install --quiet $(PIP_FLAGS)
 SLIM ?= ./slim
-SLIM_WORKERS ?= 2
+WORKERS ?= 2
 
 .PHONY: install install-slim demo demo-fleet gpu-check test test-quick test-slim lint benchmark
 
@@ -40,17 +40,17 @@ gpu-check:
 	$(MAKE) --no-print-directory --silent install && $(BIN)/python -m benchmarks.gpu_check
 
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses $(WORKERS) --dist loadfile
 
 test-quick: install
-	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
+	$(BIN)/pytest --numprocesses $(WORKERS) --dist loadfile -m "not slow"
 
 # The quick tests on the slim package as it is installed, with the oldest pandas, beside mlforecast.
 test-slim:
 	$(PYTHON) -m venv .venv-slim
 	grep -v '^pandas==' constraints.txt >.venv-slim/constraints.txt
 	.venv-slim/bin/python $(PIP_INSTALL) --constraint .venv-slim/constraints.txt --requirement slim/test-requirements.txt "$(SLIM)"
-	.venv-slim/bin/pytest --slim -o pythonpath= -p no:cacheprovider --numprocesses $(SLIM_WORKERS) --dist loadfile -m "not slow"
+	.venv-slim/bin/pytest --slim -o pythonpath= -p no:cacheprovider --numprocesses $(WORKERS) --dist loadfile -m "not slow"
 
 lint: install
 	$(BIN)/ruff check .

@@ -42,8 +42,3 @@ class FleetSection(Section):
     @property
     def site_columns(self) -> tuple[str, ...]:
         return as_names(self.site or SITE)
-
-    @property
-    def site_column(self) -> str:
-        """The one column that has whole names."""
-        return self.site_columns[0] if len(self.site_columns) == 1 else SITE
