@@ -20,13 +20,11 @@ from weakl.job.service_tables import RatingsTable, ServiceTables
 from weakl.model import rewriting
 from weakl.model.archive import Archive
 from weakl.model.forecasting import ForecastOptions
-from weakl.model.index import ONLY_SITE, SERIES, Block, Index
+from weakl.model.index import ONLY_SITE, Block, Index
 from weakl.model.model import Model
 from weakl.model.morning import refuse_unknown_sites
 from weakl.model.new_rows import Joined, NewData
-from weakl.model.totals import StoredTotals
 from weakl.reading.fleet.names import site_name
-from weakl.reading.fleet.sites import FleetFormat
 from weakl.storage.commits import IN_A_RUN, Place
 from weakl.storage.fleet_folder import block_name, file_name
 from weakl.storage.location import Location, PathLike
@@ -299,13 +297,11 @@ def _as_series(part: Model) -> Model:
     model = rewriting.renamed(index.blocks[0].opened(None), {site: ONLY_SITE})
     job = SiteJob.of(index.content, index.settings_of(site))
     job = job.changed(data={"timezone": str(model.zone)}) if index.fleet.timezone_column else job
-    alone = Index(
-        kind=SERIES,
+    alone = Index.of_series(
+        model,
         content=job.content,
         service=ServiceTables(ratings=RatingsTable(**index.ratings.of_site(site))),
-        usual=FleetFormat(str(model.layout.step), model.reading.detected_format),
         blocks=[Block.in_memory(block_name([site], index.blocks[0].name), model)],
-        totals=StoredTotals(model.checkpoint.since),
         runs=[fingerprint(run, site) for run in index.runs],
     )
     return Model(alone).with_journal(part.journal)

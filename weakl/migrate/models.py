@@ -23,9 +23,7 @@ from weakl.migrate.reading import current_habits
 from weakl.model.index import FLEET, KINDS, ONLY_SITE, SERIES, Block, Index, donors_file
 from weakl.model.journal import Entry, Journal
 from weakl.model.model import Model, in_order
-from weakl.model.totals import StoredTotals
 from weakl.model.tuning import FALLBACK
-from weakl.reading.fleet.sites import FleetFormat
 from weakl.settings import parse
 from weakl.storage import run_folder
 from weakl.storage.commits import INDEX, Commit, Place, stored_commit
@@ -84,13 +82,11 @@ def _series(commit: Commit, stored: OldManifest) -> Model:
     journal = _journal(stored)
     model = OldBlock(commit.folder, INDEX, [entry.number for entry in journal.entries], name=ONLY_SITE)()
     step, job = str(model.layout.step), stored.settings.get("job") or _job_beside(commit.folder)
-    index = Index(
-        kind=SERIES,
+    index = Index.of_series(
+        model,
         content=job and current_job(job, step),
         service=parse(ServiceTables, stored.settings.get("service", {})),
-        usual=FleetFormat(step, model.reading.detected_format),
         blocks=[Block.in_memory(block_name([ONLY_SITE], stored.content), model)],
-        totals=StoredTotals(model.checkpoint.since),
         runs=[run_folder.fingerprint(stored.settings.get("job"), model.ledger.batches[0].rows.checksum)],
     )
     refusal, above = "", commit.folder.parent

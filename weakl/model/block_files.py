@@ -18,7 +18,7 @@ from weakl.model.block_model import BlockModel
 from weakl.model.ledger import Batch, Ledger
 from weakl.model.tuning import KeptTuning, Lazy
 from weakl.storage.location import Location
-from weakl.storage.stored_files import FileWriter, StoredFile, UnreadableFileError
+from weakl.storage.stored_files import FileWriter, StoredFile, UnreadableFileError, first_problem
 
 Manifest = Mapping[str, Any]
 Put = Callable[[StoredFile], str]
@@ -56,7 +56,7 @@ def read_block(folder: Location, name: str | None, at_once: bool = False) -> Blo
 
     model = _model(manifest, get)
     for batch in model.ledger.lost:
-        if not any(file.problem() for file in batch.restored().files):
+        if not first_problem(batch.restored().files):
             raise UnreadableFileError(f"{batch.rows.place} was lost and is back")
     return model
 

@@ -18,7 +18,7 @@ from weakl.model.totals import StoredTotals
 from weakl.storage.commits import Commit
 from weakl.storage.fleet_folder import BLOCKS, OF_A_MORNING, SPOOL
 from weakl.storage.location import PARTIAL_SUFFIX, Location, not_shared
-from weakl.storage.stored_files import FileWriter, StoredFile, UnreadableFileError, commit_of
+from weakl.storage.stored_files import FileWriter, StoredFile, UnreadableFileError, commit_of, first_problem
 
 REPEATED_ENTRIES = 8
 """A record repeats so many earlier entries, so that the journal outlives the loss of a record."""
@@ -136,7 +136,7 @@ def _store_block(
 
 def _without_lost_caches(index: Index) -> Index:
     """A copy does without the totals' past and the donors, if those are damaged."""
-    if any(file.problem() for file in index.totals.files):
+    if first_problem(index.totals.files):
         index = dataclasses.replace(index, totals=StoredTotals())
     return dataclasses.replace(index, donors=None) if index.donors and index.donors.problem() else index
 

@@ -25,7 +25,14 @@ from weakl.reading.fleet.sites import FleetFormat
 from weakl.settings import parse
 from weakl.storage.fleet_folder import BLOCKS
 from weakl.storage.location import Location
-from weakl.storage.stored_files import FileWriter, StoredFile, UnreadableFileError, as_parquet, from_parquet_row
+from weakl.storage.stored_files import (
+    FileWriter,
+    StoredFile,
+    UnreadableFileError,
+    as_parquet,
+    first_problem,
+    from_parquet_row,
+)
 
 SERIES, FLEET = KINDS = "forecaster", "fleet"
 ONLY_SITE = ""
@@ -95,7 +102,7 @@ class Block:
                 files = self.stored_files(model_folder)
         except UnreadableFileError as error:
             return error.problem
-        return next(filter(None, (file.problem() for file in files)), None)
+        return first_problem(files)
 
     def only(self, sites: Collection[str]) -> Block:
         kept = [number for number, site in enumerate(self.sites) if site in sites]
@@ -151,6 +158,12 @@ class Index:
     grid: StampGrid | None = None
     ceiling: float | None = None
     donors: StoredFile | None = None
+
+    @staticmethod
+    def of_series(model: BlockModel, **fields: Any) -> Index:
+        """That of one series, with what follows from its model, and the other `fields`."""
+        usual = FleetFormat(str(model.layout.step), model.reading.detected_format)
+        return Index(kind=SERIES, usual=usual, totals=StoredTotals(model.checkpoint.since), **fields)
 
     @property
     def is_series(self) -> bool:

@@ -14,7 +14,7 @@ from weakl.model.ledger import Batch, Ledger, numbers_in
 from weakl.model.tuning import KeptTuning, number_in
 from weakl.storage.commits import Commit
 from weakl.storage.location import Location
-from weakl.storage.stored_files import StoredFile, UnreadableFileError, files_in
+from weakl.storage.stored_files import StoredFile, UnreadableFileError, files_in, first_problem
 
 _RUN_AGAIN = "Restore it from a copy, or run the job again: that keeps the updates."
 
@@ -99,7 +99,7 @@ def rebuilt(
     """
     ledger = dataclasses.replace(ledger, batches=tuple(batch.restored() for batch in ledger.batches))
     of_run = [file for batch in ledger.batches if not batch.first for file in batch.files]
-    if lost := next(filter(None, (file.problem() for file in of_run)), None):
+    if lost := first_problem(of_run):
         raise UnreadableFileError(lost, _RUN_AGAIN)
     readable = _without_lost(ledger)
     if not (rows := readable.rows()) or not rows.is_read.any():
@@ -112,7 +112,7 @@ def rebuilt(
 def _without_lost(ledger: Ledger) -> Ledger:
     """With the batches that can be read, among them any that were lost and are back."""
     earlier = [batch.restored() for batch in ledger.lost]
-    back = [batch for batch in earlier if not any(file.problem() for file in batch.files)]
+    back = [batch for batch in earlier if not first_problem(batch.files)]
     readable, lost = list(back), [batch for batch in earlier if batch not in back]
     for batch in ledger.batches:
         if not (problem := batch.rows.problem()):
@@ -129,7 +129,7 @@ def _without_lost(ledger: Ledger) -> Ledger:
 
 
 def _warn_of_loss(batch: Batch) -> None:
-    problem = next(filter(None, (file.problem() for file in batch.files)), None)
+    problem = first_problem(batch.files)
     what = "rows" if batch.rows.problem() else "weather forecasts"
     if not batch.last:
         _warn(f"{problem}, so the new model has none of the earlier run's {what} that its own data lacks.")
@@ -155,7 +155,7 @@ def _batches(rows: Sequence[StoredFile], vintages: Sequence[StoredFile]) -> tupl
 def _problem_of(*tunings: KeptTuning) -> str | None:
     """Why one of them cannot be used, if it cannot."""
     for own in tunings:
-        if problem := next(filter(None, (file.problem() for file in own.files() if file)), None):
+        if problem := first_problem(own.files()):
             return problem
         if own.settings.value.spec.has_final_fits and own.final is None:
             return f"the final fits of {own.files()[0].place} are missing"

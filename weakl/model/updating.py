@@ -97,7 +97,7 @@ def _store(task: BlockTask, model: BlockModel, workspace: Workspace, result: Tas
     """A fallback's sites get their fitted models first, if their rows now suffice."""
     fitted: list[BlockModel] = []
     rest: BlockModel | None = model
-    if not model.spec.forms:
+    if not model.spec.forms:  # A usual morning does not import what fitting needs.
         from weakl.model.starting import promotions
 
         fitted, rest = promotions(task, model, model.ledger.last, workspace, result)

@@ -31,7 +31,7 @@ from weakl.storage.commits import IN_A_RUN, Commit, commit_past_damage, retried,
 from weakl.storage.fleet_folder import morning_block_name
 from weakl.storage.location import Location
 from weakl.storage.run_folder import EARLIER, RunFolder, fingerprint
-from weakl.storage.stored_files import UnreadableFileError
+from weakl.storage.stored_files import UnreadableFileError, first_problem
 
 OLD_PERIODS_DAYS = 31
 
@@ -200,7 +200,7 @@ class _Handover:
         is_same = (
             not new and old.sites == index.sites and all(old.totals_of(own) == index.totals_of(own) for own in kept)
         )
-        if is_same and not any(file.problem() for file in old.totals.files):
+        if is_same and not first_problem(old.totals.files):
             return dataclasses.replace(index, totals=old.totals)
         are_as_run = all(
             site in sites and (block := sites[site].block) and block.manifest == old.serving[site].manifest
@@ -323,9 +323,8 @@ class _Handover:
         found, serving = [], {block.name for block in after.index.blocks}
         for block in (*self._old.blocks, *self._old.absent):
             gone = {site for own in carried for site in (*own.taken.get(block.name, ()), *own.unread)}
-            left = [
-                site for site in block.sites if site not in gone and (site in replaced or block in self._old.absent)
-            ]
+            is_absent = block in self._old.absent
+            left = [site for site in block.sites if site not in gone and (is_absent or site in replaced)]
             if left and not self._readable([block]):
                 continue
             if left and block.name in serving:  # Its folder goes on with its other sites.

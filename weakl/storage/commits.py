@@ -49,14 +49,13 @@ class OvertakenError(InputError):
 class Commit:
     """A folder as of the commit `number`. `content` describes its model, and is empty if it has none.
 
-    Number 0 is before any commit. Its `content` is then the model.json of an earlier `format`, if there is one.
+    Number 0 is before any commit. Its `content` is then the model.json of an earlier format, if there is one.
     With `is_cached`, model.json is sound and up to date.
     """
 
     folder: Location
     number: int = 0
     content: Mapping[str, Any] = field(default_factory=dict)
-    format: int = FORMAT
     is_cached: bool = True
 
     @property
@@ -247,8 +246,8 @@ def _cached(folder: Location) -> Commit:
     cached = read_sealed(folder / INDEX)
     folder = folder.with_mode_of(folder / INDEX)
     if "commit" not in cached:
-        return Commit(folder, 0, cached, cached["format"])
-    return Commit(folder, cached["commit"], cached["content"], cached["format"])
+        return Commit(folder, 0, cached)
+    return Commit(folder, cached["commit"], cached["content"])
 
 
 def _caught_up(found: Commit) -> Commit:
@@ -258,9 +257,9 @@ def _caught_up(found: Commit) -> Commit:
             record = _record(found.folder, number)
         except UnreadableFileError as error:
             warn(f"{error.problem}, so the model does without what it said.")
-            record = {"is_whole": False, "changes": {}, "format": found.format}
+            record = {"is_whole": False, "changes": {}}
         content = record["changes"] if record["is_whole"] else {**found.content, **record["changes"]}
-        found = Commit(found.folder, number, content, record["format"], is_cached=False)
+        found = Commit(found.folder, number, content, is_cached=False)
     return found
 
 
@@ -270,7 +269,7 @@ def _replayed(folder: Location, problem: str) -> Commit | None:
         return None
     content: Record = {}
     # A later record may have deleted the files that an earlier one names, so the last must be there.
-    version = _record(folder, last)["format"]
+    _record(folder, last)
     for count, (number, record) in enumerate(_readable_records(folder, last)):
         content = record["changes"] | content
         if record["is_whole"]:
@@ -278,7 +277,7 @@ def _replayed(folder: Location, problem: str) -> Commit | None:
             is_complete = last - number == count and all((commit_of(name) or 0) <= last for name in folder.names())
             doubt = "A record may be lost too: if `weakl history` lacks an update, give that again."
             warn(f"{problem}, so it is rebuilt from the ledger. {'Nothing is lost.' if is_complete else doubt}")
-            return Commit(folder.with_mode_of(_record_file(folder, last)), last, content, version, is_cached=False)
+            return Commit(folder.with_mode_of(_record_file(folder, last)), last, content, is_cached=False)
     raise UnreadableFileError(f"{problem}, and the start of {folder / LEDGER} is lost")
 
 

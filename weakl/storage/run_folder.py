@@ -9,7 +9,7 @@ from typing import Any
 
 from weakl.errors import InputError, listing, warn
 from weakl.storage import estimator_files
-from weakl.storage.commits import ARCHIVE, BLOCKS, LOCK, commit_past_damage, sole_writer
+from weakl.storage.commits import ARCHIVE, BLOCKS, IN_A_RUN, LOCK, commit_past_damage, sole_writer
 from weakl.storage.location import Location
 
 FORMAT = 4
@@ -21,7 +21,7 @@ MANIFEST, SUMMARY, FORECASTS, EFFECTS, REPORT, MODEL = (
     "forecasts.parquet",
     "effects.json",
     "report.html",
-    "model",
+    IN_A_RUN,
 )
 SUSPECT, DAYS = "suspect.parquet", "days.parquet"
 SITES, TOTALS, TOTAL_DAYS = "sites.parquet", "totals.parquet", "total_days.parquet"

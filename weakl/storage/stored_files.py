@@ -85,6 +85,11 @@ class StoredFile:
         return None
 
 
+def first_problem(files: Iterable[StoredFile | None]) -> str | None:
+    """Why the first of some files that cannot be read cannot, if there is one."""
+    return next(filter(None, (file.problem() for file in files if file)), None)
+
+
 def checksum(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
 

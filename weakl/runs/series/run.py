@@ -24,9 +24,7 @@ from weakl.fitting.site_job import shared_content
 from weakl.fitting.tuning import tune_and_replay
 from weakl.model.block_model import BlockModel
 from weakl.model.fitting import model_after
-from weakl.model.index import ONLY_SITE, SERIES, Block, Index
-from weakl.model.totals import StoredTotals
-from weakl.reading.fleet.sites import FleetFormat
+from weakl.model.index import ONLY_SITE, Block, Index
 from weakl.runs.handover import RunSite, hand_over
 from weakl.runs.series.keys import score_key
 from weakl.runs.series.plan import SeriesPlan
@@ -56,13 +54,11 @@ def run_series(plan: SeriesPlan, session: Session) -> dict[str, Any]:
 def _store(model: BlockModel, plan: SeriesPlan, session: Session) -> None:
     """This process stores it, so the run's workers need not see its folder."""
     step, newest = str(model.layout.step), int(model.newest[0])
-    index = Index(
-        kind=SERIES,
+    index = Index.of_series(
+        model,
         content=shared_content(plan.job),
         service=plan.job.in_service(),
-        usual=FleetFormat(step, model.reading.detected_format),
         grid=StampGrid(step, model.zone and str(model.zone), 0, newest),  # type: ignore[arg-type]
-        totals=StoredTotals(model.checkpoint.since),
     )
     # A name of its own, since the model that it replaces may have the same key.
     block = Block.in_memory(block_name([ONLY_SITE], session.model_key, secrets.token_hex(8)), model)
