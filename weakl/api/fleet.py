@@ -161,6 +161,7 @@ class Fleet(Backtested):
         join: Joined = (),
         sites: Sites = (),
         trust: bool = False,
+        held: int | None = None,
         dry_run: bool = False,
         table: PathLike | None = None,
         workers: int | None = None,
@@ -170,7 +171,7 @@ class Fleet(Backtested):
 
         Parameters
         ----------
-        data, join, trust, dry_run
+        data, join, trust, held, dry_run
             As for `Forecaster.update`, with the rows of any sites.
         sites
             Only these. By default, all.
@@ -184,15 +185,16 @@ class Fleet(Backtested):
 
         Returns
         -------
-        For each site: how many rows `changed`, its `last_actual`, any `problem`, and all its `warnings`.
+        For each site: how many rows `changed` and are `held`, its `last_actual`, any `problem`, and all its `warnings`.
         """
-        options: dict[str, Any] = {"sites": sites, "trust": trust, "dry_run": dry_run, "table": table}
+        options: dict[str, Any] = {"sites": sites, "trust": trust, "held": held, "dry_run": dry_run, "table": table}
         reports = self._service.update(data, join, compute | {"workers": workers}, **options).reports
         self._service.judge(reports, "updated")
         return pd.DataFrame(
             {
                 "site": list(reports),
                 "changed": [own.changed for own in reports.values()],
+                "held": [own.held for own in reports.values()],
                 "last_actual": pd.to_datetime([own.last_actual for own in reports.values()], utc=self._index.in_utc),
                 "problem": pd.array([own.problem for own in reports.values()], TEXT),
                 "warnings": pd.array(["\n".join(dict.fromkeys(own.warnings)) for own in reports.values()], TEXT),
@@ -201,7 +203,7 @@ class Fleet(Backtested):
 
     def history(self) -> pd.DataFrame:
         """As `Forecaster.history`. An update has one number for all its sites."""
-        return self._service.current().history().table()
+        return self._service.current().history_table()
 
     def undo(self, number: int | None = None, *, workers: int | None = None, **compute: Any) -> int:
         """As `Forecaster.undo`, and stored at once. A site that is left without a reading leaves the fleet."""
@@ -232,7 +234,9 @@ class Fleet(Backtested):
         **compute: Any,
     ) -> pd.DataFrame:
         """As `Forecaster.forecast`, for all sites or the chosen `sites`. The result has a column `site`."""
-        options = ForecastOptions(contributions=contributions, strict=strict, max_age=max_age, archive=archive)
+        options = ForecastOptions(
+            contributions=contributions, strict=strict, max_age=max_age, archive=archive, is_sent=archive
+        )
         return self._service.forecast(data, join, sites, at, options, compute | {"workers": workers}).forecasts
 
     def forecast_totals(
@@ -241,11 +245,13 @@ class Fleet(Backtested):
         *,
         join: Joined = (),
         at: object = None,
+        max_age: str | None = None,
+        archive: bool = True,
         workers: int | None = None,
         **compute: Any,
     ) -> pd.DataFrame:
         """The sums of the same forecasts, for the whole fleet and by each label, with their own quantiles."""
-        options = ForecastOptions(totals=True)
+        options = ForecastOptions(totals=True, max_age=max_age, is_sent=archive)
         return self._service.forecast(data, join, (), at, options, compute | {"workers": workers}).totals
 
     def forecast_days(
@@ -255,11 +261,13 @@ class Fleet(Backtested):
         join: Joined = (),
         sites: Sites = (),
         at: object = None,
+        max_age: str | None = None,
+        archive: bool = True,
         workers: int | None = None,
         **compute: Any,
     ) -> pd.DataFrame:
         """As `Forecaster.forecast_days`, for all sites or the chosen `sites`."""
-        options = ForecastOptions(days=True)
+        options = ForecastOptions(days=True, max_age=max_age, is_sent=archive)
         return self._service.forecast(data, join, sites, at, options, compute | {"workers": workers}).days
 
     def forecast_total_days(
@@ -268,11 +276,13 @@ class Fleet(Backtested):
         *,
         join: Joined = (),
         at: object = None,
+        max_age: str | None = None,
+        archive: bool = True,
         workers: int | None = None,
         **compute: Any,
     ) -> pd.DataFrame:
         """For each day of each total: its peak, the peak's time and its energy, each with its quantiles."""
-        options = ForecastOptions(days=True, totals=True)
+        options = ForecastOptions(days=True, totals=True, max_age=max_age, is_sent=archive)
         return self._service.forecast(data, join, (), at, options, compute | {"workers": workers}).total_days
 
     def _keep_while_alive(self, scratch: tempfile.TemporaryDirectory[str]) -> None:

@@ -56,6 +56,7 @@ class Forecaster(Backtested):
         """A copy has no secret of the URI from which the model was opened."""
         folder = self._service.folder and self._service.folder.without_secrets()
         service = Service(self._service.model, folder)
+        service.sent = self._service.sent
         return vars(self) | {"_service": service, "_run_folder": self._run_folder and self._run_folder_of(folder)}
 
     def __repr__(self) -> str:
@@ -99,40 +100,61 @@ class Forecaster(Backtested):
         strict
             Raise `InputError` if the `quality` of any forecast is not "ok".
         max_age
-            Raise `InputError` if the issue is older than this by the machine's clock, such as "18h".
+            Raise `InputError` if the issue is older than this by the machine's clock, such as "18h". Without it, a
+            model in live service issues for now, however old its actuals are.
         archive
-            If the job has `[archive]`, keep the forecast in the folder from which the model was opened.
+            Count it as sent: the intervals will learn from it and, if the job has `[archive]`, it is kept in the folder
+            from which the model was opened. Turn this off for a trial.
 
         Returns
         -------
         A row for each forecast. `forecast` is the one to use, and `quality` says what is amiss with it, if anything.
         """
-        options = ForecastOptions(contributions=contributions, strict=strict, max_age=max_age, archive=archive)
+        options = ForecastOptions(
+            contributions=contributions, strict=strict, max_age=max_age, archive=archive, is_sent=archive
+        )
         return self._service.forecast(data, join, (), at, options, {}).forecasts
 
-    def forecast_days(self, data: NewData | None = None, *, join: Joined = (), at: object = None) -> pd.DataFrame:
+    def forecast_days(
+        self,
+        data: NewData | None = None,
+        *,
+        join: Joined = (),
+        at: object = None,
+        max_age: str | None = None,
+        archive: bool = True,
+    ) -> pd.DataFrame:
         """For each day of the same forecast: its peak, the peak's time and its energy, each with its quantiles.
 
         With `[ratings]`, it also has the trough, and the probability of passing each rating.
         """
-        return self._service.forecast(data, join, (), at, ForecastOptions(days=True), {}).days
+        return self._service.forecast(
+            data, join, (), at, ForecastOptions(days=True, max_age=max_age, is_sent=archive), {}
+        ).days
 
     def update(
-        self, data: NewData | None = None, *, join: Joined = (), trust: bool = False, dry_run: bool = False
+        self,
+        data: NewData | None = None,
+        *,
+        join: Joined = (),
+        trust: bool = False,
+        held: int | None = None,
+        dry_run: bool = False,
     ) -> int:
         """Take in new, late or revised rows, and return how many changed anything. Call `save` to keep them.
 
-        `data` and `join` are as for `forecast`. With `trust`, these actuals are real whatever screening and the clock
-        say of them. A `dry_run` gives the count and the warnings, and leaves the model as it is.
+        `data` and `join` are as for `forecast`. Rows that are in doubt are held, with a warning. With `trust`, the
+        actuals are real whatever speaks against them. Without any data, it lets in the rows that the last update held,
+        or the update with the number `held`. A `dry_run` gives the count and the warnings, and changes nothing.
         """
         with self._changing() as service:
-            done = service.update(data, join, {}, trust=trust, dry_run=dry_run)
+            done = service.update(data, join, {}, trust=trust, held=held, dry_run=dry_run)
             service.judge(done.reports, "updated")
         return done.reports[ONLY_SITE].changed if done.reports else 0
 
     def history(self) -> pd.DataFrame:
-        """A row for each update, undo, retune and later run: its `number`, `kind`, `time`, `files` and `undone_by`."""
-        return self._service.model.history().table()
+        """A row for each update, undo, retune and later run: its `number`, `kind`, `files`, `undone_by` and `held`."""
+        return self._service.model.history_table()
 
     def undo(self, number: int | None = None) -> int:
         """Take out an update or a retune, by default the last entry of `history`, as if it had never come.

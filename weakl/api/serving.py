@@ -9,27 +9,29 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from weakl.compute.runtime.engine import morning_compute
 from weakl.compute.runtime.tasks import Workers
+from weakl.data import clock
 from weakl.data.availability import length
 from weakl.data.columns import as_names
 from weakl.data.frames import as_sources
 from weakl.data.quality.stamps import freshest
 from weakl.errors import InputError, listing, warn
 from weakl.migrate.models import model_of
-from weakl.model import archive, saving, updating
+from weakl.model import archive, saving, sent_weather, updating
 from weakl.model.archive import Archive
 from weakl.model.committing import commit, loaded, remove_spool, spool_folder
 from weakl.model.forecasting import ForecastOptions
 from weakl.model.issue import Issue, issue_of
-from weakl.model.issuing import check_age
 from weakl.model.journal import Entry
 from weakl.model.model import Model
-from weakl.model.morning import Morning
+from weakl.model.morning import Morning, tasks_of_held_rows, with_sent
 from weakl.model.new_rows import Joined, NewData
 from weakl.model.pool import BlockPool, block_pool
 from weakl.model.reports import SiteReport, describe_problems, judge
+from weakl.model.tasks import BlockTask
 from weakl.model.updating import Update
 from weakl.reading.fleet.names import site_name
 from weakl.storage.commits import Place, folder_to_save_in, retried, sole_writer, stored_commit
@@ -51,11 +53,12 @@ Compute = Mapping[str, Any]
 class Service:
     """A `model` as it was last read or changed. A stored one commits each change at once; one in memory only keeps it.
 
-    `folder` has its archive.
+    `folder` has its archive. One in memory also keeps the weather that it has `sent`, in case it has no folder.
     """
 
     def __init__(self, model: Model, folder: Location | None = None) -> None:
         self.model, self.folder = model, model.folder or folder
+        self.sent: tuple[tuple[int, pd.DataFrame], ...] = ()
 
     @staticmethod
     def of(place: Place) -> Service:
@@ -82,10 +85,14 @@ class Service:
         *,
         sites: Sites = (),
         trust: bool = False,
+        held: int | None = None,
         dry_run: bool = False,
         table: PathLike | None = None,
     ) -> Update:
-        """It leaves the sites' warnings and problems to `judge`."""
+        """It leaves the sites' warnings and problems to `judge`. Without any data, `trust` lets held rows in."""
+        has_data = data is not None or bool(as_sources(join))
+        if held is not None and (has_data or not trust):
+            raise InputError("--held names the update whose held rows --trust lets in. Give those two, and no data.")
 
         def attempt() -> Update:
             model = self.current()
@@ -94,13 +101,19 @@ class Service:
 
                 model = relisted(model, pool, table, dry_run)
                 self.model = self.model if dry_run else model
-            if table and data is None and not as_sources(join):
+            if table and not has_data and not trust:
                 return Update(None, {}, [])
             entry = Entry.of_update(model.journal.last + 1, data, join, trust)
             aside = None if dry_run or model.index.is_series else spool_folder(model)
             try:
-                morning = Morning.of(model, data, join, _names(sites), aside, pool.each)
-                after, done = updating.update(model, pool, morning.update_tasks(), entry, morning.chosen, dry_run)
+                if has_data or not trust:
+                    morning = Morning.of(model, data, join, _names(sites), aside, pool.each)
+                    tasks, chosen = morning.update_tasks(trust), morning.chosen
+                else:
+                    number, tasks = tasks_of_held_rows(model, held, chosen := _names(sites))
+                    entry = dataclasses.replace(entry, files=[f"the rows held in {number}"])
+                tasks = tasks if dry_run else with_sent(tasks, self._sent_since(tasks))
+                after, done = updating.update(model, pool, tasks, entry, chosen, dry_run)
             finally:
                 remove_spool(aside)
             if done.number:
@@ -110,6 +123,12 @@ class Service:
 
         with self._workers(compute, writes=not dry_run) as pool:
             return retried(attempt)
+
+    def _sent_since(self, tasks: Sequence[BlockTask]) -> pd.DataFrame | None:
+        """The weather that forecasts were sent with, since the actuals of any of these blocks last moved on."""
+        since = min((max(task.block.newest) for task in tasks if task.block), default=clock.FOREVER)
+        stored = Archive(self.folder).issues(archive.WEATHER, sent_weather.KEYS, since) if self.folder else ()
+        return sent_weather.latest(table for tick, table in (*stored, *self.sent) if tick >= since)
 
     def undo(self, number: int | None, compute: Compute) -> Entry:
         """Returns the undo's own entry. If another command comes between, it fails: the last entry may be another."""
@@ -160,8 +179,6 @@ class Service:
             raise InputError(problems)
         if issue.forecasts.empty:
             self.judge(issue.reports, "forecast")
-        elif usual := self.model.index.usual:
-            check_age(issue.forecasts, usual.step, at is not None, options.max_age)
         return issue
 
     def forecast(
@@ -176,11 +193,18 @@ class Service:
     def archive(self, issue: Issue, at: object) -> None:
         """Keep an issue that has been sent. Only a command, which has written its files, waits for an absent store."""
         index, newest = self.model.index, [own.newest for own in issue.reports.values() if own.newest is not None]
-        if issue.options.archive and index.service.archive and index.usual and self.folder:
+        stored = self.folder and Archive(self.folder.at_first())
+        if issue.options.archive and index.service.archive and index.usual and stored:
             tables = {archive.FORECASTS: issue.forecasts, archive.DAYS: issue.days}
             tables |= {} if issue.options.is_partial else {archive.TOTALS: issue.totals}
             known_until = freshest(np.array(newest)) + length(index.usual.step)
-            Archive(self.folder.at_first()).keep(tables, known_until, at is not None, index.service.archive)
+            issued = archive.issue_tick(issue.forecasts, known_until, at is not None)
+            stored.keep(tables, issued, known_until, index.service.archive.keep)
+        if issue.weather is not None and newest:
+            if stored:
+                stored.keep({archive.WEATHER: issue.weather}, max(newest), max(newest), sent_weather.KEPT)
+            if not self.model.commit:
+                self.sent = (*(own for own in self.sent if own[0] >= max(newest)), (max(newest), issue.weather))[-8:]
 
     def judge(self, reports: Mapping[str, SiteReport], done: str) -> None:
         """Give the sites' warnings, and raise if too many could not be `done`."""

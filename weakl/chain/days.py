@@ -11,6 +11,7 @@ from weakl.chain.replay import Replay
 from weakl.chain.spec import FORECAST
 from weakl.chain.steps.breaks import gains, of_one_scale
 from weakl.chain.steps.floors import bounds
+from weakl.chain.steps.weather_errors import as_sent
 from weakl.chain.tables import FEWEST_ERRORS
 from weakl.data import clock
 from weakl.data.availability import length
@@ -178,7 +179,8 @@ class _ErrorPaths:
         self.issues = np.searchsorted(self.issued, _issues(replay))
         self._shape = len(self.issued), max(self.leads.max(initial=0) + 1, ticks.shape[2])
         self.ticks = self._table(ticks, replay.ticks[None], np.float64)[0]
-        own_errors, own_widths = of_one_scale(replay, replay.actual) - record[FORECAST], self.own_widths
+        own_errors = as_sent(replay, of_one_scale(replay, replay.actual)) - record[FORECAST]
+        own_widths = self.own_widths
         if timeline.breaks:  # Paths are kept on the scale on which each load began.
             own_errors, own_widths = np.array([own_errors, own_widths]) / gains(replay, rows.positions)
         self.errors = self._table(_unpacked(errors), own_errors, np.float32)

@@ -70,6 +70,19 @@ def wild_forecasts(timeline: Timeline, name: str, new: pd.DataFrame) -> np.ndarr
     return is_wild[next(keys).get_indexer(next(keys))]
 
 
+def describe_wild_vintages(new: pd.DataFrame, timeline: Timeline) -> list[str]:
+    """The columns of which some new vintages give nothing that the chain will read."""
+    sentences = []
+    for name in new.columns[2:]:
+        vintages = Vintages.of(new, name)
+        if len(vintages.values) and wild_forecasts(timeline, name, new).all():
+            sentences.append(
+                f"The new forecasts of `{name}`, from {vintages.values.min():.4g} to {vintages.values.max():.4g}, lie "
+                "far outside all that was observed, so older ones stand in. Check their unit."
+            )
+    return sentences
+
+
 def describe_wild_releases(timeline: Timeline) -> list[str]:
     """A sentence for each column of which whole releases are passed over."""
     sentences = []

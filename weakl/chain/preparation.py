@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from weakl.data import features
+from weakl.data import clock, features
 from weakl.data.columns import Columns
 from weakl.data.features.calendar import Bridge, Feast, Holiday, HolidayName, SpecialDays, YearlySpan
 from weakl.data.features.feature import Feature, Series
@@ -30,6 +30,8 @@ class Preparation:
 
     `measured` are the numbers that are no labels. `forecasts` gives a weather column the column of its forecast.
     With `log`, the chain runs on the target's logarithm. Screening sets aside any load beyond the `ceiling`.
+    Without screening, the columns that are `guarded` still lose their gross readings. The target keeps the unit that it
+    has at the tick `unit_from`.
     The features read their holidays from the `calendar`.
     """
 
@@ -41,6 +43,8 @@ class Preparation:
     forecasts: Mapping[str, str] = field(default_factory=dict)
     log: bool = False
     ceiling: float | None = None
+    guarded: tuple[str, ...] = ()
+    unit_from: int = clock.FOREVER
     calendar: HolidayCalendar = INSTALLED
 
     def with_calendar(self, first_tick: int, last_tick: int) -> Preparation:
@@ -65,6 +69,14 @@ class Preparation:
             for name, feature in derived.items()
             if isinstance(feature, Departure) and feature.mean in self.pooled
         }
+
+    @property
+    def judged(self) -> tuple[str, ...]:
+        """The columns whose readings may be set aside."""
+        if self.screening is None:
+            return self.guarded
+        weather = self.measured if self.screening.columns is None else self.screening.columns
+        return tuple(dict.fromkeys([self.layout.target, *weather]))
 
     @property
     def temperatures(self) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ from weakl.chain.steps.intraday import correct_intraday
 from weakl.chain.steps.lead_free import run_lead_free
 from weakl.chain.steps.quality import mark_quality
 from weakl.chain.steps.safety_net import apply_safety_net
+from weakl.chain.steps.weather_errors import add_weather_errors
 
 Step = Callable[[Replay], None]
 
@@ -25,6 +26,7 @@ STEPS: tuple[Step, ...] = (
     follow_breaks,
     apply_safety_net,
     mark_exports,
+    add_weather_errors,
     add_quantiles,
     remember_paths,
 )

@@ -21,7 +21,7 @@ MAIN, LEAD_FREE = "main", "lead_free"
 BASE, REFITTED, ADAPTED, KALMAN = "base", "refitted", "adapted", "kalman"
 LEAD_FREE_BASE, MODEL_FORECAST, FORECAST = "lead_free_base", "model_forecast", "forecast"
 FIRST_GUESS, SUBSTITUTED, WIDENING, HARD_DAY_FLAGS = "first_guess", "substituted", "doubt", "hardness"
-MAY_EXPORT = "may_export"
+MAY_EXPORT, WEATHER_ERROR = "may_export", "weather_error"
 """The record's columns, beside `LEAD_FREE` and the quantiles. docs/architecture.md says what each holds."""
 
 

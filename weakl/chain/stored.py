@@ -119,6 +119,8 @@ def spec_to_stored(spec: ModelSpec) -> tuple[dict[str, Any], dict[str, np.ndarra
         "forecasts": dict(preparation.forecasts),
         "log": preparation.log,
         "ceiling": preparation.ceiling,
+        "guarded": preparation.guarded,
+        "unit_from": int(preparation.unit_from),
         "calendar": preparation.calendar.to_stored(),
         "periods": dataclasses.asdict(spec.periods),
         "forms": {name: _described(form) for name, form in spec.forms.items()},
@@ -149,6 +151,8 @@ def spec_from_stored(settings: Settings, arrays: Arrays) -> ModelSpec:
         forecasts=settings["forecasts"],
         log=settings["log"],
         ceiling=settings["ceiling"],
+        guarded=tuple(settings["guarded"]),
+        unit_from=settings["unit_from"],
         calendar=HolidayCalendar.from_stored(settings["calendar"]),
     )
     spec = ModelSpec(

@@ -11,16 +11,21 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from weakl.chain.counting import counted
 from weakl.chain.outputs import published
 from weakl.chain.replay import Replay
-from weakl.chain.spec import HARD_DAY_FLAGS, WIDENING
+from weakl.chain.spec import HARD_DAY_FLAGS, WEATHER_ERROR, WIDENING
+from weakl.chain.steps.quality import QUALITY
 from weakl.data import clock
 from weakl.data.columns import at
 from weakl.storage.stored_files import compressed, decompressed
 
 UNLABELLED = "(none)"
+QUANTITIES = 11
 FORECAST, ERROR, SIZE, UNREAD_SIZE, SITES, UNREAD_SITES, WIDENED, HARD_SITES = range(8)
-"""What is summed. A forecast's size is its absolute value. A site is unread where it has no screened actual."""
+DOUBTFUL_SIZE, WEATHER, SENT_SITES = range(8, QUANTITIES)
+"""What is summed. A forecast's size is its absolute value. A site is unread where it has no screened actual, and
+doubtful where its quality is not `ok`. Those that were sent have an error that is due to the weather."""
 
 
 class Total(NamedTuple):
@@ -69,17 +74,24 @@ class Sums:
     def of(
         replay: Replay, rows: np.ndarray, totals: Sequence[Sequence[Total]], wanted: np.ndarray | None = None
     ) -> Sums:
-        """Of the published forecasts of some rows, or of the `wanted` among them. `totals` lists each site's."""
+        """Of the published forecasts of some rows where they count, or else where they are `wanted`.
+
+        `totals` lists each site's.
+        """
+        wanted = counted(replay) if wanted is None else wanted
         forecast, timeline, flags = published(replay, rows), replay.timeline, replay.record.get(HARD_DAY_FLAGS)
         actual = at(timeline.raw[timeline.layout.target], replay.rows.positions[rows])
+        weather = at(replay.record[WEATHER_ERROR], rows) if WEATHER_ERROR in replay.record else None
         found = Sums.of_columns(
             at(sum_keys(replay), rows),
             replay.rows.issued[rows],
             totals,
-            forecast if wanted is None else np.where(at(wanted, rows), forecast, np.nan),
+            np.where(at(wanted, rows), forecast, np.nan),
             np.where(np.isnan(at(replay.actual, rows)), np.nan, actual),
             np.nan_to_num(at(replay.record[WIDENING], rows)),
             np.array(False) if flags is None else at(flags, rows) > 0,
+            at(replay.details[QUALITY].codes, rows) > 0,
+            forecast * np.expm1(weather) if weather is not None and replay.spec.preparation.log else weather,
         )
         return found if len(timeline.series) == 1 else found._without_repeats()
 
@@ -92,20 +104,35 @@ class Sums:
         actual: np.ndarray,
         widening: np.ndarray,
         is_hard: np.ndarray,
+        is_doubtful: np.ndarray | bool = False,
+        weather: np.ndarray | None = None,
     ) -> Sums:
         """From (sites, rows). The actuals are the screened ones."""
         made = ~np.isnan(forecast)
         unread = made & np.isnan(actual)
         forecast = np.where(made, forecast, 0)
         size, error = np.abs(forecast), np.where(made & ~unread, actual - forecast, 0)
-        parts = (forecast, error, size, size * unread, made, unread, size * widening, made & is_hard)
+        parts = [
+            forecast,
+            error,
+            size,
+            size * unread,
+            made,
+            unread,
+            size * widening,
+            made & is_hard,
+            size * is_doubtful,
+        ]
+        if weather is not None:
+            parts += [np.where(made, np.nan_to_num(weather), 0), made & ~np.isnan(weather)]
         members: dict[Total, list[int]] = {}
         for site, own in enumerate(totals):
             for total in own:
                 members.setdefault(total, []).append(site)
         by_sites = {tuple(sites): np.empty(0) for sites in members.values()}
         for sites in by_sites:
-            by_sites[sites] = np.array([part[list(sites)].sum(axis=0) for part in parts], float)
+            by_sites[sites] = np.zeros((QUANTITIES, len(issued)))
+            by_sites[sites][: len(parts)] = [part[list(sites)].sum(axis=0) for part in parts]
         return Sums(keys, issued, {total: by_sites[tuple(sites)] for total, sites in members.items()})
 
     def _without_repeats(self) -> Sums:
@@ -167,6 +194,7 @@ class Sums:
         keys, values = arrays["steps"].cumsum(axis=1), arrays["values"]
         if len(values):
             values[:, SIZE] += values[:, FORECAST]
+            values = np.pad(values, ((0, 0), (0, QUANTITIES - values.shape[1]), (0, 0)))  # Later ones count from 0.
         return Sums(
             keys[:2],
             keys[2],

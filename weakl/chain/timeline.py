@@ -25,7 +25,7 @@ from weakl.data.quality.screening import Readings, Screening
 from weakl.data.quality.unbroken import unbroken
 from weakl.data.slot_rows import Issues, SlotRows
 from weakl.data.text import TEXT
-from weakl.data.vintages import Vintages
+from weakl.data.vintages import Vintages, published
 
 USUAL_HALF_LIFE_DAYS = 14
 RESCALED = " rescaled"
@@ -50,8 +50,9 @@ class EarlierRows:
 class Timeline:
     """A cohort's rows with no step left out. The target is (sites, rows), and every other column is (rows,).
 
-    `raw` holds the columns as they were given, and `screened` without suspect readings and on the chain's scale.
-    There, the `target` is rescaled across its `breaks`, so that it goes on as it began. The `actual` is not.
+    `raw` holds the columns as they were given, each in one unit, and `screened` without suspect readings and on the
+    chain's scale. There, the `target` is rescaled across its `breaks`, so that it goes on as it began. The `actual`
+    is not.
     `given` is the position of each of the rows that came in. With `earlier`, those are the recent ones only, and
     screening and filling take up from the `carry`.
     """
@@ -59,7 +60,7 @@ class Timeline:
     def __init__(
         self, rows: CohortRows, preparation: Preparation, carry: Carry | None = None, earlier: EarlierRows | None = None
     ) -> None:
-        self.rows, self.preparation, self.vintages = rows, preparation, rows.vintages
+        self.rows, self.preparation, self.vintages = rows, preparation, published(rows.vintages)
         self.carry, self.earlier_rows = carry or Carry(), earlier
         layout = self.layout = preparation.layout
         frame, self.given, self.series = unbroken(rows.frame, layout, preparation.sites)
@@ -77,7 +78,10 @@ class Timeline:
         self.calendars = [Calendar(self.ticks[rows], self.wall[rows]) for rows in self.series]
         self._accepted: dict[int, np.ndarray] = {}
         self.verdicts = self._verdicts()
-        self.screened = self.raw | {name: screen.sound(self.raw[name], found) for name, found in self.verdicts.items()}
+        self.raw |= {name: screen.in_one_unit(self.raw[name], found) for name, found in self.verdicts.items()}
+        self.screened = self.raw | {
+            name: np.where(found > 0, np.nan, self.raw[name]) for name, found in self.verdicts.items()
+        }
         self.actual = self.screened[layout.target]
         self.screened[layout.target], self.breaks = self._rescaled()
         if preparation.log:
@@ -130,6 +134,11 @@ class Timeline:
     @property
     def step(self) -> int:
         return length(self.layout.step or "1d")
+
+    @functools.cached_property
+    def last_read(self) -> int:
+        """The tick of any site's last reading."""
+        return int(self.ticks[~np.isnan(self.raw[self.layout.target]).all(axis=0)].max(initial=clock.BEGINNING))
 
     @property
     def forecast_columns(self) -> list[str]:
@@ -402,33 +411,32 @@ class Timeline:
     def _verdicts(self) -> dict[str, np.ndarray]:
         """By column, each reading's number in the list of reasons."""
         target, screening = self.layout.target, self.preparation.screening
-        found: dict[str, np.ndarray] = {}
-        if screening:
-            weather = self.preparation.measured if screening.columns is None else screening.columns
-            for name in dict.fromkeys([target, *weather]):
-                found[name] = self._judged(name, screening)
+        found = {name: self._judged(name, screening or Screening()) for name in self.preparation.judged}
         if self.preparation.log:
             verdicts = found.get(target, np.zeros(self.raw[target].shape, np.int8))
             found[target] = np.where((verdicts == 0) & (self.raw[target] <= 0), np.int8(screen.NOT_POSITIVE), verdicts)
         return found
 
     def _judged(self, name: str, screening: Screening) -> np.ndarray:
-        is_load = name == self.layout.target
+        preparation, is_load = self.preparation, name == self.layout.target
+        if self.earlier_rows and f"screen {name}" not in self.carry.states:
+            raise HistoryNeededError
         values = np.atleast_2d(self.raw[name])
         trusted = distrusted = np.zeros(values.shape, bool)
         if is_load:
             trusted = self._within(screening.trust) | self._spread(self.rows.trusted, False)
             distrusted = self._within(screening.distrust) & ~trusted & ~np.isnan(values)
         found = np.int8(screen.DISTRUSTED) * distrusted
-        if is_load and self.preparation.ceiling:
-            found[(np.abs(values) > self.preparation.ceiling) & ~trusted & ~distrusted] = screen.RESET
+        if is_load and preparation.ceiling:
+            found[(np.abs(values) > preparation.ceiling) & ~trusted & ~distrusted] = screen.RESET
         values = np.where(found, np.nan, values) if found.any() else values
+        unit_from, accepted = (preparation.unit_from, self._accepted) if is_load else (None, None)
+        threshold = screening.threshold if preparation.screening else None
         for rows, calendar in zip(map(as_slice, self.series), self.calendars, strict=True):
-            readings = Readings(at(values, rows), at(trusted, rows), calendar)
-            accepted, is_temperature = self._accepted if is_load else None, name in self.preparation.temperatures
-            found[:, rows] += screen.verdicts(
-                readings, screening.threshold, is_load, self.carry, f"screen {name}", accepted, is_temperature
+            readings = Readings(
+                at(values, rows), at(trusted, rows), calendar, unit_from, name in preparation.temperatures
             )
+            found[:, rows] += screen.verdicts(readings, threshold, self.carry, f"screen {name}", accepted)
         if self.earlier_rows:
             settled = self.earlier_rows.verdicts[name]
             found[:, : settled.shape[1]] = settled

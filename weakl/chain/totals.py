@@ -17,9 +17,10 @@ from weakl.chain.preparation import Preparation
 from weakl.chain.refits import FitPeriods
 from weakl.chain.replay import Replay
 from weakl.chain.sequence import run_chain
-from weakl.chain.spec import FORECAST, HARD_DAY_FLAGS, MAY_EXPORT, SUBSTITUTED, WIDENING, ModelSpec
+from weakl.chain.spec import FORECAST, HARD_DAY_FLAGS, MAY_EXPORT, SUBSTITUTED, WEATHER_ERROR, WIDENING, ModelSpec
 from weakl.chain.steps.floors import mark_exports
 from weakl.chain.steps.intervals import add_quantiles
+from weakl.chain.steps.quality import OK, QUALITY, Labels
 from weakl.chain.sums import Sums, Total, key_places, sum_keys
 from weakl.chain.tables import ChainTables, Limits
 from weakl.chain.timeline import Timeline
@@ -32,6 +33,8 @@ from weakl.data.text import TEXT
 
 LEAST_MEASURED = 0.9
 """A total has an actual if sites with this share of its forecast have one. Their forecasts stand in for the others."""
+MOST_DOUBTFUL, DOUBTFUL = 0.1, "doubtful sites"
+"""A total's quality is not `ok` if that of sites with over this share of its forecast is not."""
 _ERROR = "error"
 
 
@@ -96,6 +99,8 @@ class TotalsReplay:
             columns["lead_hours"] = np.asarray((columns["time"] - columns["issued"]) / pd.Timedelta(hours=1))
         columns |= {"sites": at(self.sites, rows)} | ({"actual": at(self.actual, rows)} if with_actuals else {})
         columns |= {FORECAST: outputs.published(replay, rows)} | outputs.quantile_columns(replay, rows)
+        is_doubtful = self.sums[summed.DOUBTFUL_SIZE] > MOST_DOUBTFUL * self.sums[summed.SIZE]
+        columns[QUALITY] = Labels(at(is_doubtful, rows).astype(int), [OK, DOUBTFUL])
         return self._labelled(outputs.long_table(columns, at(kept, rows), self._numbers))
 
     def days(self, kept: np.ndarray, with_actuals: bool) -> pd.DataFrame | None:
@@ -167,6 +172,9 @@ class TotalsState:
                 HARD_DAY_FLAGS: 2 * opened[summed.HARD_SITES] > opened[summed.SITES],
                 SUBSTITUTED: 0.0,
             }
+        is_sent = opened[summed.SENT_SITES] > 0.5
+        if is_sent.any() or WEATHER_ERROR in replay.record:
+            columns[WEATHER_ERROR] = np.where(is_sent, opened[summed.WEATHER], np.nan)
         for name, column in columns.items():
             replay.write(name, replay.open, column)
         replay.actual = replay.record[FORECAST] + replay.record[_ERROR]
@@ -180,7 +188,7 @@ class TotalsState:
         return TotalsState(self.totals, history, rows[(rows.ticks >= first) & (rows.ticks < checkpoint.since)])
 
     def _stacked(self, sums: Sums) -> np.ndarray:
-        blank = np.zeros((summed.HARD_SITES + 1, len(sums.ticks)))
+        blank = np.zeros((summed.QUANTITIES, len(sums.ticks)))
         return np.stack([sums.by_total.get(total, blank) for total in self.totals], axis=1)
 
     def _rows_with(self, spec: ModelSpec, zone: object, sums: Sums) -> CohortRows:

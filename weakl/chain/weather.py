@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,7 +13,7 @@ from weakl.chain.rows import ForecastRows
 from weakl.chain.timeline import Timeline
 from weakl.data import clock, features
 from weakl.data.carry import Carry
-from weakl.data.columns import of_site, pick
+from weakl.data.columns import Columns, of_site, pick
 from weakl.data.features.feature import Continued, Paths
 from weakl.data.features.stations import Departure
 
@@ -62,7 +63,6 @@ def issued_weather(inputs: Inputs, rows: ForecastRows, selected: np.ndarray, car
     )
     needed, place = np.unique(issue[selected], return_inverse=True)
     at = (place, steps[selected])
-    paths = Paths(inputs.series[0][1], cells.rows[needed] - inputs.first, timeline.step)
 
     found, ahead, given = IssuedWeather(), {}, {}
     for name, (values, observed) in vintage_values(timeline, cells.rows, cells.issued).items():
@@ -74,16 +74,28 @@ def issued_weather(inputs: Inputs, rows: ForecastRows, selected: np.ndarray, car
         ahead[name] = _continued_by_season(timeline, name, values, cells.rows[needed])
     if not selected.any():
         return IssuedWeather()
+    continued = continued_features(inputs, cells.rows[needed], ahead, given)
+    found.columns.update({name: values[at] for name, values in continued.items()})
+    return found
+
+
+def continued_features(
+    inputs: Inputs, rows: np.ndarray, ahead: Columns, given: Mapping[str, tuple[np.ndarray, np.ndarray]]
+) -> Columns:
+    """Some columns `ahead`, along paths of `rows` as (issues, steps), with all the features that read them.
+
+    `given` has any of them before their gaps were filled, and where they are observations.
+    """
+    paths, found = Paths(inputs.series[0][1], rows - inputs.first, inputs.timeline.step), dict(ahead)
     # A feature that reads both the weather and the load leaves its model one site.
     past = of_site(inputs.filled, 0)
     for name, feature in features.downstream(inputs.features, ahead).items():
-        read = [Continued(past[column], ahead.get(column, past[column][paths.rows])) for column in feature.inputs]
+        read = [Continued(past[column], found.get(column, past[column][paths.rows])) for column in feature.inputs]
         if isinstance(feature, Departure) and feature.mean in given:
             # A station is missing unless it was forecast, or all are read as they were observed.
             values, observed = given.get(feature.column, (read[0].ahead, True))
             read[0] = Continued(read[0].past, np.where(observed & ~given[feature.mean][1], np.nan, values))
-        ahead[name] = feature.continued(paths, past[name], *read)
-    found.columns.update({name: values[at] for name, values in ahead.items()})
+        found[name] = feature.continued(paths, past[name], *read)
     return found
 
 

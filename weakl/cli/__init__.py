@@ -11,7 +11,7 @@ from weakl.memory import tune_own_process
 
 
 def main() -> None:
-    """Exits with 0 when done, 2 on bad input, and 1 on anything else."""
+    """Exits with 0 when done, 2 on bad input, 3 if it is done but needs a look, and 1 on anything else."""
     tune_own_process()
     from weakl.cli.commands import app
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from enum import StrEnum
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 from weakl.limits import STORAGE_WAIT_SECONDS
 
@@ -80,6 +80,12 @@ def on_any_engine(command: Callable[..., None]) -> Callable[..., None]:
     with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return with_flags
+
+
+def exit_if(needs_a_look: bool) -> None:
+    """The status 3 says that all is done and stored, but that something needs a look."""
+    if needs_a_look:
+        raise Exit(3)
 
 
 def print_json(content: Any) -> None:

@@ -9,20 +9,31 @@ from weakl.cli.mornings import opened
 
 
 def history(model: ModelPath, as_json: AsJson = False) -> None:
-    """List a model's updates, undos and retunes."""
+    """List a model's updates, undos and retunes, and the rows that are held."""
     from weakl.cli.display import Terminal
     from weakl.cli.printing import print_table
     from weakl.migrate.models import open_model
     from weakl.storage.location import Location
 
     with Terminal().watching():
-        entries = open_model(Location.of(model).at_first()).history().described()
+        found = open_model(Location.of(model).at_first())
+        entries, held = found.history().described(), found.held()
     if as_json:
-        print_json({"updates": entries})
+        print_json({"updates": entries, "held": held})
     elif entries:
         print_table([["Number", "Time (UTC)", "Rows changed", "Sites", "What"], *map(_row, entries)])
     else:
         print("The model has had no update.")
+    if held and not as_json:
+        print_table([["Held in", "Rows", "From", "To", "Sites", "Why"], *map(_held_row, held)])
+        print("`weakl update --trust --held NUMBER` lets an update's held rows in.")
+
+
+def _held_row(held: dict[str, Any]) -> list[str]:
+    from weakl.errors import listing
+
+    times = (held[key][:16].replace("T", " ") for key in ("first", "last"))
+    return [str(held["number"]), f"{held['rows']:,}", *times, listing(held["sites"], 3), held["reason"]]
 
 
 def _row(entry: dict[str, Any]) -> list[str]:
@@ -50,7 +61,10 @@ def undo(
         entry = (service := opened(model, compute)).undo(number, compute)
     rows = f", which changed {entry.changed:,} rows" if entry.changed else ""
     if not rows and (undone := service.model.journal.entry(entry.undoes or 0)) and undone.kind == "update":
-        rows = ", which changed no row: a run or another update has them too"
+        has_held = any(own.number == undone.number for own in service.model.index.held)
+        rows = (
+            " and the rows that it held" if has_held else ", which changed no row: a run or another update has them too"
+        )
     print(f"Undid {entry.undoes}{rows}. To go back, undo {entry.number}.")
 
 

@@ -3,15 +3,12 @@
 from collections.abc import Mapping
 from typing import Annotated, Any
 
-import typer
 from typer import Option
 
-from weakl.cli.flags import AsJson, ModelPath, on_any_engine, print_json
+from weakl.cli.flags import AsJson, ModelPath, exit_if, on_any_engine, print_json
 from weakl.cli.mornings import opened
 
 PAGE = "monitor.html"
-NEEDS_A_LOOK = 3
-"""The exit status if there is any alert."""
 MOST_ROWS, MOST_WEEKS = 10, 4
 
 
@@ -52,8 +49,7 @@ def monitor(
         print_json(described)
     else:
         _print(described)
-    if described["alerts"]:
-        raise typer.Exit(NEEDS_A_LOOK)
+    exit_if(bool(described["alerts"]))
 
 
 def _print(found: Mapping[str, Any]) -> None:

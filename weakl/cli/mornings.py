@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from weakl.cli import outcomes
-from weakl.cli.flags import AsJson, ModelPath, NewData, NewJoin, on_any_engine, print_json
+from weakl.cli.flags import AsJson, ModelPath, NewData, NewJoin, exit_if, on_any_engine, print_json
 from weakl.errors import InputError, warn
 
 if TYPE_CHECKING:
@@ -29,7 +29,9 @@ def forecast(
     max_age: Annotated[
         str | None, Option(metavar="DURATION", help="Exit with 2 rather than write an older issue, such as 18h.")
     ] = None,
-    no_archive: Annotated[bool, Option("--no-archive", help="Do not keep this forecast for `monitor`.")] = False,
+    no_archive: Annotated[
+        bool, Option("--no-archive", help="A trial: neither `monitor` nor the intervals learn from it.")
+    ] = False,
     site: Sites = None,
     totals: Annotated[str | None, Option(metavar="FILE", help="Also write a fleet's totals here.")] = None,
     total_days: Annotated[
@@ -56,6 +58,7 @@ def forecast(
         totals=bool(totals or total_days),
         max_age=max_age,
         archive=not no_archive,
+        is_sent=not no_archive,
     )
     with Terminal().watching() as warned:
         service = opened(model, compute, {"--site": site, "--totals": totals, "--total-days": total_days})
@@ -72,6 +75,7 @@ def forecast(
         else:
             print(outcomes.forecast_line(table, files["--out"], service.model.index.is_series))
         service.judge(reports, "forecast")
+    exit_if(issue.needs_a_look)
 
 
 @on_any_engine
@@ -79,7 +83,10 @@ def update(
     model: ModelPath,
     data: NewData = None,
     join: NewJoin = None,
-    trust: Annotated[bool, Option("--trust", help="These actuals are real, whatever screening says.")] = False,
+    trust: Annotated[
+        bool, Option("--trust", help="These actuals are real. Without any data: let in the rows that were last held.")
+    ] = False,
+    held: Annotated[int | None, Option(metavar="NUMBER", help="With --trust: let in what this update held.")] = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Say what would change, and store nothing.")] = False,
     site: Sites = None,
     table: Annotated[str | None, Option(metavar="FILE", help="A fleet's table of sites, if it has moved.")] = None,
@@ -91,12 +98,12 @@ def update(
     from weakl.cli.display import Terminal
     from weakl.cli.printing import print_lines
 
-    if not data and not join and not table:
+    if not data and not join and not table and not trust and held is None:
         raise InputError("give the new rows with --data, or new weather with --join.")
     with Terminal().watching() as warned:
         service = opened(model, compute, {"--site": site, "--table": table})
         done = service.update(
-            data or None, join or [], compute, sites=site or [], trust=trust, dry_run=dry_run, table=table
+            data or None, join or [], compute, sites=site or [], trust=trust, held=held, dry_run=dry_run, table=table
         )
         is_series = service.model.index.is_series
         # A fleet's JSON names the sites that failed. Of one series, the error says it all.
@@ -105,6 +112,7 @@ def update(
         service.judge(done.reports, "updated")
         if not as_json:
             print_lines([outcomes.update_line(done, is_series, dry_run)])
+    exit_if(any(own.needs_a_look for own in done.reports.values()))
 
 
 def opened(model: str, compute: dict[str, Any], fleet_flags: dict[str, object] | None = None) -> "Service":

@@ -19,16 +19,22 @@ def update_line(done: Update, is_series: bool, dry_run: bool) -> str:
         return f"The table of sites was read{', and nothing was stored' if dry_run else ''}."
     counts = [own.changed for own in done.reports.values() if own.changed]
     rows = f"{sum(counts):,} rows" + ("" if is_series else f" of {len(counts):,} sites")
-    end = f"The {'model' if is_series else 'fleet'} {'would have' if dry_run else 'has'} actuals up to {_last(done)}."
+    has = f"The {'model' if is_series else 'fleet'} {'would have' if dry_run else 'has'}"
+    end = f" {has} actuals up to {last}." if (last := _last(done)) else ""
+    end += f" {held:,} rows {'would be' if dry_run else 'are'} held." if (held := _held(done.reports)) else ""
     end += f" A day or more late: {listing(done.late)}." if done.late else ""
     if dry_run:
-        return f"{rows} would be new or changed. {end} Nothing was stored."
-    return f"{rows} were new or changed. {end}" + (f" This is update {done.number}." if done.number else "")
+        return f"{rows} would be new or changed.{end} Nothing was stored."
+    return f"{rows} were new or changed.{end}" + (f" This is update {done.number}." if done.number else "")
 
 
 def of_update(done: Update, dry_run: bool) -> dict[str, Any]:
     changed, last = sum(own.changed for own in done.reports.values()), _last(done)
     return {"number": done.number, "dry_run": dry_run, "changed": changed, "last_actual": last and last.isoformat()}
+
+
+def _held(reports: Mapping[str, SiteReport]) -> int:
+    return sum(own.held for own in reports.values())
 
 
 def _last(done: Update) -> pd.Timestamp | None:
@@ -57,4 +63,4 @@ def of_sites(warned: Sequence[str], reports: Mapping[str, SiteReport], late: Seq
     """Every warning, every late site and every failed one. A terminal shows only the first few."""
     by_site = [f"{site}: " * bool(site) + text for site, own in reports.items() for text in dict.fromkeys(own.warnings)]
     failed = {site: own.problem for site, own in reports.items() if own.problem}
-    return {"warnings": [*warned, *by_site], "late": list(late), "failed": failed}
+    return {"warnings": [*warned, *by_site], "late": list(late), "failed": failed, "held": _held(reports)}

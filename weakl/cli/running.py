@@ -27,6 +27,7 @@ from weakl.cli.flags import (
     StorageWait,
     Wait,
     Workers,
+    exit_if,
 )
 from weakl.limits import MOST_CONFIGS, STORAGE_WAIT_SECONDS
 
@@ -87,7 +88,7 @@ def run(
         "wait": wait,
         "storage_wait": storage_wait,
     }
-    _run(
+    summary = _run(
         JobFile.open(job, settings or [], data or []),
         out,
         compute,
@@ -95,9 +96,10 @@ def run(
         overwrite=overwrite,
         most_configs=max_configs,
     )
+    exit_if("fleet" in summary and bool(summary["fleet"]["statuses"].get("failed")))
 
 
-def _run(file: Any, out: str, compute: dict[str, Any], with_winners: bool = False, **options: Any) -> None:
+def _run(file: Any, out: str, compute: dict[str, Any], with_winners: bool = False, **options: Any) -> dict[str, Any]:
     from weakl.cli.display import Terminal
     from weakl.cli.printing import print_summary
     from weakl.compute.runtime.engine import Compute
@@ -119,3 +121,4 @@ def _run(file: Any, out: str, compute: dict[str, Any], with_winners: bool = Fals
         print_fleet_summary(summary, str(folder))
     else:
         print_summary(summary, str(folder), with_winners)
+    return summary

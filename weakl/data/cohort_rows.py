@@ -14,6 +14,7 @@ from weakl.data import clock, kept_rows, vintages
 from weakl.data.columns import at, is_text, to_columns
 from weakl.data.layout import Layout
 from weakl.data.register import Register
+from weakl.data.vintages import SENT
 from weakl.errors import InputError
 
 
@@ -82,7 +83,8 @@ class CohortRows:
     @property
     def columns(self) -> tuple[str, ...]:
         """The names of the frame's columns, and of the vintages'."""
-        return (*self.frame, *(() if self.vintages is None else self.vintages))
+        issued = vintages.published(self.vintages)
+        return (*self.frame, *(() if issued is None else issued))
 
     @functools.cached_property
     def times(self) -> pd.DatetimeIndex:
@@ -121,7 +123,7 @@ class CohortRows:
         """Without the shared columns that are not named."""
         issued = self.vintages
         if issued is not None:
-            issued = issued.drop(columns=issued.columns[2:].difference(list(names)))
+            issued = issued.drop(columns=[own for own in issued.columns[2:] if own.removeprefix(SENT) not in names])
         frame = self.frame[[self.time, *(name for name in self.frame.columns[1:] if name in names)]]
         return dataclasses.replace(
             self, frame=frame, vintages=issued if issued is not None and issued.shape[1] > 2 else None
@@ -181,8 +183,9 @@ class MergedRows:
 
     @property
     def counts(self) -> np.ndarray:
-        """How many rows and vintages changed, by site."""
-        return self.changed.sum(axis=1) + (0 if self.new_vintages is None else len(self.new_vintages))
+        """How many rows and published vintages changed, by site."""
+        issued = vintages.published(self.new_vintages)
+        return self.changed.sum(axis=1) + (0 if issued is None else len(issued))
 
     @property
     def first_changes(self) -> np.ndarray:
@@ -244,11 +247,12 @@ def _merged_vintages(
     old: pd.DataFrame | None, new: pd.DataFrame | None
 ) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
     """All vintages, and those that changed."""
-    if old is None or new is None or new.empty:
+    if new is None or new.empty:
         return old, None
+    old = new[:0] if old is None else old.reindex(columns=old.columns.union(new.columns, sort=False))
     keys, names = list(old.columns[:2]), old.columns[2:]
     first = old[keys[0]].searchsorted(new[keys[0]].min())
-    recent = vintages.combined([old[first:], new[old.columns.intersection(new.columns)]])
+    recent = vintages.combined([old[first:], new])
     assert recent is not None
     before = old[first:].set_index(keys).reindex(pd.MultiIndex.from_frame(recent[keys]))
     differs = (recent[names].notna() & (recent[names] != before.to_numpy())).any(axis=1)

@@ -15,6 +15,28 @@ from weakl.data import clock
 
 AVAILABLE = "weakl_available"
 """The column that says when a forecast could first be read: its issue time plus the publication delay."""
+SENT = "weakl_sent:"
+"""The prefix of a column with the weather that a forecast was sent with. Such a row is `AVAILABLE` at its issue."""
+
+
+def published(table: pd.DataFrame | None) -> pd.DataFrame | None:
+    """The part of some vintages that a source has published, if any has."""
+    return _part(table, is_sent=False)
+
+
+def sent(table: pd.DataFrame | None) -> pd.DataFrame | None:
+    """The part that forecasts were sent with, under the names of the observed columns."""
+    part = _part(table, is_sent=True)
+    return None if part is None else part.rename(columns=lambda name: name.removeprefix(SENT))
+
+
+def _part(table: pd.DataFrame | None, is_sent: bool) -> pd.DataFrame | None:
+    if table is None:
+        return None
+    names = [name for name in table.columns[2:] if name.startswith(SENT) == is_sent]
+    if len(names) == table.shape[1] - 2 and not is_sent:
+        return table
+    return table[[*table.columns[:2], *names]].dropna(subset=names, how="all") if names else None
 
 
 def combined(tables: Iterable[pd.DataFrame]) -> pd.DataFrame | None:

@@ -110,7 +110,7 @@ class Backtest:
     def columns(self) -> outputs.Table:
         forecast, *others, quality = outputs.result_columns(self.replay, self.tested).items()
         table = outputs.key_columns(self.replay, self.tested) | {"actual": self.actual} | self.forecasts
-        has_suspects = self.job.screening or self.job.data.transform
+        has_suspects = self.job.screening or self.job.data.transform or self.is_suspect.any()
         return table | dict([*others, forecast, quality]) | ({"suspect": self.is_suspect} if has_suspects else {})
 
     @property

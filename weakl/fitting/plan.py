@@ -56,12 +56,14 @@ class InFleet:
     """What a fleet settles for all its cohorts: the ticks before which they forecast every step, and are settled.
 
     A fallback sets aside readings beyond the `ceiling`. With `only_tunes`, the rows end before the test period.
+    Sites that are fitted again keep the unit that they had at the tick `unit_from`.
     """
 
     end: int
     settled_until: int
     ceiling: float | None = None
     only_tunes: bool = False
+    unit_from: int | None = None
 
 
 def fallback_spec(layout: Layout, tables: ChainTables, start: int, test_start: int) -> ModelSpec:
@@ -70,6 +72,7 @@ def fallback_spec(layout: Layout, tables: ChainTables, start: int, test_start: i
     preparation = Preparation(
         layout=dataclasses.replace(layout, split_by=split_by, weight=None, observed=()),
         screening=tables.screening and tables.screening.model_copy(update={"columns": (), "breaks": False}),
+        guarded=(layout.target,),
     )
     intervals = tables.intervals and tables.intervals.model_copy(update={"hard_days": (), "inputs": ()})
     return ModelSpec(
@@ -115,11 +118,13 @@ class ModelPlan:
             spec = self._fitted_spec(layout, shares_fits, fleet)
         else:
             spec = fallback_spec(layout, model.tables, self.spans["validation"][0], self.spans["test"][0])
-            if fleet and spec.preparation.screening:
-                spec = dataclasses.replace(
-                    spec, preparation=dataclasses.replace(spec.preparation, ceiling=fleet.ceiling)
-                )
             rows = rows.with_columns(())
+        preparation = dataclasses.replace(
+            spec.preparation,
+            ceiling=fleet.ceiling if fleet and not is_fitted else None,
+            unit_from=(fleet and fleet.unit_from) or self.spans["validation"][0],
+        )
+        spec = dataclasses.replace(spec, preparation=preparation)
         newest = newest_actual(rows.ticks[~np.isnan(rows.loads).all(axis=0)], length(layout.step))
         since = fleet.settled_until if fleet else settled_until(newest)
         self.checkpoint = Checkpoint(clock.BEGINNING).moved(spec, since, int(rows.ticks[0]), recut=True)

@@ -82,9 +82,15 @@ def preparation_of(model: JobModel, layout: Layout, rows: CohortRows) -> Prepara
         features=model.features,
         measured=measured,
         screening=screening,
+        guarded=() if screening else guarded_columns(layout.target, measured),
         forecasts=job.data.forecasts,
         log=job.data.transform == "log",
     )
+
+
+def guarded_columns(target: str, measured: Sequence[str]) -> tuple[str, ...]:
+    """Those of which a gross reading can be told. An input such as a price may really do anything."""
+    return (target, *recognise(measured).temperature)
 
 
 def has_open_weights(preparation: Preparation) -> bool:

@@ -23,6 +23,7 @@ from weakl.data.fleet.donors import load_shapes
 from weakl.data.fleet.grid import StampGrid
 from weakl.data.fleet.status import Choice, SiteReadings
 from weakl.data.fleet.sum_sites import load_probes, probed_loads
+from weakl.data.fleet.twins import Span
 from weakl.data.layout import instants
 from weakl.data.quality.stamps import newest_actual
 from weakl.data.register import is_no_register, is_register
@@ -104,6 +105,7 @@ class Survey:
     probed_load: Any = None
     named_zone: str | None = None
     is_register: bool = False
+    span: Span | None = None
     shape: Any = None
     young_shape: Any = None
     strays: pd.DataFrame | None = None
@@ -234,7 +236,7 @@ class Surveyor:
         """The surveys of some sites whose rows have been read. `kind` has their step."""
         periods, times, step = {name: getattr(job.job.periods, name) for name in PERIODS}, rows.times, length(kind.step)
         ticks, local = rows.ticks, clock.wall_clock(times)
-        wall, issued = clock.ticks(local), () if rows.vintages is None else rows.vintages.columns
+        wall, issued = clock.ticks(local), rows.columns[rows.frame.shape[1] :]
         kind = dataclasses.replace(
             kind,
             zone=times.tz and str(times.tz),
@@ -247,7 +249,7 @@ class Surveyor:
                     if name not in issued and (name not in rows.frame or not rows.frame[name].count())
                 )
             ),
-            has_vintages=rows.vintages is not None,
+            has_vintages=bool(issued),
         )
         edges = clock.ticks(instants([periods["train"][0], periods["test"][0]], times.tz))
         probes = probed(rows, probe_ticks(*edges), step)
@@ -292,6 +294,7 @@ class Surveyor:
                 probes=probes,
                 is_register="cumulative" not in job.job.data.model_fields_set and is_register(load),
                 probed_load=loads_at_probes[number],
+                span=Span.of(ticks, wall, load, step, is_whole=True),
                 shape=shapes[number],
                 young_shape=young_shape,
             )

@@ -15,6 +15,7 @@ from weakl.chain.timeline import Timeline
 from weakl.data import features, kept_rows
 from weakl.data.cohort_rows import CohortRows
 from weakl.data.layout import Layout
+from weakl.migrate.settings import guards_of
 from weakl.numerics.models.online.drift import Adaptation
 from weakl.numerics.models.slot_fits import load_fits
 from weakl.settings import parse, parse_kind
@@ -25,13 +26,14 @@ def forecaster(settings: Settings, arrays: Arrays) -> tuple[ModelSpec, CohortRow
     frame, start = kept_rows.load_frame(settings["history"], arrays, "history"), settings["start"]
     layout, series = parse(Layout, settings["layout"]), tuple(settings["request"]["sites"])
     inputs = [name for name in frame if name not in (layout.time, layout.target, layout.weight, *series)]
+    rows, measured = CohortRows.of_series(frame, layout.target), measured_columns(frame, inputs)
     preparation = Preparation(
         layout=layout,
         sites=series,
         features={name: parse_kind(features.KINDS, feature) for name, feature in settings["features"]},
-        measured=measured_columns(frame, inputs),
+        measured=measured,
+        **guards_of(layout.target, measured, int(rows.ticks[-1])),
     )
-    rows = CohortRows.of_series(frame, layout.target)
     preparation = preparation.with_calendar(int(rows.ticks[0]), int(rows.ticks[-1]))
     timeline, fits = Timeline(rows, preparation), load_fits(settings["slots"], arrays)
     first = min(int(timeline.ticks[0]), start)

@@ -17,13 +17,12 @@ from weakl.data.availability import length
 from weakl.data.quality import stamps
 from weakl.data.text import from_parquet
 from weakl.errors import StoreError, warn
-from weakl.job.service_tables import ArchiveTable
 from weakl.reading.fleet.settings import SITE
 from weakl.storage.commits import ARCHIVE, INDEX, LEDGER
 from weakl.storage.location import Location
 from weakl.storage.tables import compact_parquet
 
-FORECASTS, TOTALS, DAYS = KINDS = "forecasts", "totals", "days"
+FORECASTS, TOTALS, DAYS, WEATHER = KINDS = "forecasts", "totals", "days", "weather"
 _NAME = re.compile(r"(\d{8}T\d{6})-sent-(\d{8}T\d{12})-([0-9a-f]{12})(-late)?\.parquet")
 _ISSUED, _SENT = "%Y%m%dT%H%M%S", "%Y%m%dT%H%M%S%f"
 
@@ -61,17 +60,14 @@ class Archive:
     def __init__(self, model: Location) -> None:
         self._model, self.folder = model, model / ARCHIVE
 
-    def keep(
-        self, tables: Mapping[str, pd.DataFrame], known_until: int, is_dated: bool, settings: ArchiveTable
-    ) -> None:
+    def keep(self, tables: Mapping[str, pd.DataFrame], issued: int, known_until: int, keep: str | None) -> None:
         """Store the tables of one issue, whose actuals ended at a tick. A failure never costs the forecast."""
-        issued = issue_tick(tables[FORECASTS], known_until, is_dated)
         try:
             if not (self._model / INDEX).is_file() and not (self._model / LEDGER).names():
                 raise FileNotFoundError(0, "the model is no longer there")
             for kind, table in tables.items():
                 if len(table):
-                    self._write(kind, table, issued, known_until - issued >= clock.TICKS_PER_DAY, settings)
+                    self._write(kind, table, issued, known_until - issued >= clock.TICKS_PER_DAY, keep)
         except OSError as error:
             warn(
                 f"This forecast is not archived, since {self.folder} cannot be written ({error.strerror}). "
@@ -99,16 +95,16 @@ class Archive:
                     (self.folder / kind / replace(file, checksum=_checksum(content)).name).write(content)
                 (self.folder / kind / file.name).delete()
 
-    def _write(self, kind: str, table: pd.DataFrame, issued: int, is_late: bool, settings: ArchiveTable) -> None:
+    def _write(self, kind: str, table: pd.DataFrame, issued: int, is_late: bool, keep: str | None) -> None:
         content, present = compact_parquet(table), self.files(kind)
         same_issue = [file for file in present if file.issued == issued]
         sent = max([stamps.now(), *(file.sent + 1 for file in same_issue)])
         own = Sent(issued, sent, _checksum(content), is_late)
         if not same_issue or same_issue[-1].checksum != own.checksum:
             (self.folder / kind / own.name).write(content)
-        if settings.keep:
+        if keep:
             # A mistyped date must not empty the archive, so an issue that is ahead of the clock does not count.
-            oldest = min(issued, stamps.now()) - length(settings.keep)
+            oldest = min(issued, stamps.now()) - length(keep)
             for file in (file for file in present if file.issued < oldest):
                 (self.folder / kind / file.name).delete()
 

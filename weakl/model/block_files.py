@@ -17,6 +17,7 @@ from weakl.data.register import RegisterRule
 from weakl.model.block_model import BlockModel
 from weakl.model.ledger import Batch, Ledger
 from weakl.model.tuning import KeptTuning, Lazy
+from weakl.numerics.evaluation.metrics import finite_or_none
 from weakl.storage.location import Location
 from weakl.storage.stored_files import FileWriter, StoredFile, UnreadableFileError, first_problem
 
@@ -139,6 +140,7 @@ def _manifest(model: BlockModel, put: Put) -> dict[str, Any]:
         "last": model.last.tolist(),
         "newest": model.newest.tolist(),
         "tried": model.tried,
+        "levels": None if model.levels is None else list(map(finite_or_none, model.levels)),
     }
 
 
@@ -158,6 +160,7 @@ def _model(manifest: Manifest, get: Get) -> BlockModel:
         newest=np.array(manifest["newest"]),
         older=Lazy(lambda: read_state(older, tuning.spec)["older"], older) if older else None,
         tried=manifest["tried"],
+        levels=manifest["levels"] and np.array(manifest["levels"], float),
         state_file=file,
         state_update=update,
     )

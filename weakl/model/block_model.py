@@ -45,6 +45,7 @@ class BlockModel:
     and `older` its trace from before the recent rows. By site, `last` is the tick of its last actual, and `newest` that
     of the newest one with a neighbour. A fallback was last `tried` for a fitted model at that newest tick.
     `state_file` holds the history and the recent rows as of the update `state_update`, if they are unchanged.
+    `levels` are the sites' mean loads when it was last settled, by which one that fails gets a stand-in.
     """
 
     ledger: Ledger
@@ -56,6 +57,7 @@ class BlockModel:
     newest: np.ndarray
     older: Lazy[History] | None = None
     tried: int | None = None
+    levels: np.ndarray | None = None
     state_file: StoredFile | None = None
     state_update: int = 0
 
@@ -155,6 +157,7 @@ class BlockModel:
             history=self.history.of_sites(sites, count),
             last=self.last[sites],
             newest=self.newest[sites],
+            levels=None if self.levels is None else self.levels[sites],
             older=self.older and self.older.changed(lambda older: older.of_sites(sites, count)),
             state_file=None,
         )
@@ -312,12 +315,13 @@ class BlockModel:
 
     def _after(self, attempt: _Attempt, replay: Replay, checkpoint: Checkpoint) -> BlockModel:
         history, older = attempt.history.after(replay, checkpoint), self.older
+        model = dataclasses.replace(self, history=history, levels=_levels(replay.timeline), state_file=None)
         if not history.checkpoint.has_carry:
-            return dataclasses.replace(self, history=history, recent=attempt.rows, older=None, state_file=None)
+            return dataclasses.replace(model, recent=attempt.rows, older=None)
         if not attempt.are_recent:
             older = Lazy.of(History.older_part(replay, history.checkpoint))
         recent = self._through(attempt.rows, history.checkpoint.since).since(history.row_keys[0, 0])
-        return dataclasses.replace(self, history=history, recent=recent, older=older, state_file=None)
+        return dataclasses.replace(model, recent=recent, older=older)
 
     def _reopened(self, changes: np.ndarray) -> BlockModel:
         """`changes` has the first changed tick of each site. A few sites' revisions cost only their own replay."""
@@ -362,6 +366,13 @@ class BlockModel:
             known = [] if newest[site] == clock.BEGINNING else [newest[site] - step, newest[site]]
             newest[site] = newest_actual(np.concatenate([np.array(known, np.int64), later]), step)
         return dataclasses.replace(self, last=last, newest=newest)
+
+
+def _levels(timeline: Timeline) -> np.ndarray:
+    """By site, the mean of its last week's worth of sound readings, to four digits."""
+    count = max(1, 7 * clock.TICKS_PER_DAY // timeline.step) * len(timeline.series)
+    lasts = (timeline.preparation.restored(own[~np.isnan(own)][-count:]) for own in timeline.actual)
+    return np.array([float(f"{own.mean() * len(timeline.series):.4g}") if len(own) else np.nan for own in lasts])
 
 
 def _origin(kept: KeptTuning) -> History:

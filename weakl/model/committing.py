@@ -10,6 +10,7 @@ from collections.abc import Callable, Collection, Sequence
 
 from weakl.compute.search.worker import Workspace
 from weakl.errors import InputError, warn
+from weakl.model.held import Held
 from weakl.model.index import Block, Index
 from weakl.model.model import Model
 from weakl.model.pool import BlockPool
@@ -45,7 +46,7 @@ def commit(
     folder, journal = before.commit.folder, after.journal
     index = _with_blocks_stored(before, after, pool, starts)
     if after.tag != before.tag:
-        index = _without_lost_caches(index)
+        index = dataclasses.replace(_without_lost_caches(index), held=_readable_held(after))
     index = dataclasses.replace(index, ever_lost=sorted({*index.ever_lost, *index.lost}))
     beforehand(index)
     writer = FileWriter(folder, before.tag)
@@ -76,7 +77,19 @@ def loaded(model: Model, pool: BlockPool) -> Model:
     """A copy in memory, which no longer depends on its folder."""
     blocks = model.index.all_blocks
     found = _blocks_made(model.index, blocks, pool.results(model, _load_block, model.tasks(blocks), TaskResult), "")
-    return Model(model.index.with_each_block(lambda block: found.get(block.name))).with_journal(model.journal)
+    index = model.index.with_each_block(lambda block: found.get(block.name))
+    held = [own.in_memory() for own in _readable_held(model)]
+    return Model(dataclasses.replace(index, held=held)).with_journal(model.journal)
+
+
+def _readable_held(model: Model) -> list[Held]:
+    """For a copy, which does without held rows whose files are lost."""
+    problems = [first_problem(own.files) for own in model.index.held]
+    for own, problem in zip(model.index.held, problems, strict=True):
+        if problem:
+            model.refuse_if_overtaken()
+            warn(f"{problem}, so the rows that update {own.number} held are lost.")
+    return [own for own, problem in zip(model.index.held, problems, strict=True) if not problem]
 
 
 def _blocks_made(

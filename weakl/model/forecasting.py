@@ -3,28 +3,36 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
+from weakl.chain.counting import counted
 from weakl.chain.days import has_days
 from weakl.chain.notices import describe_quality
-from weakl.chain.sums import Sums
+from weakl.chain.steps.quality import QUALITY
+from weakl.chain.sums import Sums, Total
 from weakl.compute.search.worker import Workspace
-from weakl.data import clock
+from weakl.data import clock, vintages
+from weakl.data.cohort_rows import CohortRows
+from weakl.data.columns import any_site
 from weakl.data.fleet.cohorts import NamedRows
+from weakl.data.fleet.twins import Span
 from weakl.data.quality.stamps import freshest
-from weakl.errors import InputError
+from weakl.errors import InputError, warn
 from weakl.model import issuing
 from weakl.model.block_model import BlockModel
 from weakl.model.issuing import ForecastRequest, Issued
 from weakl.model.merging import Marks, Merge
+from weakl.model.sent_weather import sent_weather
 from weakl.model.tasks import BlockTask, TaskResult, merges, read_parts, zone_name
 
 MOST_DAYS_AHEAD = 400
 WITHOUT_STRICT = "Supply or correct the inputs, or forecast without `strict`."
+NOT_YET = "none of its readings is known at this issue, or it has no row at its times."
+UNCOUNTED = "not in totals"
 ONLY_A_FALLBACK = "it has only a fallback, not a fitted model. Forecast without `strict`."
 
 Times = tuple[int, ...]
@@ -36,6 +44,7 @@ class ForecastOptions:
     """What a forecast is to have beside its rows, whether all must be `ok`, and how old it may be.
 
     For the `archive` it has what the monitor shows: the days of rated sites and, unless it `is_partial`, the totals.
+    One that `is_sent` is no trial, so the intervals learn from it.
     """
 
     contributions: bool = False
@@ -44,6 +53,7 @@ class ForecastOptions:
     totals: bool = False
     max_age: str | None = None
     archive: bool = False
+    is_sent: bool = True
     is_partial: bool = False
 
     @property
@@ -53,9 +63,14 @@ class ForecastOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class Timing:
-    """When the fleet issues: `at` the user's time, or as most sites do, at a `moment` or for the same `times`."""
+    """When the fleet issues: `at` the user's time, `now`, or as most sites do, at a `moment` or for the same `times`.
+
+    The `twins` count in no total, since another site has their load.
+    """
 
     at: object = None
+    now: bool = False
+    twins: Collection[str] = ()
     moment: int | None = None
     times: Times | None = None
 
@@ -65,7 +80,8 @@ class Forecasts(TaskResult):
     """A block's tables, and the sums of its `issue`. `issued` has the moment of that in each zone.
 
     Unless it was told, it has gone by its own sites: their `moments`, or how many of them list which `times`.
-    `assumed` holds what it took the fleet's moment or times to be.
+    `assumed` holds what it took the fleet's moment or times to be. Its new rows end at the tick `last_given`, and all
+    its rows at `last_row`. `spans` are those of the sites that count in a total. `weather` is what it was sent with.
     """
 
     tables: list[pd.DataFrame] = field(default_factory=list)
@@ -76,6 +92,10 @@ class Forecasts(TaskResult):
     fallback_moments: list[int] = field(default_factory=list)
     times: Counter[Times] = field(default_factory=Counter)
     assumed: set[int | Times | None] = field(default_factory=set)
+    last_given: list[int] = field(default_factory=list)
+    last_row: list[int] = field(default_factory=list)
+    spans: dict[str, Span] = field(default_factory=dict)
+    weather: list[pd.DataFrame] = field(default_factory=list)
 
 
 def forecast_block(
@@ -95,13 +115,28 @@ def forecast_block(
         for merge in merges(model, parts, None):
             with result.about(merge.model.names):
                 request = _request(task, merge, _listed(merge.model, parts), timing, result)
-                _issue(task, merge, request, options, result)
+                _issue(task, merge, request, options, timing.twins, result)
+                if timing.at is None:
+                    _warn_of_rows_left_out(merge, request)
 
 
 def _go_on_without_refused_rows(model: BlockModel, result: Forecasts) -> None:
     for report in (result.reports[site] for site in model.names if site in result.reports):
         if report.problem and report.is_refusal:
             report.refused_rows, report.problem = report.problem, None
+
+
+def _warn_of_rows_left_out(merge: Merge, request: ForecastRequest) -> None:
+    """An issue's features may read the weather up to the end of its last day."""
+    model, new = merge.model, merge.new
+    if model.layout.availability.has_leads:
+        last_day = clock.start_of_day(clock.from_ticks(np.array([request.end - 1]), model.zone), 1)
+        if len(beyond := new.times[(new.ticks >= clock.ticks(last_day)[0]) & ~any_site(new.is_read)]):
+            warn(
+                f"{len(beyond):,} rows, from {beyond[0]} on, lie beyond this issue. A longer `ahead` would reach them."
+            )
+    elif not new.is_read.any() and (early := (new.ticks < request.start).sum()):
+        warn(f"{early:,} rows get no forecast, since the model makes none before {issuing.first_time(model)}.")
 
 
 def _listed(model: BlockModel, parts: Sequence[NamedRows]) -> dict[str, Times]:
@@ -124,14 +159,10 @@ def _request(
     task: BlockTask, merge: Merge, listed: Mapping[str, Times], timing: Timing, result: Forecasts
 ) -> ForecastRequest:
     model = merge.model
-    if timing.at is not None:
-        request = ForecastRequest.at(model, issuing.moment_of(timing.at, model.zone))
-        # A dead site is forecast for as long as its fleet goes on.
-        if request.start - max(model.recent.ticks[-1], task.since) > MOST_DAYS_AHEAD * clock.TICKS_PER_DAY:
-            raise InputError(
-                f"{timing.at} lies more than {MOST_DAYS_AHEAD} days after the model's rows, which end at "
-                f"{model.recent.times[-1]}. Update it."
-            )
+    if timing.at is not None or timing.now:
+        moment = issuing.last_scheduled(model) if timing.now else issuing.moment_of(timing.at, model.zone)
+        request = ForecastRequest.at(model, moment)
+        _refuse_too_far(task, model.recent, request.start)
         return request
     if not model.layout.availability.has_leads:
         counts = Counter(listed.values())
@@ -140,6 +171,7 @@ def _request(
         if len(listed) < len(model.names) or not task.in_utc:
             result.assumed.add(usual)
         if usual:
+            _refuse_too_far(task, merge.before.recent, usual[0])
             # A row that only one site lacks would be missing from the totals. In another zone, a day has other times.
             added = (usual_times(counts) or ()) if task.in_utc else usual
             completed = {times: tuple(sorted({*times, *added})) for times in counts}
@@ -148,7 +180,7 @@ def _request(
                 new = merge.new
                 return ForecastRequest.of_rows(merge.marks(~new.is_read & (new.ticks >= model.spec.reopens_from)))
             return ForecastRequest.of_rows(_marks(model, by_site))
-        if model.recent.vintages is None and timing.moment is None:
+        if vintages.published(model.recent.vintages) is None and timing.moment is None:
             raise issuing.nothing_listed(model)
         result.assumed.discard(None)
     moments = issuing.newest_moments(model)
@@ -156,6 +188,15 @@ def _request(
     (result.moments if model.spec.forms else result.fallback_moments).extend(moments.tolist())
     result.assumed.add(moment)
     return ForecastRequest.at(model, moment)
+
+
+def _refuse_too_far(task: BlockTask, rows: CohortRows, start: int) -> None:
+    """A dead site is forecast for as long as its fleet goes on."""
+    if start - max(rows.ticks[-1], task.since) > MOST_DAYS_AHEAD * clock.TICKS_PER_DAY:
+        raise InputError(
+            f"{clock.from_ticks(np.array([start]), rows.times.tz)[0]} lies more than {MOST_DAYS_AHEAD} days after the "
+            f"model's rows, which end at {rows.times[-1]}. Update it."
+        )
 
 
 def _marks(model: BlockModel, by_site: Sequence[Times]) -> Marks:
@@ -167,7 +208,12 @@ def _marks(model: BlockModel, by_site: Sequence[Times]) -> Marks:
 
 
 def _issue(
-    task: BlockTask, merge: Merge, request: ForecastRequest, options: ForecastOptions, result: Forecasts
+    task: BlockTask,
+    merge: Merge,
+    request: ForecastRequest,
+    options: ForecastOptions,
+    twins: Collection[str],
+    result: Forecasts,
 ) -> None:
     model, names = merge.model, merge.model.names
     if options.strict and not model.spec.forms:
@@ -182,7 +228,7 @@ def _issue(
     result.tell(names, merge.describe_readings(replay.timeline))
     for site, sentence, wanted in zip(names, describe_quality(replay, issued.wanted), issued.wanted, strict=True):
         if not wanted.any():
-            result.fail([site], "none of its readings is known at this issue, or it has no row at its times.", True)
+            result.fail([site], NOT_YET, True)
         elif sentence and options.strict:
             result.fail([site], f"{sentence} {WITHOUT_STRICT}", True)
         elif sentence and model.spec.forms:
@@ -190,13 +236,42 @@ def _issue(
     is_rated = options.archive and task.ratings and has_days(replay)
     shown = None if task.is_series else names
     days = [issued.days(shown, task.ratings.of(names))] if options.days or is_rated else []
+    totals = [[] if site in result.odd_steps else task.totals[site] for site in names]
+    counts = _counted(task, issued, names, totals, twins, result) if any(totals) else issued.wanted
     if options.needs_totals:
-        totals = [[] if site in result.odd_steps else task.totals[site] for site in names]
         is_past = (replay.ticks >= since) & (~issued.rows | (not model.layout.availability.has_leads))
         revised = task.revised_sums(merge.before, model, merge.merged.first_changes)
-        result.sums += [Sums.of(replay, is_past, totals), *revised]
-        result.issue.append(Sums.of(replay, issued.rows, totals, issued.wanted).by_time())
+        result.sums += [Sums.of(replay, is_past, totals, counts), *revised]
+        result.issue.append(Sums.of(replay, issued.rows, totals, issued.wanted & counts).by_time())
         if any(totals):
             result.issued[zone_name(model)] = request.moment
     result.tables.append(issued.table(shown))
     result.days += days
+    result.last_given += merge.new.ticks[-1:].tolist()
+    result.last_row.append(int(model.recent.ticks[-1]))
+    if options.is_sent and (weather := sent_weather(replay, issued.rows, names[0])) is not None:
+        result.weather.append(weather)
+
+
+def _counted(
+    task: BlockTask,
+    issued: Issued,
+    names: Sequence[str],
+    totals: Sequence[Sequence[Total]],
+    twins: Collection[str],
+    result: Forecasts,
+) -> np.ndarray:
+    """(sites, forecast rows): where each site counts in its totals. The issue's other rows are marked."""
+    replay, timeline = issued.replay, issued.replay.timeline
+    counts = counted(replay, task.door.reached, np.array([site in task.table for site in names]))
+    has_totals, is_twin = np.array([bool(own) for own in totals]), np.array([site in twins for site in names])
+    is_in = (counts & issued.wanted).any(axis=1) & has_totals
+    loads = timeline.raw[timeline.layout.target]
+    for site in np.flatnonzero(is_in).tolist():
+        if span := Span.of(timeline.ticks, timeline.wall, loads[site], timeline.step):
+            result.spans[names[site]] = span
+    for site in np.flatnonzero(has_totals & ~is_in & issued.wanted.any(axis=1)).tolist():
+        result.of(names[site]).warnings.append("It has too few recent readings to count in the totals.")
+    counts[np.ix_(is_twin, issued.rows)] = False
+    replay.details[QUALITY].add(issued.wanted & ~counts & has_totals[:, None], UNCOUNTED)
+    return counts

@@ -12,13 +12,18 @@ import numpy as np
 
 from weakl.chain.days import Ratings
 from weakl.chain.sums import Total
+from weakl.data import clock
 from weakl.data.fleet.donors import CELLS, Donors
 from weakl.data.fleet.grid import StampGrid
+from weakl.data.quality.stamps import freshest
 from weakl.fitting.site_job import Content
 from weakl.job.service_tables import ServiceTables
 from weakl.model.block_files import Get, Put, count_parts, in_memory, read_block, read_manifest, write_block
 from weakl.model.block_model import BlockModel
+from weakl.model.held import Held
 from weakl.model.totals import StoredTotals
+from weakl.model.tuning import FALLBACK
+from weakl.numerics.evaluation.metrics import finite_or_none
 from weakl.reading.fleet.settings import FleetSection
 from weakl.reading.fleet.site_table import SiteSettings, TablePlace, ratings_by_site
 from weakl.reading.fleet.sites import FleetFormat
@@ -41,7 +46,8 @@ ONLY_SITE = ""
 
 @dataclass(frozen=True, kw_only=True)
 class Block:
-    """A handle on a block's model, and those of its `sites` that it serves. `newest` has each one's newest tick.
+    """A handle on a block's model, and those of its `sites` that it serves. `newest` has each one's newest tick,
+    and `levels` its mean load, if that is known.
 
     Its `manifest` lies in the block's folder. Until a commit has stored it there, its `source` gives the model.
     `files` are the names of all that the manifest needs, if this command has written it. It has so many `parts` that
@@ -51,6 +57,7 @@ class Block:
     name: str
     sites: tuple[str, ...]
     newest: tuple[int, ...]
+    levels: tuple[float | None, ...] = ()
     rank: int
     manifest: str | None = None
     parts: int = 0
@@ -62,7 +69,8 @@ class Block:
     def in_memory(name: str, model: BlockModel) -> Block:
         newest, source = tuple(model.newest.tolist()), functools.partial(_itself, model)
         lost = tuple(model.ledger.lost_numbers)
-        return Block(name=name, sites=model.names, newest=newest, rank=model.tuning.rank, lost=lost, source=source)
+        levels, rank = () if model.levels is None else tuple(map(finite_or_none, model.levels)), model.tuning.rank
+        return Block(name=name, sites=model.names, newest=newest, levels=levels, rank=rank, lost=lost, source=source)
 
     @staticmethod
     def stored(name: str, model: BlockModel, folder: Location, tag: str, present: Iterable[StoredFile] = ()) -> Block:
@@ -106,11 +114,15 @@ class Block:
 
     def only(self, sites: Collection[str]) -> Block:
         kept = [number for number, site in enumerate(self.sites) if site in sites]
-        names, newest = (tuple(own[number] for number in kept) for own in (self.sites, self.newest))
-        return dataclasses.replace(self, sites=names, newest=newest)  # type: ignore[arg-type]
+        fields = {name: getattr(self, name) for name in ("sites", "newest", "levels")}
+        parts: dict[str, Any] = {name: tuple(own[number] for number in kept) for name, own in fields.items() if own}
+        return dataclasses.replace(self, **parts)
 
     def described(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("name", "sites", "newest", "rank", "manifest", "parts", "lost")}
+        return {
+            name: getattr(self, name)
+            for name in ("name", "sites", "newest", "levels", "rank", "manifest", "parts", "lost")
+        }
 
     @staticmethod
     def from_described(described: Mapping[str, Any]) -> Block:
@@ -133,6 +145,7 @@ class Index:
     `runs` has a fingerprint for each run that has changed the model: an older copy's are the first of these.
     `ever_lost` are the updates that have had a lost file, of which a backup may have the last copy.
     No total includes the `odd_steps`, which are off the fleet's `grid`. `table` may know sites that are yet to come.
+    The rows that are `held` belong to no block.
     """
 
     kind: str
@@ -158,6 +171,7 @@ class Index:
     grid: StampGrid | None = None
     ceiling: float | None = None
     donors: StoredFile | None = None
+    held: Sequence[Held] = ()
 
     @staticmethod
     def of_series(model: BlockModel, **fields: Any) -> Index:
@@ -182,6 +196,23 @@ class Index:
     def newest(self) -> dict[str, int]:
         """By site, the tick of its newest actual."""
         return {site: tick for block in self.blocks for site, tick in zip(block.sites, block.newest, strict=True)}
+
+    @property
+    def levels(self) -> dict[str, float]:
+        """By site, its mean load, where that is known."""
+        pairs = (pair for block in self.blocks for pair in zip(block.sites, block.levels, strict=False))
+        return {site: level for site, level in pairs if level is not None}
+
+    @property
+    def telling_ticks(self) -> np.ndarray:
+        """The newest ticks of the fitted sites, if there are any. A few rows cannot show that their dates are right."""
+        fitted = [tick for block in self.blocks if block.rank > FALLBACK for tick in block.newest]
+        return np.array(fitted or list(self.newest.values()) or [clock.BEGINNING])
+
+    @functools.cached_property
+    def reached(self) -> int:
+        """The tick that the freshest sites' actuals have reached."""
+        return freshest(self.telling_ticks)
 
     @property
     def all_blocks(self) -> list[Block]:
@@ -227,6 +258,7 @@ class Index:
             "fleet": self.fleet.model_dump(mode="json", exclude={"sites"}),
             "table": {name: vars(settings) for name, settings in self.table.items()},
             "donors": self.donors and put(self.donors),
+            "held": [own.described(put) for own in self.held],
         }
 
     @staticmethod
@@ -245,6 +277,7 @@ class Index:
             fleet=fleet.model_copy(update={"totals": tuple(described["fleet"]["totals"])}),
             table={name: SiteSettings.from_stored(own) for name, own in described["table"].items()},
             donors=described["donors"] and get(described["donors"]),
+            held=[Held.from_described(own, get) for own in described["held"]],
         )
 
 

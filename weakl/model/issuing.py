@@ -1,7 +1,8 @@
-"""Which rows a morning forecasts, those whose target is empty or those of an issue, and whether they are old."""
+"""Which rows a morning forecasts: those whose target is empty, or those of an issue."""
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,11 +14,11 @@ from weakl.chain.replay import Replay
 from weakl.chain.spec import FORECAST
 from weakl.chain.timeline import Timeline
 from weakl.chain.unsound import mark_unsound
-from weakl.data import clock
+from weakl.data import clock, vintages
 from weakl.data.availability import length
 from weakl.data.columns import any_site, at
 from weakl.data.quality import stamps
-from weakl.errors import InputError, listing, warn
+from weakl.errors import InputError, listing
 from weakl.model.block_model import BlockModel
 from weakl.model.merging import Marks
 from weakl.numerics.models.additive.new_inputs import NewInputs
@@ -124,7 +125,7 @@ def nothing_listed(model: BlockModel) -> InputError:
 
 def newest_moments(model: BlockModel) -> np.ndarray:
     """By site, when its newest actual or vintage became known."""
-    layout, issued = model.layout, model.recent.vintages
+    layout, issued = model.layout, vintages.published(model.recent.vintages)
     newest, places = np.unique(model.newest, return_inverse=True)
     step = str(layout.step)
     ended = [
@@ -150,26 +151,8 @@ def moment_of(at: object, zone: object) -> int:
     return int(clock.ticks(times if times.tz else clock.from_wall_clock(times, zone))[0])
 
 
-USUAL_AGE = clock.DAY
-
-
-def check_age(
-    forecasts: pd.DataFrame, step: str, is_backdated: bool, max_age: str | None, subject: str = "This forecast"
-) -> None:
-    """Refuse an issue that is older than `max_age`. Without that, warn of an old one, unless it was asked for.
-
-    Its age counts from its issue or, without one, from the end of its first row. Times with no zone are local.
-    """
-    has_issue = "issued" in forecasts
-    start = forecasts["issued"].max() if has_issue else forecasts["time"].min()
-    seconds = stamps.now() // 10**6
-    age = (
-        pd.Timestamp.fromtimestamp(seconds, start.tz) - start - (pd.Timedelta(0) if has_issue else clock.duration(step))
-    )
-    sentence = f"{subject} is old: it {'is issued as of' if has_issue else 'begins at'} {start}."
-    remedy = "See whether `update` has had the latest data."
-    if max_age is not None:
-        if age > clock.duration(max_age):
-            raise InputError(f"{sentence} That is more than {max_age} ago. {remedy}")
-    elif age > USUAL_AGE and not is_backdated:
-        warn(f"{sentence} {remedy}")
+def last_scheduled(model: BlockModel) -> int:
+    """The last issue before the machine's clock. Without a schedule, that is the start of the day."""
+    now = moment_of(stamps.local_now(model.zone), model.zone)
+    issues = dataclasses.replace(model.layout.availability, horizon=None, ahead="1d").issues(now, now, model.zone)
+    return int(issues[issues <= now].max())

@@ -3,26 +3,29 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from weakl.chain.forecast_weather import describe_wild_vintages
 from weakl.chain.notices import Notices, describe_readings
 from weakl.chain.timeline import Timeline
-from weakl.data import clock
+from weakl.data import clock, vintages
 from weakl.data.availability import length
 from weakl.data.cohort_rows import CohortRows, MergedRows
 from weakl.data.columns import to_columns
+from weakl.data.quality.screening import RESET, UNIT_SLIP
 from weakl.errors import InputError, listing
-from weakl.model import guards
+from weakl.model import overwrites
 from weakl.model.block_model import BlockModel
 from weakl.model.journal import Entry
 from weakl.model.new_rows import new_rows
 from weakl.reading.table import Table
 
-LONG_GAP = 31 * clock.TICKS_PER_DAY
+DAY = clock.TICKS_PER_DAY
 
 
 @dataclass(frozen=True)
@@ -39,13 +42,17 @@ class Marks:
 
     def on(self, timeline: Timeline) -> np.ndarray:
         """(sites, rows of the timeline)."""
+        return np.pad(self.mask, ((0, 0), (0, 1)))[:, self.places(timeline)]
+
+    def places(self, timeline: Timeline) -> np.ndarray:
+        """For each row of the timeline, its place among the keys, or -1."""
         series = to_columns(self.keys, self.keys.columns[1:])
         ours = pd.Index(clock.ticks(pd.DatetimeIndex(self.keys.iloc[:, 0])))
         theirs = pd.Index(timeline.ticks)
         if series:
             ours = pd.MultiIndex.from_arrays([ours, *series.values()])
             theirs = pd.MultiIndex.from_arrays([theirs, *(timeline.raw[name] for name in series)])
-        return np.pad(self.mask, ((0, 0), (0, 1)))[:, ours.get_indexer(theirs)]
+        return ours.get_indexer(theirs)
 
 
 @dataclass(frozen=True)
@@ -60,7 +67,7 @@ class Merge:
     @staticmethod
     def of(model: BlockModel, new: CohortRows, entry: Entry | None) -> Merge:
         """Without an `entry`, the rows are only for one forecast."""
-        if entry and entry.trust and model.spec.preparation.screening:
+        if entry and entry.trust:
             new = dataclasses.replace(new, trusted=new.is_read)
         after, merged = model.taking_in(new, entry)
         return Merge(model, after, new, merged)
@@ -69,23 +76,28 @@ class Merge:
         """From a mask of (sites, new rows)."""
         return Marks(self.new.frame[[self.new.time, *self.model.spec.preparation.sites]], mask)
 
+    @functools.cached_property
+    def timeline(self) -> Timeline:
+        """The model's, from the first row that has changed on."""
+        return self.model.timeline_from(int(self.marks(self.merged.changed).ticks.min(initial=clock.FOREVER)))
+
     def describe(self, repeats: bool = False) -> Notices:
         """By site, all that an update should say. With `repeats`, that is also of readings that it had already."""
-        kinds = self.describe_readings(repeats=repeats), self.describe_gaps()
-        overwrites = guards.describe_overwrites(self.before, self.new, self.merged)
-        return [[*itertools.chain(*own)] for own in zip(*kinds, overwrites, strict=True)]
+        timeline = self.model.timeline_from(self.new.first_time) if repeats else None
+        kinds = self.describe_readings(timeline, repeats), self._describe_gaps(), self._describe_overwrites()
+        return [[*itertools.chain(*own)] for own in zip(*kinds, strict=True)]
 
     def describe_readings(self, timeline: Timeline | None = None, repeats: bool = False) -> Notices:
         """The suspect ones among the changed rows and vintages, and rows that come too late.
 
         A `timeline` that is given is looked at as far as it goes.
         """
-        spec, vintages = self.model.spec, self.merged.new_vintages
+        spec, issued = self.model.spec, vintages.published(self.merged.new_vintages)
         changed = self.marks(self.merged.changed | (repeats & self.new.is_read))
-        if not len(changed.ticks) and vintages is None:
+        if not len(changed.ticks) and issued is None:
             return [[] for _ in self.model.names]
-        timeline = timeline or self.model.timeline_from(int(changed.ticks.min(initial=clock.FOREVER)))
-        wild = [] if vintages is None else guards.describe_wild_vintages(vintages, timeline)
+        timeline = timeline or self.timeline
+        wild = [] if issued is None else describe_wild_vintages(issued, timeline)
         notices = [[*own, *wild] for own in describe_readings(timeline, spec.tables.limits, changed.on(timeline))]
         early = self.merged.changed & (self.new.ticks < spec.reopens_from) & spec.has_final_fits
         for site in np.flatnonzero(early.any(axis=1)):
@@ -96,9 +108,35 @@ class Merge:
             )
         return notices
 
-    def describe_gaps(self) -> Notices:
-        """Columns that the new actuals lack, and a long silence before them."""
-        rows, ticks = self.merged.rows[self.merged.positions], self.new.ticks
+    def slipped(self) -> np.ndarray:
+        """By site, how many of its new readings screening holds for their unit, if that is still so at the last."""
+        given, target = self.merged.loads_changed, self.model.layout.target
+        if not given.any() or target not in self.timeline.verdicts:
+            return np.zeros(len(given), int)
+        timeline = self.timeline
+        verdicts, is_read = timeline.verdicts[target], ~np.isnan(timeline.raw[target])
+        is_last_day = is_read & (timeline.ticks >= self.model.last[:, None] - max(DAY - timeline.step, timeline.step))
+        is_slip = (verdicts == UNIT_SLIP) | (verdicts == RESET)
+        lasts = (is_slip | ~is_last_day | (timeline.raw[target] == 0)).all(axis=1) & (
+            (is_slip & is_last_day).sum(axis=1) > 1
+        )
+        return lasts * (is_slip & self.marks(given).on(timeline)).sum(axis=1)
+
+    def _describe_overwrites(self) -> Notices:
+        """Whether a day's worth of old readings is replaced. The door has found that they may well be."""
+        notices: Notices = [[] for _ in self.model.names]
+        is_old = self.merged.loads_replaced & (self.new.ticks < self.before.newest[:, None] - overwrites.OLD_DAYS * DAY)
+        for site in np.flatnonzero(is_old.sum(axis=1) >= max(1, DAY // length(str(self.model.layout.step)))):
+            times = self.new.times[is_old[site]]
+            notices[site].append(
+                f"Other values replace {len(times):,} old readings, from {times.min()} to {times.max()}. If their "
+                "dates are wrong, `weakl undo` takes this update out."
+            )
+        return notices
+
+    def _describe_gaps(self) -> Notices:
+        """Columns that the new actuals lack."""
+        rows = self.merged.rows[self.merged.positions]
         actuals = self.merged.changed & ~np.isnan(rows.loads)
         given = {*self.new.frame, *(() if rows.vintages is None else rows.vintages)}
         lacking = {
@@ -112,28 +150,19 @@ class Merge:
                 notices[site].append(
                     f"The data has no {listing(absent)}. No fit reads a row until it has all its columns."
                 )
-            gap = ticks[actuals[site]].min() - self.before.last[site]
-            if gap > LONG_GAP + length(str(self.model.layout.step)):
-                first, days = self.new.times[actuals[site]].min(), gap // clock.TICKS_PER_DAY
-                notices[site].append(f"The new actuals begin at {first}, {days} days on. Check their dates.")
         return notices
 
 
 def rows_for(model: BlockModel, table: Table, loads: np.ndarray, entry: Entry | None) -> CohortRows:
-    """A table as a model's new rows, less those with wrong dates. An update's, which has an `entry`, must bring any."""
+    """A table as a model's new rows. An update's, which has an `entry`, must bring any."""
     preparation, are_kept = model.spec.preparation, entry is not None
     rows = new_rows(table, loads, model.recent, preparation)
     target, has_keys_alone = model.layout.target, rows.frame.shape[1] == 1 + len(preparation.sites)
     if are_kept and has_keys_alone and target not in table.frame and not table.vintages:
         names = model.reading.request.columns or ()
         raise InputError(f"the data has none of the model's columns: {listing(names)}. Check its header.")
-    if model.ledger.first_row > clock.BEGINNING:  # The job keeps no earlier ones.
-        rows = rows.since(model.ledger.first_row)
-    if are_kept or model.layout.availability.has_leads:
-        rows = guards.without_strays(rows, model)
-    if entry and entry.trust:
-        return rows
-    return guards.without_wild_vintages(guards.without_the_future(rows, model, are_kept), model)
+    # The job may keep no earlier rows.
+    return rows.since(model.ledger.first_row) if model.ledger.first_row > clock.BEGINNING else rows
 
 
 def no_rows(model: BlockModel) -> CohortRows:

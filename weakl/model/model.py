@@ -9,8 +9,12 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from weakl.errors import listing, warn
 from weakl.model.block_model import BlockModel
+from weakl.model.door import DoorRules
 from weakl.model.index import Block, Index
 from weakl.model.journal import Journal
 from weakl.model.rebuilding import Remains, rebuilt
@@ -73,6 +77,16 @@ class Model:
             )
         return journal
 
+    def held(self) -> list[dict[str, Any]]:
+        """The held rows that still wait, oldest first."""
+        return [own.listed(self.journal.undone) for own in self.index.held if own.waiting(self.journal.undone)]
+
+    def history_table(self) -> pd.DataFrame:
+        """The journal as Python gives it, with the rows of each update that are still `held`."""
+        table, held = self.history().table(), self.held()
+        counts = [sum(own["rows"] for own in held if own["number"] == number) for number in table["number"]]
+        return table.assign(held=np.array(counts, int))
+
     def refuse_if_overtaken(self) -> None:
         """A file that is missing may only have been replaced by a later commit's."""
         if self.commit and self.commit.is_overtaken():
@@ -106,6 +120,7 @@ class Model:
             since=index.totals.since,
             ceiling=index.ceiling,
             in_utc=index.in_utc,
+            door=DoorRules(reached=index.reached),
         )
 
     def tasks(self, blocks: Iterable[Block] | None = None) -> list[BlockTask]:

@@ -3,19 +3,28 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import pandas as pd
+
 from weakl.compute.runtime.tasks import Each
+from weakl.data import clock
+from weakl.data.availability import length
 from weakl.data.fleet.cohorts import MOST_BLOCK_SITES
 from weakl.data.frames import as_frame, as_sources, is_frame
-from weakl.errors import InputError, suggest
+from weakl.errors import InputError, listing, suggest
 from weakl.fitting.site_job import SiteJob
+from weakl.model.door import WEEK, DoorRules
+from weakl.model.held import LEAP, Waiting
 from weakl.model.model import Model
+from weakl.model.new_names import near_names, refuse_row_numbers
 from weakl.model.new_rows import Joined, NewData, as_files
 from weakl.model.tasks import BlockTask
 from weakl.reading.fleet.names import SiteNames
+from weakl.reading.fleet.settings import SITE
+from weakl.reading.fleet.shares import SiteInput
 from weakl.storage.location import Location, as_paths
 from weakl.storage.uri import redact
 
@@ -81,14 +90,24 @@ class Morning:
     def new_sites(self) -> list[str]:
         return [site for site in (self.split.names if self.split else ()) if site not in self.model.index.serving]
 
-    def update_tasks(self) -> list[BlockTask]:
+    def update_tasks(self, trust: bool) -> list[BlockTask]:
         """For the blocks that the data has rows of. Each is opened whole, since it is stored whole."""
         tasks = [task for task in self._tasks(whole_blocks=True) if task.is_series or task.share.has_cells]
         if not tasks and self.chosen:
             raise InputError("the data has no rows of these sites. Check their names.")
         if not tasks:
             raise InputError("the data has no rows. Export it again.")
-        return tasks
+        return _at_the_door(tasks, _waiting(self.model), {} if trust or self.chosen else self._near_names())
+
+    def _near_names(self) -> dict[str, str]:
+        index = self.model.index
+        if not (self.split and (new := [site for site in self.new_sites if site not in index.table])):
+            return {}
+        is_daily = index.usual is not None and length(index.usual.step) >= clock.TICKS_PER_DAY
+        if not index.fleet.files and not index.fleet.columns:
+            refuse_row_numbers(self.split.sizes, new, "` and `".join(index.fleet.site_columns), is_daily)
+        current = {site for site, tick in index.newest.items() if tick >= index.reached - WEEK} - index.retired
+        return near_names(self.split.sizes, new, current)
 
     def forecast_tasks(self) -> list[BlockTask]:
         """For the chosen sites, or else those in service."""
@@ -111,6 +130,55 @@ class Morning:
         for first in range(0, len(new), MOST_BLOCK_SITES):
             tasks.append(model.task(None, self.split.share(new[first : first + MOST_BLOCK_SITES])))
         return tasks
+
+
+def tasks_of_held_rows(model: Model, number: int | None, chosen: Sequence[str]) -> tuple[int, list[BlockTask]]:
+    """Those that let in what an update has held, by default the last that has, with that update's number."""
+    waiting = [own.of_sites(chosen) if chosen else own for own in _waiting(model)]
+    numbers = sorted({own.held.number for own in waiting if own.names})
+    if not numbers:
+        raise InputError("no rows are held, so there is nothing to let in. Give the rows to trust with --data.")
+    if (number := numbers[-1] if number is None else number) not in numbers:
+        raise InputError(f"no rows of update {number} are held, but there are some of {listing(numbers)}.")
+    waiting = [dataclasses.replace(own, trusted=True) for own in waiting if own.held.number == number]
+    sites = {site for own in waiting for site in own.names}
+    tasks = model.tasks(block for block in model.index.blocks if not sites.isdisjoint(block.sites))
+    tasks += [model.task(None, SiteInput(sites=(site,))) for site in sorted(sites - model.index.serving.keys())]
+    return number, _at_the_door(tasks, waiting, {})
+
+
+def _waiting(model: Model) -> list[Waiting]:
+    """A few sites that leap ahead of their fleet are not borne out by going on, until the others are there too."""
+    index, undone = model.index, model.journal.undone if model.index.held else ()
+    found = [
+        Waiting(own, {index.renamed.get(site, site): site for site in sites})
+        for own in index.held
+        if (sites := own.waiting(undone))
+    ]
+    leaping = {site for own in found if own.held.reason == LEAP for site in own.names}
+    current = [site for site, tick in index.newest.items() if tick >= index.reached - WEEK] if leaping else []
+    are_most = 2 * len(leaping) > len(current)
+    return [
+        dataclasses.replace(own, may_count=are_most or own.held.reason != LEAP or own.held.end <= index.reached + WEEK)
+        for own in found
+    ]
+
+
+def _at_the_door(tasks: Sequence[BlockTask], waiting: Sequence[Waiting], near: Mapping[str, str]) -> list[BlockTask]:
+    def rules(task: BlockTask) -> DoorRules:
+        offered = [found for own in waiting if (found := own.of_sites(task.sites)).names]
+        return dataclasses.replace(task.door, waiting=offered, near_names={} if task.block else near)
+
+    return [dataclasses.replace(task, door=rules(task)) for task in tasks]
+
+
+def with_sent(tasks: Sequence[BlockTask], weather: pd.DataFrame | None) -> list[BlockTask]:
+    """Each with its part of the weather that forecasts were sent with."""
+    if weather is None:
+        return list(tasks)
+    numbers = {site: number for number, task in enumerate(tasks) if task.block for site in task.sites}
+    parts = dict(list(weather.groupby(weather[SITE].map(numbers))))
+    return [dataclasses.replace(task, sent=parts.get(number)) for number, task in enumerate(tasks)]
 
 
 def refuse_unknown_sites(chosen: Sequence[str], names: Sequence[str]) -> None:

@@ -123,8 +123,8 @@ def new_rows(table: Table, loads: np.ndarray, known: CohortRows, preparation: Pr
     """A table's rows with each site's `loads`, in the form of the `known` rows. Rows off their steps are refused."""
     layout, series = preparation.layout, preparation.sites
     issued = None
-    if known.vintages is not None:
-        issued = vintages.combined(own[known.vintages.columns.intersection(own.columns)] for own in table.vintages)
+    if (read := vintages.published(known.vintages)) is not None:
+        issued = vintages.combined(own[read.columns.intersection(own.columns)] for own in table.vintages)
     frame = kept_rows.plain(table.frame, known.time, list(known.frame))
     if frame.empty:
         return CohortRows.of(known.frame[:0], loads, issued)

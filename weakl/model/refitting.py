@@ -59,7 +59,8 @@ def best_fits(
             donors = _donors(task, survey, choice)
             start, end = donors[0].spec.periods.train if donors else (0, 0)
             content = job_for(choice, round((end - start) / clock.TICKS_PER_DAY))
-            cohort = cohort_job(task, content, survey.kind, choice, int(model.newest.max()))
+            unit_from = model.spec.preparation.unit_from
+            cohort = cohort_job(task, content, survey.kind, choice, int(model.newest.max()), unit_from)
             try:
                 with held_warnings():  # They would speak of a backtest that nobody asked for.
                     fitted = fit_sites(cohort, part.of_names(sites), workspace, refused, donors=donors)
@@ -71,27 +72,30 @@ def best_fits(
             yield from filter(None, [fitted])
 
 
-def cohort_job(task: BlockTask, content: Content, kind: SiteKind, choice: Choice, newest: int) -> CohortJob:
+def cohort_job(
+    task: BlockTask, content: Content, kind: SiteKind, choice: Choice, newest: int, unit_from: int | None = None
+) -> CohortJob:
     """For sites in service, whose newest actual has this tick."""
     since = settled_until(newest)
     fleet = InFleet(
         end=newest + 1,
         settled_until=since if task.since == clock.BEGINNING else min(since, task.since),
         ceiling=task.ceiling,
+        unit_from=unit_from,
     )
     return CohortJob(
         content=content, kind=kind, choice=choice, fleet=fleet, cohorts=task.fleet.cohorts, most_configs=MOST_CONFIGS
     )
 
 
-def kind_of(task: BlockTask, model: BlockModel) -> SiteKind:
-    settings, joined = task.table.get(model.names[0], SiteSettings()), (True,) * len(task.content["data"]["join"])
-    data = ({"timezone": str(model.zone)} if task.fleet.timezone_column else {}) | settings.data
-    return SiteKind(data=data, stations=settings.stations, joined=joined, step=str(model.layout.step))
+def kind_of(task: BlockTask, site: str, zone: object, step: str) -> SiteKind:
+    settings, joined = task.table.get(site, SiteSettings()), (True,) * len(task.content["data"]["join"])
+    data = ({"timezone": str(zone)} if task.fleet.timezone_column else {}) | settings.data
+    return SiteKind(data=data, stations=settings.stations, joined=joined, step=step)
 
 
 def _surveys(task: BlockTask, model: BlockModel, rows: CohortRows, content: Content) -> dict[str, Survey]:
-    kind = kind_of(task, model)
+    kind = kind_of(task, model.names[0], model.zone, str(model.layout.step))
     with held_warnings():
         surveyor = Surveyor(content=content, fleet=task.fleet, table={})
         surveys = surveyor.of_rows(kind.job(content), kind, model.names, rows)

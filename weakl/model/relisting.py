@@ -19,6 +19,7 @@ from weakl.model.pool import BlockPool
 from weakl.model.settling import with_totals
 from weakl.model.tasks import BlockTask, TaskResult, refuse_failures
 from weakl.model.totals import StoredTotals
+from weakl.model.tuning import YOUNG
 from weakl.reading.fleet.site_table import SiteSettings, SiteTable, read_site_table
 from weakl.storage.commits import OvertakenError
 from weakl.storage.location import PathLike
@@ -26,7 +27,7 @@ from weakl.storage.location import PathLike
 
 @dataclasses.dataclass
 class _Relisted(TaskResult):
-    """The totals hold the forecasts of a fallback that the `outgrown` sites no longer have."""
+    """The totals hold other rows than the models of the `outgrown` sites give: a fallback's, or only tested ones."""
 
     outgrown: list[str] = dataclasses.field(default_factory=list)
 
@@ -172,7 +173,7 @@ def _relist_block(
         if site in totals and (totals[site] != task.totals[site] or new_names.get(site) in absorbed)
     ]
     if moving:
-        result.outgrown += moving if before.tuning.fitted_at is not None else []
+        result.outgrown += moving if before.tuning.fitted_at is not None or before.tuning.rank == YOUNG else []
         result.add_to_totals(-task.sums_between(before.of_sites(moving), clock.BEGINNING, task.since), before)
     new_totals = {new_names.get(site, site): totals[site] for site in moving if site in names}
     new = dataclasses.replace(task, totals=new_totals)

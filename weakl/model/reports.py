@@ -14,7 +14,8 @@ MOST_WARNINGS = 10
 class SiteReport:
     """What became of one site. A `problem` that `is_refusal` lies in the input.
 
-    `refused_rows` says why it is forecast without its new rows. `newest` is the tick of its newest actual.
+    `refused_rows` says why it is forecast without its new rows, and `held` counts those that count for nothing.
+    `newest` is the tick of its newest actual.
     """
 
     problem: str | None = None
@@ -25,6 +26,11 @@ class SiteReport:
     last_actual: pd.Timestamp | None = None
     newest: int | None = None
     refused_rows: str | None = None
+    held: int = 0
+
+    @property
+    def needs_a_look(self) -> bool:
+        return bool(self.problem or self.refused_rows or self.held)
 
 
 def of_sites(sites: Iterable[str], text: str) -> str:

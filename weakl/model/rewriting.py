@@ -11,6 +11,7 @@ import pandas as pd
 from weakl.data import clock
 from weakl.data.cohort_rows import CohortRows
 from weakl.data.fleet.cohorts import agree
+from weakl.data.vintages import SENT
 from weakl.model import journal
 from weakl.model.block_model import BlockModel
 from weakl.model.journal import Entry
@@ -168,7 +169,11 @@ def _merge_ledgers(model: BlockModel, others: Sequence[BlockModel], run: Entry |
     if own.vintages is not None:
         issued = [part for part in issued if list(part)[:2] == list(own.vintages)[:2]]
         parts = [own.vintages[:0], *issued, own.vintages]
-        vintages = once_each(pd.concat(parts, ignore_index=True), own.vintages.columns[:2])
+    else:  # The weather that forecasts were sent with is no source's.
+        names = [[name for name in part if name.startswith(SENT)] for part in issued]
+        parts = [part[[*part.columns[:2], *sent, UPDATE]] for part, sent in zip(issued, names, strict=True) if sent]
+    if parts:
+        vintages = once_each(pd.concat(parts, ignore_index=True), parts[0].columns[:2])
     contents = Contents(once_each(pd.concat(rows, ignore_index=True), ledger.keys), vintages, updates)
     undone = ledger.undone.union(*(other.ledger.undone for other in others))
     return model.with_ledger(dataclasses.replace(ledger.with_contents(contents, model.names), undone=undone, spans=()))

@@ -10,7 +10,6 @@ import numpy as np
 from weakl.chain.history import is_checkpoint_due, settled_until
 from weakl.compute.search.worker import Workspace
 from weakl.data import clock
-from weakl.data.quality.stamps import freshest
 from weakl.errors import listing, warn
 from weakl.model.journal import UNDO, Entry, Journal
 from weakl.model.model import Model
@@ -18,7 +17,6 @@ from weakl.model.pool import BlockPool
 from weakl.model.rewriting import with_final_updates
 from weakl.model.tasks import BlockTask, TaskResult, problems_of
 from weakl.model.totals import StoredTotals, TotalsClock
-from weakl.model.tuning import FALLBACK
 from weakl.storage.stored_files import UnreadableFileError
 
 
@@ -31,9 +29,7 @@ def with_entry(
     """
     index, journal, since = model.index, model.journal.with_entry(entry), model.index.totals.since
     model = model.with_journal(journal)
-    fitted = [tick for block in index.blocks if block.rank > FALLBACK for tick in block.newest]
-    ticks = np.array(fitted or list(index.newest.values()) or [since])
-    moment = int(np.quantile(ticks, 0.5, method="lower")) if is_partial else freshest(ticks)
+    moment = int(np.quantile(index.telling_ticks, 0.5, method="lower")) if is_partial else index.reached
     if entry.kind == UNDO and moment < since:  # What was undone had settled rows that are yet to come.
         model, since, results = model.with_index(totals=StoredTotals()), clock.BEGINNING, []
     if is_checkpoint_due(since, moment):
@@ -76,6 +72,7 @@ def _with_old_entries_final(model: Model, pool: BlockPool) -> Model:
     _warn_of(results, "keeps its old updates as they are")
     can_wake = any(entry.kind == UNDO and entry.number > last for entry in journal.entries)
     after = model.after(results).with_journal(Journal(journal.entries, last))
+    after = after.with_index(held=[own for own in after.index.held if own.number > last])
     return after if can_wake else after.with_index(dormant=())
 
 

@@ -7,21 +7,22 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from weakl.chain.history import LATE_DAYS
 from weakl.chain.notices import describe_readings
 from weakl.compute.search.worker import Workspace
 from weakl.data import clock
+from weakl.data.availability import length
 from weakl.data.cohort_rows import CohortRows
+from weakl.data.columns import any_site
 from weakl.data.fleet import status
 from weakl.data.fleet.cohorts import NamedRows
 from weakl.data.fleet.status import Choice, SiteReadings
 from weakl.data.quality.screening import describe_suspects
+from weakl.data.quality.stamps import newest_actual
 from weakl.errors import warn
 from weakl.fitting.site_job import Content, SiteJob
 from weakl.fitting.survey import Survey, Surveyor
 from weakl.model.block_model import BlockModel
 from weakl.model.fitting import fit_sites, in_place_of
-from weakl.model.guards import future_actuals
 from weakl.model.journal import Entry
 from weakl.model.ledger import Ledger
 from weakl.model.refitting import best_fits, cohort_job, kind_of
@@ -30,50 +31,65 @@ from weakl.reading.fleet.shares import SiteCells
 
 PATIENCE = 7 * clock.TICKS_PER_DAY
 """So long after a failed attempt at a fitted model, the next is made."""
+NO_READING = "it has no model, and no reading to start one from."
 
 
 def started(
     task: BlockTask, cells: Sequence[SiteCells], entry: Entry | None, result: TaskResult
 ) -> Iterator[BlockModel]:
     """Fallbacks on the sites' first rows, which an update's `entry` numbers."""
+    for survey, part in _first_rows(task, cells, entry, result):
+        is_odd = not task.grid.matches(survey.grid) if task.grid else task.usual and task.usual.step != survey.kind.step
+        result.odd_steps += part.names if is_odd else []
+        model = None
+        with result.about(part.names):
+            # It takes every source from now on, whichever this morning had.
+            kind = dataclasses.replace(survey.kind, joined=(True,) * len(task.content["data"]["join"]))
+            formats = [*survey.detected_format, *({} for _ in kind.joined)][: 1 + len(kind.joined)]
+            newest = newest_actual(part.rows.ticks[any_site(part.rows.is_read)], length(kind.step))
+            model = _fallback(
+                task, dataclasses.replace(survey, kind=kind, detected_format=formats, newest=newest), part
+            )
+            if entry:
+                ledger = Ledger.of(part.names, model.rows, model.spec.preparation.sites, entry)
+                model = dataclasses.replace(model, ledger=dataclasses.replace(ledger, columns=model.ledger.columns))
+            timeline = model.timeline_from(clock.BEGINNING)
+            result.tell(part.names, describe_readings(timeline, model.spec.tables.limits, np.ones(len(timeline), bool)))
+        yield from filter(None, [model])
+
+
+def _first_rows(
+    task: BlockTask, cells: Sequence[SiteCells], entry: Entry | None, result: TaskResult
+) -> Iterator[tuple[Survey, NamedRows]]:
+    """The readings that pass the door, each set of them with a survey that says how they were read."""
     surveyor = Surveyor(content=task.content, fleet=task.fleet, table=task.table, usual=task.usual)
     for surveys, rows in surveyor.surveys(cells):
         for survey in (survey for survey in surveys if survey.problem):
             assert survey.problem
-            is_empty = survey.problem[0] == status.EMPTY
-            result.fail(
-                [survey.site],
-                "it has no model, and no reading to start one from." if is_empty else survey.problem[1],
-                True,
-            )
+            has_none = survey.problem[0] == status.EMPTY or not (entry or survey.readings)
+            result.fail([survey.site], NO_READING if has_none else survey.problem[1], True)
         places = [number for number, survey in enumerate(surveys) if not survey.problem]
         if rows is None or not places:
             continue
         first, names = surveys[places[0]], [surveys[number].site for number in places]
         strays = (surveys[number].strays for number in places)
         result.tell(names, [[*first.warnings, *(() if own is None else describe_suspects(own))] for own in strays])
-        fleets_newest = task.since + 2 * LATE_DAYS * clock.TICKS_PER_DAY
-        is_early = future_actuals(rows, fleets_newest)[places].any(axis=0)
-        if is_early.any() and not (entry and entry.trust):
-            result.fail(names, f"it has a reading of {rows.times[is_early][0]}, in the future. Check its dates.", True)
-            continue
-        is_odd = not task.grid.matches(first.grid) if task.grid else task.usual and task.usual.step != first.kind.step
-        result.odd_steps += names if is_odd else []
-        model = None
-        with result.about(names):
-            # It takes every source from now on, whichever this morning had.
-            kind = dataclasses.replace(first.kind, joined=(True,) * len(first.kind.joined))
-            formats = [*first.detected_format, *({} for _ in kind.joined)][: 1 + len(kind.joined)]
-            first = dataclasses.replace(
-                first, kind=kind, detected_format=formats, newest=max(surveys[number].newest or 0 for number in places)
-            )
-            model = _fallback(task, first, NamedRows(names, rows.of_sites(places)))
-            if entry:
-                ledger = Ledger.of(names, model.rows, model.spec.preparation.sites, entry)
-                model = dataclasses.replace(model, ledger=dataclasses.replace(ledger, columns=model.ledger.columns))
-            timeline = model.timeline_from(clock.BEGINNING)
-            result.tell(names, describe_readings(timeline, model.spec.tables.limits, np.ones(len(timeline), bool)))
-        yield from filter(None, [model])
+        door = result.door(task, entry, first.kind.step, None)
+        for part in door.admitted([NamedRows(names, rows.of_sites(places))], names):
+            if read := [site for site, own in zip(part.names, part.rows.is_read, strict=True) if own.any()]:
+                yield first, part.of_names(read)
+    for waiting in (own for own in task.door.waiting[:1] if own.trusted):
+        for part in result.door(task, entry, waiting.held.step, None).admitted([], task.sites):
+            survey = _survey_of(task, part, waiting.held.step)
+            yield dataclasses.replace(survey, detected_format=task.usual.detected_format if task.usual else []), part
+
+
+def _survey_of(task: BlockTask, part: NamedRows, step: str) -> Survey:
+    """Of one site whose rows have been read, for a fallback."""
+    kind = kind_of(task, part.names[0], part.rows.times.tz, step)
+    surveyor = Surveyor(content=task.content, fleet=task.fleet, table={})
+    (survey,) = surveyor.of_rows(kind.job(task.content), kind, part.names, part.rows, is_fitted=False)
+    return survey
 
 
 def promotions(
@@ -101,11 +117,10 @@ def promotions(
 
 def fallback_again(task: BlockTask, model: BlockModel) -> BlockModel:
     """The fallback from which one site's model was fitted, on the same ledger."""
-    rows, kind = dataclasses.replace(model.ledger, columns=None).rows(), kind_of(task, model)
+    rows = dataclasses.replace(model.ledger, columns=None).rows()
     assert rows is not None
-    surveyor = Surveyor(content=task.content, fleet=task.fleet, table={})
-    (survey,) = surveyor.of_rows(kind.job(task.content), kind, model.names, rows, is_fitted=False)
-    return in_place_of(model, _fallback(task, survey, NamedRows(list(model.names), rows)), model.tuned_by)
+    part = NamedRows(list(model.names), rows)
+    return in_place_of(model, _fallback(task, _survey_of(task, part, str(model.layout.step)), part), model.tuned_by)
 
 
 def _fallback(task: BlockTask, survey: Survey, part: NamedRows) -> BlockModel:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
+import pandas as pd
 
 from weakl.chain.days import Ratings
 from weakl.chain.replay import Replay
@@ -24,11 +25,14 @@ from weakl.data.fleet.grid import StampGrid
 from weakl.errors import InputError, RunError, StoreError, describe_fault, held_warnings, raise_unless_own
 from weakl.fitting.site_job import Content, SiteJob
 from weakl.model.block_model import BlockModel
+from weakl.model.door import Door, DoorRules
+from weakl.model.held import Held
 from weakl.model.index import Block
 from weakl.model.journal import Entry
 from weakl.model.merging import Merge, no_rows, rows_for
 from weakl.model.new_rows import Joined, NewData
 from weakl.model.reports import SiteReport, of_sites
+from weakl.model.sent_weather import with_sent_weather
 from weakl.reading.fleet.settings import FleetSection
 from weakl.reading.fleet.shares import SiteCells, SiteInput
 from weakl.reading.fleet.site_table import SiteSettings
@@ -47,6 +51,7 @@ class BlockTask:
 
     Their new rows are a `share` of a fleet's, or the data and joined `sources` of one series. The model is settled
     before the tick `since`. New blocks go into its `folder` under the `tag`, or without one stay in memory.
+    An update also takes in the weather that their forecasts were `sent` with.
     """
 
     block: Block | None
@@ -66,6 +71,8 @@ class BlockTask:
     since: int
     ceiling: float | None
     in_utc: bool
+    door: DoorRules
+    sent: pd.DataFrame | None = None
     is_half: bool = False
 
     @property
@@ -133,7 +140,8 @@ class TaskResult:
     """What came of a task. A site's own problem is part of its report. `blocks` serve once a commit names them.
 
     `sums` are what the task adds to the totals' settled rows; the pool moves them into its file, at the places
-    `spilled`. `lost_file` says which of the block's files could not be read.
+    `spilled`. `lost_file` says which of the block's files could not be read. The door has `held` some rows, and
+    `closed` others that were waiting.
     """
 
     reports: dict[str, SiteReport] = field(default_factory=dict)
@@ -143,6 +151,8 @@ class TaskResult:
     zones: set[str | None] = field(default_factory=set)
     odd_steps: list[str] = field(default_factory=list)
     lost_file: str = ""
+    held: list[Held] = field(default_factory=list)
+    closed: list[tuple[str, str]] = field(default_factory=list)
 
     @property
     def crashed_sites(self) -> int:
@@ -163,6 +173,10 @@ class TaskResult:
     def fail(self, sites: Iterable[str], problem: str, is_refusal: bool) -> None:
         for site in sites:
             self.of(site).problem, self.of(site).is_refusal = problem, is_refusal
+
+    def door(self, task: BlockTask, entry: Entry | None, step: str, model: BlockModel | None) -> Door:
+        """One that reports here."""
+        return Door(task.door, entry, step, model, self.reports, self.held, self.closed)
 
     def add_to_totals(self, sums: Sums, model: BlockModel) -> None:
         if sums.by_total and self.odd_steps.count(model.names[0]) == 0:
@@ -233,7 +247,14 @@ def zone_name(model: BlockModel) -> str | None:
 def read_parts(
     task: BlockTask, model: BlockModel, cells: Sequence[SiteCells], result: TaskResult, entry: Entry | None
 ) -> list[NamedRows]:
-    """The new rows of the model's sites. One whose cells are refused has none, and a problem."""
+    """The new rows of the model's sites that pass the door. One whose cells are refused has none, and a problem."""
+    parts = _read(task, model, cells, result, entry)
+    return result.door(task, entry, str(model.layout.step), model).admitted(parts, model.names)
+
+
+def _read(
+    task: BlockTask, model: BlockModel, cells: Sequence[SiteCells], result: TaskResult, entry: Entry | None
+) -> list[NamedRows]:
     if task.sources:
         with result.about(model.names):
             table = model.reading.of_files(*task.sources, model.layout.step)
@@ -252,7 +273,9 @@ def read_parts(
     return parts
 
 
-def merges(model: BlockModel, parts: Sequence[NamedRows], entry: Entry | None) -> Iterator[Merge]:
+def merges(
+    model: BlockModel, parts: Sequence[NamedRows], entry: Entry | None, sent: pd.DataFrame | None = None
+) -> Iterator[Merge]:
     """Sites whose weather is no longer that of the others go on apart from them. Silent ones stay with the most."""
     groups = together(parts)
     staying = NamedRows(list(model.names), no_rows(model))
@@ -264,4 +287,7 @@ def merges(model: BlockModel, parts: Sequence[NamedRows], entry: Entry | None) -
     leaving = {site for group in groups for site in group.names}
     for group, names in [(staying, set(model.names) - leaving), *((group, set(group.names)) for group in groups)]:
         if ordered := [site for site in model.names if site in names]:
-            yield Merge.of(model.of_sites(ordered), group.of_names(ordered).rows, entry)
+            rows = group.of_names(ordered).rows
+            if (rows.is_read & (rows.ticks > model.newest.max())).any():
+                rows = with_sent_weather(rows, sent, ordered, model.zone)
+            yield Merge.of(model.of_sites(ordered), rows, entry)

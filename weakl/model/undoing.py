@@ -50,7 +50,10 @@ def undo(model: Model, pool: BlockPool, number: int | None) -> tuple[Model, Entr
     if twice := [site for site in reports_of(woken) if site in index.serving or site in index.renamed]:
         raise InputError(f"a later update or run has started {listing(twice)} again. Give `update` the file.")
     results = [*woken, *undone_in(index.blocks, is_dormant=False)]
-    if not (reports := reports_of(results)):
+    toggled = undone ^ model.journal.undone
+    if not (reports := reports_of(results)) and not any(
+        {own.number, *own.closed.values()} & toggled for own in index.held
+    ):
         raise InputError(
             f"a later run has replaced or set aside all that {entry.undoes} did, so there is nothing to undo."
         )

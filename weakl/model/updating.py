@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-
-import numpy as np
 
 from weakl.compute.search.worker import Workspace
 from weakl.data import clock
-from weakl.data.quality.stamps import NEIGHBOUR_DAYS, freshest, late_sites
-from weakl.errors import listing, warn
+from weakl.data.quality.stamps import late_sites
 from weakl.model.block_model import BlockModel
 from weakl.model.committing import discard
+from weakl.model.held import Held, after_update
 from weakl.model.journal import Entry
 from weakl.model.model import Model
 from weakl.model.pool import BlockPool
 from weakl.model.settling import with_entry
-from weakl.model.tasks import BlockTask, SiteReport, TaskResult, merges, read_parts, reports_of
+from weakl.model.tasks import BlockTask, SiteReport, TaskResult, merges, problems_of, read_parts, reports_of
 
 STARTED, FITTED = "started", "fitted"
 
@@ -40,16 +38,31 @@ def update(
     results = pool.results(model, functools.partial(_update_block, **options), tasks, TaskResult)  # type: ignore[arg-type]
     reports, before = reports_of(results), model.index.newest
     newest = before | {site: own.newest for site, own in reports.items() if own.newest is not None}
-    if is_dry_run or not any(own.changed for own in reports.values()):
+    held = _held_after(model, results, entry.number)
+    if is_dry_run or not (any(own.changed for own in reports.values()) or _has_changed(held, entry.number)):
         discard(model, results)
         model.refuse_if_overtaken()
         after, number = model, None
     else:
-        _warn_of_leaps(before, newest)
         entry = entry.with_counts([own.changed for own in reports.values()])
-        after, number = with_entry(model.after(results), pool, results, entry, bool(chosen)), entry.number
+        after, number = (
+            with_entry(model.after(results).with_index(held=held), pool, results, entry, bool(chosen)),
+            entry.number,
+        )
     sites = chosen or after.index.serving.keys() - after.index.retired
     return after, Update(number, reports, late_sites({site: newest.get(site, clock.BEGINNING) for site in sites}))
+
+
+def _held_after(model: Model, results: Sequence[TaskResult], number: int) -> list[Held]:
+    """A site that has failed has taken nothing in."""
+    failed, renamed = problems_of(results), model.index.renamed
+    closed = {(key, site) for own in results for key, site in own.closed if renamed.get(site, site) not in failed}
+    new = [held for result in results for held in result.held]
+    return after_update(model.index.held, new, closed, number, model.journal.undone)
+
+
+def _has_changed(held: Sequence[Held], number: int) -> bool:
+    return any(number in (own.number, *own.closed.values()) for own in held)
 
 
 def _update_block(
@@ -73,14 +86,17 @@ def _update_block(
                 result.add_to_totals(task.sums_between(model, clock.BEGINNING, task.since), model)
                 _store(task, model, workspace, result)
         return
-    if not cells and not task.is_series:
+    if not cells and not task.is_series and not any(own.trusted for own in task.door.waiting):
         return
     model = task.opened()
     parts = read_parts(task, model, cells, result, entry)
     given = [site for part in parts for site in part.names]
-    for merge in merges(model, parts, entry):
+    for merge in merges(model, parts, entry, task.sent):
         after = merge.model
         result.tell(after.names, merge.describe(repeats))
+        for site, count in zip(after.names, merge.slipped().tolist(), strict=True):
+            if count:
+                result.of(site).held += count
         if merge.merged.counts.any() and not is_dry_run:
             after = after.settled(max(task.since, model.checkpoint.since))
             revised = task.revised_sums(merge.before, merge.model, merge.merged.first_changes)
@@ -104,18 +120,3 @@ def _store(task: BlockTask, model: BlockModel, workspace: Workspace, result: Tas
     result.blocks += [task.stored(own) for own in (*fitted, rest) if own]
     for report in (result.of(site) for own in fitted for site in own.names):
         report.event = report.event or FITTED
-
-
-def _warn_of_leaps(before: Mapping[str, int], after: Mapping[str, int]) -> None:
-    """Of a few sites that take the fleet's issue far beyond the others. Both have each site's newest tick."""
-    if len(before) < 3:
-        return
-    week = NEIGHBOUR_DAYS * clock.TICKS_PER_DAY
-    was, now = (freshest(np.array(list(own.values()))) for own in (before, after))
-    usual = np.median([after[site] for site, tick in before.items() if tick > was - week])
-    if now > usual + week:
-        ahead = listing(site for site, tick in after.items() if tick > usual + week)
-        warn(
-            f"The actuals of {ahead} lie {int(now - usual) // clock.TICKS_PER_DAY} days beyond those of most sites, "
-            "and the fleet now issues from there. If their dates are wrong, `weakl undo` takes this update out."
-        )

@@ -192,6 +192,7 @@ class _Handover:
             keys={site: key for site, key in old.keys.items() if site in kept}
             | {site: own.key for site, own in sites.items() if site not in kept or not own.is_failure},
             journal=old.journal,
+            held=old.held,
             final_until=old.final_until,
             started_at=started,
             odd_steps=[*self._index.odd_steps, *(site for site in old.odd_steps if site in started)],

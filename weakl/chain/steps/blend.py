@@ -4,7 +4,7 @@ import numpy as np
 
 from weakl.chain.replay import Replay
 from weakl.chain.spec import FORECAST, LEAD_FREE, SUBSTITUTED, WIDENING
-from weakl.chain.steps.quality import FALLBACK, PROFILE, QUALITY
+from weakl.chain.steps.quality import FALLBACK, OLD_ACTUALS, PROFILE, QUALITY
 from weakl.data.columns import at, first_of, pick
 
 
@@ -16,7 +16,10 @@ def blend(replay: Replay) -> None:
     lacking = replay.open & np.isnan(forecast)
     if lacking.any():
         forecast = np.where(lacking, _calendar_profile(replay), forecast)
-        replay.details[QUALITY].replace(lacking, PROFILE if spec.forms else FALLBACK)
+        quality = replay.details[QUALITY]
+        is_old = lacking & quality.has(OLD_ACTUALS)
+        quality.replace(lacking, PROFILE if spec.forms else FALLBACK)
+        quality.add(is_old, OLD_ACTUALS)
         if spec.forms:  # A fallback's intervals have learnt the errors of this very profile.
             replay.record[SUBSTITUTED][lacking] = replay.record[WIDENING][lacking] = 1
     replay.write(FORECAST, replay.open, at(forecast, replay.open))

@@ -14,6 +14,7 @@ from weakl.chain.replay import Replay
 from weakl.chain.spec import FORECAST, HARD_DAY_FLAGS, SUBSTITUTED, WIDENING
 from weakl.chain.steps.breaks import of_one_scale, scales
 from weakl.chain.steps.error_size import HARD_DAY_PRIOR_DAYS, error_sizes
+from weakl.chain.steps.weather_errors import as_sent, weather_spreads
 from weakl.chain.tables import FEWEST_ERRORS, Intervals
 from weakl.data import clock
 from weakl.data.carry import Carry
@@ -72,10 +73,10 @@ def add_quantiles(replay: Replay) -> None:
     for site, gain, _ in scales(replay, replay.newest_known):
         factors[site] *= gain
     replay.write(FACTORS, sized, at((1 + widening) * factors, sized))
-    actual = np.where(np.isnan(record[FACTORS]), np.nan, actual)
-    replay.write(
-        EXTRAS, current, at(widening * first_of(_naive_errors(replay), 0) if widening.any() else widening, current)
-    )
+    actual = np.where(np.isnan(record[FACTORS]), np.nan, as_sent(replay, actual))
+    extras = widening * first_of(_naive_errors(replay), 0) if widening.any() else widening
+    spreads = weather_spreads(replay)
+    replay.write(EXTRAS, current, at(extras if spreads is None else np.hypot(extras, spreads), current))
     for name in (SIZES, WAITING):
         replay.write(name, current, np.nan)
     for name in intervals.names:

@@ -102,9 +102,15 @@ class Cluster:
                 write(log[shown:])
                 shown, heard = len(log), time.monotonic()
                 if info.status.is_terminal():
-                    if info.status != "SUCCEEDED" and info.driver_exit_code not in (1, 2):
+                    if info.status != "SUCCEEDED" and info.driver_exit_code not in (1, 2, 3):
                         write(f"The job ended as {info.status}: {(info.message or '').splitlines()[0]}\n")
-                    return 0 if info.status == "SUCCEEDED" else 2 if info.driver_exit_code == 2 else 1
+                    return (
+                        0
+                        if info.status == "SUCCEEDED"
+                        else info.driver_exit_code
+                        if info.driver_exit_code in (2, 3)
+                        else 1
+                    )
             time.sleep(POLL_SECONDS)
 
     def _is_admitted(self, headers: dict[str, str]) -> bool:

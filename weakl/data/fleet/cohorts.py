@@ -80,6 +80,8 @@ class NamedRows:
 
     def of_names(self, names: Sequence[str]) -> NamedRows:
         """The same rows for other sites. One that is not here has no load."""
+        if list(names) == self.names:
+            return self
         places = pd.Index(self.names).get_indexer(names)
         return NamedRows(list(names), self.rows.of_sites(places).without_actuals(places[:, None] < 0))
 

@@ -12,13 +12,13 @@ from weakl.data import clock
 from weakl.data.carry import Carry
 from weakl.data.layout import Period
 from weakl.data.quality.filling import Calendar
-from weakl.data.quality.units import CONVERSIONS, converted
+from weakl.data.quality.units import CONVERSIONS, OF_TEMPERATURES, converted
 from weakl.data.text import TEXT
 from weakl.errors import listing
 from weakl.settings import Section
 
 REASONS = ("", "spike", "counter reset", "stuck", "zeros", "unit slip", "stray stamp", "distrusted", "not positive")
-SPIKE, RESET, ZEROS, STRAY, DISTRUSTED, NOT_POSITIVE = 1, 2, 4, 6, 7, 8
+SPIKE, RESET, ZEROS, UNIT_SLIP, STRAY, DISTRUSTED, NOT_POSITIVE = 1, 2, 4, 5, 6, 7, 8
 WARM_UP_DAYS, WARM_UP_ROWS = 7, 14
 ABSURD_FIRST_RATIO = 100
 
@@ -30,7 +30,7 @@ class Screening(Section):
     are taken for another unit.
     """
 
-    threshold: float = Field(5.0, ge=1)
+    threshold: float = Field(default=5.0, ge=1)
     columns: tuple[str, ...] | None = None
     trust: tuple[Period, ...] = ()
     distrust: tuple[Period, ...] = ()
@@ -40,31 +40,31 @@ class Screening(Section):
 
 @dataclass(frozen=True)
 class Readings:
-    """One column of a series. `values` and `trusted` are (sites, rows), in time order."""
+    """One column of a series. `values` and `trusted` are (sites, rows), in time order.
+
+    A load keeps the unit that it has at the tick `unit_from`. Other columns have none.
+    """
 
     values: np.ndarray
     trusted: np.ndarray
     calendar: Calendar
+    unit_from: int | None = None
+    is_temperature: bool = False
 
 
 def verdicts(
-    readings: Readings,
-    threshold: float,
-    is_load: bool,
-    carry: Carry,
-    name: str,
-    accepted: dict[int, np.ndarray] | None = None,
-    is_temperature: bool = False,
+    readings: Readings, threshold: float | None, carry: Carry, name: str, accepted: dict[int, np.ndarray] | None = None
 ) -> np.ndarray:
     """Each reading's number in `REASONS`: 0 if it is sound or missing, or lies before the carry's start.
 
-    A temperature that has come in another unit for good gets minus the number of its conversion.
+    A reading that is converted from another unit gets minus the number of that conversion. Without a `threshold`,
+    only gross readings are suspect.
     `accepted` gets each site's new levels: a row, a ratio, a shift, and the days that it waited.
     """
     from weakl import compiled
 
     kernel, calendar = compiled.load("data.quality.screening_kernel"), readings.calendar
-    phase_count = len(calendar.times_of_day)
+    phase_count, is_load, only_gross = len(calendar.times_of_day), readings.unit_from is not None, threshold is None
     blank = np.zeros((len(readings.values), kernel.NUMBERS + kernel.MORE_NUMBERS + phase_count * kernel.PHASE_NUMBERS))
     found = np.zeros(readings.values.shape, np.int8)
     trusted = readings.trusted.copy()
@@ -72,17 +72,20 @@ def verdicts(
     for site in np.flatnonzero(~carry.states.get(name, blank).any(axis=1)):
         first = start + np.flatnonzero(~np.isnan(readings.values[site, start:]))[:warm_up]
         if len(first):
-            found[site, first] = _first_verdicts(readings.values[site, first], is_load) * ~trusted[site, first]
+            judged = _first_verdicts(readings.values[site, first], is_load, only_gross)
+            found[site, first] = judged * ~trusted[site, first]
             trusted[site, first] = True
             carry.keep_together(calendar.ticks[first[0]], calendar.ticks[first[-1]] if len(first) == warm_up else None)
-    days, conversions = calendar.ticks / clock.TICKS_PER_DAY, CONVERSIONS if is_temperature else CONVERSIONS[:1]
+    days = calendar.ticks / clock.TICKS_PER_DAY
+    conversions = CONVERSIONS if is_load else OF_TEMPERATURES if readings.is_temperature else CONVERSIONS[:1]
+    rule = (threshold or 0.0, is_load, only_gross, (readings.unit_from or 0) / clock.TICKS_PER_DAY, conversions)
 
     def advance(states: np.ndarray, part: slice) -> None:
         for site, (values, state) in enumerate(zip(readings.values, states, strict=True)):
             rows = part.start + np.flatnonzero(~np.isnan(values[part]) & (found[site, part] == 0))
             judged, levels = np.zeros(len(rows), np.int8), np.empty((len(rows), 4))
             columns = (values[rows], days[rows], calendar.phases[rows], trusted[site, rows])
-            count = kernel.judge(*columns, phase_count, threshold, is_load, conversions, state, judged, levels)
+            count = kernel.judge(*columns, phase_count, *rule, state, judged, levels)
             found[site, rows] = judged
             if count and accepted is not None:
                 levels[:count, 0] = rows[levels[:count, 0].astype(int)]
@@ -92,21 +95,18 @@ def verdicts(
     return found
 
 
-def sound(values: np.ndarray, verdicts: np.ndarray) -> np.ndarray:
-    """Without the suspect readings, and all in one unit."""
-    if (verdicts < 0).any():
-        values = converted(values, np.maximum(-verdicts, 0))
-    return np.where(verdicts > 0, np.nan, values)
+def in_one_unit(values: np.ndarray, verdicts: np.ndarray) -> np.ndarray:
+    return converted(values, np.maximum(-verdicts, 0)) if (verdicts < 0).any() else values
 
 
-def _first_verdicts(values: np.ndarray, is_load: bool) -> np.ndarray:
+def _first_verdicts(values: np.ndarray, is_load: bool, only_gross: bool) -> np.ndarray:
     """The first week has no past, so it is judged by itself. No forecast is issued before it has ended."""
     low, middle, high = np.quantile(values, [0.15, 0.5, 0.85])
     reach = max(4 * (high - low), abs(middle) / 2 if is_load else 2 * (high - low))
-    wild = (np.abs(values - middle) > reach) & (high > low) & ((values == 0).mean() < 0.2)
+    wild = (np.abs(values - middle) > reach) & (high > low) & ((values == 0).mean() < 0.2) & (not only_gross)
     if len(values) > 2:  # Among a few readings, a counter's reset would be its own quantile.
         wild |= np.abs(values) > ABSURD_FIRST_RATIO * (np.sort(np.abs(values))[-2] or np.inf)
-    dead = (values == 0) & (low > 0.3 * high > 0) & is_load
+    dead = (values == 0) & (low > 0.3 * high > 0) & (is_load and not only_gross)
     return np.where(dead, ZEROS, SPIKE * wild)
 
 

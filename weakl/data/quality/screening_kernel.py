@@ -26,11 +26,19 @@ CALM_ROWS = 3
 """So many sound readings end a run of absurd ones. A load that passes through zero has one now and then."""
 CLIMATE_DEVIATIONS = 3.5
 """The weather stays within so many mean deviations of its mean over all time."""
+GROSS_PEAKS, GROSS_FALL, GROSS_DEGREES = 5.0, 100.0, 60.0
+"""What is gross: a jump of so many peaks, a fall by such a factor, or a temperature so far outside its range."""
+SETTLED_DAYS = 28.0
+"""A load needs so many days of sound readings to have a unit, and goes without one for as long after a trusted leap."""
+HELD = -1
+"""In place of a conversion's number: the load is in a unit that cannot be told."""
 
 NUMBERS = 21
 CALM, REFUSED_SIZE, USUAL_SIZE, UNIT, UNIT_SINCE, CLIMATE, CLIMATE_SPREAD, CLIMATE_ROWS, LOWEST, MORE_NUMBERS = range(
     10
 )
+SQUARES, PRODUCTS, USUAL_SQUARES, VOUCHED_UNTIL = CLIMATE, CLIMATE_SPREAD, CLIMATE_ROWS, LOWEST
+"""A load has no climate. In its place are sums over the run of refused readings, and the end of a trusted leap."""
 PHASE_NUMBERS = 2 + KEPT_DAYS + 2 * KEPT_JUMPS
 
 _helper = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
@@ -187,8 +195,60 @@ def _follow_unit(
             more[UNIT], more[UNIT_SINCE], least = unit, day, _miss(reading, expected, usual)
 
 
+@_helper
+def _is_back(
+    more: np.ndarray, kept: np.ndarray, counts: np.ndarray, value: float, ratio: float, day: float, peak: float
+) -> bool:
+    """Whether a load that has been converted by a `ratio` is in its own unit again."""
+    if ratio > 1:
+        return abs(ratio * value) > ABSURD_RATIO * peak
+    if abs(value) > ABSURD_RATIO * peak:
+        more[UNIT_SINCE] = day
+        return False
+    # A load that passes through zero has a small reading now and then, in any unit.
+    low, _ = _extremes(kept, counts, 0, len(counts))
+    return value != 0 and (day - more[UNIT_SINCE] > 1 or ABSURD_RATIO * abs(ratio * value) < low)
+
+
+@_helper
+def _misfit(more: np.ndarray) -> float:
+    """The share of a run of refused readings that no multiple of the usual ones explains."""
+    return np.sqrt(max(0.0, 1 - more[PRODUCTS] ** 2 / (more[SQUARES] * more[USUAL_SQUARES] + 1e-300)))
+
+
+@_helper
+def _conversion_of(conversions: np.ndarray, ratio: float, days: float) -> int:
+    """The number of the one that undoes a `ratio`, or 0. A fall must be more exact and last longer: loads do stop."""
+    for unit in range(1, len(conversions)):
+        miss = abs(np.log10(ratio * conversions[unit, 0]))
+        if abs(np.log10(conversions[unit, 0])) > 2 and (miss < 0.4 if ratio > 1 else miss < 0.15 and days >= 3):
+            return unit
+    return 0
+
+
+@_helper
+def _is_slip(more: np.ndarray, count: int, usual_sum: float, ratio: float, noise: float, peak: float) -> bool:
+    """Whether an absurd level that keeps the load's shape is a slip of unit, and no real change."""
+    size = more[REFUSED_SIZE] / count
+    swing = np.sqrt(max(0.0, 1 - usual_sum**2 / (count * more[USUAL_SQUARES] + 1e-300)))
+    is_telling = noise < 0.25 and (swing > 2 * _misfit(more) or _kind(ratio, 1.0, 1.0) == UNITS)
+    return size > 20 * peak or (is_telling and (ratio < 1 or size > 2 * peak))
+
+
+@_helper
+def _is_gross(kept: np.ndarray, counts: np.ndarray, value: float, usual: float, is_load: bool, peak: float) -> bool:
+    if abs(value - usual) <= (GROSS_PEAKS * peak if is_load else GROSS_DEGREES) and not 0 < GROSS_FALL * value < usual:
+        return False
+    low, high = _extremes(kept, counts, 0, len(counts))
+    if not is_load:
+        return max(low - value, value - high) > max(GROSS_DEGREES, 2 * (high - low))
+    if low < 0.02 * high:  # One that is often next to nothing may well do more than it has yet.
+        return abs(value) > HIGHEST_HABIT * peak > 0
+    return abs(value - usual) > GROSS_PEAKS * peak > 0 or 0 < GROSS_FALL * value < low
+
+
 @njit(
-    "i8(f8[::1], f8[::1], i8[::1], b1[::1], i8, f8, b1, f8[:, ::1], f8[::1], i1[::1], f8[:, ::1])",
+    "i8(f8[::1], f8[::1], i8[::1], b1[::1], i8, f8, b1, b1, f8, f8[:, ::1], f8[::1], i1[::1], f8[:, ::1])",
     cache=True,
     nogil=True,
     error_model="numpy",
@@ -201,6 +261,8 @@ def judge(
     phase_count: int,
     threshold: float,
     is_load: bool,
+    only_gross: bool,
+    unit_from: float,
     conversions: np.ndarray,
     state: np.ndarray,
     verdicts: np.ndarray,
@@ -208,7 +270,8 @@ def judge(
 ) -> int:
     """Fills in `verdicts`, and moves the `state` on. `phases` numbers each reading's time of day; none is missing.
 
-    A reading of the weather that is sound under one of the `conversions` gets minus the number of that.
+    A reading that is sound under one of the `conversions` gets minus the number of that. From the day `unit_from` on,
+    a load keeps its unit: readings in another are converted or refused for as long as they come.
     It returns how many new `levels` it has accepted: each is a row, a ratio, a shift, and the days that it waited.
     """
     by_phase, more = state[NUMBERS:], state[NUMBERS + (2 + KEPT_DAYS) * phase_count :]
@@ -237,7 +300,15 @@ def judge(
             age = max(refused_since - last_accepted, 0.0)
         scale = _tolerated(max(step_scale, phase_scales[phase]), day_scale, age, phase_count)
         tolerance = max(threshold * MEAN_TO_Q90 * scale, LEAST_JUMP * size if is_load else 0.0)
-        if len(conversions) > 1 and not trusted[row] and zero_share < 0.05:
+        if is_load and trusted[row] and value != 0:
+            more[UNIT] = 0
+            if accepted >= SETTLED_DAYS * phase_count and not 1 / ABSURD_RATIO < abs(value / usual) < ABSURD_RATIO:
+                more[VOUCHED_UNTIL] = day + SETTLED_DAYS
+        elif is_load and more[UNIT] > 0:
+            if _is_back(more, kept, counts, value, conversions[int(more[UNIT]), 0], day, peak):
+                more[UNIT] = 0
+            value *= conversions[int(more[UNIT]), 0]
+        elif not is_load and len(conversions) > 1 and not trusted[row] and zero_share < 0.05:
             _follow_unit(more, conversions, kept, counts, value, day, expected, usual, tolerance, step_scale)
             value = conversions[int(more[UNIT]), 0] * value + conversions[int(more[UNIT]), 1]
         if value == previous:
@@ -254,7 +325,9 @@ def judge(
             jumps = _miss(value, expected, usual) > tolerance
             # A noisy load's tolerance can exceed the load itself, so a fall to next to nothing has a rule of its own.
             falls = 0 <= ABSURD_RATIO * value < usual
-            if jumps or frozen or falls or value == 0:
+            if only_gross:
+                frozen, jumps = False, _is_gross(kept, counts, value, usual, is_load, peak)
+            elif jumps or frozen or falls or value == 0:
                 low, high = _extremes(kept, counts, 0, phase_count)
                 lowest, highest = _extremes(kept, counts, phase, phase + 1)
                 if is_on_and_off:  # Only the absurd stands out.
@@ -288,6 +361,12 @@ def judge(
             if not refused:
                 refused_since, refused_sum, refused_usual = day, 0.0, 0.0
                 more[REFUSED_SIZE], more[USUAL_SIZE] = 0.0, 0.0
+                if is_load:
+                    more[SQUARES], more[PRODUCTS], more[USUAL_SQUARES] = 0.0, 0.0, 0.0
+            if is_load:
+                more[SQUARES] += value * value
+                more[PRODUCTS] += value * usual
+                more[USUAL_SQUARES] += usual * usual
             refused += not is_mute
             refused_sum += value
             refused_usual += usual
@@ -308,10 +387,22 @@ def judge(
                 patience = 0.0
             fewest = patience * phase_count * (1 - zero_share) / 2
             before = back_ratio * usual + back_shift
+            waited, noise, unit = day - refused_since, 1.25 * day_scale / size, 0
+            has_waited = waited >= patience and refused >= max(2, fewest)
+            has_unit = refused_since >= max(unit_from, more[VOUCHED_UNTIL]) and accepted >= SETTLED_DAYS * phase_count
+            may_slip = is_load and absurd and scales and has_unit and _misfit(more) < max(2 * noise, 0.05)
+            if may_slip and more[UNIT] <= 0 and waited >= 1 and run == 1 and refused >= max(2, phase_count // 4):
+                unit = _conversion_of(conversions, ratio, waited)
             if day < back_until and abs(value - before) < min(abs(before), abs(value - usual)) / 2:
                 ratio, shift = back_ratio, back_shift
                 back_until, verdict = -np.inf, SOUND
-            elif day - refused_since >= patience and refused >= max(2, fewest):
+            elif unit:  # From the next reading on.
+                more[UNIT], more[UNIT_SINCE], verdict, refused = unit, day, UNITS, 0
+            elif is_load and more[UNIT] == HELD:
+                verdict = UNITS
+            elif may_slip and has_waited and _is_slip(more, refused, refused_usual, ratio, noise, peak):
+                more[UNIT], verdict = HELD, UNITS
+            elif has_waited:
                 verdict = SOUND
                 if is_load and more[REFUSED_SIZE] == 0:  # It has no new level, but is now one that may be off.
                     zero_share, refused = SHUT_DOWN_SHARE, 0
@@ -331,9 +422,12 @@ def judge(
         verdicts[row] = verdict
         if verdict != SOUND:
             continue
-        if more[UNIT]:
+        if is_load:
+            more[UNIT] = max(more[UNIT], 0)
+            verdicts[row] = -int(more[UNIT])
+        elif more[UNIT]:
             verdicts[row] = UNITS if day - more[UNIT_SINCE] < ABSURD_DAYS else -int(more[UNIT])
-        elif not is_load:
+        else:
             more[CLIMATE_ROWS] += 1
             more[LOWEST] = min(more[LOWEST], value)
             more[CLIMATE] += (value - more[CLIMATE]) / more[CLIMATE_ROWS]

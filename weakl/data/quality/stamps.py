@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from weakl.data import clock
 
 DAY = clock.TICKS_PER_DAY
-NEIGHBOUR_DAYS = 7
+NEIGHBOUR_DAYS, CURRENT_DAYS = 7, 3
 FRESHEST_SHARE = 0.1
 FARTHEST_WEATHER = 62 * DAY
 
@@ -43,6 +44,11 @@ def now() -> int:
     return time.time_ns() // 1000
 
 
+def local_now(zone: object) -> pd.Timestamp:
+    """The machine's clock in a zone, or else in its own."""
+    return pd.Timestamp.fromtimestamp(now() // 10**6, zone)
+
+
 def latest_possible(newest: int, zone: object) -> int:
     """The last tick of which there can be an actual by now. Without a zone, the stamps may be any clock's.
 
@@ -57,6 +63,18 @@ def leaps_ahead(ticks: np.ndarray, newest: int) -> np.ndarray:
     ordered = np.union1d(ticks[ticks > newest], [newest])
     beyond = ordered[1:][np.diff(ordered) > SCREENED.days * DAY]
     return (ticks >= beyond.min(initial=clock.FOREVER)) & (ticks.max(initial=newest) < now() - FARTHEST_WEATHER)
+
+
+def first_leap(ticks: np.ndarray, newest: int, step: int) -> int:
+    """The first of some readings' stamps that leap from the `newest` one over a gap, or else the end of time.
+
+    Readings that reach these days are no leap, and neither are those that last longer than their gap.
+    """
+    ordered = np.unique(ticks[ticks >= newest])
+    gaps = np.diff(ordered)
+    is_leap = (gaps > max(NEIGHBOUR_DAYS * DAY, 2 * step)) & (ordered[-1] - ordered[1:] + step < gaps)
+    are_current = abs(ordered[-1] - now()) <= CURRENT_DAYS * DAY + step
+    return int(ordered[1:][is_leap & ~are_current].min(initial=clock.FOREVER))
 
 
 def stray_stamps(ticks: np.ndarray, distance: Distance = SCREENED) -> np.ndarray:

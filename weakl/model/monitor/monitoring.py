@@ -16,9 +16,10 @@ from weakl.data.availability import length
 from weakl.data.layout import Layout
 from weakl.data.quality import stamps
 from weakl.data.quality.stamps import freshest
+from weakl.errors import warn
 from weakl.model import archive
+from weakl.model.ages import REMEDY, USUAL_AGE, Age
 from weakl.model.archive import Archive, Sent
-from weakl.model.issuing import check_age
 from weakl.model.monitor import alerts
 from weakl.model.monitor.actuals import Actuals, series_names
 from weakl.model.monitor.fans import Fans
@@ -117,8 +118,8 @@ def monitored(watched: Watched, last: str | None, read: Callable[[int], Found]) 
             judged.add(issued, sites, table)
         if latest is not None and latest - DAY < issued <= latest:
             coming.append(table)
-    if coming:
-        check_age(coming[-1], str(layout.step), False, None, "The latest archived forecast")
+    if coming and _is_live(files, layout) and (age := Age.of(coming[-1], str(layout.step))).age > USUAL_AGE:
+        warn(f"The latest archived forecast is old: it {age.when}. {REMEDY}")
 
     recent = alerts.recent_errors(judged)
     by_site = reported.site_table().assign(recent_mae=recent["mae"], recent_coverage=recent["coverage"])
@@ -144,16 +145,23 @@ def monitored(watched: Watched, last: str | None, read: Callable[[int], Found]) 
 
 
 def _actuals_due(actuals: Actuals, layout: Layout, files: Sequence[Sent], coming: Sequence[pd.DataFrame]) -> int:
-    """The tick up to which every site should have actuals: by the others, by the latest forecast, and by the clock.
-
-    The clock says nothing of a simulation, none of whose forecasts was sent near its time.
-    """
-    lag = round(layout.availability.oldest_days * DAY) + length(layout.step)
+    """The tick up to which every site should have actuals: by the others, by the latest forecast, and by the clock."""
+    lag = _lag(layout)
     due = [freshest(actuals.newest) if len(actuals.newest) else clock.BEGINNING]
     due += [int(clock.ticks(pd.DatetimeIndex(table["time"])).min()) - lag for table in coming[-1:]]
-    if any(abs(file.sent - file.issued) <= lag + DAY for file in files):
+    if _is_live(files, layout):
         due.append(stamps.now() - lag)
     return max(due)
+
+
+def _lag(layout: Layout) -> int:
+    return round(layout.availability.oldest_days * DAY) + length(layout.step)
+
+
+def _is_live(files: Sequence[Sent], layout: Layout) -> bool:
+    """The clock says nothing of a simulation, none of whose forecasts was sent near its time."""
+    reach = _lag(layout) + DAY
+    return any(abs(file.sent - file.issued) <= reach for file in files)
 
 
 def _last_days_tables(watched: Watched, kind: str, keys: Sequence[str], latest: int | None) -> list[pd.DataFrame]:

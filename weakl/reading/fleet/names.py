@@ -1,13 +1,20 @@
 """Sites' names, and how a known site is told from a new one when a morning's data spells it another way."""
 
+import contextlib
+import functools
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
+from encodings.aliases import aliases
 
 from weakl.data.columns import label
 from weakl.errors import listing, warn
 
+FEWEST_ROW_NUMBERS = 100
+"""More new sites than this, each with next to no rows, are taken for a slip."""
+_CODE_PAGES = ("utf-8", *(f"cp{number}" for number in (*range(1250, 1259), 850, 852, 866, 932, 936, 949, 950)))
+"""Those in which a morning's file is commonly saved."""
 _YEAR, _MONTH, _DAY = r"(?:19|20)\d\d", r"(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])"
 _ORDERS = ((_YEAR, _MONTH, _DAY), (_DAY, _MONTH, _YEAR), (_MONTH, _DAY, _YEAR))
 _DATE = "|".join(r"[-_.]?".join(order) for order in _ORDERS)
@@ -53,6 +60,12 @@ def plain_spelling(name: str) -> str:
     return re.sub(r"(?<!\d) | (?!\d)", "", text)
 
 
+def _as_bytes(name: str, encodings: Iterable[str]) -> Iterator[bytes]:
+    for encoding in encodings:
+        with contextlib.suppress(UnicodeError, LookupError):
+            yield name.encode(encoding)
+
+
 class SiteNames:
     """The `known` sites, by any spelling. If their names `are_files`, a date in one does not count.
 
@@ -84,9 +97,14 @@ class SiteNames:
     def warn_of_matches(self) -> None:
         """Say which names were taken for others, and which could not be."""
         if pairs := [f"`{name}` as `{site}`" for name, site in self._respelt.items() if name != site]:
+            are_misread = any(
+                self._spelling(name) not in self._by_spelling and self._misread(name) for name in self._respelt
+            )
             warn(
                 f"{len(pairs):,} name(s) were read as another spelling: {listing(pairs)}. If one is a site of its "
                 "own, run the job on data that has both."
+                + " The file's code page was misjudged: save it as UTF-8, or set the job's `encoding`."
+                * are_misread
             )
         for name in self._respelt:
             if len(alike := self._alike(name)) > 1:
@@ -96,7 +114,23 @@ class SiteNames:
         if not self._by_spelling:  # Most mornings never need it.
             for site in sorted(self._known):
                 self._by_spelling.setdefault(self._spelling(site), []).append(site)
-        return self._by_spelling.get(self._spelling(name), [])
+        return self._by_spelling.get(self._spelling(name), []) or self._misread(name)
+
+    def _misread(self, name: str) -> list[str]:
+        """The known sites whose bytes give this name in another code page. A few rows cannot show which they have."""
+        if name.isascii():
+            return []
+        return sorted(
+            {site for spelt in _as_bytes(name, set(aliases.values())) for site in self._by_bytes.get(spelt, ())}
+        )
+
+    @functools.cached_property
+    def _by_bytes(self) -> dict[bytes, set[str]]:
+        found: dict[bytes, set[str]] = {}
+        for site in (site for site in self._known if not site.isascii()):
+            for spelt in _as_bytes(site, _CODE_PAGES):
+                found.setdefault(spelt, set()).add(site)
+        return found
 
     def _spelling(self, name: str) -> str:
         return plain_spelling(without_date(name) if self._are_files else name)

@@ -20,6 +20,7 @@ from weakl.reading.files import find_files, unreadable_refused
 from weakl.reading.fleet import shuffle, spool, streaming
 from weakl.reading.fleet.cutting import Cutter, refuse_too_many_sites
 from weakl.reading.fleet.files import file_fingerprint, site_of_file
+from weakl.reading.fleet.names import FEWEST_ROW_NUMBERS
 from weakl.reading.fleet.settings import FleetSection
 from weakl.reading.fleet.shares import CutFile, SiteFile, SiteInput
 from weakl.reading.fleet.shuffle import CutRequest, Cuts, FileKey, FileToCut
@@ -27,8 +28,6 @@ from weakl.reading.fleet.spool import COMMON, Bundle, Spool, bucket_of, site_has
 from weakl.reading.source import READ_KEYS, READ_STEP, JoinedSource, MainSource, Source
 from weakl.storage.location import Location
 
-FEWEST_ROW_NUMBERS = 100
-"""More sites than this, none of which has enough rows for a model, are taken for a slip."""
 BATCH_ROWS, BATCH_SITES = 2**21, 256
 BYTES_A_ROW = 10
 FILES_A_TASK, FEW_FILES = 64, 4

@@ -25,7 +25,7 @@ def describe_fleet_plan(plan: FleetPlan, describe: Callable[[Plan], dict[str, An
     with tempfile.TemporaryDirectory() as folder:
         with Workers(ON_THIS_MACHINE) as each:
             fleet = SurveyedFleet(plan, plan.split(Spool(Location.of(folder)), each), each)
-        fleet.warn_of_layout()
+        fleet.settle_layout()
         surveys = list(fleet.surveys.values())
         usual = [survey for survey in surveys if _status(survey)[0] == status.OK]
         if not usual:

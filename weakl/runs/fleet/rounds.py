@@ -118,7 +118,8 @@ class Rounds:
 
     def _key(self, site: str, choice: Choice, donors: Sequence[str]) -> str:
         survey, lent = self._surveys[site], [self.outcomes[donor].key for donor in donors]
-        return fingerprint(self._job_key, survey.kind.key, survey.checksum, choice.status, choice.periods, lent)
+        left = self._fleet.left.get(site, ())
+        return fingerprint(self._job_key, survey.kind.key, survey.checksum, choice.status, choice.periods, lent, *left)
 
     def _donors_of(self, site: str) -> list[str]:
         return self._lenders[site] if self._choices[site].status == status.BORROWED else []
@@ -207,7 +208,7 @@ class Rounds:
     def _site_request(self, site: str) -> SiteRequest:
         survey = self._surveys[site]
         found = {"detected_format": survey.detected_format, "warnings": survey.warnings, "strays": survey.strays}
-        return SiteRequest(key=self._keys[site], totals=self.totals_of(site), **found)  # type: ignore[arg-type]
+        return SiteRequest(key=self._keys[site], totals=self.totals_of(site), left=self._fleet.left.get(site), **found)  # type: ignore[arg-type]
 
     def _model_of(self, site: str) -> Block:
         outcome, earlier = self.outcomes[site], self._earlier

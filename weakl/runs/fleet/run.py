@@ -97,7 +97,7 @@ class FleetRun:
             with session.doing("surveying the sites"):
                 earlier = EarlierRuns(self.folder)
                 fleet = SurveyedFleet(self.plan, split, self._each)
-                fleet.warn_of_layout()
+                fleet.settle_layout()
             with session.doing("sites"):
                 rounds = Rounds(fleet, earlier, self.folder, self._each, self._count)
                 rounds.run()

@@ -8,16 +8,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from weakl.chain.counting import fewest_readings
 from weakl.chain.history import settled_until
 from weakl.chain.sums import Total
 from weakl.compute.runtime.tasks import Each, halving, in_halves
 from weakl.compute.search.search import Crash
+from weakl.data import clock
 from weakl.data.availability import length
-from weakl.data.fleet import status
+from weakl.data.fleet import status, twins
 from weakl.data.fleet.cohorts import in_blocks, likely_cohorts
 from weakl.data.fleet.grid import StampGrid
 from weakl.data.fleet.status import Choice
 from weakl.data.fleet.sum_sites import sum_site
+from weakl.data.layout import instants
 from weakl.data.quality.stamps import freshest
 from weakl.errors import listing, warn
 from weakl.fitting.cohort import CohortJob
@@ -84,9 +87,11 @@ class SurveyedFleet:
         largest = max((survey.size for survey in established), default=0)
         ceiling = float(10 ** np.ceil(np.log10(ABSURD_SIZE * largest))) if largest else None
         self.extent = InFleet(end=newest + 1, settled_until=settled_until(newest), ceiling=ceiling)
+        self.left: dict[str, tuple[int, int]] = {}
+        """For each twin, from where it counts in no total: see `SiteRequest`."""
 
-    def warn_of_layout(self) -> None:
-        """Of what only all sites together show: zones that differ, registers, and a site that adds up the others."""
+    def settle_layout(self) -> None:
+        """What only all sites together show: zones that differ, registers, and loads that a total would count twice."""
         fleet, table = self.plan.fleet, self.plan.table
         zones = sorted({survey.named_zone for survey in self.surveys.values() if survey.named_zone})
         if len(zones) > 1 and not self.plan.in_utc:
@@ -100,11 +105,33 @@ class SurveyedFleet:
         for site, survey in self.surveys.items():
             for total in table.of(site).totals(site, fleet) if survey.probed_load is not None else ():
                 members.setdefault(total, {})[site] = survey.probed_load
-        if sums := sorted(set(filter(None, map(sum_site, members.values())))):
+        has_none = "sums" in fleet.model_fields_set and not fleet.sums
+        if not has_none and (sums := sorted(set(filter(None, map(sum_site, members.values()))))):
+            self.plan.fleet = fleet.model_copy(update={"sums": (*fleet.sums, *sums)})
             warn(
-                f"The load of {listing(sums)} is the sum of other sites', so the totals count it twice. "
-                "List it in `fleet.sums`."
+                f"The load of {listing(sums)} is the sum of other sites', so no total counts it. List it in "
+                "`fleet.sums`, or write `sums = []` if it is a load of its own."
             )
+        self._leave_out_twins()
+
+    def _leave_out_twins(self) -> None:
+        """A twin leaves the backtest's totals when the site that counts for it has its first published row."""
+        plan, surveys = self.plan, self.surveys
+        spans = {
+            site: own.span for site, own in surveys.items() if own.span and plan.table.of(site).totals(site, plan.fleet)
+        }
+        spans = {
+            site: span
+            for site, span in spans.items()
+            if surveys[site].readings >= fewest_readings(length(surveys[site].kind.step))
+        }
+        pairs = twins.twins(spans, self.extent.end - 1, period_spans(plan.job, None)["test"][0] - twins.YOUNG)
+        for site, other in pairs.items():
+            kind, periods = surveys[other].kind, surveys[other].choices[0].periods
+            known = spans[other].first + (fewest_readings(length(kind.step)) - 1) * length(kind.step)
+            self.left[site] = known, int(clock.ticks(instants(periods["test"], kind.zone))[0]) if periods else known
+        if pairs:
+            warn(twins.describe_twins(pairs))
 
     def surveyor(self, sites: Sequence[str]) -> Surveyor:
         plan = self.plan

@@ -216,7 +216,8 @@ def _fit(request: BlockRequest, part: NamedRows, workspace: Workspace, refused: 
         donors = [_donor(site, block, models) for site, block in request.donors.items()]
         fitted = fit_sites(cohort, part, workspace, refused, given, donors)
         sites = {site: request.sites[site] for site in fitted.names}
-        results = BlockResults(fitted.plan, fitted.replay, sites, request.ratings)
+        fleet_test = period_spans(cohort.kind.job(cohort.content).job, cohort.kind.zone)["test"][0]
+        results = BlockResults(fitted.plan, fitted.replay, sites, request.ratings, fleet_test)
     shared = None
     if fitted.plan.spec.shares_fits:
         shared = request.tuning.settings if request.tuning else spec_to_stored(fitted.tuned.spec)[0]

@@ -80,7 +80,7 @@ class SeriesPlan(Plan):
         return found | {name: value for name, value in optional.items() if value} | self._checksums(columns, start, end)
 
     def _checksums(self, names: list[str] | None, start: int | None, end: int) -> dict[str, Any]:
-        if not self.job.screening:
+        if not self.job.screening and not any(found.any() for found in self.model_plan.timeline.verdicts.values()):
             return self.read.checksums(names or self.read.frame.columns, start, end)
         # Screening reads all earlier rows, and the features follow from what it lets through.
         rows = self.model_plan.rows

@@ -42,7 +42,9 @@ def run_series(plan: SeriesPlan, session: Session) -> dict[str, Any]:
     with session.doing("writing results"):
         folder, ratings = session.folder.location, Ratings(usual=plan.job.usual_ratings).of([ONLY_SITE])
         tables = {run_folder.FORECASTS: backtest.table(), run_folder.DAYS: backtest.days(None, ratings)}
-        tables[run_folder.SUSPECT] = plan.suspects if replay.timeline.verdicts else None
+        tables[run_folder.SUSPECT] = (
+            plan.suspects if plan.job.screening or plan.job.data.transform or len(plan.suspects) else None
+        )
         for name, table in tables.items():
             if table is not None:
                 (folder / name).write(table.to_parquet(index=False))
