@@ -35,6 +35,7 @@ SUITES = (
     "cohorts",
     "scaling",
     "service",
+    "mornings",
     "installs",
 )
 

@@ -208,7 +208,7 @@ def test_a_forecast_that_a_warning_calls_unsound_is_not_ok_and_fails_strict(tmp_
     found = run(job(screening=None), tmp_path, data)
     unsound = found.forecasts["quality"].str.contains("unsound temperature")
     assert unsound[between(found.forecasts, 3, 4)].all() and not unsound[~between(found.forecasts, 3, 6)].any()
-    hot = data[-4:].drop(columns="load").assign(time=data["time"][-4:] + DAY, temperature=[8, 8, 8, 200])
+    hot = data[-4:].drop(columns="load").assign(time=data["time"][-4:] + DAY, temperature=[8, 8, 8, 75])
     with pytest.warns(WeaklWarning, match="unsound"):
         assert found.model.forecast(hot)["quality"].iloc[-1] == "unsound temperature"
     with pytest.raises(InputError, match="unsound temperature"):
@@ -310,7 +310,8 @@ def test_a_dead_weather_column_hides_no_break(tmp_path):
 @pytest.mark.parametrize("ratio", [1e-3, 1e3])
 def test_peaks_and_effects_follow_a_change_of_scale(ratio, tmp_path):
     data = changed(-20, ratio=ratio)
-    found, plain = (run(job(), tmp_path / str(number), own[:-4]) for number, own in enumerate((data, steady())))
+    trusting = job(screening={"trust": [["2021-07-31", "2021-08-01"]]})  # Or else it is converted.
+    found, plain = (run(trusting, tmp_path / str(number), own[:-4]) for number, own in enumerate((data, steady())))
     tomorrow = data[-4:].drop(columns="load")
     ours, usual = (own.model.forecast_days(tomorrow).eval("peak_q95 - peak_q05").item() for own in (found, plain))
     assert ours == pytest.approx(ratio * usual, rel=0.4)

@@ -122,7 +122,7 @@ def test_limits_hold_and_contributions_add_up(transform, tmp_path):
 
 def test_a_stray_stamp_in_an_update_is_left_out(folder):
     model = weakl.load_model(folder)
-    with pytest.warns(WeaklWarning, match=r"2099-01-01 \(stray stamp\)"):
+    with pytest.warns(WeaklWarning, match="2099-01-01 .* lie far from all others"):
         assert model.update(pd.concat([day(0), day(0)[:1].assign(time=pd.Timestamp("2099-01-01"))])) == 4
     assert model.last_actual == day(0)["time"].max()
 
@@ -190,7 +190,7 @@ def test_a_young_model_has_quantiles_at_every_lead_and_outlives_a_mistyped_date(
         "test": ["2021-02-08", "2021-02-15"],
     }
     model = run(kit.full_job(data={"ahead": "14d"}, periods=periods), tmp_path, DATA[:180]).model
-    with pytest.warns(WeaklWarning, match="begin at 2021-05-15 .* Check their dates"):
+    with pytest.warns(WeaklWarning, match="from 2021-05-15 .* leap over a gap"):
         model.update(DATA[180:181].assign(time=pd.Timestamp("2021-05-15")))
     found = model.forecast(DATA[180:236].drop(columns="load"))
     assert found["issued"].unique().tolist() == [pd.Timestamp("2021-02-15")] and len(found) == 56

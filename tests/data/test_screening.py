@@ -10,7 +10,7 @@ import weakl
 from weakl.data import clock
 from weakl.data.carry import Carry
 from weakl.data.quality.filling import Calendar, filled_labels, filled_measurements
-from weakl.data.quality.screening import REASONS, Readings, sound, verdicts
+from weakl.data.quality.screening import REASONS, Readings, in_one_unit, verdicts
 from weakl.data.quality.stamps import stray_stamps
 
 DATA = weakl.simulated_load(200, "1h")
@@ -19,9 +19,13 @@ LOAD, TEMPERATURE, ROWS = DATA["load"].to_numpy(), DATA["temperature"].to_numpy(
 AT = 2000
 
 
+def judged(values, unit_from=clock.FOREVER, threshold=5.0, trusted=False, ticks=TICKS):
+    readings = Readings(np.array([values], float), np.full((1, len(ticks)), trusted), Calendar(ticks, ticks), unit_from)
+    return verdicts(readings, threshold, Carry(), "load")[0]
+
+
 def reasons(values, is_load=True, ticks=TICKS):
-    readings = Readings(np.array([values], float), np.zeros((1, len(ticks)), bool), Calendar(ticks, ticks))
-    return np.array(REASONS)[verdicts(readings, 5.0, is_load, Carry(), "load")[0]]
+    return np.array(REASONS)[judged(values, clock.FOREVER if is_load else None, ticks=ticks)]
 
 
 def filled(values, ticks, weekly):
@@ -49,6 +53,41 @@ def during(count, first=AT):
 )
 def test_a_fault_is_named_and_nothing_else(count, faulty, reason):
     np.testing.assert_array_equal(reasons(np.where(during(count), faulty, LOAD)), np.where(during(count), reason, ""))
+
+
+@pytest.mark.parametrize(("ratio", "days"), [(1e3, 1), (1e6, 1), (1e-3, 3)])
+def test_a_power_of_a_thousand_is_converted_for_as_long_as_it_lasts(ratio, days):
+    values = np.where(during(1500), ratio * LOAD, LOAD)
+    found = judged(values, unit_from=0)
+    np.testing.assert_array_equal(found > 0, during(24 * days + 1))
+    np.testing.assert_allclose(in_one_unit(values, found)[found <= 0], LOAD[found <= 0])
+
+
+@pytest.mark.parametrize("ratio", [10, 0.1, 100, 60, 1 / 60, 3600])
+def test_any_other_slip_of_unit_is_held_for_as_long_as_it_lasts(ratio):
+    np.testing.assert_array_equal(judged(np.where(during(1500), ratio * LOAD, LOAD), unit_from=0) != 0, during(1500))
+
+
+@pytest.mark.parametrize(
+    ("values", "options"),
+    [
+        (30 + np.random.default_rng(0).normal(0, 1, len(ROWS)), {}),
+        (1000 * LOAD, {"unit_from": TICKS[AT + 1]}),
+        (1000 * LOAD, {"trusted": during(24, AT + 100)}),
+    ],
+    ids=["a shutdown", "a unit from before the validation", "a trusted unit"],
+)
+def test_a_real_change_is_still_accepted(values, options):
+    assert not judged(np.where(ROWS >= AT, values, LOAD), **{"unit_from": 0} | options)[AT + 20 * 24 :].any()
+
+
+def test_without_a_threshold_only_gross_readings_are_set_aside():
+    load, temperature = LOAD.copy(), TEMPERATURE.copy()
+    load[[500, 600, 700, 800, 900, 950]] = 999_999, -99_999, 0.01, 2 * LOAD[800], 0, LOAD[950] / 3
+    load[1000:1100] = LOAD[1000]
+    temperature[[500, 600]] = -999, TEMPERATURE[600] + 20
+    assert np.flatnonzero(judged(load, 0, None)).tolist() == [500, 600, 700]
+    assert np.flatnonzero(judged(temperature, None, None)).tolist() == [500]
 
 
 def test_a_stuck_meter_is_found_within_hours_and_never_accepted():
@@ -161,8 +200,9 @@ def test_a_slip_of_the_unit_never_lets_itself_in_within_two_weeks_however_noisy_
 
 def test_fahrenheit_for_celsius_is_set_aside_for_two_weeks_and_then_converted():
     values = np.where(ROWS >= AT, 1.8 * TEMPERATURE + 32, TEMPERATURE)
-    readings = Readings(values[None], np.zeros((1, len(ROWS)), bool), Calendar(TICKS, TICKS))
-    found = sound(values, verdicts(readings, 5.0, False, Carry(), "temperature", is_temperature=True)[0])
+    readings = Readings(values[None], np.zeros((1, len(ROWS)), bool), Calendar(TICKS, TICKS), is_temperature=True)
+    numbers = verdicts(readings, 5.0, Carry(), "temperature")[0]
+    found = np.where(numbers > 0, np.nan, in_one_unit(values, numbers))
     np.testing.assert_allclose(found, np.where(during(14 * 24), np.nan, TEMPERATURE), atol=1e-9)
 
 

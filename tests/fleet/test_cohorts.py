@@ -228,6 +228,7 @@ def test_a_site_that_crashes_a_morning_stops_no_other(early, tmp_path, monkeypat
     with monkeypatch.context() as patch:
         patch.setattr(BlockModel, "taking_in", crash_on_c)
         assert fleet.update(days(120, 121))["problem"].notna().tolist() == [name == "c" for name in SIZES]
-        assert set(fleet.forecast(coming)["site"]) == set(SIZES) - {"c"}
+        found = fleet.forecast(coming)
+        assert set(found["site"]) == set(SIZES) and set(found["site"][found["quality"] == "stand-in"]) == {"c"}
     assert fleet.update(days(120, 121))["changed"].tolist() == [2 * (name == "c") for name in SIZES]
     pd.testing.assert_frame_equal(fleet.forecast(coming), whole.forecast(coming), rtol=1e-9)

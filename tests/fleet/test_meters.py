@@ -60,22 +60,23 @@ def test_a_register_gives_the_forecasts_of_its_loads_in_whatever_order_it_comes(
     assert found["quality"].eq("ok").all()
 
 
-def test_a_sum_is_named_and_once_listed_is_in_no_total(tmp_path):
+def test_a_sum_is_in_no_total_and_is_named_until_it_is_listed(tmp_path):
     whole = LOADS["north"].assign(load=LOADS["north"]["load"] + LOADS["south"]["load"])
     data = between(long(LOADS | {"town": whole}), "2021", "2021-03-05")
-    with pytest.warns(WeaklWarning, match="town is the sum of other sites', so the totals count it twice"):
-        weakl.run(job({"site": "site"}), tmp_path, data=data, workers=1)
+    with pytest.warns(WeaklWarning, match="town is the sum of other sites', so no total counts it"):
+        unlisted = weakl.run(job({"site": "site"}), tmp_path, data=data, workers=1).totals
     found = run(job({"site": "site", "sums": ["town"]}), tmp_path, data, workers=1)
+    pd.testing.assert_frame_equal(found.totals, unlisted)
     np.testing.assert_allclose(found.totals["actual"], between(whole, *PERIODS["test"])["load"])
     tomorrow = between(long(LOADS | {"town": whole}), "2021-03-05", "2021-03-06").drop(columns="load")
     by_site = found.model.forecast(tomorrow).pivot(index="time", columns="site", values="forecast")
     np.testing.assert_allclose(found.model.forecast_totals(tomorrow)["forecast"], by_site["north"] + by_site["south"])
-    assert "town" in by_site and not [text for text in found.summary["warnings"] if "twice" in text]
+    assert "town" in by_site and not [text for text in found.summary["warnings"] if "the sum" in text]
 
 
 def test_a_column_of_zones_does_what_the_table_of_sites_would(tmp_path):
     zones = {"north": "Asia/Dhaka", "south": "Etc/GMT+6", "new": "Asia/Dhaka"}
-    data = long(LOADS | {"new": LOADS["north"][260:]})
+    data = long(LOADS | {"new": LOADS["north"][260:].eval("load = load / 2")})
     pd.DataFrame({"site": list(zones), "timezone": list(zones.values())}).to_csv(tmp_path / "sites.csv", index=False)
     forecasts = []
     for keys in ({"timezone_column": "tz"}, {"sites": str(tmp_path / "sites.csv")}):

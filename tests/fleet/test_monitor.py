@@ -137,7 +137,7 @@ def test_it_names_the_sites_that_need_a_look_and_no_other(tmp_path):
     late = rows["time"] >= "2021-06-04"
     noisy = late & (rows["site"] == "noisy")
     rows.loc[noisy, "load"] *= 1 + 0.12 * np.resize([1, -1, -1, 1, 1, 1, -1], noisy.sum())
-    rows.loc[late & (rows["site"] == "stuck"), "load"] *= 1000
+    rows.loc[late & (rows["site"] == "stuck"), "load"] *= 60
     mornings(service, rows[~(late & (rows["site"] == "mute"))], END + 25, END + 33, 1)
     found = json.loads(service.command("monitor", "--json", status=3))
     assert (found["bad"], found["silent"], found["lost_coverage"]) == (["noisy"], ["mute", "stuck"], ["noisy"])

@@ -90,7 +90,7 @@ def test_a_renamed_site_goes_on_with_its_history_and_is_counted_once(listed, pro
     for first in range(END, middle, 3):
         listed.update(renamed(days(first, first + 3, NAMES)))
     if days_unnoticed:
-        with pytest.warns(weakl.WeaklWarning, match="may count a load twice: .* orient began about when east fell"):
+        with pytest.warns(weakl.WeaklWarning, match="count `orient` in place of `east`"):
             totals(listed, ["north"])
     edit(listed, "site,district,formerly\norient,a,east\nnorth,a,\nsouth,b,\n")
     listed.update(renamed(days(middle, middle + 1, NAMES)))

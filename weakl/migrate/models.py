@@ -158,6 +158,7 @@ def _fleets_index(stored: OldManifest, settings: Mapping[str, Any]) -> Index:
         "started_at": {},
         "journal": None,
         "donors": None,
+        "held": (),
         "kind": FLEET,
         "content": current_job(settings["job"], usual["step"]) if usual else settings["job"],
         "usual": usual and {"step": usual["step"], "detected_format": current_habits(usual["habits"])},

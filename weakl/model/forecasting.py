@@ -237,7 +237,9 @@ def _issue(
     shown = None if task.is_series else names
     days = [issued.days(shown, task.ratings.of(names))] if options.days or is_rated else []
     totals = [[] if site in result.odd_steps else task.totals[site] for site in names]
-    counts = _counted(task, issued, names, totals, twins, result) if any(totals) else issued.wanted
+    counts = (
+        _counted(task, issued, dict(zip(names, totals, strict=True)), twins, result) if any(totals) else issued.wanted
+    )
     if options.needs_totals:
         is_past = (replay.ticks >= since) & (~issued.rows | (not model.layout.availability.has_leads))
         revised = task.revised_sums(merge.before, model, merge.merged.first_changes)
@@ -254,24 +256,20 @@ def _issue(
 
 
 def _counted(
-    task: BlockTask,
-    issued: Issued,
-    names: Sequence[str],
-    totals: Sequence[Sequence[Total]],
-    twins: Collection[str],
-    result: Forecasts,
+    task: BlockTask, issued: Issued, totals: Mapping[str, Sequence[Total]], twins: Collection[str], result: Forecasts
 ) -> np.ndarray:
-    """(sites, forecast rows): where each site counts in its totals. The issue's other rows are marked."""
-    replay, timeline = issued.replay, issued.replay.timeline
+    """(sites, forecast rows): where each site counts in its `totals`. It does so in all of an issue, or is marked."""
+    replay, timeline, names = issued.replay, issued.replay.timeline, list(totals)
     counts = counted(replay, task.door.reached, np.array([site in task.table for site in names]))
-    has_totals, is_twin = np.array([bool(own) for own in totals]), np.array([site in twins for site in names])
-    is_in = (counts & issued.wanted).any(axis=1) & has_totals
-    loads = timeline.raw[timeline.layout.target]
-    for site in np.flatnonzero(is_in).tolist():
-        if span := Span.of(timeline.ticks, timeline.wall, loads[site], timeline.step):
-            result.spans[names[site]] = span
-    for site in np.flatnonzero(has_totals & ~is_in & issued.wanted.any(axis=1)).tolist():
-        result.of(names[site]).warnings.append("It has too few recent readings to count in the totals.")
-    counts[np.ix_(is_twin, issued.rows)] = False
-    replay.details[QUALITY].add(issued.wanted & ~counts & has_totals[:, None], UNCOUNTED)
-    return counts
+    is_alive, loads = (counts & issued.wanted).any(axis=1), timeline.raw[timeline.layout.target]
+    is_left_out = np.zeros(len(names), bool)
+    for place, site in enumerate(names):
+        if not (totals[site] and issued.wanted[place].any()):
+            continue
+        is_left_out[place] = site in twins or not is_alive[place]
+        if not is_alive[place]:
+            result.of(site).warnings.append("It has too few recent readings to count in the totals.")
+        elif span := Span.of(timeline.ticks, timeline.wall, loads[place], timeline.step):
+            result.spans[site] = span
+    replay.details[QUALITY].add(issued.wanted & is_left_out[:, None], UNCOUNTED)
+    return np.where(issued.rows, ~is_left_out[:, None], counts)

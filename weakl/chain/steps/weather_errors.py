@@ -26,12 +26,13 @@ def add_weather_errors(replay: Replay) -> None:
     if table is None or not spec.forms or spec.tables.intervals is None:
         return
     replay.write(WEATHER_ERROR, replay.open, np.nan)
-    rows, weather = _sent_rows(replay, table)
-    if not len(rows):
+    rows, shifts = _sent_rows(replay, table)
+    replay.write(WEATHER_ERROR, rows, 0.0)
+    if not any(shift.any() for shift in shifts.values()):
         return
     form, base = (LEAD_FREE, LEAD_FREE_BASE) if LEAD_FREE in spec.forms else (MAIN, BASE)
     true = replay.as_issued(rows, spec.inputs(form), replay.inputs.filled)
-    columns = {name: weather.get(name, values) for name, values in true.items()}
+    columns = {name: values + shifts[name] if name in shifts else values for name, values in true.items()}
     errors = run_form(replay, form, replay.rows[rows], columns)[BASE] - at(replay.record[base], rows)
     if form == MAIN:  # Its missing lags were filled otherwise.
         errors[at(replay.record[SUBSTITUTED], rows) > 0] = np.nan
@@ -41,7 +42,7 @@ def add_weather_errors(replay: Replay) -> None:
 
 
 def _sent_rows(replay: Replay, table: pd.DataFrame) -> tuple[np.ndarray, Columns]:
-    """The open rows that were sent and whose true weather is known, and their inputs as they were then."""
+    """The open rows that were sent and whose true weather is known, and how much higher their inputs were then."""
     timeline, inputs, rows = replay.timeline, replay.inputs, replay.rows
     ticks, issued = (clock.ticks(pd.DatetimeIndex(table[key])) for key in table.columns[:2])
     positions = pd.Index(timeline.ticks).get_indexer(ticks)
@@ -70,9 +71,16 @@ def _sent_rows(replay: Replay, table: pd.DataFrame) -> tuple[np.ndarray, Columns
             sent[name] = stations.values(
                 None, *(sent.get(own, np.full(cells.shape, np.nan)) for own in stations.inputs)
             )
-    ahead = {name: first_of(values, inputs.filled[name][cells - inputs.first]) for name, values in sent.items()}
-    place = path, rows.positions[chosen] - first[path]
-    return chosen, {name: values[place] for name, values in continued_features(inputs, cells, ahead, {}).items()}
+    true = {name: inputs.filled[name][cells - inputs.first] for name in sent}
+    # Both go the same way, so that weather which came true has no error, whatever its gaps.
+    both = {name: np.vstack([first_of(sent[name], values), values]) for name, values in true.items()}
+    continued, step = (
+        continued_features(inputs, np.vstack([cells, cells]), both, {}),
+        rows.positions[chosen] - first[path],
+    )
+    return chosen, {
+        name: first_of(own[path, step] - own[len(cells) + path, step], 0) for name, own in continued.items()
+    }
 
 
 def as_sent(replay: Replay, actual: np.ndarray) -> np.ndarray:

@@ -236,6 +236,27 @@ def _is_slip(more: np.ndarray, count: int, usual_sum: float, ratio: float, noise
 
 
 @_helper
+def _vouched_ratio(
+    more: np.ndarray,
+    conversions: np.ndarray,
+    kept: np.ndarray,
+    counts: np.ndarray,
+    value: float,
+    usual: float,
+    peak: float,
+    held_ratio: float,
+) -> float:
+    """How many times the old one the unit is that a trusted reading brings, or 1 if that cannot be told."""
+    low, _ = _extremes(kept, counts, 0, len(counts))
+    if abs(value) <= ABSURD_RATIO * peak and ABSURD_RATIO * abs(value) >= low and more[UNIT] != HELD:
+        return 1.0
+    if more[UNIT] == HELD:
+        return held_ratio
+    unit = int(more[UNIT]) or _conversion_of(conversions, abs(value / usual), np.inf)
+    return 1 / conversions[unit, 0]
+
+
+@_helper
 def _is_gross(kept: np.ndarray, counts: np.ndarray, value: float, usual: float, is_load: bool, peak: float) -> bool:
     if abs(value - usual) <= (GROSS_PEAKS * peak if is_load else GROSS_DEGREES) and not 0 < GROSS_FALL * value < usual:
         return False
@@ -300,10 +321,14 @@ def judge(
             age = max(refused_since - last_accepted, 0.0)
         scale = _tolerated(max(step_scale, phase_scales[phase]), day_scale, age, phase_count)
         tolerance = max(threshold * MEAN_TO_Q90 * scale, LEAST_JUMP * size if is_load else 0.0)
+        is_new_level, ratio, shift, waited = False, 1.0, 0.0, 0.0
         if is_load and trusted[row] and value != 0:
-            more[UNIT] = 0
             if accepted >= SETTLED_DAYS * phase_count and not 1 / ABSURD_RATIO < abs(value / usual) < ABSURD_RATIO:
-                more[VOUCHED_UNTIL] = day + SETTLED_DAYS
+                ratio = _vouched_ratio(more, conversions, kept, counts, value, usual, peak, refused_sum / refused_usual)
+                more[VOUCHED_UNTIL], is_new_level = day + SETTLED_DAYS, ratio != 1
+            if is_new_level:
+                back_until, back_ratio, back_shift = day + WAY_BACK_FROM_ABSURD_DAYS, 1 / ratio, 0.0
+            more[UNIT] = 0
         elif is_load and more[UNIT] > 0:
             if _is_back(more, kept, counts, value, conversions[int(more[UNIT]), 0], day, peak):
                 more[UNIT] = 0
@@ -410,15 +435,16 @@ def judge(
                     ratio, shift = (ratio, 0.0) if scales else (1.0, shift)
                     back_ratio, back_shift = 1 / ratio, -shift
                     back_until = day + (WAY_BACK_FROM_ABSURD_DAYS if absurd else WAY_BACK_DAYS)
-            if verdict == SOUND and refused:
-                levels[level_count] = float(row), ratio, shift, day - refused_since
-                level_count += 1
-                _remap(kept, ratio, shift)
-                step_scale, day_scale, size, peak = ratio * step_scale, ratio * day_scale, ratio * size, ratio * peak
-                for each in range(phase_count):
-                    phase_scales[each] *= ratio
-                usual = _usual(kept[phase], counts[phase], ordered)
-                expected, refused = value, 0
+            is_new_level = verdict == SOUND and refused > 0
+        if is_new_level:
+            levels[level_count] = float(row), ratio, shift, waited
+            level_count += 1
+            _remap(kept, ratio, shift)
+            step_scale, day_scale, size, peak = ratio * step_scale, ratio * day_scale, ratio * size, ratio * peak
+            for each in range(phase_count):
+                phase_scales[each] *= ratio
+            usual = _usual(kept[phase], counts[phase], ordered)
+            expected, refused = value, 0
         verdicts[row] = verdict
         if verdict != SOUND:
             continue
