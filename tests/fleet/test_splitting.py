@@ -34,10 +34,10 @@ def in_time_order(sites, hours):
     return pd.DataFrame({"time": times, "site": names, "load": np.arange(sites * hours) / 4})
 
 
-def split_of(file, each=None, store=None, fleet=None):
+def split_of(file, each=None, store=None, fleet=None, **keys):
     each = each or Workers(Compute(engine="inline", device="cpu", workers=1))
     store = store or spool.Spool(Location.of(file.parent / "spool"))
-    source = Data(path=str(file), time="time", target="load")
+    source = Data(path=str(file), time="time", target="load", **keys)
     return Splitter(fleet=fleet or FleetSection(), target="load", spool=store, each=each).split(source), source
 
 

@@ -1,14 +1,13 @@
-"""Find a source's files, and turn their bytes into text."""
+"""Find a source's files, and unpack their bytes within the limits."""
 
 import bz2
-import codecs
 import contextlib
 import gzip
-import io
 import lzma
 import re
 import zipfile
 import zlib
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -24,26 +23,9 @@ MOST_BYTES = 4 * 2**30
 MOST_RATIO = 100
 """Real tables shrink 5 to 30 times. A large file that shrank more than this is a fault or a trap."""
 _HARMLESS_BYTES = 2**27
-_LEGACY_ENCODINGS = (
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp850",
-    "mac_roman",
-    "cp1253",
-    "cp1254",
-    "cp932",
-    "gb18030",
-    "cp949",
-)
+_CHUNK_BYTES = 2**24
 _DAMAGE = (zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ZIP = b"PK\x03\x04"
 MARK_BYTES = 8
 _DECOMPRESSORS: dict[bytes, Opener] = {
     b"\x1f\x8b": gzip.open,
@@ -76,20 +58,41 @@ def _matches(pattern: str) -> list[Location]:
         raise InputError(f"{location} cannot be reached ({error}). Check the path and your access to it.") from None
 
 
-def decompressor(start: bytes) -> Opener | None:
-    """What unpacks a stream whose first MARK_BYTES are these. Nothing if it is not compressed."""
-    return next((opener for mark, opener in _DECOMPRESSORS.items() if start.startswith(mark)), None)
+def is_packed(start: bytes) -> bool:
+    """Whether a file whose first MARK_BYTES are these is compressed, or an archive."""
+    return start.startswith((_ZIP, *_DECOMPRESSORS))
 
 
 def file_content(file: Location) -> bytes:
-    """The file's bytes, decompressed."""
+    """The file's bytes, unpacked. A large file is measured before it is kept, so that refusing it takes no memory."""
     with unreadable_refused(file):
         refuse_beyond_memory(file, file.size())
         content = file.read()
-        if content.startswith(b"PK\x03\x04"):
-            return _only_member(file, content)
-        opener = decompressor(content)
-        return _unpacked(file, content, opener) if opener else content
+        if not is_packed(content):
+            return content
+        kept, size = [], 0
+        for chunk in _unpacked(file, pa.BufferReader(content), _CHUNK_BYTES):
+            size += len(chunk)
+            refuse_beyond_memory(file, size)
+            kept += [chunk] if size <= _HARMLESS_BYTES else []
+        return b"".join(kept if size <= _HARMLESS_BYTES else _unpacked(file, pa.BufferReader(content), _CHUNK_BYTES))
+
+
+def file_chunks(file: Location, source: pa.NativeFile, chunk_bytes: int) -> Iterator[bytes]:
+    """As `file_content`, but from the open `source`, a chunk at a time. What is not held needs no free memory."""
+    may_be_trap = is_packed(source.read(MARK_BYTES))
+    for chunk in _unpacked(file, source, chunk_bytes):
+        # Unpacking is far quicker than parsing. So once a stretch shrinks like a trap, the rest is measured first.
+        if may_be_trap and _shrinks_like_trap(chunk):
+            may_be_trap = False
+            with file.open() as again:
+                deque(_unpacked(file, again, _CHUNK_BYTES), maxlen=0)
+        yield chunk
+
+
+def _shrinks_like_trap(chunk: bytes) -> bool:
+    sample = chunk[-(2**20) :]
+    return len(sample) > MOST_RATIO / 2 * len(pa.compress(sample, "zstd"))
 
 
 @contextlib.contextmanager
@@ -128,61 +131,43 @@ def _free_bytes() -> int:
     return min(free, max(0, limit - process.memory_info().vms)) if limit > 0 else free
 
 
-def _only_member(file: Location, content: bytes) -> bytes:
-    """The one file of an archive, or the archive itself if it is a workbook."""
-    archive = zipfile.ZipFile(io.BytesIO(content))
+def _unpacked(file: Location, source: pa.NativeFile, chunk_bytes: int) -> Iterator[bytes]:
+    """A workbook stays the archive that it is."""
+    source.seek(0)
+    start, packed = source.read(MARK_BYTES), source.size()
+    source.seek(0)
+    if start.startswith(_ZIP):
+        stream = _only_member(file, source)
+    elif opener := next((own for mark, own in _DECOMPRESSORS.items() if start.startswith(mark)), None):
+        # A decompressor reads a few KB at a time, and each read of an object is a request.
+        stream = opener(pa.BufferedInputStream(source, chunk_bytes))
+    else:
+        stream = source
+    size = 0
+    while chunk := stream.read(chunk_bytes):
+        size += len(chunk)
+        _refuse_ratio(file, size, packed)
+        yield chunk
+
+
+def _only_member(file: Location, source: pa.NativeFile) -> Any:
+    """The one file of an archive, opened; or the archive itself if it is a workbook."""
+    archive = zipfile.ZipFile(source)
     members = [entry for entry in archive.infolist() if not entry.is_dir() and "__MACOSX" not in entry.filename]
-    _refuse_unpacked_size(file, sum(entry.file_size for entry in members), len(content))
+    size = sum(entry.file_size for entry in members)
+    _refuse_ratio(file, size, source.size())
     if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-        return content
+        refuse_beyond_memory(file, size)
+        source.seek(0)
+        return source
     if len(members) != 1:
         raise InputError(f"{file} holds {len(members)} files. Unpack it, and give the files as a glob.")
-    with archive.open(members[0]) as member:
-        return member.read(members[0].file_size)
+    return archive.open(members[0])
 
 
-def _unpacked(file: Location, content: bytes, opener: Opener) -> bytes:
-    """A large file is measured before it is kept, so that refusing it takes no memory."""
-    stream = opener(io.BytesIO(content))
-    chunks = []
-    size = 0
-    while chunk := stream.read(2**24):
-        size += len(chunk)
-        _refuse_unpacked_size(file, size, len(content))
-        if size <= _HARMLESS_BYTES:
-            chunks.append(chunk)
-    return b"".join(chunks) if size <= _HARMLESS_BYTES else opener(io.BytesIO(content)).read(size)
-
-
-def _refuse_unpacked_size(file: Location, size: int, packed: int) -> None:
-    refuse_beyond_memory(file, size)
+def _refuse_ratio(file: Location, size: int, packed: int) -> None:
     if size > max(_HARMLESS_BYTES, MOST_RATIO * packed):
         raise InputError(
             f"{file} unpacks to more than {MOST_RATIO} times its size, and over {_HARMLESS_BYTES // 2**20} MiB. "
             "If it is sound, unpack it first."
         )
-
-
-def detect_encoding(content: bytes, expected: Iterable[str]) -> tuple[str, bool]:
-    """The encoding, and whether it is certain. `expected` are words that the header should hold."""
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return encoding, True
-    head = content[:4096]
-    if head.count(0) > len(head) / 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be", True
-    try:
-        content.decode()
-        return "utf-8", True
-    except UnicodeDecodeError:
-        pass
-    telling = [word.casefold() for word in expected if not word.isascii()]
-    for encoding in _LEGACY_ENCODINGS:
-        if any(word in content[:65536].decode(encoding, "replace").casefold() for word in telling):
-            return encoding, True
-    import charset_normalizer
-
-    unusual = b"\n".join([line for line in content[: 2**22].splitlines() if not line.isascii()][:200])
-    matches = charset_normalizer.from_bytes(unusual, cp_isolation=list(_LEGACY_ENCODINGS))
-    plausible = [name for match in matches for name in match.could_be_from_charset]
-    return ("cp1252" if not plausible or "cp1252" in plausible else plausible[0]), False

@@ -1,5 +1,6 @@
 """A source's files as cells that agree: one spelling of each column, the time found, one row a step."""
 
+import re
 from collections.abc import Callable, Collection, Sequence
 
 import pandas as pd
@@ -58,6 +59,9 @@ def _agreeing(
     for cells in files:
         refuse_repeated(cells.origin, cells.header, source, [*named, *filter(None, [request.target])])
         _respell(cells, named, folded)
+        _refuse_misread_header(
+            cells, [source.rename.get(name, name) for name in filter(None, [*named, request.target])]
+        )
     usual = _usual_names(files, detected_format)
     for cells in files if len(files) > 1 or FOR_MODEL in detected_format else ():
         _respell(cells, [name for name in named if name in usual] or list(files[0].frame), squeezed)
@@ -119,6 +123,26 @@ def _respell(cells: Cells, names: Collection[str], plain: Callable[[object], str
     renamed = {name: lacking.pop(plain(name)) for name in cells.frame if name not in names and plain(name) in lacking}
     cells.frame = cells.frame.rename(columns=renamed)
     cells.spelt |= {ours: cells.spelt.get(theirs, theirs) for theirs, ours in renamed.items()}
+
+
+def _refuse_misread_header(cells: Cells, names: Sequence[str]) -> None:
+    """A column that may be absent would otherwise count as absent, where only its accents were misread."""
+    if not cells.guessed_encoding:
+        return
+    ours, theirs = ({folded(name): name for name in own if not name.isascii()} for own in (names, cells.header))
+    outlines = {_outline(name): name for key, name in theirs.items() if key not in ours}
+    for name in (name for key, name in ours.items() if key not in theirs):
+        # A name in another script has no letters to go by. Then one that is found shows the encoding to be right.
+        if _outline(name) in outlines and (re.search("[a-z]", _outline(name)) or not ours.keys() & theirs.keys()):
+            raise InputError(
+                f"{cells.origin} has no column `{name}`, but has `{outlines[_outline(name)]}` if it is read as "
+                f'{cells.guessed_encoding}. Set `encoding`, such as "cp1250" or "cp1251", or save the file as UTF-8.'
+            )
+
+
+def _outline(name: str) -> str:
+    """What is left of a name whatever the code page."""
+    return folded(re.sub(r"[^ -~]+", "?", name))
 
 
 def _guessed_time(cells: Cells, source: Source) -> tuple[str, ...]:

@@ -21,6 +21,8 @@ _OLD_MARKS = (b"\xd0\xcf\x11\xe0", b"\x09\x00\x04\x00", b"\x09\x02\x06\x00", b"\
 MARKS = (b"PK\x03\x04", *_OLD_MARKS)
 MOST_CELLS = 50_000_000
 _MOST_NUMBERS_IN_NOTES = 40
+_DAY_ONE = ("1900-01-01 00:00:00", "1904-01-02 00:00:00")
+"""The time 24:00 is stored as 1, which is also one of these dates, by the workbook's calendar."""
 
 
 def sheet_rows(file: Location, content: bytes, sheet: str | None, expected: Sequence[str]) -> tuple[str, Iterator[Row]]:
@@ -35,7 +37,9 @@ def cell_text(cell: object) -> str:
         # No person writes a number in this form, so it is never mistaken for one with separators.
         return str(int(cell)) if cell.is_integer() else f"{cell:.17e}"
     if isinstance(cell, datetime.datetime):
-        return str(pd.Timestamp(cell).round("s"))
+        return "24:00:00" if (text := str(pd.Timestamp(cell).round("s"))) in _DAY_ONE else text
+    if isinstance(cell, datetime.date):
+        return "24:00:00" if f"{cell} 00:00:00" in _DAY_ONE else str(cell)
     if isinstance(cell, datetime.time):
         cell = pd.Timedelta(cell.isoformat())
     if isinstance(cell, datetime.timedelta):
@@ -45,13 +49,21 @@ def cell_text(cell: object) -> str:
 
 
 def is_markup(start: str) -> bool:
-    """Whether a text is a web page or XML with a table, which many portals hand out as .xls."""
-    return start.lstrip().startswith("<") and bool(re.search(r"(?i)<(html|table|workbook)\b", start))
+    """Whether a text is a web page or XML. A header such as `<DATE>,<LOAD>` is neither."""
+    tags = r"(?i)<(\?xml|!doctype|!--|html\b|table\b|workbook\b|/\w+)|/>|\bxmlns\b"
+    return start.lstrip().startswith("<") and bool(re.search(tags, start))
 
 
-def markup_rows(text: str) -> Iterator[Row]:
+def markup_rows(file: Location, text: str) -> Iterator[Row]:
+    """Those of its table. Many portals hand out such a text as .xls."""
     parser = _TableParser()
     parser.feed(text)
+    if not any(cell.strip() for row in parser.rows for cell in row):
+        if re.search(r"(?i)<(!doctype )?(html|head|body)\b", text[:4096]) and not re.search(r"<\?xml", text[:4096]):
+            raise InputError(
+                f"{file} is a web page (HTML) without a table, as a download that failed may leave. Download it again."
+            )
+        raise InputError(f"{file} is XML, which cannot be read as a table. Export the data as CSV, Excel or JSON.")
     return enumerate(([" ".join(cell.split()) for cell in row] for row in parser.rows), start=1)
 
 
@@ -86,7 +98,10 @@ def _sheets(file: Location, content: bytes, sheet: str | None) -> dict[str, Shee
 
     is_old = content.startswith(_OLD_MARKS)
     if not is_old:
-        _refuse_vast_sheets(file, content)
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        if any(name.startswith(("word/", "ppt/")) for name in archive.namelist()):
+            raise InputError(f"{file} is a Word or PowerPoint document. Export the data as CSV or Excel.")
+        _refuse_vast_sheets(file, archive)
     try:
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         names = _names(file, book.sheet_names, sheet)
@@ -132,9 +147,8 @@ def _damaged(file: Location, error: BaseException) -> InputError:
     return InputError(f"{file} is a damaged workbook ({error}). Save it again, or export it as CSV.")
 
 
-def _refuse_vast_sheets(file: Location, content: bytes) -> None:
+def _refuse_vast_sheets(file: Location, archive: zipfile.ZipFile) -> None:
     """A sheet is read as one block, so a single cell in its far corner would fill the memory."""
-    archive = zipfile.ZipFile(io.BytesIO(content))
     for name in (name for name in archive.namelist() if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name)):
         with archive.open(name) as sheet:
             stated = re.findall(rb'<dimension ref="\w+:([A-Z]{1,3})(\d{1,9})"', sheet.read(4096))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import fnmatch
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -19,7 +20,7 @@ from weakl.reading.cells import ZONE_STATEMENT, Cells
 from weakl.reading.fleet.names import joined_name, site_name
 from weakl.reading.fleet.settings import FleetSection
 from weakl.reading.fleet.spool import COMMON, Slice, bucket_of
-from weakl.reading.header import folded, refuse_repeated
+from weakl.reading.header import date_position, folded, refuse_repeated
 from weakl.reading.source import Format
 
 MOST_SITES = 200_000
@@ -49,11 +50,31 @@ class Cutter:
         cuts = self._by_column(cells) if self.is_wide(source) else self._by_row(cells, is_main=source == 0)
         return [Slice.of((source, file, span), *cut) for cut in cuts]
 
+    def without_notes(self, cells: Cells, source: int, time: Sequence[str]) -> tuple[Cells, Counter[str]]:
+        """Less the rows with neither a time nor a site, such as units. Also counts each name's rows without a time.
+
+        A footer has such a name, if its words reach into the column of sites.
+        """
+        spelling = {folded(name): name for name in reversed(cells.frame.columns)}
+        names = [spelling.get(folded(name)) for name in (*time[:1], *self.fleet.site_columns)]
+        if self.is_wide(source) or not time or None in names or cells.frame[names[0]].dtype != TEXT:
+            return cells, Counter()
+        stamps = cells.frame[names[0]]
+        wordy = stamps[~((stamps >= "0") & (stamps < ":")).fillna(False)].fillna("")  # These start with no digit.
+        undated = cells.frame.loc[wordy.index[~wordy.isin(list(filter(_is_dated, wordy.unique())))]]
+        if undated.empty:
+            return cells, Counter()
+        codes, spelt = _names_of_rows([undated[name] for name in names[1:]])
+        sites = np.array(spelt, object)[codes]
+        kept = dataclasses.replace(cells, frame=cells.frame.drop(index=undated.index[sites == ""]))
+        return kept, Counter(filter(None, sites))
+
     def template(self, cells: Cells, source: int) -> Cells:
-        """All that a file's first block says, without its rows."""
+        """All that a block says of its file, without its rows."""
         template = dataclasses.replace(cells, frame=pd.DataFrame())
         template.frame.attrs = cells.frame.attrs
-        if source == 0 and self.fleet.timezone_column:  # The first rows' zone is not that of all.
+        if source == 0 and self.fleet.timezone_column:  # Each site has its own zone.
+            template.zones = ()
             template.preamble = [row for row in cells.preamble if not row[0].startswith(ZONE_STATEMENT)]
         if not self.is_wide(source):
             return template
@@ -137,6 +158,16 @@ class Cutter:
         return [name for name in names if name in matching]
 
 
+def with_later_block(template: Cells, later: Cells) -> Cells:
+    """A file's template, with what that of a later block adds: a first accent, or further time zones."""
+    described = template if template.guessed_encoding or not later.guessed_encoding else later
+    return dataclasses.replace(
+        template.with_zones(later.zones),
+        description=described.description,
+        guessed_encoding=described.guessed_encoding,
+    )
+
+
 def refuse_too_many_sites(origin: str, count: int) -> None:
     if count > MOST_SITES:
         raise InputError(f"{origin} names more than {MOST_SITES:,} sites. Check `site` under [fleet].")
@@ -146,6 +177,11 @@ def matching_columns(patterns: Sequence[str], names: Sequence[str]) -> list[str]
     exact = set(patterns)
     wild = [pattern for pattern in patterns if re.search(r"[*?\[]", pattern)]
     return [name for name in names if name in exact or any(fnmatch.fnmatchcase(name, one) for one in wild)]
+
+
+def _is_dated(cell: str) -> bool:
+    """As "Mon 3 May 2021" and "May 2021" are."""
+    return date_position([cell]) is not None or bool(re.match(r"\s*\d|\S*\s*\d{4}$", cell))
 
 
 def _names_of_rows(columns: Sequence[pd.Series]) -> tuple[np.ndarray, list[str]]:

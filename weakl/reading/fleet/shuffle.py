@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -12,9 +13,8 @@ from weakl.compute.runtime.tasks import Each, in_order
 from weakl.compute.search.worker import Workspace
 from weakl.errors import InputError, held_warnings
 from weakl.reading.cells import Cells
-from weakl.reading.files import unreadable_refused
 from weakl.reading.fleet import spool, streaming
-from weakl.reading.fleet.cutting import Cutter
+from weakl.reading.fleet.cutting import Cutter, with_later_block
 from weakl.reading.fleet.files import file_fingerprint
 from weakl.reading.fleet.spool import Bundle, Packet, Slice, Spool, slices_in
 from weakl.reading.fleet.streaming import Span, TextSpan
@@ -59,16 +59,20 @@ class CutRequest:
 class Cuts:
     """What a task has cut, and the spans that it has left for `later`. `buckets` are those that each file has.
 
-    A span of text does not know the lines before it. So it counts its own `lines` and `quotes`, and gives its
-    `warnings` and `error` for the driver to put right.
+    `undated` counts the rows without a time, by source and name.
+
+    A span of text does not know the lines before it. So it counts its own `lines`, and gives its `warnings` and
+    `error` for the driver to put right. For `guess` and `ends_with_row`, see `SpanCells`.
     """
 
     bundles: list[Bundle] = field(default_factory=list)
     templates: dict[FileKey, Cells] = field(default_factory=dict)
     buckets: dict[FileKey, set[int]] = field(default_factory=dict)
     later: list[FileToCut] = field(default_factory=list)
+    undated: Counter[tuple[int, str]] = field(default_factory=Counter)
     lines: int = 0
-    quotes: int = 0
+    guess: str | None = None
+    ends_with_row: bool = True
     warnings: list[str] = field(default_factory=list)
     error: str | None = None
 
@@ -84,8 +88,7 @@ def cut(request: CutRequest) -> Cuts | None:
     found = Cuts()
     with held_warnings() as found.warnings:
         try:
-            blocks = ((reading, cells) for reading in request.readings for cells in _blocks(request, reading, found))
-            bundle_blocks(request, ((own.key, own.number, cells) for own, cells in blocks), found)
+            bundle_blocks(request, _blocks_without_notes(request, found), found)
         except InputError as error:
             found.error = str(error)
     return found
@@ -97,8 +100,9 @@ def bundle_blocks(request: CutRequest, blocks: Iterator[tuple[FileKey, int, Cell
     size = 0
     for key, span, cells in blocks:
         slices = request.cutter.slices(cells, *key, span)
-        if not span and key not in found.templates:
-            found.templates[key] = request.cutter.template(cells, key[0])
+        # The first span gives the file's sample of cells.
+        template = request.cutter.template(replace(cells, sample=[]) if span else cells, key[0])
+        found.templates[key] = with_later_block(found.templates.get(key, template), template)
         found.buckets.setdefault(key, set()).update(own.bucket for own in slices)
         held += slices
         size += sum(len(own.content) for own in slices)
@@ -109,13 +113,18 @@ def bundle_blocks(request: CutRequest, blocks: Iterator[tuple[FileKey, int, Cell
         found.bundles.append(request.spool.bundled(held, request.most_held, request.with_sizes))
 
 
+def _blocks_without_notes(request: CutRequest, found: Cuts) -> Iterator[tuple[FileKey, int, Cells]]:
+    for reading in request.readings:
+        for block in _blocks(request, reading, found):
+            cells, undated = request.cutter.without_notes(block, reading.key[0], reading.form.time_columns)
+            found.undated.update({(reading.key[0], name): count for name, count in undated.items()})
+            yield reading.key, reading.number, cells
+
+
 def _blocks(request: CutRequest, reading: FileToCut, found: Cuts) -> Iterator[Cells]:
     span, cutter = reading.span, request.cutter
     if isinstance(span, TextSpan):
-        text = span.text(reading.file)
-        found.quotes = text.count(b'"')
-        with unreadable_refused(reading.file):
-            cells, found.lines = span.layout.cells(reading.file, text, is_first=not span.start)
+        cells, found.lines, found.guess, found.ends_with_row = span.read(reading.file, reading.form)
         yield cells
         return
     if span:

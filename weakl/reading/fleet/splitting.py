@@ -18,7 +18,7 @@ from weakl.errors import InputError, warn
 from weakl.reading.cells import frame_cells
 from weakl.reading.files import find_files, unreadable_refused
 from weakl.reading.fleet import shuffle, spool, streaming
-from weakl.reading.fleet.cutting import Cutter, refuse_too_many_sites
+from weakl.reading.fleet.cutting import Cutter, refuse_too_many_sites, with_later_block
 from weakl.reading.fleet.files import file_fingerprint, site_of_file
 from weakl.reading.fleet.settings import FleetSection
 from weakl.reading.fleet.shares import CutFile, SiteFile, SiteInput
@@ -29,6 +29,8 @@ from weakl.storage.location import Location
 
 FEWEST_ROW_NUMBERS = 100
 """More sites than this, none of which has enough rows for a model, are taken for a slip."""
+MOST_FOOTER_ROWS = 3
+"""A name with no more rows than this, none of which has a time, is a word of a footer and no site."""
 BATCH_ROWS, BATCH_SITES = 2**21, 256
 BYTES_A_ROW = 10
 FILES_A_TASK, FEW_FILES = 64, 4
@@ -40,7 +42,7 @@ class Split:
     """A fleet's sources by site.
 
     By source, `rows` has each site's rows or, of whole files, a guess at them. `common` are the sources whose rows
-    serve all sites. `spellings` gives the names under which a site's rows were cut.
+    serve all sites. `spellings` gives the names under which a site's rows were cut. `undated` is as in `Cuts`.
     """
 
     buckets: int
@@ -51,6 +53,7 @@ class Split:
     site_files: dict[str, list[SiteFile]] = field(default_factory=dict)
     spellings: dict[str, set[str]] = field(default_factory=dict)
     common: set[int] = field(default_factory=set)
+    undated: Counter[tuple[int, str]] = field(default_factory=Counter)
 
     @property
     def names(self) -> list[str]:
@@ -128,10 +131,13 @@ class Splitter:
                 readings += self._readings(split, source)
         bundles = [] if given is None else self._take(split, self._frame_cuts(given, sources[0]))
         bundles += self._cut_files(split, readings)
+        sizes: dict[int, Counter[str]] = {}
         for bundle in shuffle.merged(bundles, self.spool, self.each):
             split.bundles.append(dataclasses.replace(bundle, sizes=None))
-            for number, sizes in (bundle.sizes or {}).items():
-                self._count(split, number, sizes)
+            for number, own in (bundle.sizes or {}).items():
+                sizes.setdefault(number, Counter()).update(own)
+        for number, own in sizes.items():
+            self._count(split, number, own)
         refuse_too_many_sites("the data", len(split.sizes))
         return split
 
@@ -143,7 +149,10 @@ class Splitter:
         return dataclasses.replace(cutter, **names) if self.fleet.columns else cutter  # type: ignore[arg-type]
 
     def _count(self, split: Split, source: int, sizes: Counter[str]) -> None:
-        for name, count in sizes.items():
+        footers = {name for name, count in sizes.items() if split.undated[source, name] == count <= MOST_FOOTER_ROWS}
+        # If no name has a time, the sites' own reading says what is wrong with it.
+        named = {name: count for name, count in sizes.items() if name not in footers} or sizes
+        for name, count in named.items():
             site = self.site_of(name)
             if self.only is None or site in self.only:
                 split.rows[source][site] += count
@@ -181,16 +190,16 @@ class Splitter:
         return bundles + self._cut_spans(split, later)
 
     def _cut_spans(self, split: Split, later: Sequence[FileToCut]) -> list[Bundle]:
-        """A file whose spans may have parted a row is cut again, whole."""
+        """A file whose spans were not read as one reader would is cut again, whole."""
         spans = zip(later, self._in_order(self._requests([[own] for own in later])), strict=True)
         bundles, again = [], []
         files = {reading.key: reading for reading in later if not reading.number}
         for key, of_file in itertools.groupby(spans, lambda pair: pair[0].key):
             reading = files[key]
-            if found := _cut_between_rows(cuts for _, cuts in of_file):
+            if found := _agreeing_spans(cuts for _, cuts in of_file):
                 bundles += self._take_spans(split, reading.key, found)
             else:
-                warn(f"{reading.file} has quotes that leave the start of a row in doubt, so one worker splits it.")
+                warn(f"{reading.file} has quotes or accents that its parts read differently, so one worker splits it.")
                 again.append([dataclasses.replace(reading, span=None, may_span=False)])
         for cuts in self._in_order(self._requests(again)):
             bundles += self._take(split, cuts)
@@ -202,7 +211,8 @@ class Splitter:
             _pass_on_remarks(cuts, lines)
         whole = Cuts(
             bundles=[bundle for cuts in spans for bundle in cuts.bundles],
-            templates=spans[0].templates,
+            templates={key: functools.reduce(with_later_block, (cuts.templates[key] for cuts in spans))},
+            undated=sum((cuts.undated for cuts in spans), Counter()),
             buckets={key: set[int]().union(*(cuts.buckets.get(key, ()) for cuts in spans))},
         )
         bundles = self._take(split, whole)
@@ -230,6 +240,7 @@ class Splitter:
 
     def _take(self, split: Split, cuts: Cuts) -> list[Bundle]:
         _pass_on_remarks(cuts)
+        split.undated.update(cuts.undated)
         split.files |= {key: CutFile(own, self._cutter.is_wide(key[0])) for key, own in cuts.templates.items()}
         for key, buckets in cuts.buckets.items():
             is_wide = self._cutter.is_wide(key[0])
@@ -247,11 +258,12 @@ def _pass_on_remarks(cuts: Cuts, skipped: int = 0) -> None:
         raise InputError(streaming.with_lines_moved(cuts.error, skipped))
 
 
-def _cut_between_rows(spans: Iterator[Cuts]) -> list[Cuts] | None:
-    """A file's spans up to the first error, unless one may have ended within a quoted cell."""
-    found = []
+def _agreeing_spans(spans: Iterator[Cuts]) -> list[Cuts] | None:
+    """A file's spans up to the first error, unless one ended within a row, or two guessed different encodings."""
+    found, guesses = [], set()
     for cuts in spans:
-        if cuts.quotes % 2:
+        guesses |= {cuts.guess} - {None}
+        if not cuts.ends_with_row or len(guesses) > 1:
             return None
         found.append(cuts)
         if cuts.error:

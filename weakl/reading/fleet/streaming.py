@@ -7,103 +7,110 @@ import dataclasses
 import io
 import itertools
 import re
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
-
-import pyarrow as pa
+from typing import Any, NamedTuple
 
 from weakl.data.frames import with_long_numbers_whole
 from weakl.data.text import from_arrow
-from weakl.errors import InputError, held_warnings, warn
-from weakl.reading import nem12
-from weakl.reading.cells import Cells, frame_cells, read_cells, text_cells
-from weakl.reading.files import MARK_BYTES, decompressor, detect_encoding, unreadable_refused
+from weakl.reading.cells import Cells, TextLayout, frame_cells, read_cells
+from weakl.reading.decoding import LONGEST_LINE, Text, count_lines
+from weakl.reading.delimited import Dialect
+from weakl.reading.files import MARK_BYTES, file_chunks, is_packed, unreadable_refused
+from weakl.reading.header import Row
+from weakl.reading.kinds import PARQUET, binary_kind, text_kind
 from weakl.reading.source import READ_STEP, Format
 from weakl.storage.location import Location
 
 BLOCK_BYTES = 2**24
 BLOCK_CELLS = 2**22
-HEAD_LINES = 2000
 CELL_LINES = 25
-"""No quoted cell that the reader takes runs over so many."""
-_PARQUET = b"PAR1"
-_NOT_LINES = re.compile(rb"PK\x03\x04|\xd0\xcf|(\xef\xbb\xbf)?\s*[\[{<]|.{0,4000}\x00", re.DOTALL)
+"""A span is expected to start within so many lines of its offset."""
+_BYTES_BEYOND = 2**16
 
 
-@dataclass(frozen=True)
-class TextLayout:
-    """How a text file's first lines are read. Each later block is read below the same `header`, of a `width`."""
+class SpanCells(NamedTuple):
+    """A span's `cells`, how many `lines` it has, and the `guess` at the encoding under which it was read.
 
-    encoding: str
-    is_guessed: bool
-    form: Format
-    expected: Sequence[str]
-    header: bytes
-    width: int
+    Unless it `ends_with_row`, the next span starts within a row, and so was misread.
+    """
 
-    @staticmethod
-    def of(file: Location, head: bytes, form: Format, expected: Collection[str]) -> TextLayout:
-        head = head[: _end_of_last_row(head)]
-        encoding, certain = (form.encoding, True) if form.encoding else detect_encoding(head, expected)
-        lines = [line + b"\n" for line in head.split(b"\n", HEAD_LINES + (form.header_line or 0))[:-1]]
-        start = b"".join(lines)
-        with held_warnings():  # The first block gives them.
-            cells = text_cells(file, start[: _end_of_last_row(start)], encoding, form, None, list(expected))
-        form = form.model_copy(update={"delimiter": cells.delimiter, "header_line": cells.header_line})
-        header = b"".join(lines[: cells.header_line])
-        return TextLayout(encoding, not certain, form, list(expected), header, len(cells.header))
-
-    def cells(self, file: Location, block: bytes, is_first: bool) -> tuple[Cells, int]:
-        """Its lines are numbered as if it came right below the header. Also gives how many it has below that."""
-        content = block if is_first else self.header + block
-        cells = text_cells(file, content, self.encoding, self.form, None, self.expected)
-        cells.guessed_encoding = self.encoding if self.is_guessed else None
-        return cells, content.count(b"\n") - self.header.count(b"\n")
-
-    def row_start(self, read: Callable[[int, int], bytes], offset: int) -> int:
-        """Where the first row after an offset starts. `read` gives so many bytes from an offset on.
-
-        A line break between quotes starts no row. It is known by what follows, since what came before is not at hand.
-        """
-        size = 2**16
-        while len(text := read(offset, size)) == size and text.count(b"\n") < 3 * CELL_LINES:
-            size *= 4
-        starts = [found.end() for found in itertools.islice(re.finditer(b"\n", text), CELL_LINES)] or [len(text)]
-        likely = (start for start in starts if self._starts_rows(text[start:]))
-        return offset + (next(likely, starts[0]) if b'"' in text else starts[0])
-
-    def _starts_rows(self, text: bytes) -> bool:
-        lines = io.StringIO(text.decode(self.encoding, "replace"), newline="")
-        try:
-            rows = list(itertools.islice(csv.reader(lines, delimiter=str(self.form.delimiter)), 2))
-        except csv.Error:
-            return False
-        # The end of a quoted cell reads as a cell that ends in a quote.
-        return all(len(row) >= self.width and not any(cell.endswith('"') for cell in row) for row in rows)
+    cells: Cells
+    lines: int
+    guess: str | None
+    ends_with_row: bool
 
 
 @dataclass(frozen=True)
 class TextSpan:
-    """The rows that start after one offset of a file, and no later than another."""
+    """The rows that start after one offset of a file, and no later than another.
+
+    `guess` is the encoding, if none is stated and the file's first block had more than ASCII.
+    """
 
     layout: TextLayout
+    guess: str | None
     start: int
     end: int
 
-    def text(self, file: Location) -> bytes:
+    def read(self, file: Location, form: Format) -> SpanCells:
+        """Its lines are numbered from its own first."""
         with unreadable_refused(file), file.open() as source:
             source.seek(self.start)
-            content = source.read(self.end - self.start + 2**16)
+            near, size = source.read(self.end - self.start + _BYTES_BEYOND), source.size()
 
-            def read(offset: int, size: int) -> bytes:
-                if offset + size <= self.start + len(content):
-                    return content[offset - self.start : offset - self.start + size]
-                source.seek(min(offset, source.size()))
-                return source.read(size)
+            def read(offset: int, count: int = _BYTES_BEYOND) -> bytes:
+                if offset + count <= self.start + len(near) or self.start + len(near) == size:
+                    return near[offset - self.start : offset - self.start + count]
+                source.seek(min(offset, size))
+                return source.read(count)
 
-            first, last = (offset and self.layout.row_start(read, offset) for offset in (self.start, self.end))
-            return read(first, last - first)
+            first, last = (at and _row_start(self.layout.dialect, read, at) for at in (self.start, self.end))
+            content = read(first, max(0, last - first))
+            lines = count_lines(content.decode("latin-1"))
+            # What follows settles an open quote, or an encoding, as it would for one reader of the whole file.
+            rest = near[last - self.start :]
+            further = map(read, range(last + len(rest), size, _BYTES_BEYOND))
+            text = Text(str(file), itertools.chain([content, rest], further), form.encoding, self.guess)
+            rows = self.layout.dialect.rows(str(file), text.lines())
+            if not self.start:
+                rows = itertools.dropwhile(lambda row: row[0] <= self.layout.heading.line, rows)
+            beyond: list[int] = []
+            cells = self.layout.cells(rows if last == size else _up_to_line(rows, lines, beyond), text, form, None)
+        ends_with_row = last == size or (beyond == [lines + 1] and (first == last or content.endswith(b"\n")))
+        return SpanCells(cells, lines, text.guess, ends_with_row)
+
+
+def _up_to_line(rows: Iterable[Row], last: int, beyond: list[int]) -> Iterator[Row]:
+    """The line of the first row that is left out goes into `beyond`."""
+    for row in rows:
+        if row[0] > last:
+            beyond.append(row[0])
+            return
+        yield row
+
+
+def _row_start(dialect: Dialect, read: Callable[[int, int], bytes], offset: int) -> int:
+    """Where the first row after an offset is likely to start. `read` gives so many bytes from an offset on.
+
+    A line break between quotes starts no row. It is known by what follows, since what came before is not at hand.
+    """
+    size = _BYTES_BEYOND
+    while len(text := read(offset, size)) == size <= LONGEST_LINE and text.count(b"\n") < 3 * CELL_LINES:
+        size *= 4
+    starts = [found.end() for found in itertools.islice(re.finditer(b"\n", text), CELL_LINES)] or [len(text)]
+    likely = (start for start in starts if _starts_rows(dialect, text[start:]))
+    return offset + (next(likely, starts[0]) if b'"' in text else starts[0])
+
+
+def _starts_rows(dialect: Dialect, text: bytes) -> bool:
+    lines = io.StringIO(text.decode("latin-1"), newline="")
+    try:
+        rows = list(itertools.islice(csv.reader(lines, delimiter=dialect.delimiter), 2))
+    except csv.Error:
+        return False
+    # The end of a quoted cell reads as a cell that ends in a quote.
+    return all(len(row) >= dialect.width and not any(cell.endswith('"') for cell in row) for row in rows)
 
 
 @dataclass(frozen=True)
@@ -133,7 +140,7 @@ Span = TextSpan | ParquetSpan
 
 
 def cell_blocks(file: Location, form: Format, expected: Collection[str]) -> Iterator[Cells]:
-    """Parquet and delimited text are streamed. A workbook, JSON, NEM12 or a zip archive comes as one block."""
+    """Parquet and delimited text are streamed. A workbook, JSON or NEM12 comes as one block."""
     for found in blocks_or_spans(file, form, expected, may_span=False):
         assert isinstance(found, Cells)
         yield found
@@ -146,25 +153,25 @@ def blocks_or_spans(
     with unreadable_refused(file), file.open() as source:
         start, size = source.read(MARK_BYTES), source.size()
         source.seek(0)
-        if start.startswith(_PARQUET):
+        if start.startswith(PARQUET):
             stored = _opened_parquet(file, source)
             if len(spans := _parquet_spans(stored.metadata)) > 1 and may_span:
                 yield from spans
                 return
             yield from (cells for span in spans for cells in span.blocks_of(stored, file, form))
             return
-        unpack = decompressor(start)
-        # A decompressor reads a few KB at a time, and each read of an object is a request.
-        stream = unpack(pa.BufferedInputStream(source, BLOCK_BYTES)) if unpack else source
-        head = stream.read(BLOCK_BYTES) if unpack or size >= BLOCK_BYTES else b""
-        is_nem12 = nem12.START.match(head[:4096].decode("utf-8-sig", "ignore"))
-        if len(head) == BLOCK_BYTES and b"\n" in head and not (_NOT_LINES.match(head) or is_nem12):
-            layout = TextLayout.of(file, head, form, expected)
-            if may_span and not unpack:
-                yield from (TextSpan(layout, at, min(at + BLOCK_BYTES, size)) for at in range(0, size, BLOCK_BYTES))
-            else:
-                yield from _text_blocks(file, _whole_lines(head, stream), layout)
-            return
+        chunks = file_chunks(file, source, BLOCK_BYTES)
+        head = next(chunks, b"") if is_packed(start) or size >= BLOCK_BYTES else b""
+        if len(head) == BLOCK_BYTES and not binary_kind(file, head):
+            text = Text(str(file), itertools.chain([head], chunks), form.encoding)
+            if text_kind(text.start, form) == "delimited":
+                layout, rows = TextLayout.of(text, form, expected)
+                if may_span and not is_packed(start) and _has_spans(head, layout, text.encoding):
+                    starts = range(0, size, BLOCK_BYTES)
+                    yield from (TextSpan(layout, text.guess, at, min(at + BLOCK_BYTES, size)) for at in starts)
+                else:
+                    yield from (layout.cells(block, text, form, None) for block in _blocks_of_rows(rows, text))
+                return
     yield read_cells(file, form, None, expected)
 
 
@@ -193,36 +200,21 @@ def _parquet_spans(metadata: Any) -> list[ParquetSpan]:
     return spans
 
 
-def _whole_lines(head: bytes, stream: Any) -> Iterator[bytes]:
-    pending = head
-    while more := stream.read(BLOCK_BYTES):
-        end = _end_of_last_row(pending)
-        if end:
-            yield pending[:end]
-        pending = pending[end:] + more
-    yield pending
+def _has_spans(head: bytes, layout: TextLayout, encoding: str) -> bool:
+    """Whether lines can be found among the bytes, as they cannot in UTF-16, and the first span has all the header."""
+    header_lines = layout.heading.line + sum(map(count_lines, layout.heading.header))
+    return b"\n".decode(encoding, "ignore") == "\n" and head.count(b"\n") > header_lines
 
 
-def _end_of_last_row(text: bytes) -> int:
-    """A line break between quotes ends no row. Stray quotes, as for inches, must not hold up the whole file."""
-    last = end = text.rfind(b"\n") + 1
-    for _ in range(20):
-        if end and text.count(b'"', 0, end) % 2 == 0:
-            return end
-        end = text.rfind(b"\n", 0, max(end - 1, 0)) + 1
-    return last
+def _blocks_of_rows(rows: Iterator[Row], text: Text) -> Iterator[Iterator[Row]]:
+    """At least one, each of about BLOCK_BYTES of the text. Each must be gone through before the next."""
 
+    def block(first: list[Row], end: int) -> Iterator[Row]:
+        for row in itertools.chain(first, rows):
+            yield row
+            if text.taken > end:
+                return
 
-def _text_blocks(file: Location, blocks: Iterator[bytes], layout: TextLayout) -> Iterator[Cells]:
-    skipped = 0
-    for number, block in enumerate(blocks):
-        try:
-            with held_warnings() as warned:
-                cells, lines = layout.cells(file, block, is_first=not number)
-        except InputError as error:
-            raise InputError(with_lines_moved(str(error), skipped)) from None
-        for message in warned:
-            warn(with_lines_moved(message, skipped))
-        cells.frame.index += skipped
-        skipped += lines
-        yield cells
+    yield block([], text.taken + BLOCK_BYTES)
+    for first in rows:
+        yield block([first], text.taken + BLOCK_BYTES)
