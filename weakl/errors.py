@@ -113,6 +113,8 @@ def suggest(name: object, valid: Iterable[object]) -> str:
     """A sentence that offers the nearest valid name, or lists them when none is near."""
     by_folded = {str(candidate).casefold(): str(candidate) for candidate in valid}
     nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.5)
+    may_be_misread = not str(name).isascii() and not all(map(str.isascii, by_folded))
+    remedy = " If a file's letters were misread, set `encoding`." if may_be_misread else ""
     if nearest:
-        return f"Did you mean `{by_folded[nearest[0]]}`?"
-    return f"Choose from: {listing(by_folded.values(), 20)}." if by_folded else "There is none to choose from."
+        return f"Did you mean `{by_folded[nearest[0]]}`?{remedy}"
+    return f"Choose from: {listing(by_folded.values(), 20)}.{remedy}" if by_folded else "There is none to choose from."

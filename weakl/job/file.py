@@ -1,5 +1,6 @@
 """How a file, `--set` and `--data` become one job."""
 
+import contextlib
 import datetime
 import os
 import re
@@ -15,7 +16,7 @@ from weakl.data.frames import zone_name
 from weakl.errors import InputError
 from weakl.job.schema import Job
 from weakl.job.toml_text import toml_key, toml_value
-from weakl.reading.files import detect_encoding
+from weakl.reading.decoding import Text
 from weakl.settings import parse
 from weakl.storage.location import Location
 from weakl.storage.uri import is_uri, joined
@@ -114,11 +115,13 @@ def _read_toml(file: Location) -> dict[str, Any]:
         content = file.read()
     except OSError:
         raise InputError(f"{file}: no such job file. Check the path, or write one with `weakl init DATA`.") from None
-    encoding, certain = detect_encoding(content, [])
+    text, decoded = Text(str(file), [content], None), None
+    with contextlib.suppress(InputError):
+        decoded = text.whole()
+    if decoded is None or text.doubtful_encoding:
+        raise InputError(f"{file} is not UTF-8 text. Give a job file, saved as UTF-8.")
     try:
-        return tomllib.loads(content.decode(encoding if certain else "utf-8"))
-    except UnicodeError:
-        raise InputError(f"{file} is not UTF-8 text. Give a job file, saved as UTF-8.") from None
+        return tomllib.loads(decoded)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{file} is not valid TOML: {error}. Correct that line.") from None
 

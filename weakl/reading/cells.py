@@ -1,12 +1,8 @@
 """From a file to its cells: the header found, the wanted columns picked, and each row's line kept."""
 
-import contextlib
-import csv
-import io
 import itertools
 import re
-from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import pandas as pd
@@ -16,17 +12,19 @@ from weakl.data.frames import with_long_numbers_whole
 from weakl.data.text import TEXT, from_arrow
 from weakl.errors import InputError, warn
 from weakl.reading import nem12, records, workbooks
-from weakl.reading.files import detect_encoding, file_content, refuse_beyond_memory
-from weakl.reading.header import HEAD_ROWS, Row, date_position, folded, header_position, matches, pick, with_time_named
+from weakl.reading.decoding import Text
+from weakl.reading.delimited import Dialect, find_dialect
+from weakl.reading.files import file_content, refuse_beyond_memory
+from weakl.reading.header import HEAD_ROWS, Row, date_position, folded, header_position, pick, with_time_named
+from weakl.reading.kinds import binary_kind, text_kind
 from weakl.reading.source import READ_STEP, Format
 from weakl.reading.statements import ZONE_KEY
 from weakl.reading.step_columns import StepColumns, step_columns
 from weakl.storage.location import Location
 
 ZONE_STATEMENT = "time zone: "
-_CHUNK_ROWS = 20_000
-_DELIMITERS = ",;\t|"
-_LONGEST_LINE = 2**22
+_CHUNK_ROWS = 500
+"""Many more rows at a time would keep the garbage collector busy."""
 _BYTES_A_BYTE_OF_JSON = 12
 
 
@@ -36,6 +34,7 @@ class Cells:
 
     `spelt` gives the file's own name of each column. `steps` are its columns for the steps of a day, if it has such.
     Once those are rows, `rows_a_line` come from each line, and `stamp_columns` has one more than `time_columns`.
+    `zones` are some of the values of a column of time zones.
     """
 
     origin: str
@@ -55,7 +54,7 @@ class Cells:
     stamp_columns: tuple[str, ...] = ()
     side: str | None = None
     rows_a_line: int = 1
-    header_line: int = 1
+    zones: tuple[str, ...] = ()
 
     @property
     def is_wide(self) -> bool:
@@ -64,6 +63,12 @@ class Cells:
     def copy(self) -> "Cells":
         """Reading changes cells, so those that are read twice are copied."""
         return replace(self, frame=self.frame.copy(deep=False), spelt=dict(self.spelt), notes=list(self.notes))
+
+    def with_zones(self, further: Iterable[str]) -> "Cells":
+        """With the zones of further rows, and with what all the zones then state."""
+        zones = tuple(sorted({*self.zones, *further} - {""})[:3])
+        above = self.preamble[: len(self.preamble) - len(_zone_statement(self.zones))]
+        return replace(self, zones=zones, preamble=[*above, *_zone_statement(zones)])
 
     def place(self, line: int) -> str:
         return f"{self.origin}, {self.unit} {line // self.rows_a_line:,}"
@@ -81,21 +86,23 @@ def step_name(header: Sequence[str], position: int) -> str:
 def read_cells(file: Location, form: Format, wanted: Collection[str] | None, expected: Collection[str] = ()) -> Cells:
     """The `wanted` columns that the file has, or all of them. `expected` names help to find the header."""
     content = file_content(file)
-    expected = [form.rename.get(name, name) for name in (*expected, *(wanted or ()))]
-    if content.startswith(b"PAR1"):
+    expected = [*expected, *(wanted or ())]
+    kind = binary_kind(file, content)
+    if kind == "parquet":
         return _parquet_cells(file, content, form, wanted)
-    if content.startswith(workbooks.MARKS):
-        sheet, rows = workbooks.sheet_rows(file, content, form.sheet, expected)
+    if kind == "workbook":
+        sheet, rows = workbooks.sheet_rows(file, content, form.sheet, _as_in_file(expected, form))
         cells = _collect(f"{file}, sheet {sheet}", "row", rows, form, wanted, expected)
         cells.description = f"workbook, {cells.description}"
         return cells
-    encoding, certain = (form.encoding, True) if form.encoding else detect_encoding(content, expected)
-    try:
-        cells = text_cells(file, content, encoding, form, wanted, expected)
-    except UnicodeError as error:
-        raise InputError(f"{file} is not text in {encoding} ({error}). Set `encoding`, or export it as CSV.") from None
-    cells.guessed_encoding = None if certain else encoding
+    text = Text(str(file), [content], form.encoding)
+    cells = _text_cells(file, text, len(content), form, wanted, expected)
+    cells.guessed_encoding = text.doubtful_encoding
     return cells
+
+
+def _as_in_file(names: Iterable[str], form: Format) -> list[str]:
+    return [form.rename.get(name, name) for name in names]
 
 
 def frame_cells(frame: pd.DataFrame, origin: str, form: Format, wanted: Collection[str] | None) -> Cells:
@@ -152,31 +159,23 @@ def _parquet_cells(file: Location, content: bytes, form: Format, wanted: Collect
     return cells
 
 
-def text_cells(
-    file: Location, content: bytes, encoding: str, form: Format, wanted: Collection[str] | None, expected: Sequence[str]
+def _text_cells(
+    file: Location, text: Text, size: int, form: Format, wanted: Collection[str] | None, expected: Sequence[str]
 ) -> Cells:
-    start = content[:_LONGEST_LINE].decode(encoding, "ignore").removeprefix("\ufeff")
-    if records.is_json(start) and not form.delimiter:
-        refuse_beyond_memory(file, len(content), _BYTES_A_BYTE_OF_JSON)
-        table = records.read_records(file, content.decode(encoding).removeprefix("\ufeff"))
-        rows = enumerate(table.rows, start=1)
-        cells = _below_header(str(file), "record", table.header, list(rows), iter(()), form, wanted)
-        cells.preamble = [*table.preamble, *cells.preamble]
-        cells.description = "JSON"
-        return cells
-    if nem12.START.match(start):
-        return _nem12_cells(file, _text_rows(file, content, encoding, ","), form, wanted)
-    if workbooks.is_markup(start[:4096]):
-        cells = _collect(str(file), "row", workbooks.markup_rows(content.decode(encoding)), form, wanted, expected)
+    kind = text_kind(text.start, form)
+    if kind == "json":
+        refuse_beyond_memory(file, size, _BYTES_A_BYTE_OF_JSON)
+        table = records.read_records(file, text.whole())
+        heading = Heading.of(str(file), "record", 0, table.header, table.rows, table.preamble)
+        return replace(_below_header(heading, enumerate(table.rows, start=1), form, wanted), description="JSON")
+    if kind == "nem12":
+        return _nem12_cells(file, Dialect(",").rows(str(file), text.lines()), form, wanted)
+    if kind == "markup":
+        cells = _collect(str(file), "row", workbooks.markup_rows(file, text.whole()), form, wanted, expected)
         cells.description = f"a table in HTML or XML, {cells.description}"
         return cells
-    if len(content) > _LONGEST_LINE and not re.search("[\r\n]", start):
-        raise InputError(f"{file} starts with a line of over {_LONGEST_LINE:,} bytes, so it is no table. Check `path`.")
-    delimiter = form.delimiter or _detect_delimiter(file, content, encoding, expected)
-    cells = _collect(str(file), "line", _text_rows(file, content, encoding, delimiter), form, wanted, expected)
-    cells.delimiter = delimiter
-    cells.description = f"{encoding} text, delimiter {delimiter!r}, {cells.description}"
-    return cells
+    layout, rows = TextLayout.of(text, form, expected)
+    return layout.cells(rows, text, form, wanted)
 
 
 def _nem12_cells(file: Location, rows: Iterator[Row], form: Format, wanted: Collection[str] | None) -> Cells:
@@ -194,82 +193,99 @@ def _nem12_cells(file: Location, rows: Iterator[Row], form: Format, wanted: Coll
     )
 
 
-def _text_rows(file: Location, content: bytes, encoding: str, delimiter: str) -> Iterator[Row]:
-    text = io.TextIOWrapper(io.BytesIO(content), encoding, newline="")
-    first = [text.readline().removeprefix("\ufeff")]
-    reader = csv.reader(itertools.chain(first, text), delimiter=delimiter, skipinitialspace=delimiter != " ")
-    line = 1
-    try:
-        for cells in reader:
-            if reader.line_num - line > 20:
-                raise csv.Error("a quoted cell runs over many lines")
-            yield line, cells
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"{file}, line {line:,}: {error}. Look for a quote that is not closed.") from None
+@dataclass(frozen=True)
+class Heading:
+    """A table's `header`, on a `line`, with the rows above it, and with what the first rows below it show."""
+
+    origin: str
+    unit: str
+    line: int
+    header: list[str]
+    preamble: Sequence[Sequence[str]]
+    width: int
+    sample: list[str]
+    ends_in_number: bool
+
+    @staticmethod
+    def of(
+        origin: str,
+        unit: str,
+        line: int,
+        header: list[str],
+        below: Sequence[Sequence[str]],
+        above: Sequence[Sequence[str]],
+    ) -> "Heading":
+        width = max((index + 1 for index, name in enumerate(header) if name.strip()), default=0)
+        sample = [cell.strip() for cells in below[:HEAD_ROWS] for cell in cells[:100]]
+        # After a column of numbers, further words cannot be the rest of a value.
+        last_cells = ["".join(cells[width - 1 : width]) for cells in below[:HEAD_ROWS]]
+        ends_in_number = sum(map(_is_number, last_cells)) > 0.9 * len(last_cells)
+        return Heading(origin, unit, line, header, above, width, sample, ends_in_number)
 
 
-def _detect_delimiter(file: Location, content: bytes, encoding: str, expected: Sequence[str]) -> str:
-    def merit(delimiter: str) -> tuple[int, int, int]:
-        rows = []
-        with contextlib.suppress(InputError):  # The full read reports it, under the right delimiter.
-            for _, row in itertools.islice(_text_rows(file, content, encoding, delimiter), HEAD_ROWS):
-                rows.append(row)
-        widths = Counter(len(row) for row in rows if len(row) > 1)
-        width, count = widths.most_common(1)[0] if widths else (0, 0)
-        return max((matches(row, expected) for row in rows if len(row) > 1), default=0), count, width
+@dataclass(frozen=True)
+class TextLayout:
+    """What the first lines of delimited text settle for all its rows, whether those are read at once or in blocks."""
 
-    # A comma is often a decimal sign, so it loses ties.
-    return max(_DELIMITERS, key=lambda delimiter: (merit(delimiter)[:2], delimiter != ",", merit(delimiter)[2]))
+    dialect: Dialect
+    heading: Heading
+
+    @staticmethod
+    def of(text: Text, form: Format, expected: Collection[str]) -> tuple["TextLayout", Iterator[Row]]:
+        """Also gives the rows below the header."""
+        dialect = find_dialect(text, form.delimiter, _as_in_file(expected, form))
+        heading, rows = _find_heading(text.origin, "line", dialect.rows(text.origin, text.lines()), form, expected)
+        return TextLayout(dialect, heading), rows
+
+    def cells(self, rows: Iterable[Row], text: Text, form: Format, wanted: Collection[str] | None) -> Cells:
+        """Of some rows below the header."""
+        cells = _below_header(self.heading, rows, form, wanted)
+        cells.delimiter, cells.guessed_encoding = self.dialect.delimiter, text.doubtful_encoding
+        cells.description = f"{text.encoding} text, delimiter {cells.delimiter!r}, {cells.description}"
+        return cells
 
 
 def _collect(
     origin: str, unit: str, rows: Iterator[Row], form: Format, wanted: Collection[str] | None, expected: Sequence[str]
 ) -> Cells:
-    rows = (row for row in rows if any(row[1]))
-    head = list(itertools.islice(rows, HEAD_ROWS + (form.header_line or 0)))
+    return _below_header(*_find_heading(origin, unit, rows, form, expected), form, wanted)
+
+
+def _find_heading(
+    origin: str, unit: str, rows: Iterator[Row], form: Format, expected: Collection[str]
+) -> tuple[Heading, Iterator[Row]]:
+    """Also gives the rows below it."""
+    head = list(itertools.islice((row for row in rows if any(row[1])), HEAD_ROWS + (form.header_line or 0)))
     if form.header_line:
         position = sum(line < form.header_line for line, _ in head)
     else:
-        position = header_position(head, expected) if head else 0
+        position = header_position(head, _as_in_file(expected, form)) if head else 0
     if position >= len(head):
         raise InputError(f"{origin} is empty. Export the data again.")
-    header_line, header = head[position]
-    below = head[position + 1 :]
-    cells = _below_header(origin, unit, with_time_named(header, [row for _, row in below]), below, rows, form, wanted)
-    cells.preamble = [*(row for _, row in head[:position]), *cells.preamble]
-    if not form.header_line and below and date_position(header) == date_position(below[0][1]) == 0:
-        warn(f"{cells.place(header_line)} looks like data, but was taken for the header. Add a row of column names.")
-    cells.description, cells.header_line = f"header on {unit} {header_line}", header_line
-    return cells
+    line, header = head[position]
+    above, below = [row for _, row in head[:position]], [row for _, row in head[position + 1 :]]
+    if not form.header_line and below and date_position(header) == date_position(below[0]) == 0:
+        warn(f"{origin}, {unit} {line:,} looks like data, but was taken for the header. Add a row of column names.")
+    heading = Heading.of(origin, unit, line, with_time_named(header, below), below, above)
+    return heading, itertools.chain(head[position + 1 :], rows)
 
 
-def _below_header(
-    origin: str,
-    unit: str,
-    header: list[str],
-    head: list[Row],
-    rest: Iterator[Row],
-    form: Format,
-    wanted: Collection[str] | None,
-) -> Cells:
+def _below_header(heading: Heading, rows: Iterable[Row], form: Format, wanted: Collection[str] | None) -> Cells:
+    origin, unit, header, width = heading.origin, heading.unit, heading.header, heading.width
     picked, steps = _picked(origin, header, form, wanted)
-    width = max((index + 1 for index, name in enumerate(header) if name.strip()), default=0)
     names = [folded(name) for name in header[:width]]
     zone_column = next((position for position, name in enumerate(names) if re.search(ZONE_KEY, name)), None)
     zones: set[str] = set()
-    # After a column of numbers, further words cannot be the rest of a value.
-    last_cells = ["".join(cells[width - 1 : width]) for _, cells in head[:HEAD_ROWS]]
-    ends_in_number = sum(map(_is_number, last_cells)) > 0.9 * len(last_cells)
     lines: list[int] = []
     short: list[str] = []
     chunks: dict[str, list[pa.Array]] = {name: [] for name in picked}
-    rows = itertools.chain(head, rest)
+    rows = (row for row in rows if any(row[1]))
     while chunk := list(itertools.islice(rows, _CHUNK_ROWS)):
         kept = []
         for line, cells in chunk:
             if len(cells) != width:
-                is_note = unit != "line" or _ends_in_note(cells, width, ends_in_number or len(cells) == len(header))
+                expects_words = heading.ends_in_number or len(cells) == len(header)
+                is_note = unit != "line" or _ends_in_note(cells, width, expects_words)
                 cells = _fitted(f"{origin}, {unit} {line:,}", cells, width, short, is_note)
             # Files that were pasted together repeat their header.
             if not (cells and cells[0] == header[0] and [folded(cell) for cell in cells] == names):
@@ -281,15 +297,18 @@ def _below_header(
             zones.update(cells[zone_column].strip() for cells in kept)
     if short:
         warn(f"{short[0]} has fewer cells than the header ({len(short):,} such rows). Their last cells count as empty.")
-    columns = {name: pd.array(pa.chunked_array(parts, pa.large_string()), dtype=TEXT) for name, parts in chunks.items()}
-    sample = [cell.strip() for _, cells in head[:HEAD_ROWS] for cell in cells[:100]]
-    frame = pd.DataFrame(columns, index=lines)
+    columns = {
+        name: pd.array(pa.chunked_array(chunks.pop(name), pa.large_string()).combine_chunks(), dtype=TEXT)
+        for name in picked
+    }
+    frame = pd.DataFrame(columns, index=pd.Index(lines, "int64"))
     spelt = {name: header[position] for name, position in picked.items()}
-    preamble = _zone_statement(sorted(zones - {""}))
-    return Cells(origin, frame, header[:width], unit, sample=sample, spelt=spelt, preamble=preamble, steps=steps)
+    found = Cells(origin, frame, header[:width], unit, sample=heading.sample, spelt=spelt, steps=steps)
+    found.description, found.preamble = f"header on {unit} {heading.line}", heading.preamble
+    return found.with_zones(zones)
 
 
-def _zone_statement(zones: list[str]) -> list[list[str]]:
+def _zone_statement(zones: Sequence[str]) -> list[list[str]]:
     """A column that gives all rows one zone, or its names for winter and summer, is as good as a line above them."""
     is_one = len(zones) == 1 or (len(zones) == 2 and all(re.fullmatch("[A-Z]{3,4}", zone) for zone in zones))
     return [[f"{ZONE_STATEMENT}{'/'.join(zones)}"]] if is_one else []
