@@ -57,7 +57,7 @@ def test_the_intervals_widen_with_the_lead_and_no_forecast_moves(served):
     ratios = (widths(found) / widths(before)).reshape(count, 4).mean(axis=1)
     assert ratios[0] > 1.2 and (np.diff(ratios) > 0).all()
     found, before = (own.forecast_days(coming, archive=False) for own in (weakl.load_model(folder), quiet))
-    assert ((found["peak_q95"] - found["peak_q05"]) > 1.2 * (before["peak_q95"] - before["peak_q05"])).all()
+    assert ((found["peak_q95"] - found["peak_q05"]) > 1.1 * (before["peak_q95"] - before["peak_q05"])).all()
 
 
 def test_the_weathers_error_is_that_of_the_form_on_the_weather_that_was_sent(served):

@@ -46,7 +46,7 @@ def test_a_site_counts_as_the_plain_rule_says(spells):
     replay, read = History(checkpoint=Checkpoint(clock.BEGINNING)).on(spec, timeline, 0), ticks[~np.isnan(load)]
 
     def counts(tick, known):
-        recent = read[(read <= known) & (read > known - 56 * DAY)]
+        recent = read[(read <= known) & (read // DAY > known // DAY - 56)]
         return tick in read or (len(recent) >= 2 and known - recent[-1] <= (2 + 3 * len(set(recent // DAY))) * DAY)
 
     assert counted(replay)[0].tolist() == list(map(counts, replay.ticks, replay.rows.known_until))

@@ -29,10 +29,9 @@ def counted(replay: Replay, reached: int = clock.FOREVER, listed: np.ndarray | b
         return np.ones((timeline.sites, len(replay.rows)), bool)
     last_known = np.searchsorted(ticks, max(reached, timeline.last_read), side="right") - 1
     known, places = np.unique(np.minimum(replay.newest_known, last_known).clip(0), return_inverse=True)
-    first = np.searchsorted(ticks, ticks[known] - WINDOW_DAYS * DAY, side="right")
-    readings = _running(is_read)
-    days = timeline.wall // DAY
-    is_days_first = is_read & (readings[:, 1:] - at(readings, np.searchsorted(np.maximum.accumulate(days), days)) == 1)
+    readings, days = _running(is_read), np.maximum.accumulate(timeline.wall // DAY)
+    first = np.searchsorted(days, days[known] - WINDOW_DAYS, side="right")
+    is_days_first = is_read & (readings[:, 1:] - at(readings, np.searchsorted(days, days)) == 1)
     count, day_count = (at(own, known + 1) - at(own, first) for own in (readings, _running(is_days_first)))
     newest = at(np.maximum.accumulate(np.where(is_read, np.arange(len(ticks), dtype=np.int32), 0), axis=1), known)
     is_alive = ticks[known] - ticks[newest] <= GRACE_DAYS * DAY + DAYS_A_DAY * max(

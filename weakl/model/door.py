@@ -102,6 +102,8 @@ class Door:
         is_stray = stamps.stray_stamps(np.concatenate([old, rows.ticks]))[len(old) :]
         if is_stray.all():
             is_stray = (rows.ticks < old[0]) | stamps.is_in_the_future(rows.ticks)
+        if len(early := rows.ticks[rows.ticks < old[0]]):  # More history would lie close to what there is.
+            is_stray |= (rows.ticks < old[0]) & (old[0] - early[-1] > max(WEEK, 2 * length(self.step), np.ptp(early)))
         if is_stray.any():
             self._hold(NamedRows(part.names, dataclasses.replace(rows[is_stray], vintages=None)), held.STRAY)
         return NamedRows(part.names, rows[~is_stray]) if is_stray.any() else part

@@ -143,11 +143,11 @@ def after_update(
     old: Sequence[Held], new: Sequence[Held], closed: Collection[tuple[str, str]], number: int, undone: Collection[int]
 ) -> list[Held]:
     """All held rows after the update `number`. Rows that wait already are not held a second time."""
-    kept = []
+    waiting = {own.key for own in old if len(own.waiting(undone)) == len(own.sites)}
+    again, kept = waiting.intersection(own.key for own in new), []
     for own in old:
-        now = {site: number for site in own.waiting(undone) if (own.key, site) in closed}
+        now = {site: number for site in own.waiting(undone) if (own.key, site) in closed and own.key not in again}
         own = dataclasses.replace(own, closed={**own.closed, **now}) if now else own
         if own.waiting(undone) or max([own.number, *own.closed.values()]) > number - CLOSED_ENTRIES:
             kept.append(own)
-    waiting = {own.key for own in kept if len(own.waiting(undone)) == len(own.sites)}
-    return [*kept, *(own for own in new if own.key not in waiting)]
+    return [*kept, *(own for own in new if own.key not in again)]

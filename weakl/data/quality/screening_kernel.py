@@ -227,11 +227,11 @@ def _conversion_of(conversions: np.ndarray, ratio: float, days: float) -> int:
 
 
 @_helper
-def _is_slip(more: np.ndarray, count: int, usual_sum: float, ratio: float, noise: float, peak: float) -> bool:
+def _is_slip(more: np.ndarray, count: int, total: float, ratio: float, noise: float, peak: float) -> bool:
     """Whether an absurd level that keeps the load's shape is a slip of unit, and no real change."""
     size = more[REFUSED_SIZE] / count
-    swing = np.sqrt(max(0.0, 1 - usual_sum**2 / (count * more[USUAL_SQUARES] + 1e-300)))
-    is_telling = noise < 0.25 and (swing > 2 * _misfit(more) or _kind(ratio, 1.0, 1.0) == UNITS)
+    swing = np.sqrt(max(0.0, 1 - total**2 / (count * more[SQUARES] + 1e-300)))
+    is_telling = noise < 0.25 and (swing > 1.25 * _misfit(more) or _kind(ratio, 1.0, 1.0) == UNITS)
     return size > 20 * peak or (is_telling and (ratio < 1 or size > 2 * peak))
 
 
@@ -425,7 +425,7 @@ def judge(
                 more[UNIT], more[UNIT_SINCE], verdict, refused = unit, day, UNITS, 0
             elif is_load and more[UNIT] == HELD:
                 verdict = UNITS
-            elif may_slip and has_waited and _is_slip(more, refused, refused_usual, ratio, noise, peak):
+            elif may_slip and has_waited and _is_slip(more, refused, refused_sum, ratio, noise, peak):
                 more[UNIT], verdict = HELD, UNITS
             elif has_waited:
                 verdict = SOUND
