@@ -23,6 +23,7 @@ from weakl.errors import InputError, held_warnings, warn
 from weakl.job.file import JobFile
 from weakl.job.guessing.columns import joined_tables
 from weakl.job.guessing.hints import Hints
+from weakl.job.guessing.joins import with_settings
 from weakl.job.schema import Data
 from weakl.job.starter import starter_job
 from weakl.job.weather import Weather
@@ -121,7 +122,7 @@ def fit(
         content = JobFile.open(job or {}).content
         _add_keys(content, keys | ({"sites": sites[0]} if sites else {}), joined, plain(join_timezone))
         paths = as_paths(as_sources(data)) if given is None else ()
-        content = JobFile.open(content, as_names(settings), paths).content
+        content = with_settings(content, as_names(settings), paths)
         choices: dict[str, str] = {}
         warned: list[str] = []
         if job is None:
@@ -134,7 +135,8 @@ def fit(
         warn(f"These columns are not used: {choices['unused']}.")
     if has_site_frame and isinstance(model, Fleet):
         model._service.change_index(table_place=None)  # The table had no file of its own, so no update looks for it.
-    model._choices, model.job = choices, _without_passing_paths(content, given, as_sources(join), has_site_frame)
+    passing = [path for path, source in zip(joined, as_sources(join), strict=True) if is_frame(source)]
+    model._choices, model.job = choices, _without_passing_paths(content, given, passing, has_site_frame)
     return model
 
 
@@ -201,14 +203,14 @@ def _fitted(
 
 
 def _without_passing_paths(
-    content: dict[str, Any], given: pd.DataFrame | None, join: Sequence[object], has_site_frame: bool
+    content: dict[str, Any], given: pd.DataFrame | None, passing: Sequence[str], has_site_frame: bool
 ) -> dict[str, Any]:
     """The job without the files that stood for tables."""
     content = copy.deepcopy(content)
     if given is not None:
         content["data"].pop("path", None)
-    for table, source in zip(joined_tables(content["data"]), join, strict=False):
-        if is_frame(source):
+    for table in joined_tables(content["data"]):
+        if set(as_names(table["path"])) & set(passing):
             del table["path"]
     if has_site_frame:
         del content["fleet"]["sites"]

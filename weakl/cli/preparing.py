@@ -1,5 +1,6 @@
 """The commands that come before a run."""
 
+import itertools
 import shlex
 from pathlib import Path
 from typing import Annotated
@@ -33,9 +34,11 @@ def init(
     timezone: Annotated[str | None, Option(metavar="ZONE", help="The local zone, such as Europe/Paris.")] = None,
     country: Annotated[str | None, Option(metavar="CODE", help="For public holidays, such as FR.")] = None,
     region: Annotated[str | None, Option(metavar="CODE", help="A state or region, such as VIC.")] = None,
-    join: Annotated[str | None, Option(metavar="PATH", help="A weather file to join on time.")] = None,
+    join: Annotated[
+        list[str] | None, Option(metavar="PATH", help="A weather file to join on time. May repeat.")
+    ] = None,
     join_timezone: Annotated[
-        str | None, Option(metavar="ZONE", help="The zone of that file's stamps, if another.")
+        list[str] | None, Option(metavar="ZONE", help="The zone of their stamps, if another: one, or one for each.")
     ] = None,
     settings: Settings = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing job file.")] = False,
@@ -58,8 +61,8 @@ def init(
         "country": country,
         "region": region,
     }
-    joined = {key: value for key, value in {"path": join, "file_timezone": join_timezone}.items() if value}
-    keys = {key: value for key, value in {**known, "join": joined}.items() if value}
+    joined = _joined_sources(join or [], join_timezone or [])
+    keys = {key: value for key, value in {**known, "join": joined[0] if len(joined) == 1 else joined}.items() if value}
     named = Weather(*(tuple(columns or ()) for columns in (temperature, irradiance, cloud, wind, humidity)))
     with Terminal().watching():
         choices = write_starter_job(
@@ -74,6 +77,16 @@ def init(
         )
     print(f"Wrote {out}", *(printable(f"  {name}: {value}") for name, value in choices.items()), sep="\n")
     print(f"Next: weakl check {shlex.quote(out)}, then weakl run {shlex.quote(out)} --out runs/first")
+
+
+def _joined_sources(paths: list[str], zones: list[str]) -> list[dict[str, str]]:
+    """Their tables in the job. A setting may yet give the path."""
+    if len(zones) > 1 and len(zones) != len(paths):
+        raise InputError(f"--join-timezone is given {len(zones)} times. Give it once, or once for each --join.")
+    tables = [{"path": path} for path in paths] or [{} for _ in zones]
+    for table, zone in zip(tables, itertools.cycle(zones)):
+        table["file_timezone"] = zone
+    return tables
 
 
 def check(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from weakl.data import clock
+from weakl.data.counters import DEEP_FALL, Restarts
 
 NEAR_ROLLOVER = 0.1
 """A register has rolled over if it fell from this share below its limit to this share above zero."""
@@ -28,13 +29,6 @@ def is_no_register(readings: np.ndarray) -> bool:
     return len(falls) >= max(FEWEST_RISES, 0.25 * len(rises))
 
 
-def is_daily_counter(readings: np.ndarray) -> bool:
-    """Whether they rise for many steps, and only ever fall to about zero."""
-    rises, falls = _rises_and_falls(readings)
-    is_reset = len(falls) >= FEWEST_RISES and (falls > 5 * np.median(rises)).mean() > 0.95 if len(rises) else False
-    return bool(is_reset) and len(falls) <= 0.15 * len(rises)
-
-
 def _rises_and_falls(readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     changes = np.diff(readings[~np.isnan(readings)])
     return changes[changes > 0], -changes[changes < 0]
@@ -42,11 +36,15 @@ def _rises_and_falls(readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True)
 class RegisterRule:
-    """Readings are a `step` apart. Without a `rollover`, that is at a power of ten. A net register `may_fall`."""
+    """Readings are a `step` apart. Without a `rollover`, that is at a power of ten. A net register `may_fall`.
+
+    A counter never rolls over: `restarts` says when it starts again from zero, as the key `cumulative` does.
+    """
 
     step: str
     rollover: float | None = None
     may_fall: bool = False
+    restarts: str | None = None
 
     def rises(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         """NaN where it fell, as when a meter is swapped."""
@@ -57,7 +55,7 @@ class RegisterRule:
             rise = rise - self.rollover * np.round(rise / self.rollover) if self.rollover else rise
         elif self.rollover:
             rise = np.where(rise < -self.rollover / 2, rise + self.rollover, rise)
-        else:
+        elif not self.restarts:
             has_rolled = (before >= (1 - NEAR_ROLLOVER) * size) & (after >= 0) & (after <= NEAR_ROLLOVER * size)
             rise = np.where(has_rolled, rise + size, rise)
         rise = np.round(rise * (1e12 / size)) / (1e12 / size)
@@ -90,4 +88,22 @@ class Register:
         # After one reading that was too low, the rise back to the old level is no load either.
         follows_a_fall = np.roll(is_pair & np.isnan(rises), 1, axis=1)
         rises[follows_a_fall & (self.readings >= np.roll(before, 1, axis=1))] = np.nan
-        return np.where(is_pair, rises, otherwise)
+        loads = np.where(is_pair, rises, otherwise)
+        return self._with_first_steps(loads, times, np.where(is_pair, before, np.nan)) if self.rule.restarts else loads
+
+    def _with_first_steps(self, loads: np.ndarray, times: pd.DatetimeIndex, before: np.ndarray) -> np.ndarray:
+        """The load of the step in which a counter starts again is its reading."""
+        restarts, readings = Restarts.parse(str(self.rule.restarts)), self.readings
+        is_due, is_daily_row = (
+            restarts.may_start(times) & ~np.isnan(readings),
+            clock.duration(self.rule.step) >= clock.DAY,
+        )
+        if not restarts.is_daily:
+            # A daily row that reads zero was read after the restart, which has wiped out its load.
+            return np.where(
+                is_due & (readings < DEEP_FALL * before) & ~(is_daily_row & (readings == 0)), readings, loads
+            )
+        # A reading near yesterday's last may as well be that of a counter which has not started again.
+        is_unclear = (before > 0) & (readings >= DEEP_FALL * before) & (readings < 2 * before)
+        is_unclear &= not (is_daily_row or self.rule.may_fall)
+        return np.where(is_due, np.where(is_unclear, np.nan, readings), loads)

@@ -13,6 +13,7 @@ import pandas as pd
 from weakl.compute.search.space import Space
 from weakl.data import clock, datasets
 from weakl.data.columns import as_names, is_text, to_columns
+from weakl.data.counters import refuse_counter
 from weakl.data.features import (
     KINDS,
     derive,
@@ -125,6 +126,8 @@ class Wanted:
 
 def read_inputs(job: Job, layout: Layout, wanted: Wanted, given: pd.DataFrame | None) -> JobData:
     table = wanted.read(resolved_source(job.data, given), given=given)
+    if "cumulative" not in job.data.model_fields_set:
+        refuse_counter(layout.target, layout.times(table.frame), table.frame[layout.target].to_numpy(float))
     layout = layout_on(layout, table.step, table.frame[layout.time].dt.tz)
     refuse_lags_cut_by_clock_changes(wanted.features, layout, table.frame[layout.time].max())
     return JobData(table, layout, wanted.features, wanted.request)

@@ -1,7 +1,7 @@
 """`weakl init`: guess a file's columns and periods, and write a commented job."""
 
-import contextlib
 import dataclasses
+import functools
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
-import numpy as np
 import pandas as pd
 
 from weakl.chain.preparation import MOST_LABELS
@@ -19,21 +18,23 @@ from weakl.data.columns import as_names
 from weakl.data.feasts import feasts_kept
 from weakl.data.layout import site_columns
 from weakl.data.public_holidays import Place, missed_without_region, region_of_zone, regions
-from weakl.data.register import is_daily_counter, is_no_register, is_register
 from weakl.errors import InputError, held_warnings, listing, warn
 from weakl.job.default_model import DefaultModel
-from weakl.job.file import JobFile, path_entries
+from weakl.job.file import path_entries
 from weakl.job.guessing.columns import Guess, guess_columns, joined_tables, named_columns
 from weakl.job.guessing.fleet_sample import FleetSample, fleet_sample
 from weakl.job.guessing.forecasts import forecast_keys
 from weakl.job.guessing.hints import Hints
+from weakl.job.guessing.joins import arrange_joins, with_settings
 from weakl.job.guessing.leaks import Leaks
+from weakl.job.guessing.meters import is_cumulative
 from weakl.job.guessing.periods import Periods, weather_and_periods
 from weakl.job.guessing.sites import guess_sites
 from weakl.job.schema import Data
 from weakl.job.toml_text import toml_key, toml_value
 from weakl.job.weather import NO_WEATHER, Weather, forecast_twins
 from weakl.reading.cells import Opened, frame_cells
+from weakl.reading.doubts import Weight
 from weakl.reading.header import folded
 from weakl.reading.request import Request
 from weakl.reading.source import JoinedSource
@@ -82,7 +83,7 @@ def write_starter_job(
     """`keys` are what the user said of [data], and `weather` and `inputs` the columns named. Returns the choices."""
     if out.exists() and not overwrite:
         raise InputError(f"{out} already exists. Choose another --out, or pass --overwrite.")
-    content = JobFile.open({"data": keys}, settings, paths).content
+    content = with_settings({"data": keys}, settings, paths)
     if set(content) - {"data", "fleet"}:
         raise InputError(
             "--set: init takes keys of [data] and [fleet] only, such as data.decimal=','. Edit the job for the rest."
@@ -108,6 +109,8 @@ def starter_job(content: dict[str, Any], hints: Hints, given: pd.DataFrame | Non
     for source, table in zip(parse(Data, content["data"], "data").joined, joined_tables(content["data"]), strict=True):
         table |= forecast_keys(source, hints)
     guess_sites(content, given, hints)
+    if "fleet" not in content:
+        arrange_joins(content["data"])
     with fleet_sample(content, given) as sample:
         starter = _guessed(content, hints, sample, given)
         if sample:
@@ -119,7 +122,7 @@ def starter_job(content: dict[str, Any], hints: Hints, given: pd.DataFrame | Non
 
 
 def _guessed(content: dict[str, Any], hints: Hints, sample: FleetSample | None, given: pd.DataFrame | None) -> Starter:
-    keys, named, inputs = sample.keys if sample else content["data"], hints.weather, list(hints.inputs)
+    keys, inputs = sample.keys if sample else content["data"], list(hints.inputs)
     opened = sample.site.opened() if sample else None
     if opened and not all(opened):
         raise InputError("no site has rows in every joined source. Check that they spell the sites' names alike.")
@@ -130,7 +133,7 @@ def _guessed(content: dict[str, Any], hints: Hints, sample: FleetSample | None, 
     data = parse(Data, keys, "data")
     region = _region(data, keys, hints)
     leaks = Leaks(table.frame, data.time_name, str(data.target), table.step)
-    weather, periods, left_out = weather_and_periods(table, data, guess.weather, named, leaks)
+    weather, periods, left_out = weather_and_periods(table, data, guess.weather, hints, leaks)
     for name in (name for name in (*weather.columns, *inputs) if leaks.explains_too_well(name)):
         warn(
             f"`{name}` explains `{data.target}` almost wholly. If it is worked out from the load, or is not known "
@@ -166,7 +169,8 @@ def _guessed(content: dict[str, Any], hints: Hints, sample: FleetSample | None, 
     chosen = {
         "time": " and ".join(data.time_columns),
         "read": "\n    ".join(table.conclusions[:_MOST_CONCLUSIONS]),
-        "step": table.step + (f", the {keys.get('resample', 'mean')} of finer rows" if table.chosen_keys else ""),
+        "step": table.step
+        + (f", the {data.resample or 'mean'} of finer rows" if data.step and not data.cumulative else ""),
         "target": _target_shown(data),
         **{kind: listing(names, 12) for kind, names in weather.by_kind.items()},
         "forecasts": "; ".join(_forecasts_shown(source) for source in data.joined if source.issued),
@@ -186,7 +190,7 @@ def _guessed(content: dict[str, Any], hints: Hints, sample: FleetSample | None, 
 def _table(
     keys: dict[str, Any], guess: Guess, hints: Hints, given: pd.DataFrame | None, opened: Opened | None
 ) -> Table:
-    """The columns that the model may use. `keys` get what the values show: a register, or a step that changes."""
+    """The columns that the model may use. `keys` get what the rows show: a register, a clock, a step that changes."""
     data = parse(Data, keys, "data")
     sites = site_columns(data.split_by)
     numeric = [str(data.target), *hints.weather.columns, *filter(None, [guess.holiday])]
@@ -195,36 +199,28 @@ def _table(
     columns = list(dict.fromkeys([*sites, *numeric, *guess.weather.columns, *hints.inputs]))
     request = Request(columns, data.target, sites, numeric, doubtful)
     with held_warnings() as warned:
-        table = read_table(data, request, given, choose_step=True, opened=opened)
-    if "cumulative" not in keys and not sites and _has_register(data, table, hints, given, opened):
-        keys |= {"cumulative": True, "stamps": keys.get("stamps", "end")}
+        table = read_table(data, request, given, for_init=True, opened=opened)
+    if "cumulative" not in keys and not sites and is_cumulative(data, table, hints, given, opened):
+        keys["cumulative"] = True
         return _table(keys, guess, hints, given, opened)
+    for number, doubts in enumerate(table.doubts):
+        for doubt in doubts:
+            if doubt.weight >= Weight.INIT:
+                raise InputError(doubt.text("give", functools.partial(_clock_setting, hints, data, number)))
+            warned.append(doubt.text())
     for message in warned:
         warn(message)
-    keys |= {key: value for key, value in table.chosen_keys.items() if key != "resample" or not data.cumulative}
+    keys |= table.chosen_keys
+    if data.cumulative:
+        keys.setdefault("stamps", "end")
     return table
 
 
-def _has_register(data: Data, table: Table, hints: Hints, given: pd.DataFrame | None, opened: Opened | None) -> bool:
-    """A net register falls whenever the site exports, so each channel is read by itself."""
-    target = str(data.target)
-
-    def channel(name: str) -> np.ndarray:
-        alone = data.model_copy(update={"net": {name: 1}, "join": ()})
-        with held_warnings(), contextlib.suppress(InputError):  # The site may lack it.
-            found = read_table(alone, Request([target], target, numeric=[target]), given, opened=opened)
-            return found.frame[target].abs().to_numpy(float)
-        return np.empty(0)
-
-    values = {name: channel(name) for name, factor in data.net.items() if factor}
-    values = values or {target: table.frame[target].to_numpy(float)}
-    registers = [name for name, own in values.items() if is_register(own)]
-    advice = f"Give each step's rise in its place or, if it is no register, {hints.setting('data.cumulative', False)}."
-    if registers and (loads := [name for name, own in values.items() if is_no_register(own)]):
-        raise InputError(f"`{registers[0]}` is a cumulative register, but `{loads[0]}` is not. {advice}")
-    if not registers and (counters := [name for name, own in values.items() if is_daily_counter(own)]):
-        raise InputError(f"`{counters[0]}` looks like a register that starts again from zero every day. {advice}")
-    return bool(registers)
+def _clock_setting(hints: Hints, data: Data, source: int, key: str, value: str | bool) -> str:
+    """How to give a key of the main source, whose number is 0, or of a joined one."""
+    if not source or key == "timezone":
+        return hints.setting(f"data.{key}", value)
+    return hints.setting(f"data.join.{source}.{key}" if len(data.joined) > 1 else f"data.join.{key}", value)
 
 
 def _unused(guess: Guess, used: Sequence[str | None], with_constant: bool) -> list[str]:
@@ -236,10 +232,15 @@ def _unused(guess: Guess, used: Sequence[str | None], with_constant: bool) -> li
 def _target_shown(data: Data) -> str:
     shown = str(data.target)
     if data.net:
-        terms = (f"{'+' if factor > 0 else '-'} {name}" for name, factor in data.net.items() if factor)
+        terms = (
+            f"{'+' if factor > 0 else '-'} {name}{'' if abs(factor) == 1 else f' × {abs(factor):g}'}"
+            for name, factor in data.net.items()
+            if factor
+        )
         shown += f", as the net load {' '.join(terms).removeprefix('+ ')}"
     if data.cumulative:
-        shown += ", a cumulative register: the load of a step is its rise over that step"
+        kind = f"a counter that starts again {data.cumulative}" if isinstance(data.cumulative, str) else ""
+        shown += f", {kind or 'a cumulative register'}: the load of a step is its rise over that step"
     return shown
 
 

@@ -101,6 +101,8 @@ _DERIVED = (
     r"lag\w*|smooth\w*|liss\w+|roll\w*|ewma?|ema|s?ma \d+|moving|yesterday|previous|shift\w*|diff|delta|anomaly"
     r"|squared?|sq|std|error|flag|quality|qc|code|source|units?|(?<=. )d \d+|\d+ ?[dhw]$"
 )
+_SIGNED_LEAD = r"(?i)(?<!utc)(?<!gmt)(?<!utc )(?<!gmt )\+ ?0*[1-9](?!\d*[.,]?\d* ?m\b)|\w.*[\W_][thdj] ?[-−] ?0*[1-9]"
+_LEAD = r"(lead|plus|minus|step|horizon) (?!0+\b)\d+|next|tomorrow|demain"
 _POWER = (
     r"[kmg] ?wh?|gen(erat\w+)?|capacity|power|prod(uction)?|output|load|demand|consum\w+|energy|price|in ?feed|feed ?in"
     r"|\w*einspeis\w+|\w*erzeug\w+|\w*leistung|opwek\w*|turbines?|pv|curtail\w*"
@@ -119,8 +121,14 @@ def recognise(plain: Sequence[str], issued: Sequence[str] = ()) -> Weather:
     names = list(dict.fromkeys([*plain, *issued]))
     twins = forecast_twins(names, names).values()
     names = [name for name in names if name not in twins and not _has(f"{_DERIVED}|{_POWER}", name)]
+    names = [name for name in names if not names_a_lead(name)]
     observed = [name for name in names if name in plain and not _has(_FORECAST, name)]
     return _by_name(observed).or_else(_by_name([name for name in names if name in issued]))
+
+
+def names_a_lead(name: str) -> bool:
+    """Whether a column holds another's values of a later or earlier time, as `temperature t+1` does."""
+    return bool(re.search(_SIGNED_LEAD, name)) or _has(_LEAD, name)
 
 
 def is_weather_name(name: str) -> bool:

@@ -40,11 +40,13 @@ def resampled(
     step: str,
     strict: Mapping[str, str],
     length: pd.Timedelta | None = None,
+    longer: np.ndarray | None = None,
 ) -> pd.DataFrame:
     """One row per step of the local clock: means of numbers, and the first of labels.
 
     `strict` gives some columns their own aggregate; these are left empty where part of the step is missing. Given the
-    `length` of a row, so is every column of a step that the frame starts or ends within.
+    `length` of a row, so is every column of a step that the frame starts or ends within. `longer` says for how many
+    such rows each one stands.
     """
     times, span = pd.DatetimeIndex(frame[time]), clock.duration(step)
     wall = clock.wall_clock(times)
@@ -60,11 +62,14 @@ def resampled(
         # A step whose start the clocks skipped begins an hour off it.
         ends = clock.from_wall_clock((clock.wall_clock(starts) + span / 2).floor(span) + span, starts.tz)
     for name in strict.keys() & set(values):
-        density = groups[name].count() / np.asarray((ends - starts) / span)
+        counts = groups[name].count()
+        if longer is not None:
+            counts = pd.Series(np.bincount(groups.ngroup(), np.where(frame[name].notna(), longer, 0)), counts.index)
+        density = counts / np.asarray((ends - starts) / span)
         # The publisher's own step may change over the years, so a step is judged by its neighbours.
         nearby = density.where(density > 0).rolling(9, center=True, min_periods=1).quantile(0.5, interpolation="higher")
         coarse[name] = coarse[name].where(density >= (span // length if length else nearby) * (1 - 1e-9))
-    if length and (times != row_starts).any():
+    if length and longer is None and (times != row_starts).any():
         coarse.loc[(starts + length <= times.min()) | (ends > times.max() + length)] = None
     return coarse.reset_index()
 

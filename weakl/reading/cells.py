@@ -36,6 +36,7 @@ class Cells:
 
     `spelt` gives the file's own name of each column. `steps` are its columns for the steps of a day, if it has such.
     Once those are rows, `rows_a_line` come from each line, and `stamp_columns` has one more than `time_columns`.
+    `remarks` are the rows without a date, such as footers.
     """
 
     origin: str
@@ -50,6 +51,7 @@ class Cells:
     spelt: dict[str, str] = field(default_factory=dict)
     preamble: Sequence[Sequence[str]] = ()
     notes: list[str] = field(default_factory=list)
+    remarks: Sequence[str] = ()
     steps: StepColumns | None = None
     time_columns: tuple[str, ...] = ()
     stamp_columns: tuple[str, ...] = ()

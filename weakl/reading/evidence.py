@@ -11,6 +11,8 @@ _SHAPE_DAYS = 14
 """Whole weeks on each side of a clock change, so that both have the same weekdays."""
 _FEWEST_SHAPE_DAYS = 7
 _MOST_SHAPE_CHANGES = 6
+_TELLING_ROWS = 2000
+_TICK = pd.Timedelta(1, "us")
 
 
 def first_of_interval_ends(written: pd.DatetimeIndex, local: pd.DatetimeIndex) -> pd.Timestamp | None:
@@ -64,6 +66,38 @@ def shape_moves(wall: pd.DatetimeIndex, load: np.ndarray, zone: str) -> bool | N
             stayed += np.sum((after - before) ** 2)
             moved += np.sum((after - np.roll(before, -round(shift / HOUR))) ** 2)
     return True if moved < 0.6 * stayed else False if stayed < 0.6 * moved else None
+
+
+def shifts_by_an_hour(wall: pd.DatetimeIndex) -> bool:
+    """Whether steps of two hours or more start an hour earlier for a season, as local ones do in UTC."""
+    step = _long_step(wall)
+    if step is None:
+        return False
+    phases = np.sort(clock.ticks(wall)) % step
+    moves = np.diff(phases) % step
+    hour = HOUR // _TICK
+    is_seasonal = 0 < np.count_nonzero(moves) <= 1 + (wall.max() - wall.min()).days / 100
+    return bool(is_seasonal and len(np.unique(phases)) == 2 and np.isin(moves, [0, hour, step - hour]).all())
+
+
+def are_local_steps_in_utc(wall: pd.DatetimeIndex, zone: str) -> bool:
+    """Whether long steps start with the zone's days if their stamps are UTC, and do not as they are written."""
+    step = _long_step(wall)
+    if step is None or not (clock.ticks(wall) % step).any():
+        return False
+    return not (clock.ticks(clock.daily_clock(wall.tz_localize("UTC").tz_convert(zone))) % step).any()
+
+
+def are_evenings(times: pd.DatetimeIndex) -> bool:
+    """Whether daily rows are stamped after noon, so that as local midnights they would be of the next day."""
+    return _long_step(times) == clock.TICKS_PER_DAY and bool((times.hour > 12).all())
+
+
+def _long_step(times: pd.DatetimeIndex) -> int | None:
+    """The step in ticks, if it is from two hours to a day. The first rows tell, which spares finer data a sort."""
+    head = times[:_TELLING_ROWS]
+    step = clock.usual_step(head) if head.nunique() > 2 else None
+    return step // _TICK if step is not None and step >= 2 * HOUR and not clock.DAY % step else None
 
 
 def are_repeated_hours(wall: pd.DatetimeIndex) -> bool:

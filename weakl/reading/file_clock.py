@@ -6,32 +6,28 @@ import numpy as np
 import pandas as pd
 
 from weakl.data import clock
-from weakl.errors import warn
 from weakl.reading import evidence
 from weakl.reading.cells import Cells
+from weakl.reading.doubts import Written
+from weakl.reading.rounding import ROUNDED
 from weakl.reading.source import FOR_MODEL, AmbiguityError, DetectedFormat, Source
 from weakl.reading.stamps import Stamps
 from weakl.reading.statements import preamble_says_end, side_in_header, zone_in_header, zone_in_preamble
-from weakl.reading.zone_names import NamedZone, standard_zone
-
-_COMMON_CHANGES = ("Europe/Paris", "America/New_York", "Australia/Sydney")
+from weakl.reading.zone_names import NamedZone
 
 
 @dataclass
 class Findings:
-    """What a source's files have shown. Each kind of doubt is raised once, however many files share it."""
+    """What a source's files have shown. It keeps the stamps of those whose zone or side nothing has stated."""
 
     conclusions: list[str] = field(default_factory=list)
-    doubts: set[str] = field(default_factory=set)
+    without_zone: list[Written] = field(default_factory=list)
+    without_side: list[Written] = field(default_factory=list)
+    has_signs_of_ends: bool = False
 
     def conclude(self, text: str) -> None:
         if text not in self.conclusions:
             self.conclusions.append(text)
-
-    def doubt(self, kind: str, text: str) -> None:
-        if kind not in self.doubts:
-            self.doubts.add(kind)
-            warn(text)
 
 
 @dataclass(frozen=True)
@@ -45,22 +41,27 @@ class FileClock:
     findings: Findings
     can_wait: bool = False
 
-    @property
-    def may_doubt(self) -> bool:
-        """A model's new rows are too few to judge, and a DataFrame is its maker's business."""
-        return FOR_MODEL not in self.detected_format and self.cells.is_file
-
-    def side(self) -> str | None:
-        """Whether a stamp is said to be its interval's "start" or "end"."""
+    def side(self, stamps: Stamps | None = None) -> str | None:
+        """Whether a stamp is said to be its interval's "start" or "end", or can be nothing else."""
         if self.source.stamps:
             return self.source.stamps
         if self.cells.is_wide or self.cells.side:
             return self.cells.side
+        known = self.detected_format
         said = side_in_header(self._headers(self.cells.stamp_columns))
         said = said or ("end" if preamble_says_end(self.cells.preamble) else None)
-        if said and FOR_MODEL not in self.detected_format:
-            self.detected_format["stamps"] = said
-        return said or (self.detected_format.get("stamps") if FOR_MODEL in self.detected_format else None)
+        if FOR_MODEL in known:
+            # A model whose format lacks `ROUNDED` was trained on such stamps as they were written.
+            return said or known.get("stamps") or ("end" if stamps and stamps.are_ends and ROUNDED in known else None)
+        if not said and stamps and (stamps.are_ends or self._follows_ends(stamps)):
+            said, self.findings.has_signs_of_ends = "end", True
+        if said:
+            known["stamps"] = said
+        return said
+
+    def _follows_ends(self, stamps: Stamps) -> bool:
+        """The last file of a source may stop short of its 24:00."""
+        return self.findings.has_signs_of_ends and bool((clock.ticks(stamps.times) % clock.TICKS_PER_DAY).all())
 
     def stated_zone(self, wall: pd.DatetimeIndex, load: np.ndarray | None) -> str | None:
         """The zone that a key or the file gives to stamps without an offset."""
@@ -84,47 +85,6 @@ class FileClock:
         named = zone_in_header(self._headers(self.source.issue_columns), self.zone)
         is_like_times = named == zone_in_header(self._headers(self.cells.stamp_columns), self.zone)
         return named.likely if named and not is_like_times and self.source.file_timezone is None else None
-
-    def doubt_side(self, stamps: Stamps, instants: pd.DatetimeIndex) -> None:
-        """For stamps that are taken to start their interval, because nothing says otherwise."""
-        if stamps.ends_at_24:
-            sign = "its days end at 24:00"
-        elif self.may_doubt and (first := evidence.first_of_interval_ends(stamps.times, instants)):
-            sign = f"its days run from {first:%H:%M} to midnight"
-        else:
-            return
-        self.findings.doubt(
-            "stamps",
-            f'{self.cells.origin}: {sign}. If stamps mark the end of their interval, set stamps = "end"; '
-            'if not, "start".',
-        )
-
-    def doubt_zone(self, wall: pd.DatetimeIndex, load: np.ndarray | None) -> None:
-        """For stamps that are taken to follow the job's zone, because nothing says otherwise."""
-        if not self.may_doubt or "zone" in self.findings.doubts:
-            return
-        origin = self.cells.origin
-        if self.zone is None:
-            if load is not None and any(evidence.shape_moves(wall, load, zone) for zone in _COMMON_CHANGES):
-                self.findings.doubt(
-                    "zone",
-                    f"{origin}: the load's daily shape moves by an hour when clocks change, so the stamps seem to "
-                    'ignore daylight saving. Set `timezone` to the local zone, and `file_timezone`, such as "UTC".',
-                )
-            return
-        shown = evidence.shows_clock_changes(wall, self.zone)
-        moves = None if load is None or shown else evidence.shape_moves(wall, load, self.zone)
-        if moves or (shown is False and moves is None):
-            signs = ["no hour is skipped or repeated"] * (shown is False)
-            signs += ["the load's daily shape moves by an hour"] * bool(moves)
-            winter = standard_zone(self.zone)
-            choices = '"UTC"' if winter == "UTC" else f'"{winter}" for winter time all year, or "UTC"'
-            self.findings.doubt(
-                "zone",
-                f"{origin}: {' and '.join(signs)} when the clocks of {self.zone} change. If the stamps ignore daylight "
-                f"saving, set `file_timezone`: {choices}. "
-                f'If they are local, set it to "{self.zone}".',
-            )
 
     def _headers(self, names: tuple[str, ...]) -> str:
         """The columns under the file's names, which `rename` may have replaced."""

@@ -10,6 +10,8 @@ from weakl.reading.source import FOR_MODEL, DetectedFormat
 
 RECENT_ROWS = 500
 _FEWEST_IN_STRETCH = 12
+_FEWEST_SKIPPED = 8
+"""Gaps hardly leave out so many steps, in a regular pattern, by chance."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,32 @@ def lengths_before(
         return usual
     positions = np.searchsorted([stretch.start for stretch in found[1:]], clock.ticks(ends))
     return pd.TimedeltaIndex([stretch.step for stretch in found])[positions]
+
+
+def lengths_of_sparse_rows(
+    wall: pd.DatetimeIndex, filled: np.ndarray, length: pd.Timedelta, are_ends: bool
+) -> pd.TimedeltaIndex:
+    """Each row's length: the expected one, but for a run of `filled` rows that keeps to a longer step of the day.
+
+    Scattered revisions keep to none. Stamps that `are_ends` have been moved back by the expected `length`.
+    """
+    ticks, short = clock.ticks(wall), length // pd.Timedelta(1, "us")
+    lengths, given = np.full(len(ticks), short), _distinct(wall[filled])
+    gaps = np.diff(given)
+    starts = np.flatnonzero(np.diff(gaps, prepend=0))
+    counts = np.diff(starts, append=len(gaps))
+    steps = gaps[starts]
+    is_lasting = ((counts == len(gaps)) & (counts > 1)) | (
+        (counts > 2) & (counts * (steps / short - 1) >= _FEWEST_SKIPPED)
+    )
+    is_of_day = (clock.TICKS_PER_DAY % steps == 0) & ((given[starts] + short * are_ends) % steps == 0)
+    for run in np.flatnonzero((steps > short) & is_lasting & is_of_day):
+        first, last = starts[run], starts[run] + counts[run]
+        # The row at which shorter ones begin, or stop, is one of those.
+        first += are_ends and first > 0 and gaps[first - 1] < steps[run]
+        last -= not are_ends and last < len(gaps) and gaps[last] < steps[run]
+        lengths[filled & (ticks >= given[first]) & (ticks <= given[last])] = steps[run]
+    return pd.TimedeltaIndex(lengths.astype("timedelta64[us]"))
 
 
 def _distinct(times: pd.DatetimeIndex) -> np.ndarray:

@@ -1,22 +1,26 @@
 """All the files of one source as one frame, with one row per instant and site."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from weakl.data import clock
+from weakl.data.columns import label
 from weakl.data.quality import stamps as stamp_rules
-from weakl.errors import InputError, warn
+from weakl.errors import InputError, listing, warn
 from weakl.reading import evidence
 from weakl.reading.cells import Cells
+from weakl.reading.doubts import Doubt, side_doubt, zone_doubt
 from weakl.reading.file_clock import FileClock, Findings
 from weakl.reading.header import site_likeness
 from weakl.reading.leads import LEAD, times_ahead
+from weakl.reading.marks import DECLARED, declared_marks
 from weakl.reading.opening import open_files
 from weakl.reading.request import Request
-from weakl.reading.source import FOR_MODEL, AmbiguityError, DetectedFormat, JoinedSource, Source
+from weakl.reading.rounding import round_stamps, with_near_rows_averaged
+from weakl.reading.source import FOR_MODEL, AmbiguityError, DetectedFormat, JoinedSource, MainSource, Source
 from weakl.reading.stamps import Stamps, parse_stamps
 from weakl.reading.values import as_labels, holds_codes, parse_values
 from weakl.reading.zones import Content, issue_instants, to_instants
@@ -44,7 +48,11 @@ class Rows:
     conclusions: list[str]
     strays: pd.DataFrame | None = None
     """The rows left out for lying years from the rest."""
-    has_merged_rows: bool = False
+    has_changed_values: bool = False
+    """Whether a row's value may be other than the number in its cell."""
+    doubts: list[Doubt] = field(default_factory=list)
+    chosen_keys: dict[str, str | bool] = field(default_factory=dict)
+    """The keys that the rows have settled, where the source does not state them."""
 
     def place(self, row: tuple[int, int]) -> str:
         return self.files[row[0]].place(row[1])
@@ -83,6 +91,12 @@ def read_rows(
     )
     for cells in files:
         cells.frame = cells.frame.iloc[:0]
+    rows.has_changed_values = DECLARED in detected_format
+    if FOR_MODEL not in detected_format:  # A model's new rows are too few to judge.
+        is_padded = source.skipped_times == "drop" or files[0].is_wide
+        rows.doubts = [
+            *filter(None, [zone_doubt(findings.without_zone, zone, is_padded), side_doubt(findings.without_side)])
+        ]
     rows.frame = _without_strays(rows, time)
     rows.frame = _without_duplicates(rows, time, [name for name in (*request.sites, ISSUED) if name in frame], source)
     return rows
@@ -111,9 +125,13 @@ def _parse(file: FileClock, time: str, request: Request) -> pd.DataFrame:
     if source.issue_columns:
         issues = parse_stamps(cells, source.issue_columns, source, file.detected_format, file.zone)
         keys.append(clock.ticks(issues.times))
+    has_step = isinstance(source, MainSource) and bool(source.step)
+    moves = round_stamps(stamps, file.detected_format, source.stamps == "end", has_step)
     target = request.target or "load"
     load = values[target].to_numpy() if target in values and values[target].dtype == float else None
     times, written_in = to_instants(file, stamps, Content(filled, keys, load))
+    if moves is not None:
+        values = with_near_rows_averaged(values, [clock.ticks(times), *keys], moves)
     values.insert(0, time, times)
     if source.issue_columns:
         zone = file.issue_zone() or written_in or source.file_timezone or file.zone
@@ -143,7 +161,15 @@ def _values(file: FileClock, time: str, request: Request) -> pd.DataFrame:
     names = [name for name in names if name not in (time, LEAD, *file.source.issue_columns)]
     named = {*request.labels, *request.sites}.intersection(names).difference(request.numeric)
     codes = [name for name in named if holds_codes(cells.frame[name])]
-    return parse_values(cells, names, file.source, file.detected_format, request.numeric, labels, request.sites, codes)
+    form, marks = file.source, declared_marks(cells, file.detected_format)
+    if marks:
+        file.findings.conclude(f"{cells.origin}: {listing(map(label, marks))} is declared to mark a missing value")
+        # Zero is a true value of most other columns, whatever the file says.
+        form = form.model_copy(update={"missing": (*form.missing, *(mark for mark in marks if mark != 0))})
+    values = parse_values(cells, names, form, file.detected_format, request.numeric, labels, request.sites, codes)
+    if 0 in marks and request.target in values:
+        values[request.target] = values[request.target].mask(values[request.target] == 0)
+    return values
 
 
 def _without_strays(rows: Rows, time: str) -> pd.DataFrame:
@@ -206,7 +232,7 @@ def _without_duplicates(rows: Rows, time: str, sites: list[str], source: Source)
         merged = groups[name].transform("first" if how == "mean" and frame[name].dtype != float else how)
         frame.loc[repeated, name] = merged
     single = frame.drop_duplicates(keys)
-    rows.has_merged_rows = True
+    rows.has_changed_values = True
     rows.notes.append(f"{len(frame) - len(single):,} repeated rows were merged")
     return single
 

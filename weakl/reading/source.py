@@ -2,14 +2,14 @@
 
 import codecs
 import re
-from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import pandas as pd
 from pydantic import AfterValidator, Field, FiniteFloat, StrictBool, model_validator
 
 from weakl.data import clock
 from weakl.data.availability import Duration
+from weakl.data.counters import Restarts
 from weakl.errors import InputError
 from weakl.settings import Section
 
@@ -39,6 +39,10 @@ def _checked_lead_pattern(pattern: str) -> str:
     if pattern.count(LEAD_MARK) != 1:
         raise InputError(f'{pattern!r} must have {LEAD_MARK} once, in place of the number: "temperature_{LEAD_MARK}h".')
     return pattern
+
+
+def _checked_restarts(text: str) -> str:
+    return str(Restarts.parse(text))
 
 
 def _checked_site_pattern(pattern: str) -> str:
@@ -136,22 +140,18 @@ class JoinedSource(Source):
 class MainSource(Source):
     """With `net`, the target adds up some columns, or the rows of each `channel`, each times a factor.
 
-    A `cumulative` one is a register. A number says where that rolls over.
+    A `cumulative` one is a register. A number says where that rolls over, and a text when it starts again from zero.
     """
 
     timezone: Zone | None = None
     step: Duration | None = None
-    resample: Literal["mean", "sum"] = "mean"
+    resample: Literal["mean", "sum"] | None = None
     join: JoinedSource | tuple[JoinedSource, ...] = ()
     net: dict[str, FiniteFloat] = Field(default_factory=dict)
     channel: str | None = None
-    cumulative: StrictBool | Annotated[FiniteFloat, Field(gt=1)] = False
-
-    @model_validator(mode="before")
-    @classmethod
-    def _registers_are_read_at_the_end(cls, given: Any) -> Any:
-        is_unsaid = isinstance(given, Mapping) and given.get("cumulative") and not given.get("stamps")
-        return {**given, "stamps": "end"} if is_unsaid else given
+    cumulative: StrictBool | Annotated[FiniteFloat, Field(gt=1)] | Annotated[str, AfterValidator(_checked_restarts)] = (
+        False
+    )
 
     @model_validator(mode="after")
     def _channels_have_factors(self) -> Self:

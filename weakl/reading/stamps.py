@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from weakl.data.clock import TICKS_PER_DAY
 from weakl.data.text import TEXT, fullmatch
 from weakl.errors import InputError, listing
 from weakl.reading.cells import Cells
@@ -27,18 +28,23 @@ _DATED = r"(?i)^(?:\pL{2,10}\.?,? ){0,2}\d{1,4}\w{0,2}[-/., ] ?[\pL\d]+[-/., ]*(
 _DATED += r"|^\d{4}[年년]|^\d\d\pL{3}\d\d|^\d{8}[T ]\d|^\d\.\d{17}e|^\pL{3,10}[-/ ]\d{4}$"
 _SPOKEN_MARKS = rf"(?i){REPEAT_MARK}|\(?(uhr|h|hrs|std|st|lt|local|[sw]z)\)?"
 """What may follow a clock time and is no offset. Of a repeated hour, the order in the file says enough."""
+_MOST_REMARKS = 50
+_SECOND = 1_000_000
 
 
 @dataclass
 class Stamps:
-    """`times` carry a zone if the file fixed their instants. Numbered periods start `elapsed` after those."""
+    """`times` carry a zone if the file fixed their instants. Numbered periods start `elapsed` after those.
+
+    Stamps `are_ends` if only the ends of intervals are written so, as 24:00 is.
+    """
 
     times: pd.DatetimeIndex
     elapsed: pd.TimedeltaIndex | None = None
     lengths: pd.TimedeltaIndex | None = None
     are_starts: bool = False
     only_offsets: bool = False
-    ends_at_24: bool = False
+    are_ends: bool = False
 
 
 def drop_undated_edges(cells: Cells, names: tuple[str, ...]) -> str | None:
@@ -62,8 +68,9 @@ def drop_undated_edges(cells: Cells, names: tuple[str, ...]) -> str | None:
         raise NoRowsError(f"{cells.origin} has a header but no rows. Export the data again.")
     inside = (text.index >= dated.idxmax()) & (text.index <= dated[::-1].idxmax())
     comments = text.str.startswith("#").to_numpy()
-    cells.frame = cells.frame[inside & ~comments]
     skipped = text.index[~inside | comments]
+    cells.remarks = [" ".join(map(str, row)) for row in cells.frame[~inside | comments][:_MOST_REMARKS].to_numpy()]
+    cells.frame = cells.frame[inside & ~comments]
     return f"{cells.origin}: skipped {cells.unit} {listing(skipped)}, without a date" if len(skipped) else None
 
 
@@ -123,11 +130,11 @@ def _written(
     starts = unmarked.str.replace(_INTERVAL_END, r"\1", regex=True)
     parts = split_stamps(starts)
     days = parse_dates(cells, parts["date"], order, detected_format)[rows]
-    seconds = _by_distinct(cells, parts["clock"], _clock_seconds, "a clock time")[rows]
-    seconds = _with_closing_midnights(days, seconds)
-    wall = days + pd.to_timedelta(seconds, unit="s")
+    ticks = _with_closing_midnights(days, _by_distinct(cells, parts["clock"], _clock_ticks, "a clock time")[rows])
+    wall = days + ticks.astype("timedelta64[us]")
     stamps = Stamps(wall, are_starts=bool((starts != unmarked).any()))
-    stamps.ends_at_24 = bool(seconds[wall.argmax()] == 86_400 and seconds[wall.argmin()] % 86_400)
+    if ticks.max() == TICKS_PER_DAY and 0 < ticks.min() < TICKS_PER_DAY:
+        stamps.are_ends = True
 
     zoned = (parts["zone"] != "") & ~fullmatch(parts["zone"], _SPOKEN_MARKS)
     # Some files name the zone only in the hours around a clock change.
@@ -146,14 +153,14 @@ def _written(
     return stamps
 
 
-def _with_closing_midnights(days: pd.DatetimeIndex, seconds: np.ndarray) -> np.ndarray:
+def _with_closing_midnights(days: pd.DatetimeIndex, ticks: np.ndarray) -> np.ndarray:
     """Where each day's 00:00 comes straight after its last evening row, it is that day's 24:00."""
-    midnights = np.flatnonzero(seconds == 0)
+    midnights = np.flatnonzero(ticks == 0)
     if not len(midnights) or midnights[0] < 2:
-        return seconds
-    step = seconds[midnights - 1] - seconds[midnights - 2]
-    closing = (days[midnights - 1] == days[midnights]) & (seconds[midnights - 1] + step == 86_400)
-    return np.where(seconds == 0, 86_400, seconds) if closing.mean() > 0.9 else seconds
+        return ticks
+    step = ticks[midnights - 1] - ticks[midnights - 2]
+    closing = (days[midnights - 1] == days[midnights]) & (ticks[midnights - 1] + step == TICKS_PER_DAY)
+    return np.where(ticks == 0, TICKS_PER_DAY, ticks) if closing.mean() > 0.9 else ticks
 
 
 def _numbered(cells: Cells, days: pd.DatetimeIndex, second: pd.Series, detected_format: DetectedFormat) -> Stamps:
@@ -220,15 +227,16 @@ def _by_distinct(cells: Cells, texts: pd.Series, parse: Callable[[str], int | No
     return np.array(values, dtype=np.int64)[codes]
 
 
-def _clock_seconds(text: str) -> int | None:
+def _clock_ticks(text: str) -> int | None:
     hours, minutes, seconds = [*map(int, re.findall(r"\d+", text)), 0, 0, 0][:3]
     half = re.search(r"(?i)([ap])\.?m", text)
     if half:
         if hours > 12:
             return None
         hours = hours % 12 + 12 * (half[1].lower() == "p")
-    total = hours * 3600 + minutes * 60 + seconds + bool(re.search(r"[.,][5-9]", text))
-    return total if minutes < 60 and seconds < 60 and total <= 86_400 else None
+    fraction = re.search(r"[.,](\d+)", text)
+    total = (hours * 3600 + minutes * 60 + seconds) * _SECOND + (int(fraction[1][:6].ljust(6, "0")) if fraction else 0)
+    return total if minutes < 60 and seconds < 60 and total <= TICKS_PER_DAY else None
 
 
 def _offset_seconds(text: str, zone: str | None) -> int | None:

@@ -1,21 +1,33 @@
 """From a job's sources to one tidy table on one time step."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from weakl.data.register import Register, RegisterRule
+from weakl.data.register import Register
 from weakl.data.vintages import AVAILABLE
-from weakl.errors import InputError, listing, suggest, warn
+from weakl.errors import InputError, held_warnings, listing, suggest, warn
 from weakl.reading.cells import Opened
 from weakl.reading.channels import netted, with_channels
+from weakl.reading.doubts import Doubt, Weight
 from weakl.reading.joins import extended, frame_of_joined_times, joined_vintages, main_grid, with_joined
+from weakl.reading.registers import register_of, register_rows
 from weakl.reading.request import Request
 from weakl.reading.rows import Rows, read_rows
-from weakl.reading.source import FOR_MODEL, READ_KEYS, READ_STEP, DetectedFormat, JoinedSource, MainSource, NoRowsError
-from weakl.reading.steps import keys_for_one_step, on_one_step
+from weakl.reading.source import (
+    FOR_MODEL,
+    READ_KEYS,
+    READ_STEP,
+    DetectedFormat,
+    JoinedSource,
+    MainSource,
+    NoRowsError,
+    Source,
+)
+from weakl.reading.steps import on_one_step
 
 
 @dataclass
@@ -33,12 +45,15 @@ class Table:
     detected_format: list[DetectedFormat]
     vintages: list[pd.DataFrame] = field(default_factory=list)
     conclusions: list[str] = field(default_factory=list)
-    chosen_keys: dict[str, str] = field(default_factory=dict)
+    chosen_keys: dict[str, str | bool] = field(default_factory=dict)
+    """The keys of the main source that its rows have settled."""
     strays: pd.DataFrame | None = None
     origins: pd.Series | None = None
     """The time that each (file number, line) of the main source became, if each row comes from just one."""
     register: Register | None = None
     """The readings from which a `cumulative` target was taken."""
+    doubts: list[list[Doubt]] = field(default_factory=list)
+    """Of each source's clock."""
 
 
 class MissingColumnError(InputError):
@@ -54,13 +69,13 @@ def read_table(
     detected_format: list[DetectedFormat] | None = None,
     step: str | None = None,
     *,
-    choose_step: bool = False,
+    for_init: bool = False,
     opened: Opened | None = None,
 ) -> Table:
     """`step` and `detected_format` come from a model. With them, rows are added as far as joined data runs.
 
-    A model's main data may then be absent or have no rows, if a joined source is given. With `choose_step`, data whose
-    step changes is brought to one, and the table's `chosen_keys` say how. `opened` stands in for the sources' files.
+    A model's main data may then be absent or have no rows, if a joined source is given. `opened` stands in for the
+    sources' files. A table `for_init` lists its doubts, and neither stops nor warns for them.
     """
     time = source.time_name
     detected_format = [{**known, FOR_MODEL: "yes"} for known in detected_format or []] or [
@@ -72,27 +87,35 @@ def read_table(
         detected_format[0]["interval"] = frame.attrs[READ_STEP]
     if (source.net or source.cumulative) and not request.target:
         raise InputError("`net` and `cumulative` say how the target is read. Name it with `target`.")
+    target, is_a_site = str(request.target), opened is not None and not for_init
+
+    def read(own: Source, number: int, wanted: Request) -> Rows:
+        cells, known = opened[number] if opened else None if number else given, detected_format[number]
+        return _settled_rows(
+            lambda keyed: read_rows(keyed, cells, time, source.timezone, wanted, known), own, known, is_a_site
+        )
+
+    def read_main(own: MainSource) -> Rows:
+        found = read(own, 0, with_channels(request, own))
+        return netted(found, own, request) if own.net else found
+
+    rows: Rows | None
     try:
-        cells, wanted = opened[0] if opened else given, with_channels(request, source)
-        rows = read_rows(source, cells, time, source.timezone, wanted, detected_format[0])
-        rows = netted(rows, source, request) if source.net else rows
+        rows = register_rows(read_main, source, target, detected_format[0]) if source.cumulative else read_main(source)
     except NoRowsError:
         if not (step and source.joined):
             raise
         rows = None
     joined = [
-        (
-            other,
-            read_rows(
-                other, opened[number] if opened else None, time, source.timezone, _request_of(other, request), known
-            ),
-        )
-        for number, (other, known) in enumerate(zip(source.joined, detected_format[1:], strict=False), 1)
+        (other, read(other, number, _request_of(other, request)))
+        for number, other in enumerate(source.joined[: len(detected_format) - 1], 1)
     ]
+    doubts = [rows.doubts if rows else [], *(other.doubts for _, other in joined)]
+    if not for_init:
+        _raise_doubts([doubt for own in doubts for doubt in own], is_a_site)
     if step:
         _warn_of_unused([other for _, other in joined], time, request)
     plain = [(other, other_rows) for other, other_rows in joined if not other.issued]
-    chosen = {}
     origins = None
     if rows is None:
         found_step = str(step)
@@ -102,18 +125,8 @@ def read_table(
     else:
         _require_columns(rows, [other for _, other in joined], request)
         sites = [name for name in request.sites if name in rows.frame]
-        if choose_step and not source.step:
-            needed = keys_for_one_step(rows, time, request.target)
-            chosen = {key: value for key, value in needed.items() if key not in source.model_fields_set}
-            source = source.model_copy(update=chosen)
         frame, found_step = on_one_step(rows, source, request, sites, step)
-        if not (
-            source.step
-            or source.cumulative
-            or sites
-            or rows.has_merged_rows
-            or any(cells.is_wide for cells in rows.files)
-        ):
+        if not (source.cumulative or sites or rows.has_changed_values or any(cells.is_wide for cells in rows.files)):
             origins = frame[time]
     if not step and sites and frame[time].is_unique and len(frame[sites].drop_duplicates()) > 1:
         detected_format[0]["sites"] = "follow the time"
@@ -126,7 +139,7 @@ def read_table(
     if sites or not frame[time].is_monotonic_increasing:
         frame = frame.sort_values([time, *sites], kind="stable")
     frame = frame.reset_index(drop=True)
-    register = _register(frame, source, request, found_step, rows) if source.cumulative else None
+    register = register_of(frame, source, target, found_step, rows) if source.cumulative else None
     if register and request.target in frame:
         frame[request.target] = register.loads(pd.DatetimeIndex(frame[time]))[0]
     vintages = [
@@ -146,10 +159,11 @@ def read_table(
         detected_format,
         vintages,
         conclusions,
-        chosen,
+        rows.chosen_keys,
         rows.strays,
         origins,
         register,
+        doubts,
     )
 
 
@@ -173,20 +187,33 @@ def _for_read_frame(source: MainSource, frame: pd.DataFrame) -> MainSource:
     return source.model_copy(update=keys if has_readings else keys | {"stamps": "start"})
 
 
-def _register(frame: pd.DataFrame, source: MainSource, request: Request, step: str, rows: Rows) -> Register:
-    times = pd.DatetimeIndex(frame[source.time_name])
-    if not times.is_unique:
-        raise InputError("`cumulative` needs one row for each time. For several sites, give the job a [fleet].")
-    rollover = None if source.cumulative is True else float(source.cumulative)
-    rule = RegisterRule(step, rollover, may_fall=any(factor < 0 for factor in source.net.values()))
-    readings = frame[request.target].to_numpy(float) if request.target in frame else np.full(len(frame), np.nan)
-    register = Register(rule, np.array(readings[None]))
-    if (fell := np.isnan(register.loads(times, 0.0)[0])).any():
-        warn(
-            f"{rows.files[0].origin}: the register `{request.target}` falls without rolling over, first in the step "
-            f"from {times[fell][0]}. Those {fell.sum():,} steps have no load."
-        )
-    return register
+def _settled_rows(
+    read: Callable[[Source], Rows], source: Source, detected_format: DetectedFormat, is_a_site: bool
+) -> Rows:
+    """The rows that `read` gives of a source. They are read again if they settle a key of its clock."""
+    with held_warnings() as warned:
+        rows = read(source)
+    settling = next((doubt for doubt in rows.doubts if doubt.answer and not (is_a_site and doubt.rests_on_load)), None)
+    if settling is None:
+        for message in warned:
+            warn(message)
+        return rows
+    rows = _settled_rows(read, source.model_copy(update=settling.answer), detected_format, is_a_site)
+    for key, value in settling.answer.items():
+        detected_format["zone" if key == "file_timezone" else key] = str(value)
+        conclusion = f'{settling.sign}, so it is read with {key} = "{value}"'
+        rows.notes.append(conclusion)
+        rows.conclusions.append(conclusion)
+    rows.chosen_keys |= settling.answer
+    return rows
+
+
+def _raise_doubts(doubts: list[Doubt], is_a_site: bool) -> None:
+    """One site's rows do not speak for its fleet, so they only warn."""
+    for doubt in doubts:
+        if doubt.weight == Weight.READER and not is_a_site:
+            raise InputError(doubt.text())
+        warn(doubt.text())
 
 
 def _request_of(source: JoinedSource, request: Request) -> Request:

@@ -71,7 +71,7 @@ def parse_values(
         detected_format["decimal"] = shown.pop()
     missing = [mark for mark in form.missing if not isinstance(mark, str)]
     for name, column in columns.items():
-        if column.dtype == float:
+        if column.dtype == float and name not in sites:
             if np.isinf(column.to_numpy()).any():
                 raise _not_a_number(cells, name, np.isinf(column).idxmax())
             columns[name] = column.mask(column.isin(missing)) if missing else column

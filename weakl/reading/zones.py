@@ -8,6 +8,7 @@ import pandas as pd
 
 from weakl.data import clock
 from weakl.errors import InputError, warn
+from weakl.reading.doubts import Written
 from weakl.reading.file_clock import FileClock
 from weakl.reading.interval import lengths_before, row_length
 from weakl.reading.periods import counted_by_clock
@@ -29,17 +30,17 @@ class Content:
 def to_instants(file: FileClock, stamps: Stamps, content: Content) -> tuple[pd.DatetimeIndex, str | None]:
     """The instant at which each row starts, in the job's zone, and the zone of the stamps. NaT marks a row to drop."""
     times = stamps.times
-    side = "start" if stamps.are_starts else file.side()
+    side = "start" if stamps.are_starts else file.side(stamps)
     shift = _shift(file, stamps, content.filled) if side == "end" else None
-    written_in = None
+    wall = times if stamps.elapsed is None else times + stamps.elapsed
+    rows = content.filled if content.filled.any() and not content.filled.all() else slice(None)
+    load = None if content.load is None else content.load[rows]
+    written_in, lacks_zone = None, file.zone is None
     if times.tz is None:
-        wall = times if stamps.elapsed is None else times + stamps.elapsed
-        rows = content.filled if content.filled.any() else slice(None)
-        load = None if content.load is None else content.load[rows]
         stated = file.stated_zone(wall[rows], load)
         written_in = stated or file.zone
-        if not stated and (stamps.elapsed is None or _has_whole_days_only(stamps, content, written_in)):
-            file.doubt_zone(wall[rows], load)
+        is_unsaid = not stated and file.source.file_timezone is None
+        lacks_zone = is_unsaid and (stamps.elapsed is None or _has_whole_days_only(stamps, content, written_in))
     if stamps.elapsed is not None:
         times = _periods(file, stamps, content, written_in)
     elif written_in:
@@ -49,14 +50,19 @@ def to_instants(file: FileClock, stamps: Stamps, content: Content) -> tuple[pd.D
     if stamps.only_offsets and file.zone is None:
         warn(f"{file.cells.origin} has UTC offsets but no `timezone` is set, so slots and weekdays follow UTC.")
     times = (times.tz_convert(file.zone) if file.zone and times.tz is not None else times).as_unit("us")
+    origin, is_file = file.cells.origin, file.cells.is_file
+    if lacks_zone:
+        file.findings.without_zone.append(Written(origin, is_file, wall[rows], times[rows], load))
     if side is None:
-        file.doubt_side(stamps, times)
+        file.findings.without_side.append(Written(origin, is_file, wall, times, None))
     return times, written_in
 
 
 def issue_instants(stamps: Stamps, zone: str | None) -> pd.DatetimeIndex:
     """When each row was issued. In doubt at a clock change it is the later instant, so that nothing is read early."""
     times = stamps.times
+    if (clock.ticks(times) % 1_000_000).any():
+        times = clock.from_ticks(clock.ticks(times).round(-6), times.tz)
     if times.tz is None and zone:
         return times.tz_localize(zone, ambiguous=np.zeros(len(times), bool), nonexistent="shift_forward")
     return times

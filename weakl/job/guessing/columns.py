@@ -14,6 +14,7 @@ from weakl.job.guessing.sites import site_columns_in
 from weakl.job.schema import Data
 from weakl.job.weather import Weather, forecast_twins, recognise
 from weakl.reading.cells import Cells
+from weakl.reading.files import find_files
 from weakl.reading.header import folded
 from weakl.reading.leads import LEAD
 from weakl.reading.opening import open_first_file
@@ -63,7 +64,8 @@ def guess_columns(keys: dict[str, Any], hints: Hints, opened: Sequence[Sequence[
     if "target" not in keys and data.net and not data.channel:
         keys["target"] = max(data.net, key=data.net.__getitem__)
     if "target" not in keys:
-        keys |= load_keys(cells, [name for name in rest if name != holiday], hints) | keys
+        are_all_rows = len(opened[0] or find_files(data.paths)) == 1
+        keys |= load_keys(cells, [name for name in rest if name != holiday], hints, are_all_rows) | keys
 
     time_columns = [*cells.stamp_columns, *(name for name in names if name == data.channel)]
     if "split_by" not in keys and cells.frame.duplicated(time_columns).mean() > 0.3:

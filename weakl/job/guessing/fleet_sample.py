@@ -16,6 +16,7 @@ from weakl.data.availability import length
 from weakl.data.fleet.sum_sites import is_named_as_sum, load_probes, probed_loads, sum_site
 from weakl.errors import InputError, listing
 from weakl.job.guessing.columns import joined_tables
+from weakl.job.guessing.joins import arrange_joins
 from weakl.job.guessing.sites import joined_file_pattern
 from weakl.job.schema import Data
 from weakl.reading.cells import Opened
@@ -115,6 +116,7 @@ def _split(splitter: Splitter, keys: dict[str, Any], given: pd.DataFrame | None)
     split.refuse_row_numbers(splitter.fleet)
     if not split.names:
         raise InputError(f"{keys.get('path', 'the DataFrame')} holds no site. Export the data again.")
+    arrange_joins(keys, split.names)
     for source, table in zip(parse(Data, keys, "data").joined, joined_tables(keys), strict=True):
         if "files" not in table and (pattern := joined_file_pattern(find_files(source.paths), split.names)):
             table["files"] = pattern

@@ -21,6 +21,9 @@ class Hints:
     def flag(self, name: str) -> str:
         return f"`{name.replace('-', '_')}=`" if self.in_python else f"--{name}"
 
+    def switch(self, name: str) -> str:
+        return f"{name.replace('-', '_')}=True" if self.in_python else f"--{name}"
+
     def setting(self, key: str, value: Any) -> str:
         """How to give a dotted key of the job."""
         assignment = f"{key}={toml_value(value)}"

@@ -17,6 +17,8 @@ SLOW_CHANGES = 0.98
 """The same for its changes over a week."""
 WEEK = 7 * clock.DAY
 FEWEST_ROWS = 30
+_ALIKE = 0.7
+_MOST_ROWS_SHIFTED = 48
 FOLLOWS = "it follows the load too closely to be weather"
 
 
@@ -54,6 +56,32 @@ class Leaks:
         if _explained(load, parts.sum(axis=1)) <= SLOW_CHANGES:
             return []
         return [name for name in parts if parts[name][usual].std() > 0.05 * load[usual].std()]
+
+    def drives_heating(self, name: str) -> bool:
+        """Whether the load falls as the column rises, which none of its parts would make it do."""
+        return _change(self._load, WEEK).corr(_change(self._frame[name], WEEK)) < 0
+
+    def are_alike(self, name: str, other: str) -> bool:
+        """Whether two columns change together, as the temperatures of two stations do."""
+        return _change(self._frame[name], WEEK).corr(_change(self._frame[other], WEEK)) > _ALIKE
+
+    def shifted_copies(self, names: Sequence[str]) -> dict[str, str]:
+        """For each of some columns that repeats an earlier one a few rows sooner or later, that one."""
+        values = self._frame[list(names)].select_dtypes(float)
+        rows = np.linspace(_MOST_ROWS_SHIFTED, len(values) - _MOST_ROWS_SHIFTED - 1, 200).astype(int)
+        shifts = np.setdiff1d(np.arange(-_MOST_ROWS_SHIFTED, _MOST_ROWS_SHIFTED + 1), [0])
+        copies: dict[str, str] = {}
+        originals: dict[str, np.ndarray] = {}
+        for name in values if len(values) > 3 * _MOST_ROWS_SHIFTED else ():
+            column = values[name].to_numpy()
+            for other, theirs in originals.items():
+                best = (theirs[rows + shifts[:, None]] == column[rows]).mean(axis=1).max()
+                if best > 0.95 and (theirs[rows] == column[rows]).mean() < 0.8:
+                    copies[name] = other
+                    break
+            else:
+                originals[name] = column
+        return copies
 
     def explains_too_well(self, name: str) -> bool:
         column = self._frame[name]

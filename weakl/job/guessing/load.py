@@ -9,6 +9,7 @@ import pandas as pd
 from weakl.data.text import fullmatch
 from weakl.errors import InputError, listing, warn
 from weakl.job.guessing.hints import Hints
+from weakl.job.weather import names_a_lead
 from weakl.reading.cells import Cells
 from weakl.reading.header import site_likeness, words
 from weakl.reading.stamps import as_text
@@ -18,13 +19,17 @@ _UNIT = r"\b([kmg] ?)?(w ?h?|va)\b|\bm ?3\b"
 _LOAD = r"load|demand|consom|consum|verbrauch|\b(\w*netz|gesamt)?last(gang)?\b|carga|carico"
 _PLAINLY = r"load|demand|nd|consumption|consommation|consumo|verbrauch|last|carga|carico"
 _NOT_THE_LOAD = (
-    r"forecast|pr[eé]vision|prognos|ahead|lag|\bd \d|smooth|reactive|blind|\b[km] ?varh?\b|factor|price|cost|tariff"
-    r"|flag|quality|status|capacity|rating|limit"
+    r"forecast|pr[eé]vision|prognos|ahead|lag|\bd \d|smooth|reactive|blind|\b[km] ?varh?\b|factor|price|cost"
+    r"|tariff(?! \d)|flag|quality|status|capacity|rating|limit"
 )
 _IMPORT = r"import\w*|delivered|\w*bezug|soutirage|afname|levering|offtake|forward|prelev\w+|1 8 \d"
 _EXPORT = r"export\w*|received|\w*einspeis\w+|inje[ck]t\w+|teruglever\w+|feed ?in|reverse|vertid[ao]|immess\w+|2 8 \d"
 _IMPORT_LABELS = rf"{_IMPORT}|consum\w+|verbrauch|in|imp|ai|e \d"
 _EXPORT_LABELS = rf"{_EXPORT}|generation|production|out|exp|ae|b \d"
+_TARIFF = (
+    r"day(time)?|night(time)?|(on|off|mid|super ?off)? ?peak|shoulder|h[pc]|[hn]t|heures? (pleine|creuse)s?|tag|nacht"
+    r"|(hoch|nieder|neben)tarif|dal|piek|punta|llano|valle|(tarif+|tarifa|tarief|rate) \d"
+)
 _SAMPLE = 2000
 
 
@@ -37,27 +42,67 @@ def holds_numbers(column: pd.Series) -> bool:
     return text.empty or fullmatch(text, r"[-+−(]?[\d.,][\d\pZ.,'’]*(e[-+]?\d+)?[-)]?").mean() > 0.5
 
 
-def load_keys(cells: Cells, names: Sequence[str], hints: Hints) -> dict[str, object]:
-    """The `target` among some columns, with `net` if an export stands beside it."""
+def as_numbers(column: pd.Series) -> pd.Series:
+    """Roughly: enough to compare a column's values."""
+    return pd.to_numeric(as_text(column).str.replace(",", "."), errors="coerce").astype(float)
+
+
+def load_keys(cells: Cells, names: Sequence[str], hints: Hints, are_all_rows: bool = False) -> dict[str, object]:
+    """The `target` among some columns, with `net` if an export or further tariffs stand beside it."""
+    names = [name for name in names if _may_have_loads(cells, name, are_all_rows)] or names
     numbers = [name for name in names if holds_numbers(cells.frame[name])]
-    plausible = [name for name in numbers if not re.search(_NOT_THE_LOAD, words(name))]
+    plausible = [name for name in numbers if not re.search(_NOT_THE_LOAD, words(name)) and not names_a_lead(name)]
     imports, exports = ([name for name in plausible if _has(kind, name)] for kind in (_IMPORT, _EXPORT))
     others = _named_as_load([name for name in plausible if name not in (*imports, *exports)], cells)
-    if len(imports) == len(exports) == 1 and imports != exports and not others:
+    are_sides = all(len(own) == 1 or _are_tariffs(cells, own) for own in (imports, exports))
+    if are_sides and not others and not set(imports) & set(exports):
         return {"target": imports[0], "net": _factors(cells, imports, exports)}
     found = _likeliest([name for name in plausible if name not in exports], cells)
     found = found or [name for name in numbers if not site_likeness(name)] or list(names)
+    if not exports and _are_tariffs(cells, found):
+        return {"target": found[0], "net": _factors(cells, found, [])}
     if len(found) == 1 and found != exports:
         if len(exports) == 1 and not imports:
             setting = hints.setting("data.net", _factors(cells, found, exports))
             warn(f"`{exports[0]}` looks like an export, and is not taken off `{found[0]}`. To do so, give {setting}.")
         return {"target": found[0]}
     advice = f"Name it with {hints.flag('target')}."
+    imports = imports or (found if all(map(is_tariff, found)) else [])
     if imports and len(imports + exports) > 1:
         advice += f" To add the channels up, give {hints.setting('data.net', _factors(cells, imports, exports))}."
     elif len(found) > 1:
         advice += f" If each is a site, give {hints.setting('fleet.columns', _pattern(found, list(cells.frame)))}."
     raise InputError(f"{cells.origin}: which of {listing(found or cells.header)} is the load? {advice}")
+
+
+def _may_have_loads(cells: Cells, name: str, are_all_rows: bool) -> bool:
+    """An empty column has none, unless its name says that it may fill later: an export, or a load in other rows."""
+    column = cells.frame[name]
+    if any(not as_text(part).str.lower().isin(MISSING_MARKS).all() for part in (column[:_SAMPLE], column)):
+        return True
+    return _has(_EXPORT, name) or (not are_all_rows and bool(_likeliest([name], cells)))
+
+
+def is_tariff(name: str) -> bool:
+    return _has(_TARIFF, name)
+
+
+def names_a_direction(name: str) -> bool:
+    return _has(f"{_IMPORT}|{_EXPORT}", name)
+
+
+def take_turns(table: pd.DataFrame) -> bool:
+    """Whether few rows have a load in more than one column."""
+    counts = (table.fillna(0) != 0).sum(axis=1)
+    return bool((counts > 1).sum() < 0.25 * (counts > 0).sum())
+
+
+def _are_tariffs(cells: Cells, names: Sequence[str]) -> bool:
+    """Whether some columns are named as tariffs, and take turns as those do: by their values, or by their rises."""
+    if len(names) < 2 or not all(map(is_tariff, names)):
+        return False
+    table = cells.frame[list(names)][:_SAMPLE].apply(as_numbers)
+    return take_turns(table) or take_turns(table.diff())
 
 
 def _factors(cells: Cells, imports: Sequence[str], exports: Sequence[str]) -> dict[str, float]:

@@ -1,15 +1,18 @@
 """The periods of a first job, and the weather that covers them."""
 
+from collections.abc import Sequence
+
 import pandas as pd
 
 from weakl.data import clock
 from weakl.data.quality.stamps import FOR_PERIODS, stray_stamps
 from weakl.errors import InputError, listing, warn
 from weakl.job.default_model import WARM_UP_DAYS
+from weakl.job.guessing.hints import Hints
 from weakl.job.guessing.leaks import FOLLOWS, Leaks
 from weakl.job.guessing.sites import FEWEST_DAYS
 from weakl.job.schema import Data
-from weakl.job.weather import Weather, unfit_reason
+from weakl.job.weather import Weather, is_sure, unfit_reason
 from weakl.reading.table import Table
 
 LEAST_WEATHER_COVER = 0.8
@@ -19,10 +22,10 @@ Periods = dict[str, tuple[str, str]]
 
 
 def weather_and_periods(
-    table: Table, data: Data, guessed: Weather, named: Weather, leaks: Leaks
+    table: Table, data: Data, guessed: Weather, hints: Hints, leaks: Leaks
 ) -> tuple[Weather, Periods, dict[str, str]]:
     """The weather worth using, the periods, and why each other guessed column was left out."""
-    frame = table.frame[table.frame[data.target].notna()]
+    frame, named = table.frame[table.frame[data.target].notna()], hints.weather
     far = stray_stamps(clock.ticks(pd.DatetimeIndex(frame[data.time_name])), FOR_PERIODS)
     if far.any():
         warn(
@@ -42,7 +45,15 @@ def weather_and_periods(
                 reason := unfit_reason(kind, name, values) or leaks.reason_against(kind, name)
             ):
                 left_out[name] = reason
-    left_out |= dict.fromkeys(leaks.parts_of_load(guessed.without([*left_out, *named.columns]).columns), FOLLOWS)
+    for names in guessed.without([*left_out, *named.columns]).by_kind.values():
+        left_out |= {name: f"it is {other} at another time" for name, other in leaks.shifted_copies(names).items()}
+    parts = leaks.parts_of_load(guessed.without([*left_out, *named.columns]).columns)
+    # A heated load may follow its temperature almost wholly, and the wind and the sun then explain the rest.
+    heating = [name for name in parts if name in guessed.temperature and leaks.drives_heating(name)]
+    sure = [name for kind, names in guessed.by_kind.items() for name in names if is_sure(kind, name)]
+    real = [*heating, *(name for name in sure if name not in guessed.temperature)] if heating else []
+    left_out |= {name: FOLLOWS for name in parts if name not in real}
+    _ask_about_temperatures(guessed.temperature, left_out, leaks, str(data.target), hints)
     wall = clock.wall_clock(pd.DatetimeIndex(times))
     stations = list(guessed.without(left_out).temperature)
     periods = _periods(wall[known[stations].any(axis=1)] if stations else wall, table.step)
@@ -52,6 +63,20 @@ def weather_and_periods(
         if covers[name] < LEAST_WEATHER_COVER and name != best_station:
             left_out[name] = "too many gaps"
     return guessed.without(left_out), periods, left_out
+
+
+def _ask_about_temperatures(
+    stations: Sequence[str], left_out: dict[str, str], leaks: Leaks, target: str, hints: Hints
+) -> None:
+    """One that follows the load may be real, unless another station shows what the weather was."""
+    kept = [name for name in stations if name not in left_out]
+    for name in (name for name in stations if left_out.get(name) == FOLLOWS):
+        if not kept or any(leaks.are_alike(name, other) for other in kept):
+            others = "name only the other stations" if kept else f"give {hints.switch('no-weather')}"
+            raise InputError(
+                f"`{name}` follows `{target}` so closely that it may be worked out from it. If it is a real "
+                f"temperature, name it with {hints.flag('temperature')}. If not, {others}."
+            )
 
 
 def _periods(wall: pd.DatetimeIndex, step: str) -> Periods:

@@ -13,8 +13,9 @@ import pandas as pd
 
 from weakl.data.columns import as_names, label
 from weakl.errors import InputError, listing
+from weakl.job.guessing.channels import channel_factors, is_channel_column, may_be_channels
 from weakl.job.guessing.hints import Hints
-from weakl.job.guessing.load import channel_sides, common_start, export_factor, holds_numbers, load_keys
+from weakl.job.guessing.load import as_numbers, common_start, holds_numbers, load_keys, names_a_direction
 from weakl.job.schema import Data
 from weakl.job.weather import is_weather_name
 from weakl.reading.cells import Cells, frame_cells
@@ -23,23 +24,17 @@ from weakl.reading.fleet.cutting import matching_columns
 from weakl.reading.fleet.files import DATE, DATE_MARK, partitions, site_in_path, without_suffix
 from weakl.reading.fleet.settings import SITE
 from weakl.reading.fleet.streaming import cell_blocks
-from weakl.reading.header import folded, site_likeness, words
+from weakl.reading.header import folded, site_likeness
 from weakl.reading.opening import open_first_file
 from weakl.reading.source import SITE_MARK
-from weakl.reading.stamps import as_text
 from weakl.settings import parse
 from weakl.storage.location import Location
 
 FEWEST_DAYS = 42
 MOST_ROWS, BLOCK_ROWS, FILES_AT_EACH_END = 3_000_000, 400_000, 24
-MOST_CHANNELS = 12
 REVISION = 0.03
 """Files whose numbers lie within this share of each other may be two exports of one site."""
 _FILE = "weakl_file"
-_NOT_SITES = (
-    r"\b(variable|parameter|quantity|measure\w*|metric|uom|type|kind|channel|register|direction|flow|phase|obis)\b"
-)
-_UNITS = r"(?i)[kmg]?(wh?|var?h?)"
 _NAME_PATTERNS: tuple[bool | str, ...] = (
     True,
     f"{SITE_MARK}{DATE_MARK}",
@@ -75,14 +70,8 @@ class _Sample:
 
     @functools.cached_property
     def channel(self) -> str | None:
-        """The column whose values name an import and an export."""
-        for name in self.free if self.has_repeats else ():
-            values = self.cells.frame[name].dropna().unique()
-            if len(values) <= MOST_CHANNELS and not site_likeness(name):
-                imports, exports = channel_sides([label(value) for value in values])
-                if imports and exports and not set(imports) & set(exports):
-                    return name
-        return None
+        """The column whose values name an import and an export, tariffs or units."""
+        return next((name for name in self.free if is_channel_column(self.cells.frame[name], self.has_repeats)), None)
 
 
 def guess_sites(content: dict[str, Any], given: pd.DataFrame | None, hints: Hints) -> None:
@@ -101,8 +90,8 @@ def guess_sites(content: dict[str, Any], given: pd.DataFrame | None, hints: Hint
     if sample and fleet.get("columns"):
         fleet["columns"] = _only_loads(fleet["columns"], sample, hints)
     elif sample:
-        if sample.channel and not data.net:
-            keys |= _channel_keys(sample, data, hints)
+        if sample.channel and not data.net and (found := _channel_keys(sample, data, hints)):
+            keys |= found
             sample = sample.with_keys(sample.channel)
         if not _has_form(fleet) and sample.has_repeats:
             fleet |= _form(sample, files, data, hints)
@@ -191,12 +180,18 @@ def _channel_keys(sample: _Sample, data: Data, hints: Hints) -> dict[str, Any]:
     frame, channel = sample.cells.frame, str(sample.channel)
     names = [name for name in sample.free if name != channel and not is_weather_name(name)]
     target = data.target or load_keys(sample.cells, names, hints)["target"]
-    labels = frame[channel].map({value: label(value) for value in frame[channel].dropna().unique()})
-    imports, exports = channel_sides(list(labels.dropna().unique()))
-    factors = dict.fromkeys(imports, 1)
-    factors |= {name: export_factor(frame[target][labels == name]) if target in frame else -1 for name in exports}
-    factors |= {name: 0 for name in labels.dropna().unique() if name not in factors}
-    return {"target": target, "channel": channel, "net": factors}
+    sites = [name for name in sample.keys if name not in sample.cells.stamp_columns]
+    if sample.with_keys(channel).has_repeats or (sample.has_repeats and any(map(site_likeness, names))):
+        sites += site_columns_in(frame, [*sample.keys, channel], [name for name in names if name != target])
+    if (
+        sites
+        and (frame.groupby(sites)[channel].nunique() < 2).all()
+        and not names_a_direction(" ".join(map(label, frame[channel].dropna().unique())))
+    ):
+        return {}  # It only describes the sites.
+    keys = [*sample.cells.stamp_columns, *sites]
+    factors = channel_factors(frame, keys, channel, str(target), sample.cells.origin, hints)
+    return {"target": target, "channel": channel, "net": factors} if factors else {}
 
 
 def _form(sample: _Sample, files: Sequence[Location], data: Data, hints: Hints) -> dict[str, Any]:
@@ -210,7 +205,7 @@ def _form(sample: _Sample, files: Sequence[Location], data: Data, hints: Hints) 
     if is_by_file and not is_named:
         pattern = _rows_differ(frame, sample.keys, REVISION) and _file_pattern(files, data)
         return {"files": pattern} if pattern else {}
-    for name in (name for name in columns if _may_be_channels(frame[name])):
+    for name in (name for name in columns if may_be_channels(frame[name])):
         values = [label(value) for value in frame[name].dropna().unique()]
         raise InputError(
             f"{sample.cells.origin}: rows of one time differ in `{name}`: {listing(values)}. If those are sites, give "
@@ -220,12 +215,6 @@ def _form(sample: _Sample, files: Sequence[Location], data: Data, hints: Hints) 
         )
     # A few repeats that a column such as `status` tells apart are revisions.
     return {"site": _one_or_list(columns)} if columns and (is_named or sample.repeats() > 0.3 * len(frame)) else {}
-
-
-def _may_be_channels(column: pd.Series) -> bool:
-    name = str(column.name)
-    holds_units = all(re.fullmatch(_UNITS, label(value)) for value in column.dropna().unique())
-    return holds_units or (bool(re.search(_NOT_SITES, words(name))) and not site_likeness(name))
 
 
 def site_columns_in(frame: pd.DataFrame, keys: Sequence[str], names: Sequence[str]) -> list[str]:
@@ -252,7 +241,7 @@ def _rows_differ(frame: pd.DataFrame, keys: Sequence[str], by: float) -> bool:
     """Whether the rows of one time often have numbers that lie over a share apart."""
     repeated = frame[frame.duplicated(list(keys), keep=False)].drop(columns=_FILE)
     varying = [name for name in repeated if name not in keys and repeated[name].nunique() > 3]
-    numbers = {name: pd.to_numeric(as_text(repeated[name]).str.replace(",", "."), errors="coerce") for name in varying}
+    numbers = {name: as_numbers(repeated[name]) for name in varying}
     groups = pd.DataFrame(numbers, repeated.index).astype(float).groupby([repeated[name] for name in keys])
     low, high = groups.min(), groups.max()
     return bool((high - low > by * high.abs()).any(axis=1).mean() > 0.25)
