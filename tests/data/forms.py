@@ -56,6 +56,12 @@ def saved(folder, content, name="load.dat"):
     return folder / name
 
 
+def as_counter(frame, periods, shift=1):
+    """What a counter shows that starts again with each of the rows' `periods`, stamped `shift` steps after the row."""
+    step = frame["time"].diff().mode()[0]
+    return frame.assign(time=frame["time"] + shift * step, load=frame["load"].groupby(periods).cumsum().round(6))
+
+
 def as_register(frame, start, limit=1e9):
     """What a meter shows at the start of the first row, and at the end of each."""
     edges = pd.concat([frame[:1], frame.assign(time=frame["time"] + frame["time"].diff().mode()[0])], ignore_index=True)

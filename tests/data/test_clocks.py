@@ -1,7 +1,5 @@
 """What a file says of its clock, and what its rows show."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +12,7 @@ from weakl.data.cohort_rows import CohortRows
 from weakl.data.layout import Layout
 from weakl.model.new_rows import new_rows
 from weakl.reading import table as tables
+from weakl.reading.evidence import shape_moves
 from weakl.reading.request import Request
 from weakl.reading.source import MainSource
 from weakl.reading.statements import side_in_header
@@ -142,25 +141,65 @@ def test_a_model_remembers_a_preamble_that_new_files_lack(tmp_path):
     ]
 
 
-def said(path, **keys):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        read_table(path, target="load", **keys)
-    return " ".join(str(warning.message) for warning in caught)
+def test_rows_that_show_a_clock_that_never_changes_stop_the_reader(tmp_path):
+    zone = "Australia/Hobart"
+    frame = with_daily_shape(series("2024-03-15", 45, zone, "30min"))
+    for number, part in enumerate((frame[:1100], frame[1100:])):  # Neither file shows it alone.
+        saved(tmp_path, stamped(part, "Etc/GMT-10"), f"{number}.csv")
+    with pytest.raises(InputError, match=f'moves by an hour when the clocks of {zone} change.*"UTC".*"Etc/GMT-10"'):
+        read_table(tmp_path / "*.csv", target="load", timezone=zone)
+    pd.testing.assert_frame_equal(read_table(tmp_path / "*.csv", timezone=zone, file_timezone="Etc/GMT-10"), frame)
+    with pytest.warns(WeaklWarning, match="`?file_timezone"):
+        read_table(tmp_path / "*.csv")
+    local = stamped(frame, zone).drop_duplicates("time")
+    assert len(read_table(saved(tmp_path, local), timezone=zone)) == len(read_table(tmp_path / "load.dat")) == 45 * 48
 
 
-def test_the_rows_show_interval_ends_and_a_clock_that_never_changes(tmp_path):
-    frame = with_daily_shape(series("2024-03-15", 45, "Australia/Hobart", "30min"))
-    path = saved(tmp_path, stamped(frame, "Etc/GMT-10"))
-    assert "shape moves by an hour when the clocks of Australia/Hobart change" in said(
-        path, timezone="Australia/Hobart"
-    )
-    assert "`file_timezone`" in said(path)
-    assert not said(path, timezone="Australia/Hobart", file_timezone="Etc/GMT-10")
-    local = stamped(frame, "Australia/Hobart").drop_duplicates("time")
-    assert not said(saved(tmp_path, local), timezone="Australia/Hobart") and not said(path)
-    path = saved(tmp_path, local.assign(time=local["time"] + HOUR / 2))
-    assert "from 00:30 to midnight" in said(path) and not said(path, stamps="start")
+def test_where_winter_time_is_utc_such_rows_settle_it(tmp_path):
+    frame = with_daily_shape(series("2023-10-10", 40, "Europe/Lisbon"))
+    pd.testing.assert_frame_equal(read_table(saved(tmp_path, stamped(frame, "UTC")), timezone="Europe/Lisbon"), frame)
+
+
+def test_weather_without_its_repeated_hour_stops_the_reader(tmp_path):
+    frame = series("2023-10-25", 9, "Europe/Rome")
+    path = saved(tmp_path, stamped(frame, "Europe/Rome"))
+    join = {"path": str(saved(tmp_path, stamped(frame, "UTC").rename(columns={"load": "wind"}), "wind.csv"))}
+    with pytest.raises(InputError, match=r"wind.csv: no hour is skipped or repeated"):
+        read_table(path, timezone="Europe/Rome", join=join)
+    found = read_table(path, timezone="Europe/Rome", join=join | {"file_timezone": "UTC"})
+    assert found["wind"].equals(found["load"])
+
+
+@pytest.mark.parametrize("step", ["D", "6h"])
+def test_local_days_that_are_stored_in_utc(tmp_path, step):
+    frame = series("2023-03-10", 40, step=step).assign(time=lambda own: own["time"].dt.tz_localize("Europe/Vienna"))
+    path = saved(tmp_path, stamped(frame, "UTC"))
+    pd.testing.assert_frame_equal(read_table(path, timezone="Europe/Vienna"), frame)
+    with pytest.raises(InputError, match="Set `timezone` to the local zone"):
+        read_table(path)
+
+
+def test_days_that_run_from_past_midnight_to_midnight(tmp_path):
+    frame = series("2022-01-10", 3, step="30min")
+    ends = frame.assign(time=frame["time"] + HOUR / 2)
+    with pytest.raises(InputError, match=r'from 00:30 to midnight.*stamps = "end"'):
+        read_table(saved(tmp_path, ends))
+    pd.testing.assert_frame_equal(read_table(saved(tmp_path, ends), stamps="start"), ends)
+    for day in range(3):  # Three such files are no chance.
+        saved(tmp_path, ends[48 * day : 48 * (day + 1)], f"{day}.csv")
+    pd.testing.assert_frame_equal(read_table(tmp_path / "*.csv"), frame)
+
+
+@pytest.mark.parametrize("clock", [lambda hour: f"{hour + 1:02}:00", lambda hour: f"{hour:02}:59:59"])
+def test_stamps_that_only_an_end_would_have_are_read_as_ends(tmp_path, clock):
+    frame = series("2022-01-10", 3)[:60]
+    rows = frame.assign(time=frame["time"].dt.strftime("%Y-%m-%d ") + frame["time"].dt.hour.map(clock))
+    saved(tmp_path, rows[:48], "1.csv"), saved(tmp_path, rows[48:], "2.csv")
+    source, request = MainSource(path=str(tmp_path / "*.csv"), time="time"), Request(["load"], "load")
+    trained = tables.read_table(source, request)
+    pd.testing.assert_frame_equal(trained.frame, frame)
+    morning = tables.read_table(source, request, rows[55:56], trained.detected_format, "1h").frame
+    pd.testing.assert_frame_equal(morning, frame[55:56].reset_index(drop=True))
 
 
 @pytest.mark.parametrize(("zone", "key"), [(None, "`timezone`"), ("America/Chicago", "`file_timezone`")])
@@ -233,3 +272,14 @@ def test_a_step_of_hours_holds_the_whole_clock_change(tmp_path, day, hours):
     path = saved(tmp_path, series(day, 2, "Europe/Paris").assign(load=1.0))
     sums = read_table(path, timezone="Europe/Paris", target="load", step="6h", resample="sum")
     assert list(sums["time"].dt.hour) == [0, 6, 12, 18] * 2 and list(sums["load"]) == [hours, *[6] * 7]
+
+
+def test_a_load_that_is_lowest_by_day_shows_utc_and_noise_shows_nothing(tmp_path):
+    frame = series("2023-10-20", 30, "America/Denver")
+    hours = frame["time"].dt.tz_convert("UTC").dt.hour  # It follows the sun, so its shape stays when clocks change.
+    path = saved(tmp_path, stamped(frame.assign(load=900 - 300 * np.cos((hours - 10) * np.pi / 12)), "UTC"))
+    with pytest.raises(InputError, match="the load is lowest by day"):
+        read_table(path, timezone="America/Denver")
+    wall = pd.DatetimeIndex(series("2023-10-20", 30)["time"])
+    noise = np.random.default_rng(0).random((40, len(wall)))
+    assert not any(shape_moves(wall, own, "America/Denver") for own in noise)

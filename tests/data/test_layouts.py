@@ -119,8 +119,8 @@ def test_a_step_that_changes(tmp_path):
     days = frame["time"].dt.date
     periods = pd.DataFrame({"date": days, "period": days.groupby(days).cumcount() + 1, "load": frame["load"]})
     for written, keys in ((ends, {"stamps": "end"}), (periods, {})):
-        with pytest.warns(WeaklWarning, match='step = "1h"'):
-            pd.testing.assert_frame_equal(read_table(saved(tmp_path, written), **keys), frame)
+        hourly = frame.resample("h", on="time").mean().reset_index()
+        pd.testing.assert_frame_equal(read_table(saved(tmp_path, written), **keys), hourly)
 
 
 @pytest.mark.parametrize("year", [1970, 2099])

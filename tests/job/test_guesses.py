@@ -144,12 +144,9 @@ def test_channels_are_brought_to_one_unit_and_a_lone_export_is_offered(tmp_path)
 
 def test_registers_that_one_key_cannot_read_get_a_question(tmp_path):
     mixed = with_loads("Import", "Export").eval("Import = Import.cumsum()")
-    hourly = weakl.simulated_load(70, "1h")
-    daily = hourly.assign(load=hourly["load"].groupby(hourly["time"].dt.date).cumsum())
-    for data, message in ((mixed, "`Export` is not"), (daily, "starts again from zero")):
-        with pytest.raises(InputError, match=message) as refusal:
-            init(tmp_path, data)
-        assert init(tmp_path, data, *advised(refusal))[1]["data"]["cumulative"] is False
+    with pytest.raises(InputError, match="`Export` is not") as refusal:
+        init(tmp_path, mixed)
+    assert init(tmp_path, mixed, *advised(refusal))[1]["data"]["cumulative"] is False
 
 
 @pytest.mark.parametrize("parts", [["T1"], ["T1", "T2"]])

@@ -96,18 +96,20 @@ def zone_doubt(files: Sequence[Written], zone: str | None, is_padded: bool) -> D
         return doubt
     shown = evidence.shows_clock_changes(wall, zone)
     moves = None if load is None or shown else evidence.shape_moves(wall, load, zone)
-    if not moves and (shown is not False or moves is False or not files[0].is_file):
+    is_far_off = load is not None and shown is False and evidence.is_lowest_by_day(wall, load, zone)
+    if not (moves or is_far_off) and (shown is not False or moves is False or not files[0].is_file):
         return None
     signs = ["no hour is skipped or repeated"] * (shown is False)
     signs += ["the load's daily shape moves by an hour"] * bool(moves)
     sign, winter = f"{origin}: {' and '.join(signs)} when the clocks of {zone} change", standard_zone(zone)
+    sign += ", and the load is lowest by day" * is_far_off
     choices: dict[str, Mapping[str, str | bool]] = {"the stamps are in UTC": {"file_timezone": "UTC"}}
     if winter != "UTC":
         choices["they keep winter time all year"] = {"file_timezone": winter}
     if winter != "UTC" or not (moves and shown is False):
         choices["they are local"] = {"file_timezone": zone}
     # Many local files have 24 hours on every day, and a noisy load does not show its shape.
-    is_serious = moves or (load is None and not is_padded)
+    is_serious = moves or is_far_off or (load is None and not is_padded)
     return Doubt(sign, choices, Weight.READER if is_serious else Weight.NOBODY, rests_on_load=load is not None)
 
 

@@ -51,7 +51,7 @@ def shape_moves(wall: pd.DatetimeIndex, load: np.ndarray, zone: str) -> bool | N
 
     People follow the local clock, so under stamps that ignore it they seem to rise an hour early all summer.
     """
-    moved = stayed = 0.0
+    moved = stayed = compared = 0.0
     first, last = wall.min(), wall.max()
     hours = clock.ticks(wall) // (clock.TICKS_PER_DAY // 24)
     for moment, shift in clock.changes(zone, first, last)[-_MOST_SHAPE_CHANGES:]:
@@ -63,9 +63,22 @@ def shape_moves(wall: pd.DatetimeIndex, load: np.ndarray, zone: str) -> bool | N
         before = _ramps(hours, load, day - days, days)
         after = _ramps(hours, load, day + 1, days)
         if before is not None and after is not None:
+            compared += 1
             stayed += np.sum((after - before) ** 2)
             moved += np.sum((after - np.roll(before, -round(shift / HOUR))) ** 2)
-    return True if moved < 0.6 * stayed else False if stayed < 0.6 * moved else None
+    # Two shapes of mere noise lie about 2 apart however they are moved, and now and then closer by chance.
+    return True if moved < min(0.6 * stayed, 0.7 * compared) else False if stayed < 0.6 * moved else None
+
+
+def is_lowest_by_day(wall: pd.DatetimeIndex, load: np.ndarray, zone: str) -> bool:
+    """Whether the load is lowest by day as it is stamped, but in the zone's small hours if the stamps are UTC."""
+    known = ~np.isnan(load)
+    written, load = wall[known], load[known]
+    local = written.tz_localize("UTC").tz_convert(zone)
+    means = [pd.Series(load).groupby(times.hour.to_numpy()).mean() for times in (written, local)]
+    if len(means[0]) < 24 or np.ptp(means[0]) < np.std(load):
+        return False
+    return bool(8 <= means[0].idxmin() <= 21 and 2 <= means[1].idxmin() <= 5)
 
 
 def shifts_by_an_hour(wall: pd.DatetimeIndex) -> bool:

@@ -64,7 +64,7 @@ def lengths_of_sparse_rows(
 ) -> pd.TimedeltaIndex:
     """Each row's length: the expected one, but for a run of `filled` rows that keeps to a longer step of the day.
 
-    Scattered revisions keep to none. Stamps that `are_ends` have been moved back by the expected `length`.
+    Scattered revisions keep to none. Stamps that `are_ends` may have been moved back by the expected `length`.
     """
     ticks, short = clock.ticks(wall), length // pd.Timedelta(1, "us")
     lengths, given = np.full(len(ticks), short), _distinct(wall[filled])
@@ -75,12 +75,13 @@ def lengths_of_sparse_rows(
     is_lasting = ((counts == len(gaps)) & (counts > 1)) | (
         (counts > 2) & (counts * (steps / short - 1) >= _FEWEST_SKIPPED)
     )
-    is_of_day = (clock.TICKS_PER_DAY % steps == 0) & ((given[starts] + short * are_ends) % steps == 0)
+    were_ends = are_ends & ((given[starts] + short) % steps == 0)
+    is_of_day = (clock.TICKS_PER_DAY % steps == 0) & (were_ends | (given[starts] % steps == 0))
     for run in np.flatnonzero((steps > short) & is_lasting & is_of_day):
         first, last = starts[run], starts[run] + counts[run]
-        # The row at which shorter ones begin, or stop, is one of those.
-        first += are_ends and first > 0 and gaps[first - 1] < steps[run]
-        last -= not are_ends and last < len(gaps) and gaps[last] < steps[run]
+        # The row at which shorter ones stop, or begin, is one of those.
+        first += were_ends[run] and first > 0 and gaps[first - 1] < steps[run]
+        last -= not were_ends[run] and last < len(gaps) and gaps[last] < steps[run]
         lengths[filled & (ticks >= given[first]) & (ticks <= given[last])] = steps[run]
     return pd.TimedeltaIndex(lengths.astype("timedelta64[us]"))
 

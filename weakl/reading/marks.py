@@ -10,8 +10,9 @@ DECLARED = "declared missing"
 """The key of a detected format that lists them, for later files that say nothing."""
 _MISSING = (
     r"(?i)missing|no[ _-]?(data|value|reading)|not (available|measured|recorded)|unavailable|invalid|\bgaps?\b|\bnull"
-    r"|fill[ _]?value|error (value|code)|\bna[ _.]?(values?|strings?)|fehl(wert|end|kenn)|ausf[aä]ll|keine (daten|\w*werte?)"
-    r"|manquant|absence|indisponible|faltante|ausente|perdido|sin dato|sem dado|mancant|ontbre|saknad|puuttuv|brak dan"
+    r"|fill[ _]?value|error (value|code)|\bna[ _.]?(values?|strings?)|fehl(wert|end|kenn)|ausf[aä]ll"
+    r"|keine (daten|\w*werte?)|manquant|absence|indisponible|faltante|ausente|perdido|sin dato|sem dado|mancant"
+    r"|ontbre|saknad|puuttuv|brak dan"
 )
 _NUMBER = r"(?<![\w.:/-])-?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?(?![\w/%-]|[.:]\d|\s%)"
 _NEVER_A_COUNT = r"-[\d.,]*[1-9].*|9{3,}([.,]\d+)?|99[.,]9+|8{4,}|32767|65535|[\d.]+[eE]\+?\d\d"

@@ -70,7 +70,8 @@ def _units(stamps: Stamps, ticks: np.ndarray) -> list[int]:
     longest = int(_UNITS[max(1.1 * step + 0.5, 1) >= _UNITS][-1])
     units = [int(unit) for unit in _UNITS[::-1] if unit == longest or 60 <= unit < longest]
     offsets, counts = np.unique(ticks % (longest * _SECOND), return_counts=True)
-    if offsets[counts.argmax()] and not (offsets % (60 * _SECOND)).any():  # Such as each hour's 51st minute.
+    is_steady = offsets[counts.argmax()] and 2 * counts.max() > len(ticks)
+    if is_steady and not (offsets % (60 * _SECOND)).any():  # Such as each hour's 51st minute.
         return [60]
     if len(offsets) == 1 and offsets[0] >= (longest - 1) * _SECOND and longest >= 60:  # 00:14:59, 00:29:59…
         stamps.are_ends = True

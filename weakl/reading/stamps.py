@@ -133,8 +133,9 @@ def _written(
     ticks = _with_closing_midnights(days, _by_distinct(cells, parts["clock"], _clock_ticks, "a clock time")[rows])
     wall = days + ticks.astype("timedelta64[us]")
     stamps = Stamps(wall, are_starts=bool((starts != unmarked).any()))
-    if ticks.max() == TICKS_PER_DAY and 0 < ticks.min() < TICKS_PER_DAY:
-        stamps.are_ends = True
+    first, last = ticks[wall.argmin()], ticks[wall.argmax()]
+    if ticks.max() == TICKS_PER_DAY and first % TICKS_PER_DAY:
+        stamps.are_ends = bool(last == TICKS_PER_DAY or first == ticks.min())
 
     zoned = (parts["zone"] != "") & ~fullmatch(parts["zone"], _SPOKEN_MARKS)
     # Some files name the zone only in the hours around a clock change.

@@ -32,9 +32,10 @@ def aggregate_in_name(target: str | None) -> str | None:
 class StepChanges:
     """The stretches of sorted `times` that each have another step. `load` has their values, if those tell anything."""
 
-    def __init__(self, times: pd.DatetimeIndex, load: np.ndarray | None) -> None:
+    def __init__(self, times: pd.DatetimeIndex) -> None:
         found = stretches(times)
-        self._ticks, self._load = clock.ticks(times), load
+        self._ticks = clock.ticks(times)
+        self.load: np.ndarray | None = None
         self._steps = [stretch.step for stretch in found] if len(found) > 1 else []
         self._edges = [self._ticks[0], *(stretch.start for stretch in found[1:]), self._ticks[-1] + 1]
 
@@ -79,4 +80,4 @@ class StepChanges:
 
     def _level(self, start: int, end: int) -> float:
         first, last = np.searchsorted(self._ticks, [start, end])
-        return 0.0 if self._load is None or first == last else float(np.abs(self._load[first:last]).mean())
+        return 0.0 if self.load is None or first == last else float(np.nanmean(np.abs(self.load[first:last])))

@@ -30,7 +30,7 @@ def on_one_step(
     elif not filled.any() or np.ptp(clock.ticks(wall)[filled]) == 0:
         raise InputError(f"{rows.files[0].origin} has fewer than two rows with values. Check `target` and `missing`.")
     else:
-        (step, how), length, longer = _for_run(rows, source, target, wall, filled), None, None
+        (step, target, how), length, longer = _for_run(rows, source, target, wall, filled), None, None
     if how is None:
         return _without_rows_between(rows, time, (wall, times), filled, step), step
     coarse = resampled(rows.frame, time, sites, step, {target: how} if target else {}, length, longer)
@@ -42,11 +42,14 @@ def on_one_step(
 
 def _for_run(
     rows: Rows, source: MainSource, target: str | None, wall: pd.DatetimeIndex, filled: np.ndarray
-) -> tuple[str, str | None]:
-    """The step, and how finer rows are gathered into it, if there may be any."""
+) -> tuple[str, str | None, str | None]:
+    """The step, the load's column, and how finer rows of that are gathered, if there may be any."""
     origin, found = rows.files[0].origin, clock.usual_step(wall[filled])
-    load = rows.frame[target].to_numpy(float)[filled] if target and not source.cumulative else None
-    changes = StepChanges(pd.DatetimeIndex(rows.frame[source.time_name])[filled], load)
+    changes = StepChanges(pd.DatetimeIndex(rows.frame[source.time_name])[filled])
+    if changes.common_step and not target and source.resample != "mean":
+        target = _only_load(rows)
+    if changes.common_step and target and not source.cumulative:
+        changes.load = rows.frame[target].to_numpy(float)[filled]
     if source.step and found > clock.duration(source.step):
         raise InputError(
             f"data.step: {source.step} is finer than the step of {origin}, {clock.duration_text(found)}. "
@@ -57,7 +60,7 @@ def _for_run(
     if (are_sums := changes.sums_longer_than(span)).any():
         _leave_out(rows, str(target), np.flatnonzero(filled)[are_sums], step)
     if not source.step and not changes.has_steps_below(span):
-        return step, None
+        return step, target, None
     row_length(wall[filled].unique()[-RECENT_ROWS:], rows.detected_format)
     if source.cumulative:
         how: str | None = "last"
@@ -74,7 +77,17 @@ def _for_run(
     if not source.step:
         rows.detected_format["step"] = rows.chosen_keys["step"] = step
         rows.notes.append(f"the step of {origin} changes within it, so its rows are gathered into steps of {step}")
-    return step, how or "mean"
+    return step, target, how or "mean"
+
+
+def _only_load(rows: Rows) -> str:
+    names = list(rows.frame.select_dtypes(float))
+    if len(names) != 1 and "load" not in names:
+        raise InputError(
+            f"the step of {rows.files[0].origin} changes within it. Name the load as `target`, so that energy is "
+            'added up, or set resample = "mean" to average every column.'
+        )
+    return "load" if "load" in names else str(names[0])
 
 
 def _for_model(

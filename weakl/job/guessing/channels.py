@@ -10,6 +10,7 @@ from weakl.data.register import is_register
 from weakl.errors import InputError, listing
 from weakl.job.guessing.hints import Hints
 from weakl.job.guessing.load import as_numbers, channel_sides, export_factor, is_tariff, names_a_direction, take_turns
+from weakl.reading.cells import Cells
 from weakl.reading.header import site_likeness, words
 
 MOST_CHANNELS = 12
@@ -44,10 +45,9 @@ def may_be_channels(column: pd.Series) -> bool:
     return holds_units or (bool(re.search(_NOT_SITES, words(name))) and not site_likeness(name))
 
 
-def channel_factors(
-    frame: pd.DataFrame, keys: Sequence[str], channel: str, target: str, origin: str, hints: Hints
-) -> dict[str, float]:
-    """Those of `net`, or none if the rows make one load without it. Rows with the same `keys` are of one time."""
+def channel_factors(cells: Cells, sites: Sequence[str], channel: str, target: str, hints: Hints) -> dict[str, float]:
+    """Those of `net`, or none if the rows need none. `sites` are the columns that tell meters apart."""
+    frame = cells.frame
     labels = frame[channel].map({value: label(value) for value in frame[channel].dropna().unique()})
     names = list(labels.dropna().unique())
     imports, exports = channel_sides(names)
@@ -57,23 +57,39 @@ def channel_factors(
         return factors | {name: 0 for name in names if name not in factors}
     if target not in frame:
         return {}
-    rows = frame.groupby(list(keys), sort=False, dropna=False).ngroup()
+    rows = frame.groupby([*cells.stamp_columns, *sites], sort=False, dropna=False).ngroup()
     table = as_numbers(frame[target]).groupby([rows, labels]).first().unstack()
     is_alone = (table.count(axis=1) <= 1).all()
+    kept = min(names, key=lambda name: (not re.fullmatch(_ELECTRIC, name), name[-1] not in "hH", -table[name].count()))
+    if is_alone and (factors := _in_one_unit(names, kept)):
+        return factors
+    if sites and (frame.groupby(list(sites))[channel].nunique() < 2).all():  # It only describes the sites.
+        return {}
     if all(map(is_tariff, names)):
-        are_registers = all(is_register(table[name].to_numpy()) for name in names)
+        meters = [own for _, own in frame.groupby(list(sites))][:1] if sites else [frame]
+        readings = as_numbers(meters[0][target]).groupby(labels)
+        are_registers = all(is_register(own.to_numpy()) for _, own in readings)
         return dict.fromkeys(names, 1) if are_registers or (take_turns(table) and not is_alone) else {}
-    units = {name: re.fullmatch(_ELECTRIC, name) for name in names}
-    kept = min(names, key=lambda name: (not units[name], not name.lower().endswith("h"), -table[name].count()))
-    if is_alone and len({unit and unit[2].lower() for unit in units.values()}) == 1 and units[kept]:
-        powers = {name: " kmg".index(unit[1].lower() or " ") for name, unit in units.items() if unit}
-        return {name: 1000 ** (power - powers[kept]) for name, power in powers.items()}
     if is_alone:
-        example = dict.fromkeys(names, 1)
         raise InputError(
-            f"{origin}: `{target}` changes its unit: `{channel}` is {listing(names)}. Give "
+            f"{cells.origin}: `{target}` changes its unit: `{channel}` is {listing(names)}. Give "
             f"{hints.setting('data.channel', channel)} and, for each unit, the factor that brings it to one: "
-            f"{hints.setting('data.net', example)}, with your own numbers."
+            f"{hints.setting('data.net', dict.fromkeys(names, 1))}, with your own numbers."
         )
-    is_one_load = (table.corr("spearman")[kept] > _PROPORTIONAL).all() and table[kept].count() > 0.9 * len(table)
+    is_one_load = (table.rank().corr()[kept] > _PROPORTIONAL).all() and table[kept].count() > 0.9 * len(table)
     return {name: int(name == kept) for name in names} if is_one_load else {}
+
+
+def _in_one_unit(names: Sequence[str], kept: str) -> dict[str, float]:
+    """The factors of units that differ only by powers of 1,000, or none. Later rows may have another of those."""
+    units = [re.fullmatch(_ELECTRIC, name) for name in names]
+    if not all(units) or len({unit[2].lower() for unit in units if unit}) > 1:
+        return {}
+    base, spelt = "Wh" if kept[-1] in "hH" else "W", {name.lower(): name for name in names}
+    usual = [f"{prefix}{base}".strip() for prefix in " kMG"]
+    power = [name.lower() for name in usual].index(kept.lower())
+    return {
+        spelt.get(name.lower(), name): 1000 ** (own - power)
+        for own, name in enumerate(usual)
+        if own < 3 or name.lower() in spelt
+    }

@@ -15,7 +15,7 @@ from weakl.data.columns import as_names, label
 from weakl.errors import InputError, listing
 from weakl.job.guessing.channels import channel_factors, is_channel_column, may_be_channels
 from weakl.job.guessing.hints import Hints
-from weakl.job.guessing.load import as_numbers, common_start, holds_numbers, load_keys, names_a_direction
+from weakl.job.guessing.load import as_numbers, common_start, holds_numbers, load_keys
 from weakl.job.schema import Data
 from weakl.job.weather import is_weather_name
 from weakl.reading.cells import Cells, frame_cells
@@ -180,17 +180,13 @@ def _channel_keys(sample: _Sample, data: Data, hints: Hints) -> dict[str, Any]:
     frame, channel = sample.cells.frame, str(sample.channel)
     names = [name for name in sample.free if name != channel and not is_weather_name(name)]
     target = data.target or load_keys(sample.cells, names, hints)["target"]
+    others = [name for name in names if name != target]
     sites = [name for name in sample.keys if name not in sample.cells.stamp_columns]
-    if sample.with_keys(channel).has_repeats or (sample.has_repeats and any(map(site_likeness, names))):
-        sites += site_columns_in(frame, [*sample.keys, channel], [name for name in names if name != target])
-    if (
-        sites
-        and (frame.groupby(sites)[channel].nunique() < 2).all()
-        and not names_a_direction(" ".join(map(label, frame[channel].dropna().unique())))
-    ):
-        return {}  # It only describes the sites.
-    keys = [*sample.cells.stamp_columns, *sites]
-    factors = channel_factors(frame, keys, channel, str(target), sample.cells.origin, hints)
+    if sample.with_keys(channel).has_repeats:
+        sites += site_columns_in(frame, [*sample.keys, channel], others)
+    elif sample.has_repeats:  # Each site may have a value of its own there.
+        sites += site_columns_in(frame, sample.keys, list(filter(site_likeness, others)))
+    factors = channel_factors(sample.cells, sites, channel, str(target), hints)
     return {"target": target, "channel": channel, "net": factors} if factors else {}
 
 
