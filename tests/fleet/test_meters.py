@@ -60,6 +60,18 @@ def test_a_register_gives_the_forecasts_of_its_loads_in_whatever_order_it_comes(
     assert found["quality"].eq("ok").all()
 
 
+def test_a_daily_counter_gives_the_forecasts_of_its_loads(tmp_path):
+    loads = weakl.simulated_load(80, "3h").round({"load": 2})[["time", "load"]]
+    meter = forms.as_counter(loads, loads["time"].dt.date)
+    expected = run(job(None), tmp_path / "loads", loads[:-12], workers=1).model
+    model = run(job(None, cumulative=True), tmp_path / "run", meter[:-19], workers=1).model
+    for row in range(-19, -12):
+        model.update(meter[row : row + 1])
+    model.save(tmp_path / "model")
+    found = weakl.load_model(tmp_path / "model").forecast(meter[-12:-4].drop(columns="load"))
+    pd.testing.assert_frame_equal(found, expected.forecast(loads[-12:-4].drop(columns="load")), rtol=1e-9)
+
+
 def test_a_sum_is_named_and_once_listed_is_in_no_total(tmp_path):
     whole = LOADS["north"].assign(load=LOADS["north"]["load"] + LOADS["south"]["load"])
     data = between(long(LOADS | {"town": whole}), "2021", "2021-03-05")

@@ -54,6 +54,13 @@ def test_four_rising_steps_a_day_get_a_question_and_a_job_must_say_what_a_counte
         plan_job(JobFile.open(job))
 
 
+def test_a_counter_that_never_shows_its_last_step_is_refused(tmp_path):
+    hourly = weakl.simulated_load(43, "1h")
+    meter = forms.as_counter(hourly, hourly["time"].dt.date)
+    with pytest.raises(InputError, match="never shows the load of the step from 23:00"):
+        init(tmp_path, meter.assign(load=meter["load"] * (meter["time"].dt.hour > 0)))
+
+
 def in_rows(column, **parts):
     return pd.concat(LOAD.assign(load=load, **{column: name}).dropna() for name, load in parts.items())
 

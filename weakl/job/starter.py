@@ -27,7 +27,7 @@ from weakl.job.guessing.forecasts import forecast_keys
 from weakl.job.guessing.hints import Hints
 from weakl.job.guessing.joins import arrange_joins, with_settings
 from weakl.job.guessing.leaks import Leaks
-from weakl.job.guessing.meters import is_cumulative
+from weakl.job.guessing.meters import is_cumulative, refuse_lost_steps
 from weakl.job.guessing.periods import Periods, weather_and_periods
 from weakl.job.guessing.sites import guess_sites
 from weakl.job.schema import Data
@@ -203,6 +203,7 @@ def _table(
     if "cumulative" not in keys and not sites and is_cumulative(data, table, hints, given, opened):
         keys["cumulative"] = True
         return _table(keys, guess, hints, given, opened)
+    refuse_lost_steps(data, table)
     for number, doubts in enumerate(table.doubts):
         for doubt in doubts:
             if doubt.weight >= Weight.INIT:

@@ -3,7 +3,7 @@
 import enum
 import json
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ UNSETTLED = "The rows alone cannot settle it."
 _COMMON_CHANGES = ("Europe/Paris", "America/New_York", "Australia/Sydney")
 _FEWEST_FILES = 3
 """So many files do not all run from past midnight to midnight by chance."""
+Choices = dict[str, Mapping[str, str | bool]]
 
 
 class Weight(enum.IntEnum):
@@ -45,7 +46,7 @@ class Doubt:
     """
 
     sign: str
-    choices: Mapping[str, Mapping[str, str | bool]] = field(default_factory=dict)
+    choices: Choices
     weight: Weight = Weight.READER
     rests_on_load: bool = False
 
@@ -103,7 +104,7 @@ def zone_doubt(files: Sequence[Written], zone: str | None, is_padded: bool) -> D
     signs += ["the load's daily shape moves by an hour"] * bool(moves)
     sign, winter = f"{origin}: {' and '.join(signs)} when the clocks of {zone} change", standard_zone(zone)
     sign += ", and the load is lowest by day" * is_far_off
-    choices: dict[str, Mapping[str, str | bool]] = {"the stamps are in UTC": {"file_timezone": "UTC"}}
+    choices: Choices = {"the stamps are in UTC": {"file_timezone": "UTC"}}
     if winter != "UTC":
         choices["they keep winter time all year"] = {"file_timezone": winter}
     if winter != "UTC" or not (moves and shown is False):
@@ -118,7 +119,7 @@ def _doubt_without_zone(origin: str, wall: pd.DatetimeIndex, load: np.ndarray | 
     if wall.tz is not None:
         if str(wall.tz) != "UTC" or not evidence.are_evenings(wall):
             return None
-        choices = {"they are the midnights of a time zone": local, "they are days of UTC": {"timezone": "UTC"}}
+        choices: Choices = {"they are the midnights of a time zone": local, "they are days of UTC": {"timezone": "UTC"}}
         return Doubt(f"{origin}: its days start at {wall[0]:%H:%M} UTC", choices, Weight.INIT)
     if load is None or not any(evidence.shape_moves(wall, load, zone) for zone in _COMMON_CHANGES):
         return None
@@ -137,7 +138,8 @@ def _doubt_of_long_steps(origin: str, wall: pd.DatetimeIndex, zone: str) -> Doub
     """Local days, or long parts of them, that were stored in UTC."""
     if not evidence.are_local_steps_in_utc(wall, zone):
         return None
-    sign, choices = f"{origin}: its steps start at midnight in {zone} if read in UTC", {"so": {"file_timezone": "UTC"}}
+    sign = f"{origin}: its steps start at midnight in {zone} if its stamps are read in UTC"
+    choices: Choices = {"they are in UTC": {"file_timezone": "UTC"}}
     if evidence.shifts_by_an_hour(wall):
         return Doubt(sign, choices)
     return Doubt(sign, choices | {"they are local": {"file_timezone": zone}}, Weight.INIT)

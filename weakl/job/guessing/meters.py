@@ -61,6 +61,20 @@ def is_cumulative(data: Data, table: Table, hints: Hints, given: pd.DataFrame | 
     return bool(registers)
 
 
+def refuse_lost_steps(data: Data, table: Table) -> None:
+    """A counter that is read just after it starts again never shows the last step of its day."""
+    if not (table.register and table.register.rule.restarts):
+        return
+    times = clock.wall_clock(pd.DatetimeIndex(table.frame[data.time_name]))
+    known = table.frame[data.target].notna().groupby(times - times.normalize()).mean()
+    if known.min() < 0.1 * known.max():
+        raise InputError(
+            f"`{data.target}` is read just after it starts again from zero, so it never shows the load of the step "
+            f"from {pd.Timestamp(0) + known.idxmin():%H:%M}. Export each step's load, the meter's lifetime register, "
+            "or each day's total as its last reading."
+        )
+
+
 def _rises_a_restart(values: pd.Series) -> float:
     times = pd.DatetimeIndex(values.index)
     counter = counter_in(times - clock.usual_step(times), values.to_numpy(float)) if len(times) > 1 else None
