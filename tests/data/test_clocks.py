@@ -168,6 +168,19 @@ def test_weather_without_its_repeated_hour_stops_the_reader(tmp_path):
         read_table(path, timezone="Europe/Rome", join=join)
     found = read_table(path, timezone="Europe/Rome", join=join | {"file_timezone": "UTC"})
     assert found["wind"].equals(found["load"])
+    with pytest.warns(WeaklWarning, match="no hour is skipped or repeated"):  # Both have 24 hours on every day.
+        assert len(read_table(saved(tmp_path, stamped(frame, "UTC")), timezone="Europe/Rome", join=join)) == len(frame)
+
+
+def test_forecasts_that_start_a_step_after_their_issue_are_no_ends(tmp_path):
+    frame = series("2022-01-10", 4)
+    runs = frame[1:73].assign(issued=lambda own: (own["time"] - HOUR).dt.normalize()).rename(columns={"load": "wind"})
+    for day in range(3):
+        saved(tmp_path, runs[24 * day : 24 * (day + 1)], f"{day}.csv")
+    source = MainSource(time="time", join={"path": str(tmp_path / "*.csv"), "time": "time", "issued": "issued"})
+    assert list(tables.read_table(source, Request(["load", "wind"], "load"), frame).vintages[0]["time"]) == list(
+        runs["time"]
+    )
 
 
 @pytest.mark.parametrize("step", ["D", "6h"])

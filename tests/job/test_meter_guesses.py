@@ -14,6 +14,8 @@ from weakl.cli import preparing
 from weakl.job.file import JobFile
 from weakl.job.starter import write_starter_job
 from weakl.job.weather import Weather
+from weakl.reading.request import Request
+from weakl.reading.table import read_table
 from weakl.runs.run import plan_job
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
@@ -23,7 +25,8 @@ IS_DAY = ONE["time"].dt.hour.isin([6, 12])
 
 
 def table_of(folder):
-    return plan_job(JobFile.open(folder / "job.toml"))[0].read.table
+    data = JobFile.open(folder / "job.toml").parse().data
+    return read_table(data, Request(target=data.target, numeric=[data.target]))
 
 
 def assert_reads(folder, expected=ONE["load"], start=0):

@@ -84,11 +84,20 @@ def side_doubt(files: Sequence[Written]) -> Doubt | None:
     return Doubt(sign, {ends: {"stamps": "end"}, "they start it": {"stamps": "start"}}, weight)
 
 
+def has_even_days(files: Sequence[Written], zone: str | None) -> bool:
+    """Whether stamps that were taken for local have 24 hours even on the days when the clocks change."""
+    return bool(files and zone) and evidence.shows_clock_changes(_wall(files), str(zone)) is False
+
+
+def _wall(files: Sequence[Written]) -> pd.DatetimeIndex:
+    return files[0].written.append([file.written for file in files[1:]])
+
+
 def zone_doubt(files: Sequence[Written], zone: str | None, is_padded: bool) -> Doubt | None:
     """For stamps that were taken to follow the job's `zone`. A source that `is_padded` has days of one length."""
-    if not files:
+    if len({file.written.tz for file in files}) != 1:
         return None
-    origin, wall = files[0].origin, files[0].written.append([file.written for file in files[1:]])
+    origin, wall = files[0].origin, _wall(files)
     loads = [file.load for file in files if file.load is not None]
     load = np.concatenate(loads) if len(loads) == len(files) else None
     if wall.tz is not None or zone is None:

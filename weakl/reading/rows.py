@@ -12,7 +12,7 @@ from weakl.data.quality import stamps as stamp_rules
 from weakl.errors import InputError, listing, warn
 from weakl.reading import evidence
 from weakl.reading.cells import Cells
-from weakl.reading.doubts import Doubt, side_doubt, zone_doubt
+from weakl.reading.doubts import Doubt, has_even_days, side_doubt, zone_doubt
 from weakl.reading.file_clock import FileClock, Findings
 from weakl.reading.header import site_likeness
 from weakl.reading.leads import LEAD, times_ahead
@@ -50,6 +50,7 @@ class Rows:
     """The rows left out for lying years from the rest."""
     has_changed_values: bool = False
     """Whether a row's value may be other than the number in its cell."""
+    is_padded: bool = False
     doubts: list[Doubt] = field(default_factory=list)
     chosen_keys: dict[str, str | bool] = field(default_factory=dict)
     """The keys that the rows have settled, where the source does not state them."""
@@ -65,8 +66,12 @@ def read_rows(
     zone: str | None,
     request: Request,
     detected_format: DetectedFormat,
+    is_padded: bool = False,
 ) -> Rows:
-    """The requested columns that the source has, sorted by `time`. `given` stands in for the source's files."""
+    """The requested columns that the source has, sorted by `time`. `given` stands in for the source's files.
+
+    Where the main data `is_padded` to 24 hours on every day, that is no sign of another clock in a joined source.
+    """
     findings = Findings()
     try:
         files = open_files(source, given, request, detected_format, findings)
@@ -93,10 +98,12 @@ def read_rows(
         cells.frame = cells.frame.iloc[:0]
     rows.has_changed_values = DECLARED in detected_format
     if FOR_MODEL not in detected_format:  # A model's new rows are too few to judge.
-        is_padded = source.skipped_times == "drop" or files[0].is_wide
-        rows.doubts = [
-            *filter(None, [zone_doubt(findings.without_zone, zone, is_padded), side_doubt(findings.without_side)])
-        ]
+        is_padded = is_padded or source.skipped_times == "drop" or files[0].is_wide
+        # Forecasts run from a step after their issue, whichever end they stamp.
+        side = None if source.issue_columns else side_doubt(findings.without_side)
+        rows.doubts = [*filter(None, [zone_doubt(findings.without_zone, zone, is_padded), side])]
+        if isinstance(source, MainSource) and source.joined:
+            rows.is_padded = has_even_days(findings.without_zone, zone)
     rows.frame = _without_strays(rows, time)
     rows.frame = _without_duplicates(rows, time, [name for name in (*request.sites, ISSUED) if name in frame], source)
     return rows

@@ -97,6 +97,8 @@ def _for_model(
     origin, span, known = rows.files[0].origin, clock.duration(step), rows.detected_format
     stamps = wall[filled].unique()
     is_gathered = bool(source.step) or "step" in known
+    if not is_gathered and (np.diff(clock.ticks(stamps)) == span // pd.Timedelta(1, "us")).all():
+        return None, span, None
     how = "last" if source.cumulative else source.resample or known.get("resample")
     if not is_gathered and target and len(stamps) > 1:
         found = clock.usual_step(stamps)

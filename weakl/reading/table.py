@@ -89,10 +89,13 @@ def read_table(
         raise InputError("`net` and `cumulative` say how the target is read. Name it with `target`.")
     target, is_a_site = str(request.target), opened is not None and not for_init
 
-    def read(own: Source, number: int, wanted: Request) -> Rows:
+    def read(own: Source, number: int, wanted: Request, is_padded: bool = False) -> Rows:
         cells, known = opened[number] if opened else None if number else given, detected_format[number]
         return _settled_rows(
-            lambda keyed: read_rows(keyed, cells, time, source.timezone, wanted, known), own, known, is_a_site
+            lambda keyed: read_rows(keyed, cells, time, source.timezone, wanted, known, is_padded),
+            own,
+            known,
+            is_a_site,
         )
 
     def read_main(own: MainSource) -> Rows:
@@ -107,7 +110,7 @@ def read_table(
             raise
         rows = None
     joined = [
-        (other, read(other, number, _request_of(other, request)))
+        (other, read(other, number, _request_of(other, request), bool(rows and rows.is_padded)))
         for number, other in enumerate(source.joined[: len(detected_format) - 1], 1)
     ]
     doubts = [rows.doubts if rows else [], *(other.doubts for _, other in joined)]
