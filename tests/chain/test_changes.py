@@ -208,7 +208,7 @@ def test_a_forecast_that_a_warning_calls_unsound_is_not_ok_and_fails_strict(tmp_
     found = run(job(screening=None), tmp_path, data)
     unsound = found.forecasts["quality"].str.contains("unsound temperature")
     assert unsound[between(found.forecasts, 3, 4)].all() and not unsound[~between(found.forecasts, 3, 6)].any()
-    hot = data[-4:].drop(columns="load").assign(time=data["time"][-4:] + DAY, temperature=[8, 8, 8, 75])
+    hot = data[-4:].drop(columns="load").assign(time=data["time"][-4:] + DAY, temperature=[8, 8, 8, 65])
     with pytest.warns(WeaklWarning, match="unsound"):
         assert found.model.forecast(hot)["quality"].iloc[-1] == "unsound temperature"
     with pytest.raises(InputError, match="unsound temperature"):

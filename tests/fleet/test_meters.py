@@ -72,6 +72,34 @@ def test_a_daily_counter_gives_the_forecasts_of_its_loads(tmp_path):
     pd.testing.assert_frame_equal(found, expected.forecast(loads[-12:-4].drop(columns="load")), rtol=1e-9)
 
 
+def test_each_site_keeps_its_own_kind_of_counter(tmp_path):
+    daily = forms.as_counter(LOADS["north"], LOADS["north"]["time"].dt.date)
+    meter = long({"north": daily, "south": forms.as_register(LOADS["south"], 5000)})
+    fleet = job({"site": "site", "cohorts": True}, cumulative=True)
+    model = run(fleet, tmp_path / "run", between(meter, "2021", "2021-03-05 06:00"), workers=1).model
+    model.update(between(meter, "2021-03-05 06:00", "2021-03-07 06:00"))
+    plain = job({"site": "site", "cohorts": True})
+    expected = run(plain, tmp_path / "loads", between(long(LOADS), "2021", "2021-03-07"), workers=1).model
+    wanted = between(long(LOADS), "2021-03-07", "2021-03-08").drop(columns="load")
+    found = model.forecast(wanted.assign(time=wanted["time"] + pd.Timedelta(hours=6)))
+    np.testing.assert_allclose(found["forecast"], expected.forecast(wanted)["forecast"], rtol=1e-6)
+
+
+def test_one_sites_coarser_readings_among_the_others_are_refused(tmp_path):
+    data = long(LOADS).reset_index(drop=True)
+    model = run(job({"site": "site", "cohorts": True}), tmp_path, between(data, "2021", "2021-03-05"), workers=1).model
+    data["load"] = data["load"].mask((data["site"] == "south") & data["time"].dt.hour.isin([6, 18]))
+    assert model.update(between(data, "2021-03-05", "2021-03-08"))["changed"].tolist() == [12, 0]
+
+
+def test_a_doubt_of_the_clock_that_most_sites_share_stops_the_run(tmp_path):
+    hourly = weakl.simulated_load(60, "1h")
+    ends = hourly.assign(time=hourly["time"] + pd.Timedelta(hours=1))
+    path = forms.saved(tmp_path, long({"north": ends, "south": ends}))
+    with pytest.raises(InputError, match="from 01:00 to midnight"):
+        weakl.run(job({"site": "site"}, path=str(path)), tmp_path / "run", workers=1)
+
+
 def test_a_sum_is_in_no_total_and_is_named_until_it_is_listed(tmp_path):
     whole = LOADS["north"].assign(load=LOADS["north"]["load"] + LOADS["south"]["load"])
     data = between(long(LOADS | {"town": whole}), "2021", "2021-03-05")

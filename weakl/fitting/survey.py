@@ -52,7 +52,8 @@ class SiteKind:
     """All that sites must have in common to share a job, beside their weather.
 
     `joined` says which joined sources have rows for them, `empty` which columns they lack, and `offset` where their
-    stamps lie within a step. `station_weights` are rounded; without them each site learns its own.
+    stamps lie within a step. `station_weights` are rounded; without them each site learns its own. `read_as` is
+    what their own rows have shown of their meters, which a block keeps once for all its sites.
     """
 
     data: Mapping[str, str] = field(default_factory=dict)
@@ -64,6 +65,7 @@ class SiteKind:
     columns: tuple[str, ...] = ()
     empty: tuple[str, ...] = ()
     has_vintages: bool = False
+    read_as: tuple[str | None, ...] = ()
     station_weights: Mapping[str, Sequence[float]] | None = None
 
     @functools.cached_property
@@ -214,7 +216,9 @@ class Surveyor:
         self, job: SiteJob, kind: SiteKind, read: ReadSites, is_fitted: bool = True
     ) -> tuple[list[Survey], CohortRows]:
         rows, strays = table_rows(job.model, read.table, read.loads)
-        surveys = self.of_rows(job, dataclasses.replace(kind, step=read.table.step), read.names, rows, is_fitted)
+        read_as = tuple(map(read.table.detected_format[0].get, ("restarts", "stamps", "resample", "step", "interval")))
+        kind = dataclasses.replace(kind, step=read.table.step, read_as=read_as if any(read_as) else ())
+        surveys = self.of_rows(job, kind, read.names, rows, is_fitted)
         return [
             dataclasses.replace(
                 survey,
@@ -268,7 +272,8 @@ class Surveyor:
             if not choices:
                 surveys.append(Survey(site=name, problem=(status.EMPTY, "it has no readings")))
                 continue
-            if rows.register and not rows.register.rule.may_fall and is_no_register(rows.register.readings[number]):
+            rule = rows.register and rows.register.rule
+            if rule and not (rule.may_fall or rule.restarts) and is_no_register(rows.readings[number]):
                 surveys.append(Survey(site=name, problem=(status.FAILED, NO_REGISTER), is_refusal=True))
                 continue
             own_kind, young_shape = kind, None

@@ -258,6 +258,7 @@ def _read(
     if task.sources:
         with result.about(model.names):
             table = model.reading.of_files(*task.sources, model.layout.step)
+            result.of(model.names[0]).held += table.left_out
             loads = CohortRows.of_series(table.frame, model.layout.target).loads
             return [NamedRows(list(model.names), rows_for(model, table, loads, entry))]
         return []
@@ -268,6 +269,8 @@ def _read(
             result.fail([found.site.name], str(found.error), is_refusal=True)
             continue
         result.tell(found.names, [found.warnings] * len(found.names))
+        for site in found.names if found.table.left_out else ():
+            result.of(site).held += found.table.left_out
         with result.about(found.names):
             parts.append(NamedRows(found.names, rows_for(model, found.table, found.loads, entry)))
     return parts

@@ -50,6 +50,8 @@ class Rows:
     """The rows left out for lying years from the rest."""
     has_changed_values: bool = False
     """Whether a row's value may be other than the number in its cell."""
+    left_out: int = 0
+    """How many values of the target were of no use."""
     is_padded: bool = False
     doubts: list[Doubt] = field(default_factory=list)
     chosen_keys: dict[str, str | bool] = field(default_factory=dict)

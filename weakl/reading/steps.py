@@ -134,7 +134,7 @@ def _leave_out(rows: Rows, target: str, positions: np.ndarray, step: str) -> Non
         f"than {step}, and were left out. Export steps of {step}, or run the job with a longer `step`."
     )
     rows.frame = rows.frame.assign(**{target: rows.frame[target].mask(np.isin(range(len(rows.frame)), positions))})
-    rows.has_changed_values = True
+    rows.has_changed_values, rows.left_out = True, rows.left_out + len(positions)
 
 
 def _without_rows_between(

@@ -54,6 +54,8 @@ class Table:
     """The readings from which a `cumulative` target was taken."""
     doubts: list[list[Doubt]] = field(default_factory=list)
     """Of each source's clock."""
+    left_out: int = 0
+    """How many values of the target were of no use."""
 
 
 class MissingColumnError(InputError):
@@ -167,6 +169,7 @@ def read_table(
         origins,
         register,
         doubts,
+        rows.left_out,
     )
 
 

@@ -231,8 +231,10 @@ def _is_slip(more: np.ndarray, count: int, total: float, ratio: float, noise: fl
     """Whether an absurd level that keeps the load's shape is a slip of unit, and no real change."""
     size = more[REFUSED_SIZE] / count
     swing = np.sqrt(max(0.0, 1 - total**2 / (count * more[SQUARES] + 1e-300)))
-    is_telling = noise < 0.25 and (swing > 1.25 * _misfit(more) or _kind(ratio, 1.0, 1.0) == UNITS)
-    return size > 20 * peak or (is_telling and (ratio < 1 or size > 2 * peak))
+    is_a_unit = _kind(ratio, 1.0, 1.0) == UNITS or abs(60 * ratio - 1) < 0.2 or abs(3600 * ratio - 1) < 0.2
+    if ratio < 1:  # A load that falls does little harm to a total, and may well have.
+        return noise < 0.25 and is_a_unit
+    return size > 20 * peak or (noise < 0.25 and size > 2 * peak and (is_a_unit or swing > 1.25 * _misfit(more)))
 
 
 @_helper

@@ -115,8 +115,12 @@ def _read_together(
     # A line that was dropped for being empty there must be empty here too.
     dropped = np.setdiff1d(np.flatnonzero(~present[fullest]), kept, assume_unique=True)
     suits = ~present[:, dropped].any(axis=1)
+    on_rows = present.take(kept, axis=1)
+    # Many readings without a neighbour may be of a longer step, which only a site's own reading can tell.
+    beside = np.pad(on_rows, ((0, 0), (1, 1)))
+    lone = (on_rows & ~beside[:, :-2] & ~beside[:, 2:]).sum(axis=1)
+    suits &= (lone < 3) | (200 * lone < on_rows.sum(axis=1))
     if not knows_step:
-        on_rows = present.take(kept, axis=1)
         suits &= 2 * (on_rows[:, 1:] & on_rows[:, :-1]).sum(axis=1) > on_rows.sum(axis=1)
     suits[fullest] = True
     ticks = (clock.ticks(pd.DatetimeIndex(times)) for times in (table.frame[table.origins.name], table.origins))

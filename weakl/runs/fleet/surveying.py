@@ -22,11 +22,12 @@ from weakl.data.fleet.status import Choice
 from weakl.data.fleet.sum_sites import sum_site
 from weakl.data.layout import instants
 from weakl.data.quality.stamps import freshest
-from weakl.errors import listing, warn
+from weakl.errors import InputError, listing, warn
 from weakl.fitting.cohort import CohortJob
 from weakl.fitting.periods import period_spans
 from weakl.fitting.plan import InFleet
 from weakl.fitting.survey import Survey, Surveyor
+from weakl.reading.doubts import UNSETTLED
 from weakl.reading.fleet.sites import FleetFormat
 from weakl.reading.fleet.splitting import Split, in_bucket_order
 from weakl.runs.fleet.plan import FleetPlan
@@ -93,20 +94,24 @@ class SurveyedFleet:
     def settle_layout(self) -> None:
         """What only all sites together show: zones that differ, registers, and loads that a total would count twice."""
         fleet, table = self.plan.fleet, self.plan.table
+        finds_sums = bool(fleet.sums) or "sums" not in fleet.model_fields_set
+        doubts = [[text for text in survey.warnings if text.endswith(UNSETTLED)] for survey in self.surveys.values()]
+        if 2 * sum(map(bool, doubts)) > len(doubts):
+            raise InputError(next(filter(None, doubts))[0])
         zones = sorted({survey.named_zone for survey in self.surveys.values() if survey.named_zone})
         if len(zones) > 1 and not self.plan.in_utc:
             warn(f"The sites' rows name different time zones: {listing(zones, 4)}. Set `fleet.timezone_column`.")
         if registers := [site for site, survey in self.surveys.items() if survey.is_register]:
+            fleet = self.plan.fleet = fleet.model_copy(update={"sums": (*fleet.sums, *registers)})
             warn(
-                f"The load of {listing(registers)} never falls, like a cumulative register, and spoils the totals. "
+                f"The load of {listing(registers)} never falls, like a cumulative register, so no total counts it. "
                 "Give such sites a job with `cumulative = true`. If it is their load, set `cumulative = false`."
             )
         members: dict[Total, dict[str, np.ndarray]] = {}
         for site, survey in self.surveys.items():
             for total in table.of(site).totals(site, fleet) if survey.probed_load is not None else ():
                 members.setdefault(total, {})[site] = survey.probed_load
-        has_none = "sums" in fleet.model_fields_set and not fleet.sums
-        if not has_none and (sums := sorted(set(filter(None, map(sum_site, members.values()))))):
+        if finds_sums and (sums := sorted(set(filter(None, map(sum_site, members.values()))))):
             self.plan.fleet = fleet.model_copy(update={"sums": (*fleet.sums, *sums)})
             warn(
                 f"The load of {listing(sums)} is the sum of other sites', so no total counts it. List it in "
@@ -128,7 +133,7 @@ class SurveyedFleet:
         pairs = twins.twins(spans, self.extent.end - 1, period_spans(plan.job, None)["test"][0] - twins.YOUNG)
         for site, other in pairs.items():
             kind, periods = surveys[other].kind, surveys[other].choices[0].periods
-            known = spans[other].first + (fewest_readings(length(kind.step)) - 1) * length(kind.step)
+            known = spans[other].first
             self.left[site] = known, int(clock.ticks(instants(periods["test"], kind.zone))[0]) if periods else known
         if pairs:
             warn(twins.describe_twins(pairs))
