@@ -163,7 +163,7 @@ def test_a_fleets_year_prints_what_the_manual_shows(tmp_path, monkeypatch):
             example[arguments[1]](*arguments[2:])
         elif program == "weakl":
             done = CliRunner().invoke(app, arguments, catch_exceptions=False)
-            assert done.exit_code == 3 * any("need a look" in line for line in shown), done.output
+            assert done.exit_code == 3 * any("need a look" in line or "are held" in line for line in shown), done.output
             assert shown and set(map(shape, shown)) <= set(map(shape, done.output.splitlines())), done.output
         else:
             subprocess.run([program, *arguments], check=True)
