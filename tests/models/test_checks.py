@@ -23,10 +23,14 @@ ESTIMATORS = {
 
 
 def is_called_unknown(model, frame):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        model.fit(frame.dropna()[10:])
-    return any(re.match("`x`.*: not yet known", str(warning.message)) for warning in caught)
+    refusal = ""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            model.fit(frame.dropna()[10:])
+    except InputError as error:
+        refusal = str(error)
+    assert model.__sklearn_is_fitted__() != bool(re.match("`x`.*: not yet known", refusal))
+    return bool(refusal)
 
 
 @pytest.mark.parametrize("kind", ESTIMATORS)
@@ -37,12 +41,14 @@ def is_called_unknown(model, frame):
         ({"mean": Rolling("load", "1d"), "x": Difference("temperature", "mean")}, {}, True),
         ({"x": Rolling("temperature", "1d")}, {"observed": ["temperature"]}, True),
         ({"x": Rolling("load", "1d")}, {"target": "other"}, True),
+        ({"x": weakl.Regression("temperature", ["load"])}, {}, True),
+        ({"x": weakl.Regression("other", ["temperature"])}, {"observed": ["other"]}, False),
         ({"x": Rolling("temperature", "1d")}, {}, False),
         ({"mean": Rolling("load", "1d"), "x": Lag("mean", "newest")}, {}, False),
         ({"lag": Lag("load"), "x": Rolling("lag", "1d")}, {}, False),
     ],
 )
-def test_a_feature_that_holds_the_present_is_named(kind, features, settings, unknown):
+def test_a_feature_that_holds_the_present_is_refused(kind, features, settings, unknown):
     assert is_called_unknown(ESTIMATORS[kind](), weakl.add_features(DATA, features, **settings)) == unknown
 
 
@@ -68,6 +74,19 @@ def test_a_value_is_followed_through_several_calls_and_a_file(tmp_path):
     frame = pd.read_parquet(tmp_path / "rows")
     assert is_called_unknown(ESTIMATORS["additive"](), weakl.add_features(frame, {"x": Lag("mean", "6h")}))
     assert not is_called_unknown(ESTIMATORS["additive"](), weakl.add_features(frame, {"x": Lag("mean", "1d")}))
+
+
+@pytest.mark.parametrize(("lag", "unknown"), [("1d", True), ("2d", False)])
+def test_a_lag_of_the_coming_hours_reaches_that_much_less_far_back(lag, unknown):
+    frame = weakl.add_features(DATA, {"soon": weakl.Coming("load", "12h"), "x": Lag("soon", lag)})
+    assert is_called_unknown(ESTIMATORS["additive"](), frame) == unknown
+
+
+@pytest.mark.parametrize("step", ["7D", "MS"])
+@pytest.mark.parametrize("lag", ["latest", "newest"])
+def test_the_row_before_is_known_to_a_hierarchy_of_weeks_or_months(step, lag):
+    rows = DATA[:60].assign(time=pd.date_range("2015-01-01", periods=60, freq=step))
+    assert not is_called_unknown(ESTIMATORS["hierarchical"](), weakl.add_features(rows, {"x": Lag("load", lag)}))
 
 
 STRAY = DATA.assign(time=np.append(DATA["time"][:-1].to_numpy("datetime64[us]"), np.datetime64("9999-01-01")))

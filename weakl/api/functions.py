@@ -304,7 +304,7 @@ def add_features(
     """A pandas copy of the table, with a column for each feature.
 
     A lag that would not be known in time is refused. The result remembers in its `attrs` how each column was made, so
-    an estimator warns if it is given one that holds what its forecasts cannot yet know.
+    an estimator refuses one that holds what its forecasts cannot yet know.
 
     Parameters
     ----------

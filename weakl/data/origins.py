@@ -13,59 +13,55 @@ import numpy as np
 import pandas as pd
 
 from weakl.data import clock
-from weakl.data.features.feature import Feature
+from weakl.data.features.feature import Feature, Series
 from weakl.data.features.past import Lag
+from weakl.data.features.regression import Regression
 from weakl.data.layout import Layout
-from weakl.errors import listing, warn
+from weakl.errors import InputError, listing
 
 ATTRIBUTE = "weakl_features"
 
 
 @dataclass(frozen=True)
 class Origin:
-    """What a feature reads, its `lag` if it is one, and what `add_features` was told of the data."""
+    """What a feature reads, its `lag` or its `lookahead` in ticks, and what `add_features` was told of the data."""
 
     inputs: list[str]
     lag: str | None
     observed: list[str]
     timing: dict[str, Any]
+    lookahead: int = 0
 
     @property
     def layout(self) -> Layout:
         return Layout("", **self.timing)
 
-    def reads_at(self, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
-        """The latest instant of its inputs on which each row depends."""
+    def reads_at(self, times: pd.DatetimeIndex) -> np.ndarray:
+        """The latest tick of its inputs on which each row depends."""
         if self.lag is None:
-            return times
-        if self.lag not in ("latest", "newest"):
-            return clock.earlier(times, self.lag)
-        known_until = self.layout.known_until(times)
-        if self.lag == "newest":
-            return clock.from_ticks(known_until, times.tz)
-        days = max(1, int((clock.ticks(times) - known_until).min() // clock.TICKS_PER_DAY))
-        ticks = np.array(clock.ticks(clock.earlier(times, f"{days}d")))
-        while (early := ticks > known_until).any():
-            days += 1
-            ticks[early] = clock.ticks(clock.earlier(times[early], f"{days}d"))
-        return clock.from_ticks(ticks, times.tz)
+            return clock.ticks(times) + self.lookahead
+        return Lag("", self.lag).wanted(Series(times, self.layout, frozenset()))
 
 
 def record_origins(frame: pd.DataFrame, features: Mapping[str, Feature], layout: Layout) -> None:
     timing = {key: getattr(layout, key) for key in ("time", "horizon", "issue_time", "step")}
-    origins = _read_origins(frame)
+    origins, observed = _read_origins(frame), [layout.target, *layout.observed]
     for name, feature in features.items():
-        lag = feature.lag if isinstance(feature, Lag) else None
         # A name that is used again no longer means what the earlier features read.
         origins = {other: origin for other, origin in origins.items() if name not in origin.inputs}
-        origins[name] = Origin(list(feature.inputs), lag, [layout.target, *layout.observed], timing)
+        inputs = list(feature.inputs)
+        if isinstance(feature, Regression):  # It learns from its column only as far as that is known.
+            inputs[0] = f"{name}: known {feature.column}"
+            origins[inputs[0]] = Origin([feature.column], "newest", observed, timing)
+        lag = feature.lag if isinstance(feature, Lag) else None
+        origins[name] = Origin(inputs, lag, observed, timing, feature.lookahead)
     frame.attrs[ATTRIBUTE] = json.dumps({name: dataclasses.asdict(origin) for name, origin in origins.items()})
 
 
-def warn_of_unknown_inputs(
+def refuse_unknown_inputs(
     frame: pd.DataFrame, inputs: Iterable[str], targets: Collection[str], layout: Layout | None = None
 ) -> None:
-    """Name the inputs that hold a target, or an observed column, from later than a forecast can know it.
+    """Refuse the inputs that hold a target, or an observed column, from later than a forecast can know it.
 
     `layout` says when the model's forecasts are issued. Without one, each feature's own horizon holds.
     """
@@ -76,10 +72,10 @@ def warn_of_unknown_inputs(
         rule = ""
         if layout:
             rule = f" (issue_time {layout.issue_time})" if layout.issue_time else f" (horizon {layout.horizon or '1d'})"
-        warn(
+        raise InputError(
             f"{listing(f'`{name}`' for name in unknown)}: not yet known when the row is forecast{rule}, so errors "
-            "will look better than they can be in use. Give `add_features` the model's target and horizon, and use "
-            'a `Lag` of "latest".'
+            "would look better than they can be in use. Give `add_features` the model's target and horizon, and use "
+            'a `Lag` of "latest". A column that you have shifted yourself needs a new name.'
         )
 
 
@@ -93,25 +89,27 @@ def _is_unknown(
     paths = _paths(name, origins, observed)
     if any(not path for path in paths):
         return True
-    if not paths:
+    if not paths or frame.empty:
         return False
     layout = layout or origins[name].layout
     has_times = layout.time in frame or isinstance(frame.index, pd.DatetimeIndex)
     if not has_times:  # Then a lag cannot be judged.
         return False
-    times = layout.times(frame).unique()
-    known_until = layout.known_until(times)
+    times = layout.times(frame).unique().sort_values()
+    ticks = clock.ticks(times)
     for path in paths:
-        read = times
-        for lag in path:
-            read = lag.reads_at(read)
-        if (clock.ticks(read) > known_until).any():
+        read = np.arange(len(times))
+        for origin in path:
+            # The row that each one reads, or -1 before the first.
+            earlier = np.searchsorted(ticks, origin.reads_at(times), side="right") - 1
+            read = np.where(read >= 0, earlier[read], -1)
+        if ((read >= 0) & (ticks[read] > layout.known_until(times))).any():
             return True
     return False
 
 
 def _paths(name: str, origins: Mapping[str, Origin], observed: Collection[str]) -> list[list[Origin]]:
-    """For each way from a column back to an observed one, the lags on the way."""
+    """For each way from a column back to an observed one, the features on the way that read other rows."""
     if name in observed:
         return [[]]
     if name not in origins:
@@ -120,4 +118,4 @@ def _paths(name: str, origins: Mapping[str, Origin], observed: Collection[str]) 
     paths: list[list[Origin]] = []
     for column in origin.inputs:
         paths += [path for path in _paths(column, origins, observed) if path not in paths]
-    return [[origin, *path] for path in paths] if origin.lag else paths
+    return [[origin, *path] for path in paths] if origin.lag or origin.lookahead else paths

@@ -18,7 +18,7 @@ from weakl.chain.estimators.given import (
 from weakl.data.columns import require_columns
 from weakl.data.frames import Frame, Zone, zone_name
 from weakl.data.layout import TIME_OF_DAY, Layout, Span
-from weakl.data.origins import warn_of_unknown_inputs
+from weakl.data.origins import refuse_unknown_inputs
 from weakl.data.slot_rows import split_rows
 from weakl.errors import InputError, warn
 from weakl.numerics.models.additive.evidence import tuned_terms
@@ -104,7 +104,7 @@ class AdditiveModel(Estimator):
     def fit(self, frame: Frame, y: ArrayLike | None = None) -> Self:
         """Fit on the frame's `target` column, or on `y`. A Series is paired with the rows by label."""
         frame = self._rows_to_fit(frame, y)
-        warn_of_unknown_inputs(frame, self._inputs(), [self.target])
+        refuse_unknown_inputs(frame, self._inputs(), [self.target])
         return self._fit(frame)
 
     def _rows_to_fit(self, data: Frame, y: ArrayLike | None) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from weakl.chain.estimators.base import Estimator
 from weakl.chain.estimators.given import kept, refuse_shared_columns, with_targets
 from weakl.data.columns import Columns, complete_rows, take, to_columns
 from weakl.data.frames import Frame
-from weakl.data.origins import warn_of_unknown_inputs
+from weakl.data.origins import refuse_unknown_inputs
 from weakl.errors import InputError, warn
 from weakl.numerics.linalg.equality import constrained_solve
 from weakl.numerics.linalg.gram import chunked_gram
@@ -174,7 +174,7 @@ class GeneralModel(Estimator):
         outputs = self._targets()
         frame = with_targets(frame, y, outputs)
         columns = to_columns(frame, [*outputs, *self._inputs()])
-        warn_of_unknown_inputs(frame, self._inputs(), outputs)
+        refuse_unknown_inputs(frame, self._inputs(), outputs)
         complete = complete_rows(columns, len(frame))
         if not complete.any():
             raise InputError("no row has every output and input. Check for empty columns.")

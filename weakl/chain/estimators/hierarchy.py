@@ -13,7 +13,7 @@ from weakl.data import clock, kept_rows
 from weakl.data.columns import label, require_columns
 from weakl.data.frames import Frame
 from weakl.data.layout import Layout
-from weakl.data.origins import warn_of_unknown_inputs
+from weakl.data.origins import refuse_unknown_inputs
 from weakl.data.plain import plain
 from weakl.data.text import TEXT
 from weakl.errors import InputError, RunError, listing, suggest, warn
@@ -111,9 +111,11 @@ class HierarchicalModel(Estimator):
         for name in formula.inputs:
             if lag_of(name) and name in frame and name in Terms(formula.terms).inputs:
                 warn(f"`{name}` means each node's own past, so the column of that name is not read. Rename it.")
+        # Each row knows the one before it, also after a short month.
+        gaps = np.diff(np.unique(clock.ticks(pd.DatetimeIndex(self._plain(frame)[self.time]))))
+        step = clock.duration_text(pd.Timedelta(int(gaps.min()), "us")) if len(gaps) else None
+        refuse_unknown_inputs(frame, formula.inputs, self._targets(), Layout("", self.time, horizon=step))
         self._fit(frame, None)
-        step = clock.duration_text(clock.usual_step(pd.DatetimeIndex(self._history[self.time])))
-        warn_of_unknown_inputs(frame, formula.inputs, self._targets(), Layout("", self.time, horizon=step))
         self._note_columns(frame, self._targets())
         return self
 

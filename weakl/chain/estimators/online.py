@@ -27,7 +27,7 @@ from weakl.data.cohort_rows import CohortRows
 from weakl.data.columns import as_names, require_columns
 from weakl.data.frames import Frame, Zone, zone_name
 from weakl.data.layout import TIME_OF_DAY, Layout
-from weakl.data.origins import warn_of_unknown_inputs
+from weakl.data.origins import refuse_unknown_inputs
 from weakl.data.plain import plain
 from weakl.data.slot_rows import split_rows
 from weakl.errors import InputError, warn
@@ -75,7 +75,7 @@ class _Refitted(Estimator):
         layout.series(frame)  # Refuses repeated instants.
         adaptation = self._checked_adaptation()
         check_drift_width(adaptation.drifts, rows=len(frame) // len(layout.slots(frame)))
-        warn_of_unknown_inputs(frame, [*self._inputs(), *layout.site_columns], [layout.target], layout)
+        refuse_unknown_inputs(frame, [*self._inputs(), *layout.site_columns], [layout.target], layout)
         self._adaptation = adaptation
         self._layout = layout
         self._history = self._plain(frame)

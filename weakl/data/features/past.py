@@ -63,7 +63,7 @@ class Lag(Feature):
     def _sources(self, series: Series) -> np.ndarray:
         """The row that each row reads, or -1."""
         if (self.lag, self.column in series.late) not in series.lags:
-            wanted = self._wanted(series)
+            wanted = self.wanted(series)
             found = np.searchsorted(series.ticks, wanted, side="right") - 1
             slack = length(series.layout.step or "1s") if self.lag == "newest" else 1
             series.lags[self.lag, self.column in series.late] = np.where(
@@ -71,7 +71,8 @@ class Lag(Feature):
             )
         return series.lags[self.lag, self.column in series.late]
 
-    def _wanted(self, series: Series) -> np.ndarray:
+    def wanted(self, series: Series) -> np.ndarray:
+        """The tick that each row reads, whether or not a row is there."""
         if self.lag == "newest":
             return series.known_until
         step = series.layout.step or "1d"
