@@ -91,6 +91,14 @@ def test_clearly_worse_is_both_large_and_beyond_the_days_noise(factor, noise, ou
     assert found.outcome == outcome
 
 
+@pytest.mark.parametrize(
+    ("usual", "wild", "days", "outcome"), [(3, 12, 2, "kept"), (2, 30, 1, "kept"), (2.5, 8, 1, "retuned")]
+)
+def test_a_few_wild_days_are_not_excused_by_their_own_standard_error(usual, wild, days, outcome):
+    errors = np.where(np.arange(30) < days, wild, float(usual))
+    assert retuning._comparison(np.full(30, 3.0), errors, np.arange(30)).outcome == outcome
+
+
 def test_a_site_that_has_grown_up_gets_a_model_of_its_own_and_loses_it_with_the_undo(fleet, fresh_fleet, tmp_path):
     def is_borrowing(service):
         return hasattr(service.model.site("young")._model.spec.forms["main"], "priors")

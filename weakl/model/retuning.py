@@ -35,6 +35,8 @@ RETUNED, KEPT, SKIPPED, FAILED = OUTCOMES = "retuned", "kept", "skipped", "faile
 MOST_TEST_DAYS = 90
 WORSE_SHARE, WORSE_STANDARD_ERRORS = 0.05, 2.0
 """A new model is clearly worse if its MAE exceeds the old one's by both."""
+MUCH_WORSE_MAE, MUCH_WORSE_RMSE = 1.15, 1.5
+"""So many times the old error is too much, however uncertain: a few wild days make their own standard error large."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -176,13 +178,18 @@ def _comparison(old: np.ndarray, new: np.ndarray, days: np.ndarray) -> Compariso
     both = ~np.isnan(old + new)
     if not both.any():
         return Comparison(outcome=SKIPPED, reason="it has no recent reading to compare the models on")
-    losses = pd.Series(new[both] - old[both]).groupby(days[both]).sum()
+    old, new = old[both], new[both]
+    losses = pd.Series(new - old).groupby(days[both]).sum()
     is_clear = len(losses) < 2 or losses.mean() > WORSE_STANDARD_ERRORS * losses.sem()
-    is_worse = is_clear and new[both].mean() > (1 + WORSE_SHARE) * old[both].mean()
+    reason = ""
+    if is_clear and new.mean() > (1 + WORSE_SHARE) * old.mean():
+        reason = "the new model is clearly worse"
+    elif new.mean() > MUCH_WORSE_MAE * old.mean() or np.linalg.norm(new) > MUCH_WORSE_RMSE * np.linalg.norm(old):
+        reason = "the new model is much worse on some days"
     return Comparison(
-        outcome=KEPT if is_worse else RETUNED,
-        old_mae=finite_or_none(old[both].mean()),
-        new_mae=finite_or_none(new[both].mean()),
-        rows=int(both.sum()),
-        reason="the new model is clearly worse" if is_worse else "",
+        outcome=KEPT if reason else RETUNED,
+        old_mae=finite_or_none(old.mean()),
+        new_mae=finite_or_none(new.mean()),
+        rows=len(old),
+        reason=reason,
     )
