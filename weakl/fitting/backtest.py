@@ -18,11 +18,11 @@ from weakl.data import clock
 from weakl.data.columns import at, of_site, pick
 from weakl.errors import warn
 from weakl.fitting.periods import period_spans
-from weakl.fitting.results import Results
+from weakl.fitting.results import Results, has_short_leads, last_readings
 from weakl.job.schema import Job
 from weakl.numerics.evaluation.intervals import interval_scores, median_mae
 from weakl.numerics.evaluation.metrics import SCALED_MAE, errors_of, scaled_mae
-from weakl.numerics.evaluation.scorecard import PERSISTENCE
+from weakl.numerics.evaluation.scorecard import LAST_READING, PERSISTENCE, REFERENCES
 from weakl.numerics.models.additive.new_inputs import warn_of_constant_inputs
 
 SEASONAL_NAIVE = "seasonal_naive"
@@ -91,18 +91,23 @@ class Backtest:
 
     @functools.cached_property
     def _naive(self) -> dict[str, np.ndarray]:
-        """The latest known load of the same time of day, and of the week."""
+        """The latest known load of the same time of day, and of the week. At short leads, the last reading too."""
         timeline, rows = self.replay.timeline, self.replay.rows[self.tested]
         target = np.where(np.isnan(timeline.target), np.nan, timeline.raw[timeline.layout.target])
-        return {
+        naive = {
             name: pick(target, timeline.latest_cycle(rows.positions, rows.known_until, days))
             for name, days in ((PERSISTENCE, 1), (SEASONAL_NAIVE, 7))
         }
+        if has_short_leads(timeline.layout):
+            newest = timeline.along_series(lambda part, _: last_readings(part), target)
+            naive[LAST_READING] = pick(newest, self.replay.newest_known[self.tested])
+        return naive
 
     @functools.cached_property
     def forecasts(self) -> outputs.Table:
         """The forecasts that are scored beside the one to use: its stages and members, and the naive ones."""
-        replay, naive = self.replay, self._naive if self.has_leads else {PERSISTENCE: self._naive[PERSISTENCE]}
+        replay = self.replay
+        naive = {name: values for name, values in self._naive.items() if self.has_leads or name != SEASONAL_NAIVE}
         members = outputs.member_columns(replay, self.tested) if self._stages is None else {}
         return outputs.stage_columns(replay, self.tested, self._stages) | members | naive
 
@@ -150,7 +155,11 @@ class Backtest:
         with_suspect = errors_of(actual[has_both], forecast[has_both])
         return {
             SCALED_MAE: scaled_mae(actual[scored], forecast[scored]),
-            "skill": self._skill(site, self._naive[PERSISTENCE], self.is_screened),
+            **{
+                skill: self._skill(site, self._naive[naive], self.is_screened)
+                for skill, naive in REFERENCES.items()
+                if naive in self._naive
+            },
             **self._weekly_skills(site),
             "coverage": next(iter(intervals.get("coverage", {}).values()), None),
             "q50_mae": median_mae(intervals),

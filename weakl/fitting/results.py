@@ -14,6 +14,7 @@ from weakl.data import clock
 from weakl.data.features.feature import Series
 from weakl.data.features.past import Lag
 from weakl.data.layout import Layout
+from weakl.data.quality.filling import last_present
 from weakl.numerics.evaluation.scorecard import Bootstrap, scorecard
 from weakl.storage import run_folder
 from weakl.storage.location import Location
@@ -72,6 +73,20 @@ class Results:
         (folder / run_folder.FORECASTS).write(self.table().to_parquet(index=False))
 
 
+def has_short_leads(layout: Layout) -> bool:
+    """Whether forecasts reach only hours ahead, so that the last reading is the naive forecast to beat."""
+    if clock.duration(layout.step or "1d") >= clock.DAY:
+        return False
+    if layout.ahead:
+        return clock.duration(layout.ahead) <= clock.DAY
+    return clock.duration(layout.horizon or "1d") < clock.DAY
+
+
 def persistence(values: np.ndarray, times: pd.DatetimeIndex, layout: Layout) -> np.ndarray:
     """For one series in time order, the latest known value at each row's time of day."""
     return Lag(layout.target).values(Series(times, layout, frozenset()), values)
+
+
+def last_readings(values: np.ndarray) -> np.ndarray:
+    """(series, rows): the newest value up to each row."""
+    return np.take_along_axis(values, last_present(values).clip(0), axis=1)

@@ -9,7 +9,7 @@ import pandas as pd
 from weakl.report.chart import INK, Chart, figure, line, numbers, text
 from weakl.report.leads import last_issues, lead_charts
 from weakl.report.series import colour_of, forecast_figure, time_axis
-from weakl.report.tables import FORECASTS
+from weakl.report.tables import FORECASTS, NAIVE
 
 MOST_POINTS = 14_000
 MOST_SERIES = 6
@@ -22,7 +22,7 @@ def accuracy_charts(summary: Mapping[str, Any], table: pd.DataFrame) -> list[Cha
     target = summary["data"].get("target", "value")
     if "hierarchy" in summary:
         return [_by_level(summary), _forecasts(table, [summary["chosen"]], target)]
-    names = [name for name in FORECASTS[1:] if name in table]
+    names = [name for name in FORECASTS if name in table]
     if names[-1] == "forecast" and table["forecast"].equals(table[names[-2]]):
         names.pop()
     by_lead = lead_charts(summary, table) if "by_lead" in summary else []
@@ -103,7 +103,7 @@ def _errors_over_time(table: pd.DataFrame, names: list[str]) -> Chart:
 
 def _rmse_by(name: str, title: str, table: pd.DataFrame, groups: pd.Series, names: list[str], label: Any) -> Chart:
     traces = []
-    for forecast in ["persistence", *names]:
+    for forecast in [*(name for name in NAIVE if name in table), *names]:
         rmse = ((table["actual"] - table[forecast]) ** 2).groupby(groups).mean() ** 0.5
         values, colour = {"x": [label(key) for key in rmse.index], "y": numbers(rmse, 4)}, colour_of(forecast, names)
         bars = {"type": "bar", "name": forecast, "marker": {"color": colour}, **values}

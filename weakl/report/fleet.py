@@ -9,12 +9,12 @@ import pandas as pd
 
 from weakl.data.text import from_parquet
 from weakl.errors import listing
-from weakl.numerics.evaluation.findings import naive_defeat
+from weakl.numerics.evaluation.findings import SKILLS, naive_defeat
 from weakl.report.accuracy import MOST_POINTS
 from weakl.report.chart import PALETTE, Chart, figure, numbers
 from weakl.report.leads import error_by_lead, last_issues
 from weakl.report.series import forecast_figure
-from weakl.report.tables import SCALED_MAE_IS, Rows, in_place_of_mape, number
+from weakl.report.tables import SCALED_MAE_IS, SKILL_TITLES, Rows, in_place_of_mape, number
 from weakl.storage import run_folder
 from weakl.storage.location import Location
 
@@ -27,6 +27,7 @@ COLUMNS = {
     "site": "Site",
     "status": "Status",
     "skill": "Skill (%)",
+    "last_reading_skill": "Over last reading (%)",
     "mape": "MAPE (%)",
     "scaled_mae": "Scaled MAE (%)",
     "mae": "MAE",
@@ -42,12 +43,13 @@ def page_content(folder: Location, summary: Mapping[str, Any] | None) -> dict[st
     if summary is None:
         return {"charts": [], "sites": None}
     sites = worst_first(from_parquet((folder / run_folder.SITES).read()))
-    shown = sites.assign(skill=100 * sites["skill"])
-    columns = {
-        name: title for name, title in COLUMNS.items() if name != "scaled_mae" or summary["fleet"].get("without_mape")
-    }
+    skills = [name for name in SKILL_TITLES if name in sites]
+    shown = sites.assign(**{name: 100 * sites[name] for name in skills})
+    columns = {name: title for name, title in COLUMNS.items() if name in sites}
+    if not summary["fleet"].get("without_mape"):
+        columns.pop("scaled_mae", None)
     charts = [
-        _histogram("skill", "Skill over persistence", shown["skill"], "Gain in MAE (%)"),
+        *(_histogram(name, f"Skill over {SKILLS[name]}", shown[name], "Gain in MAE (%)") for name in skills),
         _histogram("mape", "Error", shown["mape"], "Test MAPE (%)"),
     ]
     return {
@@ -130,7 +132,10 @@ def _named_sites(fleet: Mapping[str, Any]) -> list[str]:
 
 
 def spread_rows(summary: Mapping[str, Any]) -> Rows:
-    names = {"skill": ("MAE skill (%)", 100), "mape": ("Test MAPE (%)", 1), "coverage": ("Interval coverage (%)", 1)}
+    names = {"skill": ("MAE skill (%)", 100)}
+    if "last_reading_skill" in summary["fleet"]["spread"]:
+        names["last_reading_skill"] = "MAE skill over the last reading (%)", 100
+    names |= {"mape": ("Test MAPE (%)", 1), "coverage": ("Interval coverage (%)", 1)}
     if summary["fleet"].get("without_mape"):
         names["scaled_mae"] = "Scaled MAE (%)", 1
     rows = [

@@ -13,7 +13,7 @@ FIRST_VIEW_ROWS = 480
 
 def colour_of(name: str, names: list[str]) -> str:
     """The final forecast has the first colour."""
-    return MUTED if name == "persistence" else PALETTE[names[::-1].index(name)]
+    return {"persistence": MUTED, "last_reading": INK}.get(name) or PALETTE[names[::-1].index(name)]
 
 
 def time_axis(times: pd.Series) -> dict[str, Any]:

@@ -10,9 +10,11 @@ from weakl.numerics.evaluation.findings import naive_defeat, prefers_median
 from weakl.numerics.evaluation.intervals import median_mae
 
 Rows = list[list[str]]
-FORECASTS = ("persistence", "mean", "additive", "online", "combination", "general", "forecast")
+NAIVE = ("persistence", "last_reading")
+FORECASTS = ("mean", "additive", "online", "combination", "general", "forecast")
 MEMBERS = ("seasonal_naive", "adapted", "kalman", "lead_free")
 """Shown in the report only."""
+SKILL_TITLES = {"skill": "MAE skill (95 %)", "last_reading_skill": "Over last reading"}
 RANKS_IN_A_TABLE = 5
 SCALED_MAE_IS = "A scaled MAE stands in: MAE in percent of the mean absolute load."
 
@@ -103,7 +105,7 @@ def _skill(skill: Mapping[str, Any] | None) -> str:
 
 def _scored_forecasts(summary: Mapping[str, Any], with_members: bool) -> dict[str, Any]:
     """The sections with test errors, by name. The last is the forecast to use."""
-    names = [*FORECASTS[:3], *(MEMBERS if with_members else ()), *FORECASTS[3:]]
+    names = [*NAIVE, *FORECASTS[:2], *(MEMBERS if with_members else ()), *FORECASTS[2:]]
     sections = {name: summary[name] for name in names if "test" in summary.get(name, ())}
     if "forecast" in sections and list(sections.values())[-2]["test"] == sections["forecast"]["test"]:
         del sections["forecast"]
@@ -130,7 +132,8 @@ def error_rows(summary: Mapping[str, Any], with_members: bool = False) -> Rows:
     }
     if "with_suspect" in final:
         sections[f"{final_name}, with suspect readings"] = final["with_suspect"]
-    rows = [["Forecast", "Test RMSE", "Test MAE", "Test MAPE (%)", "MAE skill (95 %)", "Validation RMSE"]]
+    skills = {name: title for name, title in SKILL_TITLES.items() if name in final}
+    rows = [["Forecast", "Test RMSE", "Test MAE", "Test MAPE (%)", *skills.values(), "Validation RMSE"]]
     for name, own in sections.items():
         # A search reports the forecast as it left it, and later steps of the chain change the online one.
         tuned = summary.get("forecast", summary.get("intraday", own)) if name in ("online", "combination") else own
@@ -143,7 +146,7 @@ def error_rows(summary: Mapping[str, Any], with_members: bool = False) -> Rows:
             [
                 f"{name}, shortest leads" if is_partial else name,
                 *errors,
-                _skill(own.get("skill", {}).get("mae")),
+                *(_skill(own.get(skill, {}).get("mae")) for skill in skills),
                 validation,
             ]
         )
@@ -236,7 +239,8 @@ def _findings(final: Mapping[str, Any], intervals: Mapping[str, Any]) -> list[st
     lines, errors, median = [], final["test"], median_mae(intervals)
     if in_place_of_mape(errors):
         lines.append(f"Loads near zero make MAPE meaningless. {SCALED_MAE_IS}")
-    if defeat := naive_defeat({**final, "skill": final.get("skill", {}).get("mae", {}).get("value")}):
+    skills = {skill: final.get(skill, {}).get("mae", {}).get("value") for skill in SKILL_TITLES}
+    if defeat := naive_defeat({**final, **skills}):
         lines.append(f"The model does worse than a naive forecast: its {defeat}.")
     if prefers_median(errors["mae"], median):
         gain = 100 * (1 - median / errors["mae"])

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 SKILLS = {
     "skill": "persistence",
+    "last_reading_skill": "the last reading",
     "weekly_skill": "last week's load",
     "weekly_skill_with_suspect": "last week's load, suspect readings included",
 }

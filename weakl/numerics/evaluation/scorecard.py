@@ -1,6 +1,7 @@
-"""The test errors that every run reports: with their uncertainty, and beside persistence."""
+"""The test errors that every run reports: with their uncertainty, and beside naive forecasts."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -13,7 +14,9 @@ from weakl.numerics.evaluation.bootstrap import Estimate, estimate, resampled_su
 from weakl.numerics.evaluation.metrics import REPORTED, errors_of, finite_or_none, from_mean, row_losses
 from weakl.settings import Section
 
-PERSISTENCE = "persistence"
+PERSISTENCE, LAST_READING = "persistence", "last_reading"
+REFERENCES = {"skill": PERSISTENCE, "last_reading_skill": LAST_READING}
+"""Each skill, and the naive forecast that it is the gain over."""
 LEVEL = 0.95
 
 
@@ -38,16 +41,18 @@ def as_json(result: Estimate) -> dict[str, float | None]:
 def scorecard(
     actual: np.ndarray, forecasts: Mapping[str, np.ndarray], days: np.ndarray, settings: Bootstrap
 ) -> dict[str, dict[str, Any]]:
-    """Each forecast's errors on the rows that it has. Skill uses the rows that persistence has too."""
+    """Each forecast's errors on the rows that it has. A skill uses the rows that its naive forecast has too."""
+    references = {skill: naive for skill, naive in REFERENCES.items() if naive in forecasts}
     columns: dict[tuple[str, ...], np.ndarray] = {}
     has = {name: ~np.isnan(actual - values) for name, values in forecasts.items()}
     for name, values in forecasts.items():
         columns[name, "rows"] = has[name].astype(float)
         for metric in REPORTED:
             columns[name, metric] = np.where(has[name], row_losses(metric, actual, values), 0)
-            for side, compared in (("model", values), ("reference", forecasts[PERSISTENCE])):
-                losses = row_losses(metric, actual, compared)
-                columns[name, metric, side] = np.where(has[name] & has[PERSISTENCE], losses, 0)
+            for naive in references.values():
+                for side, compared in (("model", values), ("reference", forecasts[naive])):
+                    losses = row_losses(metric, actual, compared)
+                    columns[name, metric, naive, side] = np.where(has[name] & has[naive], losses, 0)
     sums = dict(zip(columns, settings.sums(np.column_stack(list(columns.values())), days).T, strict=True))
     card: dict[str, dict[str, Any]] = {}
     for name, values in forecasts.items():
@@ -60,12 +65,11 @@ def scorecard(
         }
         if card[name]["test"]["mape"] is None:
             card[name]["uncertainty"]["mape"] = dict.fromkeys(card[name]["uncertainty"]["mape"])
-        if name != PERSISTENCE:
-            card[name]["skill"] = {}
-            for metric in ("rmse", "mae"):
-                errors = from_mean(metric, sums[name, metric, "model"])
-                reference = from_mean(metric, sums[name, metric, "reference"])
-                card[name]["skill"][metric] = as_json(skill_of(errors, reference, LEVEL))
+        for (skill, naive), metric in itertools.product(references.items(), ("rmse", "mae")):
+            if name != naive:
+                errors = from_mean(metric, sums[name, metric, naive, "model"])
+                reference = from_mean(metric, sums[name, metric, naive, "reference"])
+                card[name].setdefault(skill, {})[metric] = as_json(skill_of(errors, reference, LEVEL))
     return card
 
 

@@ -33,7 +33,9 @@ def site_table(outcomes: Mapping[str, SiteOutcome], table: SiteTable, labels: Se
         "reason": _texts(reasons),
         "model": _texts(map(_model, every)),
     }
-    columns |= {name: np.array([result.errors.get(name) for result in results], float) for name in ERRORS}
+    # Some errors are measured for certain jobs only.
+    errors = dict.fromkeys([*ERRORS, *(name for result in results for name in result.errors)])
+    columns |= {name: np.array([result.errors.get(name) for result in results], float) for name in errors}
     columns |= {name: np.array([result.counts.get(name, 0) for result in results]) for name in COUNTS}
     starts = [
         (own.choice.periods or dict(job.periods))["test"][0] if _model(own) == "fitted" else None for own in every
@@ -109,9 +111,10 @@ def _findings(outcomes: Mapping[str, SiteOutcome], sites: pd.DataFrame) -> dict[
         figures = {site: {name: finite_or_none(value) for name, value in row.items()} for site, row in first.iterrows()}
         return {"sites": int(np.sum(chosen)), "first": figures}
 
+    skills = [name for name in findings.SKILLS if name in sites]
     errors = ("rmse", "rmse_with_suspect", "mae", "mae_with_suspect")
     return {
-        "worse_than_naive": named(beaten, sites[list(findings.SKILLS)].min(axis=1), *findings.SKILLS),
+        "worse_than_naive": named(beaten, sites[skills].min(axis=1), *skills),
         "moved_by_suspects": named(moved, sites["rmse"] / sites["rmse_with_suspect"], *errors),
         "better_by_median": named(medians, sites["q50_mae"] / sites["mae"], "mae", "q50_mae"),
         "with_breaks": named(sites["breaks"] > 0, -sites["breaks"], "breaks"),
@@ -139,7 +142,8 @@ def describe_fleet(outcomes: Mapping[str, SiteOutcome], sites: pd.DataFrame, max
             "weather_ahead": sorted({name for record in records.values() for name in record.weather_ahead}),
             "spread": {
                 name: {key: finite_or_none(sites[name].quantile(level)) for key, level in SPREAD.items()}
-                for name in ("mape", "scaled_mae", "skill", "coverage")
+                for name in ("mape", "scaled_mae", "skill", "last_reading_skill", "coverage")
+                if name in sites
             },
             **_findings(outcomes, sites),
         },
