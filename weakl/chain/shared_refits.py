@@ -13,6 +13,7 @@ from weakl.chain.refits import Fitting, Tools, Weighting, content_key, without_p
 from weakl.data.clock import FOREVER
 from weakl.data.columns import Columns, as_names, as_slice, at, complete_rows, take
 from weakl.data.slot_rows import SlotRows
+from weakl.numerics.bursts import comes_in_bursts
 from weakl.numerics.linalg.blocks import Array
 from weakl.numerics.models.additive.basis import MOST_LEVERAGE, huber_shares
 from weakl.numerics.models.additive.cohort import (
@@ -340,15 +341,14 @@ class SharedRefitter:
         columns = self._kept_columns(basis, own, fitted)
 
         target = np.where(present, at(rows.target, fitted), 0)
+        robust = self.weighting.robust & ~comes_in_bursts(np.where(present, target, np.nan))
         centres = target.sum(axis=1) / present.sum(axis=1).clip(1)
         target = (target - centres[:, None]) * present
         sums = columns.sums(basis.gram, weights, target)
         fit = CohortFit(Design(self.split.shared, basis.states), own_design, ranges, sums.sides, np.empty(0))
         system = self._system(fit, sums, number)
         gapped = np.where(present, target, np.nan)
-        coefficients, limits = robust_fits(
-            columns, system, system.solve(sums.sides), gapped, weights, self.weighting.robust
-        )
+        coefficients, limits = robust_fits(columns, system, system.solve(sums.sides), gapped, weights, robust)
         # From here on the stand-ins for gaps and outliers stay as this fit leaves them.
         sums = dataclasses.replace(sums, sides=sums.times(coefficients) + system.penalties * coefficients)
         return _Solved(

@@ -178,7 +178,7 @@ def _with_priors(spec: ModelSpec, fits: Fits, strengths: Mapping[str, float]) ->
     return dataclasses.replace(spec, forms=forms)
 
 
-STATE_VERSION = 1
+STATE_VERSION = 2
 """Raise it whenever a step keeps other state than before. Stored state of another version is rebuilt."""
 
 Part = History | CohortRows

@@ -13,7 +13,7 @@ from weakl.storage.commits import ARCHIVE, BLOCKS, IN_A_RUN, LOCK, commit_past_d
 from weakl.storage.location import Location
 
 FORMAT = 4
-ARITHMETIC = 1
+ARITHMETIC = 2
 """Raise it whenever the same settings and rows would give other scores or forecasts than before."""
 MANIFEST, SUMMARY, FORECASTS, EFFECTS, REPORT, MODEL = (
     "run.json",

@@ -13,8 +13,9 @@ from numba import njit
 LAST_WEEK, LAST_DAYS, PROFILES = range(3)
 GAINS, SQUARES, IS_ON, CONTEST = range(4)
 """The numbers of one contest."""
-SITE_NUMBERS = 1 + PROFILES * (1 + CONTEST)
-"""The day, each profile's gain on that day so far, and its contest."""
+ENERGY = 1 + PROFILES * (1 + CONTEST)
+BURST_ENERGY, BURST_DAYS, LAST_BURST, SITE_NUMBERS = range(ENERGY + 1, ENERGY + 5)
+"""The day, each profile's gain on that day so far, and its contest. Then the faded sums that tell a load of bursts."""
 USUAL_ERROR, CLEAR_WINS, SLOT_CONTESTS = range(3)
 SLOT_NUMBERS = SLOT_CONTESTS + PROFILES * CONTEST
 """The model's usual error, the last days' clear wins in a row, and each profile's contest."""
@@ -24,6 +25,8 @@ SITE_SCORE, SLOT_SCORE, RELEASE_SCORE = 2.2, 2.7, 1.2
 USUAL_RATE = 0.03
 LARGE_ERROR, CLEAR_WIN, WEEKLY_WINS, DAILY_WINS = 8.0, 0.5, 2, 3
 """A win is clear if the model's error is so many usual ones, and the profile has only this share of it."""
+BURST_DECAY, BURST_RATIO, BURST_SHARE = 0.5 ** (1 / 14), 10.0, 0.3
+"""Bursts are as in `numerics/bursts.py`. A profile of zeros has the least absolute error on them, and no energy."""
 
 _helper = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 _inlined = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
@@ -64,6 +67,15 @@ def _leader(state: np.ndarray, first: int) -> int:
     return leader
 
 
+@_inlined
+def _note_energy(state: np.ndarray, load: float, usual: float, date: int) -> None:
+    state[ENERGY] += 0.0 if np.isnan(usual) else load
+    if load > BURST_RATIO * usual:
+        state[BURST_ENERGY] += load
+        state[BURST_DAYS] += state[LAST_BURST] != date
+        state[LAST_BURST] = date
+
+
 @njit(
     "void(f8[::1], f8[::1], i8[:, ::1], i8[:, ::1], f8[::1], i8[::1], i8[::1], i8[::1],"
     " i8[::1], i8[::1], i8[::1], f8[::1], f8[::1])",
@@ -98,6 +110,8 @@ def follow(
             slot = SITE_NUMBERS + asked_cells[due] % phase_count * SLOT_NUMBERS
             leader = LAST_WEEK if wins[asked_cells[due]] >= WEEKLY_WINS else _leader(state, slot + SLOT_CONTESTS)
             leader = _leader(state, 1 + PROFILES) if leader < 0 else leader
+            if state[BURST_DAYS] >= 1 and state[BURST_ENERGY] > BURST_SHARE * state[ENERGY]:
+                leader = -1
             profiles[due] = np.nan if leader < 0 else _profile(loads, weeks, days, asked[due], leader)
             due += 1
         if row == len(actual):
@@ -108,11 +122,14 @@ def follow(
                     _add_gain(state, 1 + PROFILES + number * CONTEST, state[1 + number], SITE_SCORE)
                 state[1 + number] = 0
             state[0] = dates[row]
+            for number in (ENERGY, BURST_ENERGY, BURST_DAYS):
+                state[number] *= BURST_DECAY
         error = abs(actual[row] - forecast[sources[row]]) if sources[row] >= 0 else np.nan
         if np.isnan(error):
             continue
         slot, cell = SITE_NUMBERS + cells[row] % phase_count * SLOT_NUMBERS, cells[row]
         usual = state[slot + USUAL_ERROR]
+        _note_energy(state, abs(actual[row]), abs(_profile(loads, weeks, days, sources[row], LAST_DAYS)), dates[row])
         # A slot that has been taken over must not take the whole site with it.
         counts_for_site = _leader(state, slot + SLOT_CONTESTS) < 0
         for number in range(PROFILES):

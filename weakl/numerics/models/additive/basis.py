@@ -10,6 +10,7 @@ import numpy as np
 
 from weakl.data.columns import Columns, take
 from weakl.data.slot_rows import SlotRows
+from weakl.numerics.bursts import comes_in_bursts
 from weakl.numerics.linalg.gram import chunks, weighted_gram
 from weakl.numerics.linalg.solve import normal_factor, solve_one
 from weakl.numerics.terms import Terms
@@ -126,6 +127,8 @@ class NormalSums:
     def robust(self, penalties: np.ndarray) -> NormalSums:
         """With Huber's weights, found by refitting until the spread of the residuals has settled."""
         fitted, sums = np.flatnonzero(self.weights), self
+        if comes_in_bursts(self.rows.target[fitted]):
+            return self
         for _ in range(MOST_HUBER_ROUNDS):
             coefficients = solve_one(sums.gram, sums.scale, penalties)
             residuals = np.abs(self.rows.target[fitted] - self.centre - self.basis.times(fitted, coefficients))

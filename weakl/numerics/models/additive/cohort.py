@@ -180,16 +180,17 @@ def robust_fits(
     first: np.ndarray,
     target: np.ndarray,
     weights: np.ndarray,
-    robust: bool,
+    robust: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each site's coefficients on the rows that it has, and its Huber limit. `target` is NaN in its gaps.
 
+    Only the sites that are marked as `robust` get a limit.
     From the `first` coefficients, it takes conjugate gradient steps with the shared system as their preconditioner.
     Each site stops by itself, so none depends on another.
     """
     coefficients, limits = first.copy(), np.full(len(first), np.inf)
     present = ~np.isnan(target)
-    if present.all() and not robust:
+    if present.all() and not robust.any():
         return coefficients, limits
     residuals = np.where(present, target - columns.times(first), 0)
     weights, sites = present * weights, np.arange(len(first))
@@ -197,8 +198,8 @@ def robust_fits(
     going = np.ones(len(first), bool)
     for _ in range(MOST_ROUNDS):
         sizes = np.abs(residuals)
-        tighter = _tighter_limits(sizes, weights > 0, limits[sites]) if robust else limits[sites]
-        has_moved = going & (tighter < limits[sites])
+        tighter = _tighter_limits(sizes, weights > 0, limits[sites]) if robust.any() else limits[sites]
+        has_moved = going & robust[sites] & (tighter < limits[sites])
         limits[sites[has_moved]] = tighter[has_moved]
         shares = weights / np.maximum(sizes / limits[sites, None], 1)
         pulls = shares * residuals

@@ -1,0 +1,22 @@
+"""Tell a load that comes in bursts, such as a charger's or a pump's, from one that has outliers.
+
+Its usual value is next to nothing, so whatever follows the usual value loses most of its energy.
+"""
+
+import numpy as np
+
+BURST_RATIO = 10.0
+"""A burst is so many times what the load has just been at that time of day."""
+BURST_SHARE = 0.3
+"""A load comes in bursts if they hold this share of its energy. The Mondays after idle weekends hold less."""
+MOST_WILD = 2
+"""So many of the highest readings may be faults, and count only as much as the next."""
+
+
+def comes_in_bursts(loads: np.ndarray) -> np.ndarray:
+    """For each site of one slot's (sites, rows), in time order and with NaN in the gaps."""
+    sizes = np.abs(loads)
+    is_burst = sizes[..., 1:] > BURST_RATIO * sizes[..., :-1]
+    energy, place = np.fmax(sizes, 0), max(loads.shape[-1] - MOST_WILD - 1, 0)
+    energy = np.minimum(energy, np.partition(energy, place)[..., place, None])
+    return (energy[..., 1:] * is_burst).sum(axis=-1) >= BURST_SHARE * energy.sum(axis=-1)
