@@ -10,7 +10,8 @@ from weakl.chain.steps.breaks import scales
 from weakl.chain.steps.following import Stretch, follow_issues
 from weakl.chain.tables import Intervals
 from weakl.data import clock
-from weakl.data.columns import as_slice, first_of, pick
+from weakl.data.availability import length
+from weakl.data.columns import as_slice, at, first_of, pick
 from weakl.data.quality.filling import Calendar
 from weakl.numerics.terms.fourier import harmonics
 
@@ -25,13 +26,18 @@ INPUT_HALF_LIFE_DAYS = 730
 KNOTS = 5
 
 
-def error_sizes(replay: Replay, intervals: Intervals, errors: np.ndarray) -> np.ndarray:
-    """(sites, forecast rows): the size of each open one's error, or NaN before any of the `errors` is known."""
+def error_sizes(replay: Replay, intervals: Intervals, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(sites, forecast rows): the size of each open one's error, or NaN before any of the `errors` is known.
+
+    It also returns which were issued while the load was off, as heating is in summer.
+    """
     from weakl import compiled
 
     kernel, timeline, rows = compiled.load("chain.steps.error_size_kernel"), replay.timeline, replay.rows
     day_rows = max(1.0, DAY / timeline.step)
     longest_wait = math.ceil((timeline.layout.availability.oldest_days + 1) * day_rows) + 2
+    availability = timeline.layout.availability
+    longest_lead = math.ceil((availability.oldest_days + length(availability.ahead) / DAY) * day_rows)
     past_shared, open_shared = _shared_inputs(replay, intervals)
     prior, prior_days = _priors(kernel.OWN_PRIOR, open_shared.shape[1], len(intervals.hard_days))
     fading = LEAD_FADING ** np.where(rows.last, 0, (replay.ticks - rows.issued) // DAY)
@@ -41,7 +47,7 @@ def error_sizes(replay: Replay, intervals: Intervals, errors: np.ndarray) -> np.
     # of its own time, since that of its issue may lie before the carry's start.
     past_forecast, past_errors = _rescaled(replay, rows.positions, replay.record[FORECAST], errors)
     open_forecast, _ = _rescaled(replay, replay.newest_known, replay.record[FORECAST], errors)
-    sizes = np.full(errors.shape, np.nan)
+    sizes, was_off = np.full(errors.shape, np.nan), np.zeros(timeline.target.shape, bool)
 
     def advance(states: np.ndarray, stretch: Stretch) -> None:
         calendar, part, own, asked = stretch.calendar, stretch.part, as_slice(stretch.positions), stretch.asked
@@ -49,23 +55,23 @@ def error_sizes(replay: Replay, intervals: Intervals, errors: np.ndarray) -> np.
         waits = np.arange(part.start, part.stop) - known
         by_row = (past_shared[own], calendar.ticks[part] / DAY, calendar.phases[part], waits)
         by_forecast = (open_shared[among_open[asked]], stretch.known, calendar.phases[stretch.places], fading[asked])
-        settings = (prior, day_rows * prior_days, day_rows, len(calendar.times_of_day), longest_wait)
+        settings = (prior, day_rows * prior_days, day_rows, len(calendar.times_of_day), longest_wait, longest_lead)
         past_cycles = [np.append(cycle, -1)[stretch.sources] for cycle in cycles]
-        found = np.empty(len(asked))
+        found, off = np.empty(len(asked)), np.empty(len(waits), bool)
         for site, state in enumerate(states):
             target = timeline.target[site]
             past_loads = [pick(past_forecast[site], stretch.sources), *(pick(target, own) for own in past_cycles)]
             loads = [open_forecast[site, asked], *(pick(target, cycle[asked]) for cycle in cycles)]
             past = (np.column_stack(past_loads), target[own].copy(), pick(past_errors[site], stretch.sources))
-            kernel.follow(*past, *by_row, np.column_stack(loads), *by_forecast, *settings, state, found)
-            sizes[site, asked] = found
+            kernel.follow(*past, *by_row, np.column_stack(loads), *by_forecast, *settings, state, found, off)
+            sizes[site, asked], was_off[site, own] = found, off
 
     def state_size(calendar: Calendar) -> int:
         means = longest_wait * kernel.MEANS + len(calendar.times_of_day) * (kernel.SLOT_MEANS + 1)
         return int(kernel.NUMBERS + means + (2 + len(prior)) * len(prior))
 
     follow_issues(replay, "error sizes", state_size, advance)
-    return sizes
+    return sizes, at(was_off, rows.positions)
 
 
 def _rescaled(

@@ -28,8 +28,13 @@ FLOOR = 0.25
 
 Without it, a season in which the load is off would make small errors look huge, and widen the next season's intervals.
 """
+OFF_SHARE = 0.05
+"""A load is off while its last day stays under this share of the year's mean, as heating does in summer.
 
-ROWS, ERRORS, LOADS, LOAD_MEAN, LOAD_SPREAD, STEPPED, YEARLY_SIZE, NUMBERS = range(8)
+Its errors then have a size of their own. Those of the season before are kept for the day that it comes back on.
+"""
+
+ROWS, ERRORS, LOADS, LOAD_MEAN, LOAD_SPREAD, STEPPED, YEARLY_SIZE, DAY_LOAD, OFF_UNTIL, OFF_SIZE, NUMBERS = range(11)
 MEANS, SLOT_MEANS = len(HALF_LIVES_DAYS), len(SLOT_HALF_LIVES_DAYS)
 
 _helper = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
@@ -123,11 +128,17 @@ def _note_load(state: np.ndarray, load: float, day_rows: float) -> None:
     rate = max(np.log(2) / (MEMORY_DAYS * day_rows), 1 / state[LOADS])
     state[LOAD_MEAN] += rate * (load - state[LOAD_MEAN])
     state[LOAD_SPREAD] += rate * (abs(load - state[LOAD_MEAN]) - state[LOAD_SPREAD])
+    state[DAY_LOAD] += max(1 - 0.5 ** (1 / day_rows), 1 / state[LOADS]) * (abs(load) - state[DAY_LOAD])
+
+
+@_helper
+def _is_off(state: np.ndarray) -> bool:
+    return state[LOADS] > 0 and state[DAY_LOAD] <= OFF_SHARE * abs(state[LOAD_MEAN])
 
 
 @njit(
     "void(f8[:, ::1], f8[::1], f8[::1], f8[:, ::1], f8[::1], i8[::1], i8[::1],"
-    " f8[:, ::1], f8[:, ::1], i8[::1], i8[::1], f8[::1], f8[::1], f8[::1], f8, i8, i8, f8[::1], f8[::1])",
+    " f8[:, ::1], f8[:, ::1], i8[::1], i8[::1], f8[::1], f8[::1], f8[::1], f8, i8, i8, i8, f8[::1], f8[::1], b1[::1])",
     cache=True,
     nogil=True,
     error_model="numpy",
@@ -150,13 +161,16 @@ def follow(
     day_rows: float,
     phase_count: int,
     longest_wait: int,
+    longest_lead: int,
     state: np.ndarray,
     sizes: np.ndarray,
+    was_off: np.ndarray,
 ) -> None:
     """Learns from some rows in time order, and fills in the `sizes` of some forecasts as they fall due.
 
     The arrays from `past_loads` to `waits`, the rows from each one's issue to itself, go by row. Those from `loads`
-    to `fading` go by forecast, in the order of the newest row that each has `known`.
+    to `fading` go by forecast, in the order of the newest row that each has `known`. It marks the rows that may have
+    been forecast while the load `was_off`: those within the `longest_lead`, in rows.
     """
     width = len(prior)
     ring = state[NUMBERS : NUMBERS + longest_wait * MEANS].reshape(longest_wait, MEANS)
@@ -176,6 +190,8 @@ def follow(
                 _fill_own(inputs, state, before, slots[asked_phases[due]], loads[due], fading[due])
                 sizes[due] = before[0] * np.exp(_log_ratio(inputs, shared[due], shift, prior))
                 sizes[due] += FLOOR * state[YEARLY_SIZE]
+                if _is_off(state):
+                    sizes[due] = min(sizes[due], state[OFF_SIZE] + abs(loads[due, 0]) / 2)
             due += 1
         if row == len(target):
             break
@@ -183,7 +199,11 @@ def follow(
         for number in range(MEANS):
             means[number] = before[number]
         state[ROWS] += 1
-        if not np.isnan(error):
+        if _is_off(state):
+            state[OFF_UNTIL] = count + longest_lead
+            state[OFF_SIZE] += 0.0 if np.isnan(error) else rates[1] * (error - state[OFF_SIZE])
+        was_off[row] = count < state[OFF_UNTIL]
+        if not np.isnan(error) and not was_off[row]:
             then = ring[(count + 1 - min(waits[row], longest_wait - 1)) % longest_wait]
             if then[0] > 0:
                 _fill_own(inputs, state, then, slot, past_loads[row], 1.0)

@@ -66,13 +66,15 @@ def add_quantiles(replay: Replay) -> None:
     actual = of_one_scale(replay, actual)
     current, widening = rows.known_until >= replay.carry.start, first_of(record[WIDENING], 0)
     if intervals.size == "learnt":
-        sized, factors = replay.open, error_sizes(replay, intervals, (actual - record[FORECAST]) / (1 + widening))
+        factors, was_off = error_sizes(replay, intervals, (actual - record[FORECAST]) / (1 + widening))
+        # A season without errors would leave the quantiles too narrow for the next.
+        sized, actual = replay.open, np.where(was_off, np.nan, actual)
     else:
         sized, factors = current, _hard_day_factors(replay, intervals, actual)
     for site, gain, _ in scales(replay, replay.newest_known):
         factors[site] *= gain
     replay.write(FACTORS, sized, at((1 + widening) * factors, sized))
-    actual = np.where(np.isnan(record[FACTORS]), np.nan, actual)
+    actual = np.where(record[FACTORS] > 0, actual, np.nan)
     replay.write(
         EXTRAS, current, at(widening * first_of(_naive_errors(replay), 0) if widening.any() else widening, current)
     )

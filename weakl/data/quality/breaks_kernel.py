@@ -231,7 +231,9 @@ def _follow_reading(state: np.ndarray, value: float, usual: float, ratio: float,
     rescaled, old = (value - state[OFFSET]) / state[GAIN], (value - state[OLD_OFFSET]) / state[OLD_GAIN]
     gain, offset = ratio * state[GAIN], ratio * state[OFFSET] + shift
     if ratio and value and abs((value - offset) / gain - usual) < abs(rescaled - usual) / 2:
-        if state[FOUND] and _is_as_before(state, gain, offset, state[SIZE]):
+        # A load that comes back on says little of its scale by the ratio to what it drew while it was off.
+        is_back_on = ratio > WILDEST and usual / 4 < old < 2 * state[PEAK]
+        if state[FOUND] and (is_back_on or _is_as_before(state, gain, offset, state[SIZE])):
             _end_break(state, now, now)
         else:
             _begin_break(state, gain, offset, now, now)
