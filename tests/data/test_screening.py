@@ -172,3 +172,19 @@ def test_a_shut_down_is_accepted_after_two_weeks_for_good_and_its_end_at_once():
 
 def test_the_way_back_from_an_absurd_change_is_open_months_later():
     np.testing.assert_array_equal(reasons(np.where(during(90 * 24), LOAD / 30, LOAD)) != "", during(14 * 24))
+
+
+def test_a_charger_on_standby_is_believed_after_its_first_sessions():
+    random, load = np.random.default_rng(3), np.zeros(len(ROWS))
+    for day in np.flatnonzero(random.random(199) < 0.3):
+        start = 24 * day + random.integers(8, 22)
+        load[start : start + 3] = random.uniform(6, 11)
+    found = reasons(load + random.uniform(0.005, 0.02, len(ROWS)))
+    assert (found[AT:] == "").all()
+
+
+@pytest.mark.parametrize(("hours", "factor"), [(1, 30), (3, 1000), (3, 10), (3, 30)])
+def test_faults_that_keep_coming_are_not_taken_for_sessions(hours, factor):
+    starts = np.arange(500, len(ROWS) - 30, 131)
+    is_faulty = np.isin(ROWS, starts[:, None] + np.arange(hours))
+    assert (reasons(np.where(is_faulty, factor * LOAD, LOAD))[is_faulty] != "").all()

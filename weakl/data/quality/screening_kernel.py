@@ -22,15 +22,16 @@ STUCK_ROWS, STUCK_CHANCE = 4, 1e-5
 KEPT_JUMPS, LONGEST_CYCLE_DAYS, LONG_WEEKEND_DAYS = 4, 14, 4
 HIGHEST_HABIT = 50.0
 """No reading of more than so many times the peak is real, however often it returns."""
+FEWEST_SESSIONS, SESSION_DECAY, HIGHEST_SESSION = 3.5, 0.5 ** (1 / 28), 2000.0
+"""A charger on standby is known by so many recent sessions of several rows, each under so many times the peak."""
 CALM_ROWS = 3
 """So many sound readings end a run of absurd ones. A load that passes through zero has one now and then."""
 CLIMATE_DEVIATIONS = 3.5
 """The weather stays within so many mean deviations of its mean over all time."""
 
 NUMBERS = 21
-CALM, REFUSED_SIZE, USUAL_SIZE, UNIT, UNIT_SINCE, CLIMATE, CLIMATE_SPREAD, CLIMATE_ROWS, LOWEST, MORE_NUMBERS = range(
-    10
-)
+CALM, REFUSED_SIZE, USUAL_SIZE, UNIT, UNIT_SINCE, CLIMATE, CLIMATE_SPREAD, CLIMATE_ROWS, LOWEST = range(9)
+SESSIONS, SESSION_SIZE, SESSION_DAY, SESSION_ROWS, MORE_NUMBERS = range(9, 14)
 PHASE_NUMBERS = 2 + KEPT_DAYS + 2 * KEPT_JUMPS
 
 _helper = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
@@ -109,6 +110,20 @@ def _is_habit(jumps: np.ndarray, value: float, usual: float, day: float, has_mov
             if days == 2 * step or step < days <= LONG_WEEKEND_DAYS:
                 return True
     return False
+
+
+@_helper
+def _is_session(more: np.ndarray, value: float, day: float, is_high: bool, may_teach: bool) -> bool:
+    """Whether a load that idles just above zero has come on, as it often has. Lone high readings teach nothing."""
+    more[SESSION_ROWS] = (more[SESSION_ROWS] + 1) * is_high
+    if not is_high:
+        return False
+    sessions = more[SESSIONS] * SESSION_DECAY ** (day - more[SESSION_DAY])
+    is_known = sessions > FEWEST_SESSIONS and value < 2 * more[SESSION_SIZE]
+    if more[SESSION_ROWS] == 2 - is_known and (is_known or may_teach):
+        more[SESSIONS], more[SESSION_DAY] = sessions + 1, day
+        more[SESSION_SIZE] += (value - more[SESSION_SIZE]) / (sessions + 1)
+    return is_known
 
 
 @_helper
@@ -281,6 +296,11 @@ def judge(
                 if _is_habit(past_jumps[phase], value, usual, day, _has_moved(kept, counts, phase, value)):
                     verdict = SOUND
                 _note_jump(past_jumps[phase], value, day)
+            is_high = is_load and not frozen and ABSURD_RATIO * abs(usual) < value < HIGHEST_SESSION * peak
+            # A smooth load that wanders is no standby, and one that slips by a power of ten has not come on.
+            is_fault = 0 < step_scale < 0.15 * size and (step_scale < day_scale or verdict == UNITS)
+            if _is_session(more, value, day, is_high, not is_fault):
+                verdict = SOUND
 
         # A load that is off says nothing of its unit.
         is_mute = refused > 0 and is_on_and_off and value == 0
