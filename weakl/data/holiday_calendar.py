@@ -13,7 +13,7 @@ import numpy as np
 from weakl.data import clock, feasts, public_holidays
 from weakl.data.public_holidays import Place, years_of
 
-NUMBERS, SHARES, MISSED = "numbers", "shares", "missed"
+NUMBERS, SHARES, MISSED, WEEK = "numbers", "shares", "missed", "week"
 """The parts of a place's calendar that a feature may read, beside the feasts that are found by name."""
 YEARS_AHEAD = 15
 DAYS_BEFORE = 367
@@ -105,6 +105,26 @@ class HolidayCalendar:
         weekend = self._held(place).weekend
         return public_holidays.weekend(place) if weekend is None else weekend
 
+    def week_places(self, place: Place, days: np.ndarray) -> np.ndarray:
+        """Each day's place in the working week, from 0 for its first day. The weekend has `WEEKEND_PLACES`."""
+        moved = self._values(place, WEEK, days, public_holidays.moved_places).astype(int)
+        return np.where(moved > 0, moved - 1, public_holidays.usual_places(self.weekend(place), days))
+
+    def holds_week(self, place: Place) -> bool:
+        return WEEK in self._held(place).tables
+
+    def are_unknown(self, days: np.ndarray) -> np.ndarray:
+        """Which days lie beyond the holidays that are held, in a year for which the installed package has none."""
+        unknown = np.zeros(len(days), bool)
+        for place, held in self.places.items():
+            if held.ends is None or not (days >= _new_year(held.ends + 1)).any():
+                continue
+            # A year of the fit is held even if it was unknown, and then stays without holidays.
+            last_held = max(table.last_year for table in held.tables.values())
+            is_answered = (days >= _new_year(last_held + 1)) & (days < _new_year(_last_year(place, held.tables) + 1))
+            unknown |= (days >= _new_year(held.ends + 1)) & ~is_answered
+        return unknown
+
     def missed_without_region(self, place: Place) -> list[str]:
         missed = self._held(place).missed
         return public_holidays.missed_without_region(place) if missed is None else missed
@@ -120,8 +140,9 @@ class HolidayCalendar:
             return self
         first_day, last_day = first_tick // clock.TICKS_PER_DAY, last_tick // clock.TICKS_PER_DAY
         years, held = years_of(np.array([first_day - DAYS_BEFORE, last_day + 1])), self._held(place)
-        if place:
-            held = dataclasses.replace(held, weekend=self.weekend(place), ends=public_holidays.last_year(place))
+        held = dataclasses.replace(
+            held, weekend=place and self.weekend(place), ends=_last_year(place, {*parts, *held.tables})
+        )
         if place and MISSED in parts:
             held = dataclasses.replace(held, missed=self.missed_without_region(place))
         new = {name: _installed_table(place, name, years) for name in parts if name not in (MISSED, *held.tables)}
@@ -156,13 +177,22 @@ INSTALLED = HolidayCalendar()
 """It holds nothing, so every answer is the installed package's."""
 
 
+def _last_year(place: Place | None, parts: Collection[str]) -> int:
+    """The last year for which the installed package knows all these parts."""
+    return min(
+        public_holidays.last_year(place) if place and name not in feasts.FEASTS else feasts.last_feast_year(name, place)
+        for name in parts
+    )
+
+
 def _installed_table(place: Place | None, name: str, fitted: range) -> DayTable:
     """For the `fitted` years, and some after them."""
+    years = _with_years_ahead(fitted, _last_year(place, [name]))
     if name in feasts.FEASTS:
-        years = _with_years_ahead(fitted, feasts.last_feast_year(name, place))
         return DayTable.of(years, _marked(feasts.feast_days(name, place, year) for year in years))
     assert place
-    years = _with_years_ahead(fitted, public_holidays.last_year(place))
+    if name == WEEK:
+        return DayTable.of(years, public_holidays.moved_by_day(place, years))
     if name == SHARES:
         return DayTable.of(years, *public_holidays.regions_keeping(place, years))
     return DayTable.of(years, public_holidays.numbers_by_day(place, years))

@@ -5,7 +5,7 @@ import functools
 import re
 import zlib
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,8 @@ from weakl.errors import InputError, suggest
 EPOCH = datetime.date(1970, 1, 1)
 _RESPELT = {"labour": "labor", "whit": "pentecost", "saint": "st", "day": "", "the": "", "estimated": ""}
 """Words that releases of the package have changed, so that a name's number outlives them."""
+WEEKEND_PLACES, SIXTH_WORKING_DAY = (5, 6), 7
+"""A day's place in the week counts from 0 for the first working day. A weekend of one day has the place 6."""
 _SAMPLE_YEAR = 2024
 _LAST_WHOLE_YEARS = {"IN": 2035}
 """After these the package has only some of the holidays, and says so by a warning alone."""
@@ -103,6 +105,26 @@ def weekend(place: Place) -> list[int]:
     return sorted(_calendar(place, []).weekend)
 
 
+def usual_places(weekend: Collection[int], days: np.ndarray) -> np.ndarray:
+    """Each day's place in a week with this weekend. With Saturday and Sunday, that is its weekday."""
+    places, last = np.zeros(7, int), max(weekend)
+    week = [(last + 1 + later) % 7 for later in range(7)]
+    working = [day for day in week if day not in weekend]
+    places[working] = [0, 1, 2, 3, 4, SIXTH_WORKING_DAY][: len(working)]
+    places[[day for day in week if day in weekend]] = np.arange(len(working), 7)
+    return places[(days + EPOCH.weekday()) % 7]
+
+
+def moved_places(place: Place, days: np.ndarray) -> np.ndarray:
+    """1 + the place of each day that has not its usual one, or else 0."""
+    return _looked_up(moved_by_day(place, years_of(days)), days)
+
+
+def moved_by_day(place: Place, years: range) -> dict[int, int]:
+    """As `moved_places`, for some years: around a weekend day that is worked, and under an earlier weekend."""
+    return {day: 1 + moved for year in years for day, moved in _moved_in(place, year).items()}
+
+
 @functools.cache
 def regions(place: Place) -> list[Place]:
     """The country's regions, unless the place is one."""
@@ -112,7 +134,7 @@ def regions(place: Place) -> list[Place]:
 @functools.cache
 def names_in(place: Place, year: int) -> dict[int, list[str]]:
     """The English names of each holiday."""
-    calendar = _calendar(place, [year])
+    calendar = _calendar_of(place, year)
     return {(date - EPOCH).days: calendar.get_list(date) for date in sorted(calendar) if date.year == year}
 
 
@@ -165,6 +187,40 @@ def _numbers_in(place: Place, year: int) -> dict[int, int]:
         day: name_number(min(names, key=lambda name: ("observed" in name, name)))
         for day, names in names_in(place, year).items()
     }
+
+
+@functools.cache
+def _moved_in(place: Place, year: int) -> dict[int, int]:
+    # The days before New Year may bear on those after it.
+    days = np.arange(*np.array([f"{year - 1}-12-30", f"{year + 1}-01-01"], "datetime64[D]")).astype(int)
+    usual = usual_places(weekend(place), days)
+    places = usual.copy()
+    if _weekend_in(place, year, 1) != weekend(place):
+        months = days.astype("datetime64[D]").astype("datetime64[M]").astype(int) % 12 + 1
+        for month in range(1, 13):
+            places[months == month] = usual_places(_weekend_in(place, year, month), days[months == month])
+    worked = np.isin(days, [(date - EPOCH).days for date in _calendar_of(place, year).weekend_workdays])
+    for number in np.flatnonzero(worked & np.isin(places, WEEKEND_PLACES)):
+        # It begins the working week or ends it. In the first case, the next day no longer does.
+        places[number] = 0 if number and places[number - 1] in WEEKEND_PLACES else 4
+        places[number + 1 : number + 2] += places[number + 1 : number + 2] == 0
+    moved = np.flatnonzero(places != usual)
+    return {int(days[number]): int(places[number]) for number in moved[moved >= 2]}
+
+
+def _weekend_in(place: Place, year: int, month: int) -> list[int]:
+    """The weekdays that were not worked in a month. Some countries have changed theirs."""
+    calendar = _calendar_of(place, year)
+    dates = (datetime.date(year, month, day) for day in range(1, 29))
+    off = Counter(date.weekday() for date in dates if date not in calendar and not calendar.is_working_day(date))
+    found = sorted(off)
+    # Holidays and worked days can hide a day of the weekend, but never make one.
+    return weekend(place) if set(found) <= set(weekend(place)) else found
+
+
+@functools.cache
+def _calendar_of(place: Place, year: int) -> Any:
+    return _calendar(place, [year])
 
 
 @functools.cache

@@ -21,6 +21,7 @@ YEARLY_FEATURES = ("time_of_year", "holiday_name", "feast", "yearly_span")
 MOST_DEPARTURES = 12
 """With more stations than this, their departures would be most of the model."""
 FLAG = {"kind": "linear", "raw": True}
+WEEKDAY = {"kind": "weekday", "official": True}
 
 
 @dataclass(kw_only=True)
@@ -101,16 +102,16 @@ class DefaultModel:
             "holiday_tomorrow": {**holiday, "offset": 1},
         }
         features: dict[str, Any] = {
-            "weekday": {"kind": "weekday"},
-            "weekend": {"kind": "weekday", "groups": [0, 0, 0, 0, 0, 1, 1]},
-            "day_type": {"kind": "weekday", "groups": [0, 1, 1, 1, 1, 2, 3]},
+            "weekday": WEEKDAY,
+            "weekend": {**WEEKDAY, "groups": [0, 0, 0, 0, 0, 1, 1]},
+            "day_type": {**WEEKDAY, "groups": [0, 1, 1, 1, 1, 2, 3]},
             **holidays,
             "bridge_day": {"kind": "bridge"},
         }
         terms: dict[str, Any] = {"weekday": {"kind": "categorical"}} | dict.fromkeys([*holidays, "bridge_day"], FLAG)
         by = {"by": "weekday" if self._is_long else "weekend"}
         terms |= {f"{name}_by_day": {**FLAG, "column": name, **by} for name in holidays}
-        self._add("The calendar: weekdays, public holidays and the days around them", features, terms)
+        self._add("The calendar: the country's working week, public holidays and the days around them", features, terms)
         self._drift("weekday", 1.0, [])
 
     def _year(self) -> None:

@@ -8,10 +8,12 @@ from weakl.chain.replay import Replay
 from weakl.chain.spec import FORECAST, HARD_DAY_FLAGS
 from weakl.chain.steps.breaks import scales
 from weakl.chain.steps.following import Stretch, follow_issues
+from weakl.chain.steps.working_week import week_places
 from weakl.chain.tables import Intervals
 from weakl.data import clock
 from weakl.data.availability import length
 from weakl.data.columns import as_slice, at, first_of, pick
+from weakl.data.public_holidays import WEEKEND_PLACES
 from weakl.data.quality.filling import Calendar
 from weakl.numerics.terms.fourier import harmonics
 
@@ -95,7 +97,7 @@ def _shared_inputs(replay: Replay, intervals: Intervals) -> tuple[np.ndarray, np
     """The inputs that all sites share: of the timeline's rows as they came true, and of the open ones as issued."""
     timeline, rows = replay.timeline, replay.rows
     positions, known = rows.positions[replay.open], replay.newest_known[replay.open]
-    calendar = _calendar_inputs(timeline.wall)
+    calendar = _calendar_inputs(timeline.wall, week_places(timeline.preparation, timeline.wall // DAY))
     past, issued = [calendar], [calendar[positions]]
     for name in intervals.inputs:
         values = np.concatenate([np.full(replay.inputs.first, np.nan), replay.inputs.filled[name]])
@@ -125,12 +127,11 @@ def _running_moments(replay: Replay, name: str, values: np.ndarray) -> tuple[np.
     return mean, np.sqrt(np.maximum(mean_of(2) - mean**2, 0))
 
 
-def _calendar_inputs(wall: np.ndarray) -> np.ndarray:
-    """A constant, waves of the day and the year, and marks of Monday, Saturday and Sunday."""
+def _calendar_inputs(wall: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """A constant, waves of the day and the year, and marks of the first working day and of the weekend's days."""
     days = wall / DAY
-    weekdays = (wall // DAY + 3) % 7
     waves = harmonics(2 * np.pi * (days % 1), 2), harmonics(2 * np.pi * days / 365.25, 1)
-    return np.column_stack([np.ones(len(wall)), *waves, *(weekdays == day for day in (0, 5, 6))])
+    return np.column_stack([np.ones(len(wall)), *waves, *(places == place for place in (0, *WEEKEND_PLACES))])
 
 
 def _splines(values: np.ndarray, mean: np.ndarray, deviation: np.ndarray) -> np.ndarray:

@@ -10,10 +10,12 @@ from weakl.data import clock
 from weakl.data.columns import at, pick
 from weakl.data.features.calendar import Holiday
 from weakl.data.text import TEXT
+from weakl.errors import warn
 
 QUALITY, OK = "quality", "ok"
 OLD_ACTUALS, PROFILE, FALLBACK = "old actuals", "calendar profile", "fallback"
 NEW_LEVEL, RECENT_PROFILE, UNSOUND = "new level", "recent profile", "unsound"
+UNKNOWN_HOLIDAYS = "unknown holidays"
 OLD_DAYS = 2.0
 # Widening runs from 0, for a forecast with all its inputs, to 1, for one no better informed than last week's load.
 LEAST_WIDENING, WEATHER_WIDENING = 0.1, 0.7
@@ -80,6 +82,13 @@ def mark_quality(replay: Replay) -> None:
         marked = np.zeros(quality.codes.shape, bool)
         marked[:, opened] = widening > 0
         quality.add(marked, cause)
+    days = timeline.wall[replay.rows.positions] // clock.TICKS_PER_DAY
+    if (unknown := timeline.preparation.calendar.are_unknown(days) & replay.open).any():
+        quality.add(np.broadcast_to(unknown, quality.codes.shape), UNKNOWN_HOLIDAYS)
+        warn(
+            f"No public holidays are known for {np.datetime64(int(days[unknown].max()), 'D').item().year}, so they are "
+            "forecast as ordinary days. Install a newer `holidays` package, and retune or run the job again."
+        )
     _mark_hard_days(replay)
 
 

@@ -6,6 +6,7 @@ from weakl.chain.replay import Replay
 from weakl.chain.spec import FORECAST, MODEL_FORECAST
 from weakl.chain.steps.following import Stretch, follow_issues
 from weakl.chain.steps.quality import NEW_LEVEL, QUALITY, RECENT_PROFILE
+from weakl.chain.steps.working_week import differs_from_last_week
 from weakl.data import clock
 from weakl.data.columns import at, pick
 from weakl.data.quality.filling import Calendar
@@ -22,8 +23,11 @@ def apply_safety_net(replay: Replay) -> None:
     kernel = compiled.load("chain.steps.safety_net_kernel")
     replay.write(MODEL_FORECAST, replay.open, at(record[FORECAST], replay.open))
     weeks, days = _latest_cycles(replay, 7, KEPT_WEEKS), _latest_cycles(replay, 1, KEPT_DAYS)
-    # Just after a break, a profile may still be of the old scale.
-    is_settling = replay.details[QUALITY].has(NEW_LEVEL)
+    # Just after a break, a profile may still be of the old scale. And it knows no weekend that is worked.
+    is_barred = replay.details[QUALITY].has(NEW_LEVEL)
+    is_barred |= differs_from_last_week(
+        timeline.preparation, timeline.wall[replay.rows.positions] // clock.TICKS_PER_DAY
+    )
     taken = np.zeros(record[FORECAST].shape, bool)
 
     def advance(states: np.ndarray, stretch: Stretch) -> None:
@@ -36,7 +40,7 @@ def apply_safety_net(replay: Replay) -> None:
         for site, state in enumerate(states):
             loads = (timeline.actual[site].copy(), record[MODEL_FORECAST][site].copy(), weeks, days)
             kernel.follow(*loads, pick(replay.actual[site], stretch.sources), *by_row, *by_forecast, state, profiles)
-            chosen = ~np.isnan(profiles) & ~is_settling[site, asked]
+            chosen = ~np.isnan(profiles) & ~is_barred[site, asked]
             record[FORECAST][site, asked[chosen]] = profiles[chosen]
             taken[site, asked[chosen]] = True
 

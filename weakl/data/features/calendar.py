@@ -9,9 +9,9 @@ import pandas as pd
 
 from weakl.data import clock, feasts, public_holidays
 from weakl.data.features.feature import Feature, Series
-from weakl.data.holiday_calendar import MISSED, NUMBERS, SHARES
+from weakl.data.holiday_calendar import MISSED, NUMBERS, SHARES, WEEK
 from weakl.data.layout import Layout
-from weakl.data.public_holidays import EPOCH, Place
+from weakl.data.public_holidays import WEEKEND_PLACES, Place
 from weakl.errors import InputError, listing, suggest, warn
 
 _MOST_DAYS_AROUND_A_FEAST = 150
@@ -25,6 +25,9 @@ class Weekday(Feature):
     ----------
     groups
         A number for each weekday, from Monday on, so that some can share a level.
+    official
+        Follow the country's working week: 0 is its first day, and 5 and 6 are the weekend. A weekend day that is
+        officially worked counts as a working day. A sixth working day is 5, or goes with 4 if `groups` joins 5 and 6.
 
     Examples
     --------
@@ -32,18 +35,29 @@ class Weekday(Feature):
     >>> rows = pd.DataFrame({"time": pd.date_range("2024-01-05", periods=4)})
     >>> weakl.add_features(rows, {"x": weakl.Weekday([0, 0, 0, 0, 0, 1, 2])})["x"].tolist()
     [0.0, 1.0, 2.0, 0.0]
+    >>> weakl.add_features(rows, {"x": weakl.Weekday(official=True)}, country="EG")["x"].tolist()
+    [5.0, 6.0, 0.0, 1.0]
     """
 
     kind = "weekday"
 
     groups: tuple[int, ...] = (0, 1, 2, 3, 4, 5, 6)
+    official: bool = False
 
     def __post_init__(self) -> None:
         if len(self.groups) != 7:
             raise InputError("`groups` needs seven numbers, from Monday to Sunday.")
 
+    def calendar_parts(self, layout: Layout) -> tuple[Place | None, tuple[str, ...]]:
+        place = _place(None, None, layout) if self.official else None
+        return place, (WEEK,) if place else ()
+
     def values(self, series: Series, *inputs: np.ndarray) -> np.ndarray:
-        return np.array(self.groups)[series.wall.day_of_week]
+        place, _ = self.calendar_parts(series.layout)
+        if place is None:
+            return np.array(self.groups)[series.wall.day_of_week]
+        sixth = self.groups[4 if self.groups[5] == self.groups[6] else 5]
+        return np.array([*self.groups, sixth])[series.calendar.week_places(place, series.days)]
 
 
 @dataclass(frozen=True)
@@ -300,13 +314,16 @@ class Bridge(_PublicCalendar):
 
     kind = "bridge"
 
+    @property
+    def _parts(self) -> tuple[str, ...]:
+        return NUMBERS, WEEK
+
     def values(self, series: Series, *inputs: np.ndarray) -> np.ndarray:
         place = self._place_or_warning(series.layout)
         if place is None:
             return np.zeros(len(series.days))
         before, today, after = (
-            (series.calendar.flags(place, days) > 0)
-            | np.isin((days + EPOCH.weekday()) % 7, series.calendar.weekend(place))
+            (series.calendar.flags(place, days) > 0) | np.isin(series.calendar.week_places(place, days), WEEKEND_PLACES)
             for days in (series.days - 1, series.days, series.days + 1)
         )
         return before & ~today & after
