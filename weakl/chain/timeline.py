@@ -188,7 +188,7 @@ class Timeline:
         recent = (rows[rows >= first] for rows in self.series)
         late, calendar = self.preparation.late, self.preparation.calendar
         return [
-            (rows - first, Series(self.times[rows], self.layout, late, foreseen or {}, calendar))
+            (rows - first, Series(self.times[rows], self.layout, late, foreseen or {}, calendar, is_unbroken=True))
             for rows in recent
             if len(rows)
         ]

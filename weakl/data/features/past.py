@@ -15,11 +15,14 @@ from weakl.errors import InputError
 
 HALF_LIVES_KEPT = 35
 """Older rows weigh less than 3e-11 in an exponential mean."""
+MOST_CLOSED_DAYS = 6
 
 
 @dataclass(frozen=True)
 class Lag(Feature):
     """A feature: a column's earlier value, found by time. It is NaN where that row is missing.
+
+    In a job, a lag skips the days of the week and the hours on which the data has no rows.
 
     Parameters
     ----------
@@ -50,9 +53,10 @@ class Lag(Feature):
         return pick(inputs[0], self._sources(series))
 
     def reach(self, layout: Layout) -> pd.Timedelta:
+        margin = (2 + MOST_CLOSED_DAYS) * clock.DAY
         if self.lag in ("latest", "newest"):
-            return (layout.availability.oldest_days + 2) * clock.DAY + clock.duration(layout.step or "1s").floor("D")
-        return clock.duration(self.lag) + 2 * clock.DAY
+            return layout.availability.oldest_days * clock.DAY + clock.duration(layout.step or "1s").floor("D") + margin
+        return clock.duration(self.lag) + margin
 
     def continued(self, paths: Paths, past: np.ndarray, *inputs: Continued) -> np.ndarray:
         sources = self._sources(paths.series)[paths.rows]
@@ -62,14 +66,17 @@ class Lag(Feature):
 
     def _sources(self, series: Series) -> np.ndarray:
         """The row that each row reads, or -1."""
-        if (self.lag, self.column in series.late) not in series.lags:
-            wanted = self.wanted(series)
+        key = self.lag, self.column in series.late
+        if key not in series.lags:
+            wanted, step = self.wanted(series), length(series.layout.step or "1s")
             found = np.searchsorted(series.ticks, wanted, side="right") - 1
-            slack = length(series.layout.step or "1s") if self.lag == "newest" else 1
-            series.lags[self.lag, self.column in series.late] = np.where(
-                wanted - series.ticks[found] < slack, found, -1
-            )
-        return series.lags[self.lag, self.column in series.late]
+            is_there = wanted - series.ticks[found] < (step if self.lag == "newest" else 1)
+            series.lags[key] = np.where(is_there, found, -1)
+            is_closed = ~is_there & (found >= 0) & (wanted - series.ticks[found] >= step)
+            if series.is_unbroken and step <= clock.TICKS_PER_DAY and is_closed.any():
+                by_days = self.lag == "latest" or (self.lag != "newest" and length(self.lag) >= clock.TICKS_PER_DAY)
+                series.lags[key][is_closed] = _last_open(series, wanted[is_closed]) if by_days else found[is_closed]
+        return series.lags[key]
 
     def wanted(self, series: Series) -> np.ndarray:
         """The tick that each row reads, whether or not a row is there."""
@@ -222,6 +229,16 @@ class Difference(Feature):
 
     def values(self, series: Series, *inputs: np.ndarray) -> np.ndarray:
         return inputs[0] - inputs[1]
+
+
+def _last_open(series: Series, closed: np.ndarray) -> np.ndarray:
+    """For some ticks without a row, the row at the same clock time of the last day that has one, or -1."""
+    times, rows = clock.from_ticks(closed, series.times.tz), np.full(len(closed), -1)
+    for days in range(MOST_CLOSED_DAYS, 0, -1):
+        wanted = clock.ticks(clock.earlier(times, f"{days}d"))
+        found = np.searchsorted(series.ticks, wanted)
+        rows = np.where(series.ticks[found] == wanted, found, rows)
+    return rows
 
 
 def _window_means(values: np.ndarray, ticks: np.ndarray, window: int) -> np.ndarray:
