@@ -79,7 +79,7 @@ def test_only_what_the_features_read_is_stored():
     }
     assert found == {
         ("US", None): (["shares", "thanksgiving"], None, [5, 6]),
-        ("IL", None): (["numbers"], None, [4, 5]),
+        ("IL", None): (["numbers", "week"], None, [4, 5]),
         ("DE", "BY"): (["numbers"], [], [5, 6]),
     }
 
