@@ -26,7 +26,7 @@ SMALLEST = 0.05
 FLOOR = 0.25
 """This share of the year's mean |error| is added to every size.
 
-Without it, a season in which the load is off would make small errors look huge, and widen the next season's intervals.
+Without it, a quiet season would make small errors look huge, and widen the next season's intervals.
 """
 OFF_SHARE = 0.05
 """A load is off while its last day stays under this share of the year's mean, as heating does in summer.
