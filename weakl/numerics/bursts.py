@@ -9,6 +9,8 @@ BURST_RATIO = 10.0
 """A burst is so many times what the load has just been at that time of day."""
 BURST_SHARE = 0.3
 """A load comes in bursts if they hold this share of its energy. The Mondays after idle weekends hold less."""
+ONE_WAY_SHARE = 0.9
+"""A net load that passes through zero is not idle there. Less of its energy than this is left in its sum."""
 MOST_WILD = 2
 """So many of the highest readings may be faults, and count only as much as the next."""
 
@@ -19,4 +21,6 @@ def comes_in_bursts(loads: np.ndarray) -> np.ndarray:
     is_burst = sizes[..., 1:] > BURST_RATIO * sizes[..., :-1]
     energy, place = np.fmax(sizes, 0), max(loads.shape[-1] - MOST_WILD - 1, 0)
     energy = np.minimum(energy, np.partition(energy, place)[..., place, None])
-    return (energy[..., 1:] * is_burst).sum(axis=-1) >= BURST_SHARE * energy.sum(axis=-1)
+    total = energy.sum(axis=-1)
+    flows_one_way = np.abs(np.copysign(energy, loads).sum(axis=-1)) >= ONE_WAY_SHARE * total
+    return flows_one_way & ((energy[..., 1:] * is_burst).sum(axis=-1) >= BURST_SHARE * total)
