@@ -37,10 +37,11 @@ def test_bursts_are_told_from_outliers_weekends_and_seasons():
         "sessions on standby": 0.05 + 7.0 * (random.random(365) < 0.3),
         "wild readings": np.where(days % 200 == 50, 1e6, 100.0),
         "a net load with outliers": random.normal(0, 1, 365) + 40 * (days % 10 == 0),
+        "a steady load with outliers": np.where(days % 25, 100.0, 1500),
         "closed at weekends": 100.0 * (days % 7 < 5),
         "off in summer": np.where(days % 9, 100.0 * (abs(days - 180) > 120), np.nan),
     }
-    assert comes_in_bursts(np.array(list(loads.values()))).tolist() == [True, True, False, False, False, False]
+    assert comes_in_bursts(np.array(list(loads.values()))).tolist() == [True] * 2 + [False] * 5
 
 
 def test_a_lone_pump_keeps_its_energy(tmp_path):

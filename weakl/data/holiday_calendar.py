@@ -141,7 +141,7 @@ class HolidayCalendar:
         first_day, last_day = first_tick // clock.TICKS_PER_DAY, last_tick // clock.TICKS_PER_DAY
         years, held = years_of(np.array([first_day - DAYS_BEFORE, last_day + 1])), self._held(place)
         held = dataclasses.replace(
-            held, weekend=place and self.weekend(place), ends=_last_year(place, {*parts, *held.tables})
+            held, weekend=self.weekend(place) if place else None, ends=_last_year(place, {*parts, *held.tables})
         )
         if place and MISSED in parts:
             held = dataclasses.replace(held, missed=self.missed_without_region(place))

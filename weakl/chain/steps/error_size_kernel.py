@@ -191,7 +191,7 @@ def follow(
                 sizes[due] = before[0] * np.exp(_log_ratio(inputs, shared[due], shift, prior))
                 sizes[due] += FLOOR * state[YEARLY_SIZE]
                 if _is_off(state):
-                    sizes[due] = min(sizes[due], state[OFF_SIZE] + abs(loads[due, 0]) / 2)
+                    sizes[due] = min(sizes[due], state[OFF_SIZE] + 2 * abs(loads[due, 0]))
             due += 1
         if row == len(target):
             break
