@@ -197,7 +197,7 @@ class Timeline:
         recent = (rows[rows >= first] for rows in self.series)
         late, calendar = self.preparation.late, self.preparation.calendar
         return [
-            (rows - first, Series(self.times[rows], self.layout, late, foreseen or {}, calendar))
+            (rows - first, Series(self.times[rows], self.layout, late, foreseen or {}, calendar, is_unbroken=True))
             for rows in recent
             if len(rows)
         ]
@@ -419,8 +419,6 @@ class Timeline:
 
     def _judged(self, name: str, screening: Screening) -> np.ndarray:
         preparation, is_load = self.preparation, name == self.layout.target
-        if self.earlier_rows and f"screen {name}" not in self.carry.states:
-            raise HistoryNeededError
         values = np.atleast_2d(self.raw[name])
         trusted = distrusted = np.zeros(values.shape, bool)
         if is_load:

@@ -22,6 +22,8 @@ STUCK_ROWS, STUCK_CHANCE = 4, 1e-5
 KEPT_JUMPS, LONGEST_CYCLE_DAYS, LONG_WEEKEND_DAYS = 4, 14, 4
 HIGHEST_HABIT = 50.0
 """No reading of more than so many times the peak is real, however often it returns."""
+FEWEST_SESSIONS, SESSION_DECAY, HIGHEST_SESSION = 3.5, 0.5 ** (1 / 28), 2000.0
+"""A charger on standby is known by so many recent sessions of several rows, each under so many times the peak."""
 CALM_ROWS = 3
 """So many sound readings end a run of absurd ones. A load that passes through zero has one now and then."""
 CLIMATE_DEVIATIONS = 3.5
@@ -34,11 +36,10 @@ HELD = -1
 """In place of a conversion's number: the load is in a unit that cannot be told."""
 
 NUMBERS = 21
-CALM, REFUSED_SIZE, USUAL_SIZE, UNIT, UNIT_SINCE, CLIMATE, CLIMATE_SPREAD, CLIMATE_ROWS, LOWEST, MORE_NUMBERS = range(
-    10
-)
-SQUARES, PRODUCTS, USUAL_SQUARES, VOUCHED_UNTIL = CLIMATE, CLIMATE_SPREAD, CLIMATE_ROWS, LOWEST
-"""A load has no climate. In its place are sums over the run of refused readings, and the end of a trusted leap."""
+CALM, REFUSED_SIZE, USUAL_SIZE, UNIT, UNIT_SINCE, CLIMATE, CLIMATE_SPREAD, CLIMATE_ROWS, LOWEST = range(9)
+SESSIONS, SESSION_SIZE, SESSION_DAY, SESSION_ROWS = range(9, 13)
+SQUARES, PRODUCTS, USUAL_SQUARES, VOUCHED_UNTIL, MORE_NUMBERS = range(13, 18)
+"""The squares and products are summed over a run of refused readings, and the usual ones of their times."""
 PHASE_NUMBERS = 2 + KEPT_DAYS + 2 * KEPT_JUMPS
 
 _helper = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
@@ -117,6 +118,20 @@ def _is_habit(jumps: np.ndarray, value: float, usual: float, day: float, has_mov
             if days == 2 * step or step < days <= LONG_WEEKEND_DAYS:
                 return True
     return False
+
+
+@_helper
+def _is_session(more: np.ndarray, value: float, day: float, is_high: bool, may_teach: bool) -> bool:
+    """Whether a load that idles just above zero has come on, as it often has. Lone high readings teach nothing."""
+    more[SESSION_ROWS] = (more[SESSION_ROWS] + 1) * is_high
+    if not is_high:
+        return False
+    sessions = more[SESSIONS] * SESSION_DECAY ** (day - more[SESSION_DAY])
+    is_known = sessions > FEWEST_SESSIONS and value < 2 * more[SESSION_SIZE]
+    if more[SESSION_ROWS] == 2 - is_known and (is_known or may_teach):
+        more[SESSIONS], more[SESSION_DAY] = sessions + 1, day
+        more[SESSION_SIZE] += (value - more[SESSION_SIZE]) / (sessions + 1)
+    return is_known
 
 
 @_helper
@@ -381,6 +396,11 @@ def judge(
                 if _is_habit(past_jumps[phase], value, usual, day, _has_moved(kept, counts, phase, value)):
                     verdict = SOUND
                 _note_jump(past_jumps[phase], value, day)
+            is_high = is_load and not (frozen or is_on_and_off) and ABSURD_RATIO * abs(usual) < value < HIGHEST_SESSION * peak
+            # A smooth load that wanders is no standby, and one that slips by a power of ten has not come on.
+            is_fault = 0 < step_scale < 0.15 * size and (step_scale < day_scale or verdict == UNITS)
+            if _is_session(more, value, day, is_high, not is_fault):
+                verdict = SOUND
 
         # A load that is off says nothing of its unit.
         is_mute = refused > 0 and is_on_and_off and value == 0
@@ -388,12 +408,10 @@ def judge(
             if not refused:
                 refused_since, refused_sum, refused_usual = day, 0.0, 0.0
                 more[REFUSED_SIZE], more[USUAL_SIZE] = 0.0, 0.0
-                if is_load:
-                    more[SQUARES], more[PRODUCTS], more[USUAL_SQUARES] = 0.0, 0.0, 0.0
-            if is_load:
-                more[SQUARES] += value * value
-                more[PRODUCTS] += value * usual
-                more[USUAL_SQUARES] += usual * usual
+                more[SQUARES], more[PRODUCTS], more[USUAL_SQUARES] = 0.0, 0.0, 0.0
+            more[SQUARES] += value * value
+            more[PRODUCTS] += value * usual
+            more[USUAL_SQUARES] += usual * usual
             refused += not is_mute
             refused_sum += value
             refused_usual += usual
