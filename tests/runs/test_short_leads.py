@@ -57,3 +57,12 @@ def test_each_site_of_a_fleet_has_it(tmp_path):
     assert found.summary["fleet"]["worse_than_naive"]["sites"] == 2
     assert "MAE skill over the last reading (%)" in [row[0] for row in fleet.spread_rows(found.summary)]
     assert "Over last reading (%)" in (tmp_path / "report.html").read_text()
+
+
+def test_a_general_job_has_it(tmp_path):
+    general = {"outputs": {"load": {"temperature": {"kind": "linear"}}}}
+    own = {"data": {"time": "time", "horizon": "3h"}, "periods": small_job()["periods"], "general": general}
+    found = run(own, tmp_path, wandering(), engine="inline")
+    rows = found.forecasts
+    np.testing.assert_array_equal(rows["last_reading"], last_known(wandering(), rows["time"] - pd.Timedelta("3h")))
+    assert found.summary["general"]["last_reading_skill"]["mae"]["value"] < 0

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from weakl.data import clock
+from weakl.data.columns import pick
 from weakl.data.features.feature import Series
 from weakl.data.features.past import Lag
 from weakl.data.layout import Layout
 from weakl.data.quality.filling import last_present
-from weakl.numerics.evaluation.scorecard import Bootstrap, scorecard
+from weakl.numerics.evaluation.scorecard import LAST_READING, PERSISTENCE, Bootstrap, scorecard
 from weakl.storage import run_folder
 from weakl.storage.location import Location
 
@@ -82,9 +83,15 @@ def has_short_leads(layout: Layout) -> bool:
     return clock.duration(layout.horizon or "1d") < clock.DAY
 
 
-def persistence(values: np.ndarray, times: pd.DatetimeIndex, layout: Layout) -> np.ndarray:
-    """For one series in time order, the latest known value at each row's time of day."""
-    return Lag(layout.target).values(Series(times, layout, frozenset()), values)
+def naive_forecasts(values: np.ndarray, times: pd.DatetimeIndex, layout: Layout) -> dict[str, np.ndarray]:
+    """For (series, rows) in time order: the latest known value at each row's time of day, and the last reading."""
+    series = Series(times, layout, frozenset())
+    naive = {PERSISTENCE: Lag(layout.target).values(series, values)}
+    if has_short_leads(layout):
+        naive[LAST_READING] = pick(
+            last_readings(values), np.searchsorted(series.ticks, series.known_until, "right") - 1
+        )
+    return naive
 
 
 def last_readings(values: np.ndarray) -> np.ndarray:

@@ -11,9 +11,8 @@ from weakl.compute.search.box import Config, axis_name
 from weakl.compute.search.joint_stages import GeneralStage
 from weakl.compute.search.search import gather
 from weakl.compute.search.worker import Workspace
-from weakl.fitting.results import Results, persistence
+from weakl.fitting.results import Results, naive_forecasts
 from weakl.numerics.evaluation.metrics import errors_of
-from weakl.numerics.evaluation.scorecard import PERSISTENCE
 from weakl.runs.general.plan import NAME, GeneralPlan
 from weakl.runs.session import Session
 
@@ -47,8 +46,9 @@ def _refit(workspace: Workspace, stage: GeneralStage, config: Config, rows: np.n
 def _test_results(plan: GeneralPlan, model: GeneralModel) -> Results:
     test = plan.rows.test
     actual = plan.frame[plan.outputs].to_numpy()
-    latest = np.column_stack([persistence(values, plan.times, plan.inputs.layout) for values in actual.T])
-    forecasts = {NAME: model.predict(plan.frame[test]).to_numpy(), PERSISTENCE: latest[test]}
+    forecasts = {NAME: model.predict(plan.frame[test]).to_numpy()}
+    for name, values in naive_forecasts(actual.T, plan.times, plan.inputs.layout).items():
+        forecasts[name] = values.T[test]
     return Results.of_series(plan.times[test], plan.outputs, actual[test], forecasts)
 
 
