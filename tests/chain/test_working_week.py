@@ -95,3 +95,13 @@ def test_rows_beyond_the_calendars_end_are_not_ok_until_a_release_knows_them(tmp
     assert found["quality"].str.contains("unknown holidays").tolist() == [False] * 4 + [True] * 4
     monkeypatch.undo()
     assert not model.forecast(coming)["quality"].str.contains("unknown holidays").any()
+
+
+@pytest.mark.parametrize("neighbour", [False, True], ids=["one open Saturday", "beside a site that never closes"])
+def test_closed_days_do_not_turn_into_gaps(tmp_path, neighbour):
+    rows, job = kit.data(260), kit.full_job(kalman=None)
+    shop = rows[(rows["time"].dt.day_of_week < 5) | rows["time"].between("2021-03-06", "2021-03-06 18:00")]
+    if neighbour:
+        shop = pd.concat([shop.assign(site="shop"), rows.assign(site="works")])
+        job |= {"fleet": {"site": "site", "cohorts": True}}
+    assert not run(job, tmp_path, shop, engine="inline").forecasts["quality"].str.contains("filled").any()

@@ -11,6 +11,8 @@ from weakl.data.layout import Layout
 
 LONGEST_FILLED_DAYS = 400
 WEEK_TICKS = 7 * clock.TICKS_PER_DAY
+SELDOM_OPEN = 0.2
+"""A day of the week that has rows in no more than this share of the weeks counts as closed."""
 
 
 def unbroken(
@@ -34,6 +36,12 @@ def unbroken(
     return frame, given, layout.series(frame)
 
 
+def open_weekdays(wall: np.ndarray) -> np.ndarray:
+    """By days since 1970 modulo 7: which days of the week usually have rows."""
+    counts = np.bincount(np.unique(wall // clock.TICKS_PER_DAY) % 7, minlength=7)
+    return counts > SELDOM_OPEN * counts.max()
+
+
 def _absent(times: pd.DatetimeIndex, step: str) -> pd.DatetimeIndex:
     """The steps that a series lacks, but not those that it never has, such as a shop's nights or Sundays."""
     span, ticks = length(step), clock.ticks(times)
@@ -54,6 +62,8 @@ def _absent(times: pd.DatetimeIndex, step: str) -> pd.DatetimeIndex:
     )
     cycle = WEEK_TICKS if len(np.unique(wall // clock.TICKS_PER_DAY)) > 21 else clock.TICKS_PER_DAY
     usual = np.isin(clock.ticks(clock.wall_clock(absent)) % cycle, wall % cycle)
+    if cycle == WEEK_TICKS:  # One Saturday of stocktaking does not make a gap of all the others.
+        usual &= open_weekdays(wall)[clock.local_days(absent) % 7]
     if not by_wall:  # Coarse rows on a UTC clock meet new local times at their first clock change.
         usual |= np.isin(lacking % cycle, ticks % cycle) & (span > length("1h"))
     return absent[usual]
