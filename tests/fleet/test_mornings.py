@@ -73,6 +73,16 @@ def test_a_new_site_is_named_started_and_in_time_fitted(early, tmp_path):
     assert "new" in run(JOB, tmp_path / "run", days(0, 130)).model.sites
 
 
+def test_a_new_site_keeps_its_fallback_while_that_is_much_better(early, tmp_path):
+    fleet, timer = copy_of(early, tmp_path), site("new", 0.3, 130, 160)
+    timer["load"] = np.resize(np.random.default_rng(0).uniform(100, 400, 14), len(timer))
+    fleet.update(timer[:2])
+    with pytest.warns(weakl.WeaklWarning, match="keeps its fallback for another week: the new model is"):
+        fleet.update(timer[2:])
+    coming = site("new", 0.3, 160, 161).drop(columns="load")
+    assert set(fleet.forecast(coming, sites="new")["quality"]) == {"fallback"}
+
+
 def test_running_again_keeps_updates_or_sets_them_aside(early, tmp_path):
     fleet = copy_of(early, tmp_path)
     fleet.update(days(130, 135))

@@ -26,6 +26,7 @@ from weakl.model.fitting import fit_sites, in_place_of
 from weakl.model.journal import Entry
 from weakl.model.ledger import Ledger
 from weakl.model.refitting import best_fits, cohort_job, kind_of
+from weakl.model.retuning import KEPT, compared, whole_replay
 from weakl.model.tasks import BlockTask, TaskResult
 from weakl.reading.fleet.shares import SiteCells
 
@@ -142,10 +143,14 @@ def _promoted(
         """A borrower takes the nearest donor's terms, so it needs the features that a retune has given that one."""
         return (job.grown(donor_days, str(fallback.layout.step)) if donor_days else job).content
 
-    found = [
-        in_place_of(fallback, own.model(fallback.reading.detected_format), fallback.tuned_by, fitted_at=number)
-        for own in best_fits(task, fallback, rows, job.content, job_for, workspace, refusals)
-    ]
+    found = []
+    for own in best_fits(task, fallback, rows, job.content, job_for, workspace, refusals):
+        ((site, errors),) = compared(whole_replay(fallback), fallback.names, own.replay, own.names).items()
+        if errors.outcome == KEPT:
+            refusals[site] = f"{errors.reason}."
+        else:
+            model = own.model(fallback.reading.detected_format)
+            found.append(in_place_of(fallback, model, fallback.tuned_by, fitted_at=number))
     for reason in refusals.values():
         warn(f"It keeps its fallback for another week: {reason}")
     return found
