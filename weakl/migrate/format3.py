@@ -12,21 +12,20 @@ from pyarrow import parquet
 from weakl.chain.history import Checkpoint, History
 from weakl.chain.refits import ShrunkForm
 from weakl.chain.spec import ModelSpec
-from weakl.chain.stored import STATE_VERSION, read_state, spec_from_stored
+from weakl.chain.stored import read_state, spec_from_stored
 from weakl.data import clock
 from weakl.errors import warn
 from weakl.migrate.manifests import OldManifest
 from weakl.migrate.reading import current_reading
 from weakl.migrate.settings import current_settings
-from weakl.model.block_files import ledger_in, read_recent
+from weakl.model.block_files import ledger_in
 from weakl.model.block_model import BlockModel
 from weakl.model.ledger import OF_A_SITE, UPDATE, Ledger
 from weakl.model.new_rows import Reading
 from weakl.model.rebuilding import rebuilt
-from weakl.model.tuning import FALLBACK, FULL, YOUNG, KeptTuning, Lazy, Tuning
+from weakl.model.tuning import FALLBACK, FULL, YOUNG, KeptTuning, Tuning
 from weakl.storage.stored_files import UnreadableFileError, decompressed
 
-_ITS_STATE_VERSION = 1
 _ADDED = {"undone": (), "spans": (), "register": None, "tunings": (), "tuned_by": 0}
 
 
@@ -38,31 +37,12 @@ def block_model(stored: OldManifest, rank: int | None) -> BlockModel:
     tuning = _tuning(settings, stored.arrays, ledger, settings["tuned_by"], rank, max(settings["newest"]))
     ledger = dataclasses.replace(ledger, columns=tuning.columns, first_row=tuning.first_row)
     others = [own for own in _other_tunings(stored, settings, ledger) if own.number != tuning.number]
-    deep = settings["deep"] and stored.file(settings["deep"])
-
-    def tunings(origin: History | None) -> list[KeptTuning]:
-        own = dataclasses.replace(tuning, slots=origin.slots if origin else None)
-        return sorted([*others, KeptTuning.of(own, final_part(own, origin))], key=lambda kept: kept.number)
-
-    try:
-        if STATE_VERSION != _ITS_STATE_VERSION:
-            raise UnreadableFileError(f"{stored.folder} was written by another release")
-        parts = read_state(deep, tuning.spec) if deep else {}
-        history, recent = read_recent(stored.file(settings["state"]), settings["stated"], ledger, tuning.spec)
-    except UnreadableFileError as error:
-        origin = _origin(stored, settings, tuning) if tuning.spec.has_final_fits else None
-        return rebuilt(ledger, tunings(origin), tuning.number, error.problem).settled_within(clock.FOREVER)
-    return BlockModel(
-        ledger=ledger,
-        tunings=tuple(tunings(parts.get("origin", history))),
-        tuned_by=tuning.number,
-        recent=recent,
-        history=history,
-        last=np.array(settings["last"]),
-        newest=np.array(settings["newest"]),
-        older=Lazy.of(parts["older"]) if deep else None,
-        tried=settings["tried"],
-    )
+    origin = _origin(stored, settings, tuning) if tuning.spec.has_final_fits else None
+    tuning = dataclasses.replace(tuning, slots=origin.slots if origin else _slots(stored, settings, tuning))
+    tunings = sorted([*others, KeptTuning.of(tuning, final_part(tuning, origin))], key=lambda kept: kept.number)
+    # Its state is of another version than today's.
+    model = rebuilt(ledger, tunings, tuning.number, f"{stored.folder} has lost its rows", is_complete=False)
+    return dataclasses.replace(model.settled_within(clock.FOREVER), tried=settings["tried"])
 
 
 def rank_of_spec(spec: ModelSpec) -> int:
@@ -84,6 +64,14 @@ def final_part(tuning: Tuning, history: History | None) -> History | None:
 def _origin(stored: OldManifest, settings: Mapping[str, Any], tuning: Tuning) -> History:
     name, part = (settings["deep"], "origin") if settings["deep"] else (settings["state"], "history")
     return read_state(stored.file(name), tuning.spec)[part]
+
+
+def _slots(stored: OldManifest, settings: Mapping[str, Any], tuning: Tuning) -> tuple[str, ...] | None:
+    """Those that it forecasts. If its state is lost, they are those of its rows."""
+    try:
+        return read_state(stored.file(settings["state"]), tuning.spec)["history"].slots
+    except UnreadableFileError:
+        return None
 
 
 def _other_tunings(stored: OldManifest, settings: Mapping[str, Any], ledger: Ledger) -> list[KeptTuning]:

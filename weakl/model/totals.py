@@ -94,8 +94,10 @@ class StoredTotals:
 
     @staticmethod
     def from_described(described: Mapping[str, Any], get: Callable[[str], StoredFile]) -> StoredTotals:
-        if described["version"] != STATE_VERSION:
+        if described["version"] is None:
             return StoredTotals()
-        totals, state = tuple(Total(*total) for total in described["totals"]), described["state"]
+        # The sums outlive a step's state, which is worked out from them again.
+        state = described["state"] if described["version"] == STATE_VERSION else None
+        totals = tuple(Total(*total) for total in described["totals"])
         sums = tuple(map(get, described["sums"]))
         return StoredTotals(described["since"], described["zone"], totals, state and get(state), sums)

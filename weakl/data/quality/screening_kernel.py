@@ -396,7 +396,9 @@ def judge(
                 if _is_habit(past_jumps[phase], value, usual, day, _has_moved(kept, counts, phase, value)):
                     verdict = SOUND
                 _note_jump(past_jumps[phase], value, day)
-            is_high = is_load and not (frozen or is_on_and_off) and ABSURD_RATIO * abs(usual) < value < HIGHEST_SESSION * peak
+            is_high = (
+                is_load and not (frozen or is_on_and_off) and ABSURD_RATIO * abs(usual) < value < HIGHEST_SESSION * peak
+            )
             # A smooth load that wanders is no standby, and one that slips by a power of ten has not come on.
             is_fault = 0 < step_scale < 0.15 * size and (step_scale < day_scale or verdict == UNITS)
             if _is_session(more, value, day, is_high, not is_fault):
