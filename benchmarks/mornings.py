@@ -12,6 +12,7 @@ from benchmarks import grids
 from benchmarks.fleet import errors_by_site, zones
 from benchmarks.harness import LAST_RELEASE, run_part, table, weakl_command
 from weakl.model.forecasting import ForecastOptions
+from weakl.model.updating import SLIPPED
 
 DAY, MORNINGS, FAHRENHEIT = pd.Timedelta(days=1), 365, 1.8
 US = ("--country", "US")
@@ -131,13 +132,14 @@ def door(bench):
             )
             updates.append(model.update(coming, workers=1).assign(morning=today))
         reports, forecasts = pd.concat(updates), pd.concat(own.forecasts for own in issues)
+        reports["is_held"] = (reports["held"] > 0) | reports["warnings"].str.contains(SLIPPED, regex=False)
         held, converted = (
-            reports[reports["held"] > 0],
-            reports[reports["warnings"].str.contains("another unit|converted")],
+            reports[reports["is_held"]],
+            reports[reports["warnings"].str.contains("were (?:divided|multiplied|converted)")],
         )
         for site, own in pd.concat([held, converted]).groupby("site"):
             print(fleet.name, site, len(own), own["morning"].min(), own["warnings"].iloc[0], sep=" | ")
-        looks = reports.assign(look=(reports["held"] > 0) | reports["problem"].notna()).groupby("morning")["look"].any()
+        looks = reports.assign(look=reports["is_held"] | reports["problem"].notna()).groupby("morning")["look"].any()
         released = released_forecasts(bench, history, data, mornings[-1] + DAY)
         data = data.assign(time=data["time"].dt.tz_convert(forecasts["time"].dt.tz))
         mae = errors_by_site(data, {"ours": forecasts, "released": released})[1]

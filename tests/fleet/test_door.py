@@ -59,6 +59,8 @@ def test_a_misdated_day_is_held_once_with_status_3_and_trust_lets_it_in(used, fr
     assert_same(used, fresh)
     used.command("update", "--trust")
     assert issued(used) == TODAY + 31 * DAY and not held(used)
+    with pytest.raises(InputError, match="which 2 has let in"):
+        used.undo(1)
     used.undo()
     assert issued(used) == TODAY and held(used) == [("a leap in time", count_of(used, rows))]
     used.undo(1)
@@ -92,9 +94,13 @@ def test_another_meters_history_is_held_but_revisions_and_corrections_are_taken(
     assert_same(used, fresh)
     used.model.save(tmp_path / "copy")
     copy = Service(tmp_path / "copy")
+    copy.update(days(END - 1, END).eval("load = 1.01 * load"))
+    with pytest.raises(InputError, match=r"update 2 holds no rows.* of 1, add --held"):
+        copy.model.update(trust=True)
     copy.change(lambda model: model.update(trust=True, held=1))
     assert issued(copy) == TODAY + DAY
     copy.update(days(END - 20, END + 1))  # The right values fit the weeks before them.
+    copy.update(days(END - 9, END).eval("load = 1.25 * load"))  # A cold spell that the estimates had missed.
     with pytest.warns(weakl.WeaklWarning, match="replace 4 old readings, from 2021-03-02"):
         copy.update(days(60, 62).eval("load = 1.02 * load"))
     assert not held(copy)
@@ -120,6 +126,21 @@ def test_a_near_name_is_held_and_a_new_site_is_not(fleet):
     assert fleet.model.sites == ["harbour", "north", "south"] and held(fleet) == [("a near name", 1)]
     fleet.command("update", "--trust")
     assert "nroth" in fleet.model.sites and not held(fleet)
+
+
+@slow
+def test_a_new_site_in_another_unit_or_that_adds_up_the_others_is_held(fleet):
+    rows = days(END, END + 1)
+    whole = rows.groupby("time", as_index=False).agg({"load": "sum", "temperature": "first"}).assign(site="Total")
+    fleet.update(pd.concat([rows, whole, site("quay", 1000, END, END + 1), site("works", 5, END, END + 1)]))
+    assert sorted(held(fleet)) == [("a sum of sites", 2), ("far too large", 2)] and "works" in fleet.model.sites
+
+
+@slow
+def test_a_gap_that_other_blocks_bridge_is_no_leap(fleet):
+    fleet.update(days(END, END + 1).eval("temperature = temperature + (site == 'north')"))
+    fleet.update(pd.concat([days(END + 1, END + 20, ["south"]), days(END + 18, END + 20, ["north"])]))
+    assert len(fleet.model._index.blocks) == 2 and not held(fleet)
 
 
 @slow

@@ -69,13 +69,34 @@ def span(first, last, size=1.0, seed=0, gap=(0, 0)):
         (span(0, 200), span(190, 200, seed=1), {}),
         (span(0, 190), span(190, 200, size=0.5, seed=1), {}),
         (span(0, 170), span(190, 200, seed=1), {}),
+        (span(0, 199), span(199, 200, seed=1), {}),
         (span(0, 190), span(0, 200, seed=1, gap=(180, 190)), {}),
     ],
-    ids=["renamed", "overlap", "a copy", "named back", "both live", "other size", "much later", "both old"],
+    ids=[
+        "renamed",
+        "overlap",
+        "a copy",
+        "named back",
+        "both live",
+        "other size",
+        "much later",
+        "just late",
+        "both old",
+    ],
 )
 def test_twins_are_one_load_under_two_names(old, new, expected):
     spans = {"mill": old, "f12": new, "other": span(0, 200, size=7, seed=9)}
     assert twins(spans, 200 * DAY - DAY // 4, 144 * DAY) == expected
+    assert not twins(spans, 200 * DAY - DAY // 4, 144 * DAY, listed=spans)
+
+
+def test_a_near_name_needs_less_and_a_copy_that_a_morning_started_stays_one():
+    other = {"other": span(0, 200, size=7, seed=9)}
+    for last, first in ((199, 199), (170, 190)):
+        spans = other | {"mill": span(0, last), "old mill": span(first, 200, seed=1)}
+        assert twins(spans, 200 * DAY - DAY // 4, 144 * DAY) == {"mill": "old mill"}
+    spans = other | {"mill": span(0, 200), "copy": span(0, 200)}
+    assert [twins(spans, 200 * DAY, 144 * DAY, started=own) for own in ([], ["copy"])] == [{}, {"copy": "mill"}]
 
 
 @pytest.mark.slow
@@ -86,7 +107,7 @@ def test_a_renamed_site_counts_once_and_a_silent_one_leaves(fleet, tmp_path):
     fleet.update(renamed(days(END, END + 8)))
     truth = renamed(days(END + 8, END + 10))
     forecasts, totals = morning(fleet.model, truth)
-    assert_total_is_of(totals, truth, "doubtful sites")  # The new one has only the fallback.
+    assert_total_is_of(totals, truth, "twins")
     is_left_out = forecasts["quality"].str.contains("not in totals")
     assert set(forecasts["site"][is_left_out]) == {"north"}
     np.testing.assert_allclose(forecasts[~is_left_out].groupby("time")["forecast"].sum(), totals["forecast"])

@@ -13,7 +13,6 @@ import pandas as pd
 
 from weakl.compute.runtime.engine import morning_compute
 from weakl.compute.runtime.tasks import Workers
-from weakl.data import clock
 from weakl.data.availability import length
 from weakl.data.columns import as_names
 from weakl.data.frames import as_sources
@@ -125,8 +124,15 @@ class Service:
             return retried(attempt)
 
     def _sent_since(self, tasks: Sequence[BlockTask]) -> pd.DataFrame | None:
-        """The weather that forecasts were sent with, since the actuals of any of these blocks last moved on."""
-        since = min((max(task.block.newest) for task in tasks if task.block), default=clock.FOREVER)
+        """The weather that forecasts were sent with, since the actuals of any of these blocks last moved on.
+
+        One that is long silent has no say, or every morning would read weeks of it.
+        """
+        newest, floor = (
+            (max(task.block.newest) for task in tasks if task.block),
+            self.model.index.reached - sent_weather.LATE,
+        )
+        since = min((tick for tick in newest if tick >= floor), default=floor)
         stored = Archive(self.folder).issues(archive.WEATHER, sent_weather.KEYS, since) if self.folder else ()
         return sent_weather.latest(table for tick, table in (*stored, *self.sent) if tick >= since)
 

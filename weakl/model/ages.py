@@ -22,11 +22,12 @@ TO_REPLAY = "To replay the past, give --at, or a --max-age that allows it."
 class Age:
     """An issue is `age` old, counted from its issue or else from the end of its first row, as `when` says.
 
-    Its last row ended so long `ago`.
+    Its last row ended so long `ago`. Up to the `usual` age, it is the latest that there can be.
     """
 
     age: pd.Timedelta
     ago: pd.Timedelta
+    usual: pd.Timedelta
     when: str
 
     @staticmethod
@@ -36,6 +37,7 @@ class Age:
         return Age(
             now - start - (pd.Timedelta(0) if has_issue else clock.duration(step)),
             now - times.max() - clock.duration(step),
+            USUAL_AGE + (clock.duration(step) if clock.duration(step) > USUAL_AGE else pd.Timedelta(0)),
             f"{'is issued as of' if has_issue else 'begins at'} {start}",
         )
 
@@ -45,7 +47,7 @@ class Age:
 
     def is_overdue(self, model: Model, last_row: int) -> bool:
         """Whether it is old, although the model is in live service. That has rows up to a tick, if only of weather."""
-        if self.age <= USUAL_AGE:
+        if self.age <= self.usual:
             return False
         if self.age <= LIVE_AGE or 0 <= last_row - stamps.now() + clock.TICKS_PER_DAY <= stamps.FARTHEST_WEATHER:
             return True

@@ -18,6 +18,7 @@ from weakl.data.availability import length
 from weakl.data.cohort_rows import CohortRows, merged
 from weakl.data.columns import any_site
 from weakl.data.fleet.cohorts import NamedRows
+from weakl.data.fleet.sum_sites import is_named_as_sum
 from weakl.data.quality import stamps
 from weakl.errors import warn
 from weakl.model import held, overwrites
@@ -30,16 +31,20 @@ from weakl.reading.source import delay
 from weakl.storage.stored_files import UnreadableFileError
 
 WEEK = stamps.NEIGHBOUR_DAYS * clock.TICKS_PER_DAY
+MOST_TIMES_THE_LARGEST = 20
 _WHY = {
     held.STRAY: "lie far from all others",
     held.FUTURE: "lie in the future",
     held.LEAP: "leap over a gap of more than a week",
     held.OVERWRITE: "would replace readings by values unlike the weeks before, as another meter's would",
     held.NAME: "are probably those of `{0}`, which lacks as many",
+    held.TOO_LARGE: "are many times those of any other site, as in another unit",
+    held.A_SUM: "look like the sum of the other sites', which the totals would count twice",
     held.EARLY_WEATHER: "are weather forecasts that lie ahead of their time",
     held.WILD_WEATHER: "are weather forecasts far outside all that was observed, perhaps in another unit",
 }
 _IF_RIGHT = {
+    held.A_SUM: "If so, list it in `fleet.sums` and run the job again. If not, `weakl update --trust` starts it.",
     held.LEAP: "Rows that go on from them let them in, and so does `weakl update --trust`.",
     held.NAME: "If it has a new name, say so under `formerly` in the table of sites. If this site is new, "
     "`weakl update --trust` starts it.",
@@ -50,12 +55,15 @@ _IF_RIGHT = {
 class DoorRules:
     """What the door knows of the whole model. Its actuals have `reached` a tick, and some rows are `waiting`.
 
-    `near_names` has, for each new site that is probably none, the site whose name it is near.
+    `near_names` has, for each new site that is probably none, the site whose name it is near. New sites
+    are also measured against the others' `levels`, unless they are known to be `sums`.
     """
 
     reached: int = clock.BEGINNING
     waiting: Sequence[Waiting] = ()
     near_names: Mapping[str, str] = field(default_factory=dict)
+    levels: Sequence[float] = ()
+    sums: Sequence[str] = ()
 
 
 @dataclass
@@ -78,7 +86,7 @@ class Door:
         is_trusted = bool(self.entry and self.entry.trust)
         parts = [self._without_strays(part) for part in parts]
         if not is_trusted:
-            parts = [self._without_near_names(self._without_the_future(part)) for part in parts]
+            parts = [self._without_doubtful_sites(self._without_the_future(part)) for part in parts]
         waiting = [found for own in self.rules.waiting if (found := own.of_sites(sites)).names]
         let_in = [part for own in waiting for part in self._let_in(own, parts)]
         if self.model and not is_trusted:
@@ -117,11 +125,27 @@ class Door:
         is_blank = is_early & ~(is_early & (rows.loads != 0)).any(axis=1, keepdims=True)
         return self._without(NamedRows(part.names, rows.without_actuals(is_blank)), is_early & ~is_blank, held.FUTURE)
 
-    def _without_near_names(self, part: NamedRows) -> NamedRows:
-        near = self.rules.near_names
-        for site in (site for site in part.names if site in near):
-            self._hold(part.of_names([site]), held.NAME, near[site])
-        return part.of_names([site for site in part.names if site not in near]) if near else part
+    def _without_doubtful_sites(self, part: NamedRows) -> NamedRows:
+        if self.model:
+            return part
+        doubts = {site: self._doubt_of(site, load) for site, load in zip(part.names, part.rows.loads, strict=True)}
+        for site, reason in doubts.items():
+            if reason:
+                self._hold(part.of_names([site]), reason, self.rules.near_names.get(site, ""))
+        return part.of_names([site for site in part.names if not doubts[site]])
+
+    def _doubt_of(self, site: str, load: np.ndarray) -> str | None:
+        """Why a new site is probably none, if it is."""
+        if site in self.rules.near_names:
+            return held.NAME
+        sizes, read = np.abs(self.rules.levels), np.abs(load[~np.isnan(load)])
+        if not (len(read) and sizes.any()) or site in self.rules.sums:
+            return None
+        size = np.quantile(read, 0.5, method="lower")
+        is_as_all = len(sizes) > 2 and size > 2 * sizes.max() and abs(read.mean() / sizes.sum() - 1) < 0.25
+        if is_as_all or (is_named_as_sum(site) and sizes.max() < size < 2 * sizes.sum()):
+            return held.A_SUM
+        return held.TOO_LARGE if size > MOST_TIMES_THE_LARGEST * sizes.max() else None
 
     def _without_leaps(self, parts: Sequence[NamedRows], reached: int) -> list[NamedRows]:
         read = [part.rows.ticks[any_site(part.rows.is_read)] for part in parts]
@@ -168,7 +192,7 @@ class Door:
         return NamedRows(part.names, rest[is_kept])
 
     def _hold(self, part: NamedRows, reason: str, near: str = "") -> None:
-        rows, remedy = part.rows, _IF_RIGHT.get(reason, "If they are right, `weakl update --trust` lets them in.")
+        rows, remedy = part.rows, _IF_RIGHT.get(reason, "If they are right, `weakl update --trust` alone lets them in.")
         times = rows.times if rows.vintages is None or len(rows) else rows.vintages.iloc[:, 0]
         outcome = f"they are held. {remedy}" if self.entry else "this forecast does without them."
         for site, count in zip(part.names, held_counts(rows).tolist(), strict=True):
@@ -200,18 +224,14 @@ class Door:
             goes_on = reason in (held.LEAP, held.FUTURE) and ((ticks > end) & (ticks <= end + WEEK)).any()
             if waiting.trusted or (reason == held.NAME and site in new):
                 taken.append(site)
-            elif goes_on and waiting.may_count:
+            elif goes_on and waiting.may_be_borne_out:
                 (replaced if self._has_any(site, part.rows.ticks[is_read]) else taken).append(site)
-            elif self._is_sound(reason) and _covers(rows, ticks, part.rows, part.rows.ticks[is_read]):
+            elif _covers(rows, ticks, part.rows, part.rows.ticks[is_read]):
                 replaced.append(site)
         self.closed += waiting.keys([*taken, *replaced])
         if taken:
             rows = part.of_names(taken).rows
             yield NamedRows(taken, rows if waiting.trusted else dataclasses.replace(rows, trusted=rows.trusted & False))
-
-    def _is_sound(self, reason: str) -> bool:
-        """Whether new rows for the same times close those that were held. The same again must go on waiting."""
-        return reason in (held.FUTURE, held.LEAP) or bool(self.entry and self.entry.trust)
 
     def _has_any(self, site: str, ticks: np.ndarray) -> bool:
         if self.model is None:

@@ -31,7 +31,6 @@ from weakl.model.tasks import BlockTask, TaskResult, merges, read_parts, zone_na
 
 MOST_DAYS_AHEAD = 400
 WITHOUT_STRICT = "Supply or correct the inputs, or forecast without `strict`."
-NOT_YET = "none of its readings is known at this issue, or it has no row at its times."
 UNCOUNTED = "not in totals"
 ONLY_A_FALLBACK = "it has only a fallback, not a fitted model. Forecast without `strict`."
 
@@ -228,7 +227,7 @@ def _issue(
     result.tell(names, merge.describe_readings(replay.timeline))
     for site, sentence, wanted in zip(names, describe_quality(replay, issued.wanted), issued.wanted, strict=True):
         if not wanted.any():
-            result.fail([site], NOT_YET, True)
+            result.fail([site], f"{issuing.NOT_YET}, or it has no row at its times.", True)
         elif sentence and options.strict:
             result.fail([site], f"{sentence} {WITHOUT_STRICT}", True)
         elif sentence and model.spec.forms:

@@ -26,6 +26,7 @@ STRAY, FUTURE, LEAP, OVERWRITE, NAME = (
     "another history",
     "a near name",
 )
+TOO_LARGE, A_SUM = "far too large", "a sum of sites"
 EARLY_WEATHER, WILD_WEATHER = "weather from the future", "wild weather"
 """Why rows are held."""
 CLOSED_ENTRIES = 28
@@ -113,13 +114,13 @@ class Held:
 class Waiting:
     """Some `held` rows, offered to a task. `names` has, by today's name, the name that a site had then.
 
-    They are let in if they are `trusted`. Unless they `may_count`, no later rows bear them out.
+    They are let in if they are `trusted`. Later rows let them in only if they `may_be_borne_out`.
     """
 
     held: Held
     names: Mapping[str, str]
     trusted: bool = False
-    may_count: bool = True
+    may_be_borne_out: bool = True
 
     def of_sites(self, sites: Collection[str]) -> Waiting:
         return dataclasses.replace(self, names={site: self.names[site] for site in sites if site in self.names})

@@ -24,8 +24,9 @@ from weakl.data.text import TEXT
 from weakl.errors import InputError, describe_fault, warn
 from weakl.model import ages, sent_weather
 from weakl.model.ages import Age
-from weakl.model.forecasting import NOT_YET, ForecastOptions, Forecasts, Times, Timing, forecast_block, usual_times
+from weakl.model.forecasting import ForecastOptions, Forecasts, Times, Timing, forecast_block, usual_times
 from weakl.model.index import Index
+from weakl.model.issuing import NOT_YET
 from weakl.model.model import Model
 from weakl.model.pool import BlockPool
 from weakl.model.reports import SiteReport
@@ -37,7 +38,7 @@ from weakl.reading.fleet.names import name_parts
 from weakl.reading.fleet.settings import SITE
 from weakl.storage.stored_files import UnreadableFileError
 
-MISSING = "site missing"
+TWINS, MISSING = "twins", "site missing"
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ def issue_of(model: Model, pool: BlockPool, tasks: Sequence[BlockTask], options:
     is_belated = len(forecasts) > 0 and _must_be_for_now(model, blocks, forecasts, options.max_age)
     if is_belated:
         blocks.ask(now=True)
-    if pairs := _twins(blocks.results):
+    if pairs := _twins(index, blocks.results):
         blocks.ask(lambda task, _: not pairs.keys().isdisjoint(task.sites), twins=tuple(pairs))
 
     results, reports = blocks.results, _reports(tasks, blocks.results)
@@ -116,7 +117,8 @@ def issue_of(model: Model, pool: BlockPool, tasks: Sequence[BlockTask], options:
         totals = total_days = pd.DataFrame()
     if failed:
         forecasts = _stacked([forecasts, substitutes], index)
-        totals, total_days = _marked(totals, total_days, failed, index)
+    if failed or pairs:
+        totals, total_days = _marked(totals, total_days, failed, list(pairs), index)
     _describe(blocks.timing, forecasts, pairs)
     days = _stacked([table for result in results for table in result.days], index)
     weather = sent_weather.latest(table for result in results for table in result.weather)
@@ -131,7 +133,7 @@ def _must_be_for_now(model: Model, blocks: _Blocks, forecasts: pd.DataFrame, max
         age.refuse_beyond(max_age)
     if max_age is not None or timing.at is not None or not age.is_overdue(model, max(blocks.gathered("last_row"))):
         return False
-    if timing.times and age.ago <= ages.USUAL_AGE:
+    if timing.times and age.ago <= age.usual:
         return False
     given = blocks.gathered("last_given")
     if timing.times or (given and max(given) < stamps.now() - clock.TICKS_PER_DAY):
@@ -142,10 +144,10 @@ def _must_be_for_now(model: Model, blocks: _Blocks, forecasts: pd.DataFrame, max
     return True
 
 
-def _twins(results: Sequence[Forecasts]) -> dict[str, str]:
+def _twins(index: Index, results: Sequence[Forecasts]) -> dict[str, str]:
     spans = {site: span for result in results for site, span in result.spans.items()}
     reached = freshest(np.array([span.last for span in spans.values()] or [0]))
-    return twins.twins(spans, reached, reached - twins.YOUNG)
+    return twins.twins(spans, reached, reached - twins.YOUNG, index.table, index.started_at)
 
 
 def _describe(timing: Timing, forecasts: pd.DataFrame, pairs: Mapping[str, str]) -> None:
@@ -167,7 +169,8 @@ def _reports(tasks: Sequence[BlockTask], results: Sequence[Forecasts]) -> dict[s
 
 def _failed_sites(index: Index, reports: Mapping[str, SiteReport], forecasts: pd.DataFrame) -> list[str]:
     """Those that should have rows among the others' and have none. One that is long silent has no load to stand for."""
-    failed = {site for site, own in reports.items() if own.problem not in (None, NOT_YET) and site in index.serving}
+    failed = {site for site, own in reports.items() if own.problem and not own.problem.startswith(NOT_YET)}
+    failed &= index.serving.keys()
     if not failed or forecasts.empty or index.is_series:
         return []
     newest = index.newest
@@ -175,11 +178,10 @@ def _failed_sites(index: Index, reports: Mapping[str, SiteReport], forecasts: pd
 
 
 def _marked(
-    totals: pd.DataFrame, days: pd.DataFrame, failed: Sequence[str], index: Index
+    totals: pd.DataFrame, days: pd.DataFrame, failed: Sequence[str], left_out: Sequence[str], index: Index
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The totals of some failed sites say so. One that lacks a site altogether is withheld."""
-    levels = index.levels
-    for text, sites in ((STAND_IN, failed), (MISSING, [site for site in failed if site not in levels])):
+    """The totals of some failed sites say so, as do those of twins. One that lacks a site altogether is withheld."""
+    for text, sites in ((TWINS, left_out), (STAND_IN, failed), (MISSING, set(failed) - index.levels.keys())):
         own = {total for site in sites for total in index.totals_of(site)}
         for table in (table for table in (totals, days) if own and len(table)):
             is_marked = pd.MultiIndex.from_frame(table[list(Total._fields)]).isin(own)

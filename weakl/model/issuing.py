@@ -23,6 +23,9 @@ from weakl.model.block_model import BlockModel
 from weakl.model.merging import Marks
 from weakl.numerics.models.additive.new_inputs import NewInputs
 
+NOT_YET = "none of its readings is known at this issue"
+"""Such a site is no load yet, so nothing stands in for it."""
+
 
 @dataclass(frozen=True)
 class ForecastRequest:
@@ -50,7 +53,7 @@ class ForecastRequest:
         if (scheduled if layout.ahead else start) < model.spec.reopens_from:
             raise InputError(f"the model can issue from {first_time(model)} on. Give a later time.")
         if start <= model.rows_from(start - 1).ticks[0]:
-            raise InputError("none of its readings is known at this issue. Give a later time.")
+            raise InputError(f"{NOT_YET}. Give a later time.")
         return ForecastRequest(start, end, moment=moment)
 
 

@@ -108,11 +108,11 @@ class Merge:
             )
         return notices
 
-    def slipped(self) -> np.ndarray:
-        """By site, how many of its new readings screening holds for their unit, if that is still so at the last."""
+    def has_slipped(self) -> np.ndarray:
+        """By site, whether screening sets its last day's readings aside for their unit, and any of those is new."""
         given, target = self.merged.loads_changed, self.model.layout.target
         if not given.any() or target not in self.timeline.verdicts:
-            return np.zeros(len(given), int)
+            return np.zeros(len(given), bool)
         timeline = self.timeline
         verdicts, is_read = timeline.verdicts[target], ~np.isnan(timeline.raw[target])
         is_last_day = is_read & (timeline.ticks >= self.model.last[:, None] - max(DAY - timeline.step, timeline.step))
@@ -120,7 +120,7 @@ class Merge:
         lasts = (is_slip | ~is_last_day | (timeline.raw[target] == 0)).all(axis=1) & (
             (is_slip & is_last_day).sum(axis=1) > 1
         )
-        return lasts * (is_slip & self.marks(given).on(timeline)).sum(axis=1)
+        return lasts & (is_slip & self.marks(given).on(timeline)).any(axis=1)
 
     def _describe_overwrites(self) -> Notices:
         """Whether a day's worth of old readings is replaced. The door has found that they may well be."""

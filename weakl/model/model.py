@@ -103,6 +103,7 @@ class Model:
         index = self.index
         share = share or SiteInput(sites=block.sites if block else ())
         sites = block.sites if block else share.sites
+        levels = [] if block else [level for site, level in index.levels.items() if index.totals_of(site)]
         return BlockTask(
             block=block,
             share=share,
@@ -120,7 +121,7 @@ class Model:
             since=index.totals.since,
             ceiling=index.ceiling,
             in_utc=index.in_utc,
-            door=DoorRules(reached=index.reached),
+            door=DoorRules(reached=index.reached, levels=levels, sums=index.fleet.sums),
         )
 
     def tasks(self, blocks: Iterable[Block] | None = None) -> list[BlockTask]:

@@ -18,6 +18,7 @@ from weakl.errors import InputError, listing, suggest
 from weakl.fitting.site_job import SiteJob
 from weakl.model.door import WEEK, DoorRules
 from weakl.model.held import LEAP, Waiting
+from weakl.model.journal import UPDATE
 from weakl.model.model import Model
 from weakl.model.new_names import near_names, refuse_row_numbers
 from weakl.model.new_rows import Joined, NewData, as_files
@@ -133,13 +134,18 @@ class Morning:
 
 
 def tasks_of_held_rows(model: Model, number: int | None, chosen: Sequence[str]) -> tuple[int, list[BlockTask]]:
-    """Those that let in what an update has held, by default the last that has, with that update's number."""
+    """Those that let in what an update has held, by default the last one, with that update's number."""
     waiting = [own.of_sites(chosen) if chosen else own for own in _waiting(model)]
     numbers = sorted({own.held.number for own in waiting if own.names})
     if not numbers:
         raise InputError("no rows are held, so there is nothing to let in. Give the rows to trust with --data.")
-    if (number := numbers[-1] if number is None else number) not in numbers:
-        raise InputError(f"no rows of update {number} are held, but there are some of {listing(numbers)}.")
+    journal = model.journal
+    last = max(own.number for own in journal.entries if own.kind == UPDATE and own.number not in journal.undone)
+    if (number := last if number is None else number) not in numbers:
+        raise InputError(
+            f"update {number} holds no rows. To trust readings that screening has set aside, give them with --data. "
+            f"For the held rows of {listing(numbers)}, add --held NUMBER."
+        )
     waiting = [dataclasses.replace(own, trusted=True) for own in waiting if own.held.number == number]
     sites = {site for own in waiting for site in own.names}
     tasks = model.tasks(block for block in model.index.blocks if not sites.isdisjoint(block.sites))
@@ -159,7 +165,9 @@ def _waiting(model: Model) -> list[Waiting]:
     current = [site for site, tick in index.newest.items() if tick >= index.reached - WEEK] if leaping else []
     are_most = 2 * len(leaping) > len(current)
     return [
-        dataclasses.replace(own, may_count=are_most or own.held.reason != LEAP or own.held.end <= index.reached + WEEK)
+        dataclasses.replace(
+            own, may_be_borne_out=are_most or own.held.reason != LEAP or own.held.end <= index.reached + WEEK
+        )
         for own in found
     ]
 

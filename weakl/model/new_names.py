@@ -16,7 +16,8 @@ def refuse_row_numbers(rows: Mapping[str, int], new: Sequence[str], column: str,
     """`rows` counts those of each name in the data. Daily sites do come with one row each, but seldom count from 0."""
     if len(new) < FEWEST_COUNTED or max(rows.values()) > 1 or 2 * len(new) < len(rows):
         return
-    counts_up = any(set(rows) == set(map(str, range(first, first + len(rows)))) for first in (0, 1))
+    first = min((int(name) for name in rows if name.isdecimal()), default=0)
+    counts_up = set(rows) == set(map(str, range(first, first + len(rows)))) and (first <= 1 or not is_daily)
     if counts_up or (not is_daily and len(new) > FEWEST_ROW_NUMBERS):
         raise InputError(
             f"`{column}` names {len(new):,} sites that the fleet does not know, with one row each: {listing(new, 3)}. "

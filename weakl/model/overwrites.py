@@ -11,8 +11,12 @@ from weakl.data.columns import pick
 DAY = clock.TICKS_PER_DAY
 LEAST_CHANGE = 0.15
 """A day whose readings change by less is only ever revised."""
-RECENT_DAYS, OLD_DAYS, MOST_DAYS = 7, 31, 62
-"""It takes so many changed days to doubt a file, or one that is so old. Beyond the most, it must be clearly better."""
+RECENT_DAYS, OLD_DAYS, FEWEST_ROWS = 7, 31, 7
+"""It takes so many changed days to doubt a file, or one that is so old."""
+SPELL_DAYS, SPELL_CHANGE = 28, 0.3
+"""For so long and by so much, the weather may take a load away from its estimates."""
+MOST_DAYS = 62
+"""A change of more days must be clearly for the better."""
 LOOKS_BACK = 49 * DAY
 """So far before the new values must the timeline reach."""
 
@@ -28,7 +32,7 @@ def is_another_history(timeline: Timeline, site: int, new: np.ndarray) -> bool:
     rows = rows[(change > LEAST_CHANGE * size)[days[rows]]]
     a_day = max(1, DAY // timeline.step) * len(timeline.series)
     is_old = timeline.ticks[rows] < timeline.ticks[~np.isnan(old)].max(initial=0) - OLD_DAYS * DAY
-    if len(rows) < RECENT_DAYS * a_day and is_old.sum() < a_day:
+    if len(rows) < RECENT_DAYS * a_day and is_old.sum() < max(a_day, FEWEST_ROWS):
         return False
     start = timeline.ticks[rows[0]]
     head = rows[timeline.ticks[rows] < start + 7 * DAY]
@@ -40,4 +44,7 @@ def is_another_history(timeline: Timeline, site: int, new: np.ndarray) -> bool:
         )
     if len(rows) >= MOST_DAYS * a_day:
         return not theirs < ours
-    return not theirs <= 1.5 * np.fmax(ours, noise) + 0.05 * np.abs(old[head]).mean()
+    level, most = np.abs(old[head]).mean(), 1.5 * np.fmax(ours, noise)
+    if len(rows) >= SPELL_DAYS * a_day:
+        return not theirs <= most + 0.05 * level
+    return bool(theirs > most + 0.05 * level and theirs > SPELL_CHANGE * level)

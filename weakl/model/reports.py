@@ -14,7 +14,8 @@ MOST_WARNINGS = 10
 class SiteReport:
     """What became of one site. A `problem` that `is_refusal` lies in the input.
 
-    `refused_rows` says why it is forecast without its new rows, and `held` counts those that count for nothing.
+    `refused_rows` says why it is forecast without its new rows, and `held` counts those that the door has held.
+    With `has_unusable`, it has others that count for nothing, such as readings in a strange unit.
     `newest` is the tick of its newest actual.
     """
 
@@ -27,10 +28,11 @@ class SiteReport:
     newest: int | None = None
     refused_rows: str | None = None
     held: int = 0
+    has_unusable: bool = False
 
     @property
     def needs_a_look(self) -> bool:
-        return bool(self.problem or self.refused_rows or self.held)
+        return bool(self.problem or self.refused_rows or self.held or self.has_unusable)
 
 
 def of_sites(sites: Iterable[str], text: str) -> str:

@@ -17,7 +17,7 @@ from weakl.reading.fleet.settings import SITE
 
 KEYS = (SITE, "weakl_time", AVAILABLE)
 """The first columns of its table. A site stands for all that share its weather, and times are in UTC."""
-KEPT = "35d"
+KEPT, LATE = "35d", 3 * clock.TICKS_PER_DAY
 
 
 def sent_weather(replay: Replay, rows: np.ndarray, site: str) -> pd.DataFrame | None:

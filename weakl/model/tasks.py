@@ -258,7 +258,7 @@ def _read(
     if task.sources:
         with result.about(model.names):
             table = model.reading.of_files(*task.sources, model.layout.step)
-            result.of(model.names[0]).held += table.left_out
+            result.of(model.names[0]).has_unusable = bool(table.left_out)
             loads = CohortRows.of_series(table.frame, model.layout.target).loads
             return [NamedRows(list(model.names), rows_for(model, table, loads, entry))]
         return []
@@ -270,7 +270,7 @@ def _read(
             continue
         result.tell(found.names, [found.warnings] * len(found.names))
         for site in found.names if found.table.left_out else ():
-            result.of(site).held += found.table.left_out
+            result.of(site).has_unusable = True
         with result.about(found.names):
             parts.append(NamedRows(found.names, rows_for(model, found.table, found.loads, entry)))
     return parts

@@ -51,6 +51,10 @@ def undo(model: Model, pool: BlockPool, number: int | None) -> tuple[Model, Entr
         raise InputError(f"a later update or run has started {listing(twice)} again. Give `update` the file.")
     results = [*woken, *undone_in(index.blocks, is_dormant=False)]
     toggled = undone ^ model.journal.undone
+    own_held = [own for own in index.held if own.number in toggled]
+    if own_held and not reports_of(results) and not any(own.waiting(undone - toggled) for own in own_held):
+        later = listing(sorted({number for own in own_held for number in own.closed.values()}))
+        raise InputError(f"{entry.undoes} only held rows, which {later} has let in or replaced since. Undo that one.")
     if not (reports := reports_of(results)) and not any(
         {own.number, *own.closed.values()} & toggled for own in index.held
     ):

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from weakl.compute.search.worker import Workspace
 from weakl.data import clock
-from weakl.data.quality.stamps import late_sites
+from weakl.data.quality.stamps import freshest, late_sites
 from weakl.model.block_model import BlockModel
 from weakl.model.committing import discard
-from weakl.model.held import Held, after_update
+from weakl.model.held import LEAP, Held, after_update
 from weakl.model.journal import Entry
 from weakl.model.model import Model
-from weakl.model.pool import BlockPool
+from weakl.model.pool import BlockPool, Work
 from weakl.model.settling import with_entry
 from weakl.model.tasks import BlockTask, SiteReport, TaskResult, merges, problems_of, read_parts, reports_of
 
 STARTED, FITTED = "started", "fitted"
+SLIPPED = "Its last day's readings seem to be in another unit. If they are right, give them again with --trust."
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,7 @@ def update(
 ) -> tuple[Model, Update]:
     """The model to commit, if anything has changed. `chosen` are the only sites that were asked for, if any were."""
     options = {"entry": entry, "is_dry_run": is_dry_run, "repeats": bool(chosen), "is_alone": len(tasks) == 1}
-    results = pool.results(model, functools.partial(_update_block, **options), tasks, TaskResult)  # type: ignore[arg-type]
+    results = _results(model, pool, functools.partial(_update_block, **options), tasks)  # type: ignore[arg-type]
     reports, before = reports_of(results), model.index.newest
     newest = before | {site: own.newest for site, own in reports.items() if own.newest is not None}
     held = _held_after(model, results, entry.number)
@@ -51,6 +55,20 @@ def update(
         )
     sites = chosen or after.index.serving.keys() - after.index.retired
     return after, Update(number, reports, late_sites({site: newest.get(site, clock.BEGINNING) for site in sites}))
+
+
+def _results(model: Model, pool: BlockPool, work: Work[TaskResult], tasks: Sequence[BlockTask]) -> list[TaskResult]:
+    """Rows that leap are tried again if other blocks have bridged the gap meanwhile."""
+    results = pool.results(model, work, tasks, TaskResult)
+    leaping = [number for number, result in enumerate(results) if any(own.reason == LEAP for own in result.held)]
+    ticks = [own.newest for site, own in reports_of(results).items() if own.newest and site in model.index.serving]
+    if leaping and len(tasks) > 1 and ticks and (reached := freshest(np.array(ticks))) > model.index.reached:
+        again = [tasks[number] for number in leaping]
+        again = [dataclasses.replace(own, door=dataclasses.replace(own.door, reached=reached)) for own in again]
+        discard(model, [results[number] for number in leaping])
+        for number, result in zip(leaping, pool.results(model, work, again, TaskResult), strict=True):
+            results[number] = result
+    return results
 
 
 def _held_after(model: Model, results: Sequence[TaskResult], number: int) -> list[Held]:
@@ -94,9 +112,9 @@ def _update_block(
     for merge in merges(model, parts, entry, task.sent):
         after = merge.model
         result.tell(after.names, merge.describe(repeats))
-        for site, count in zip(after.names, merge.slipped().tolist(), strict=True):
-            if count:
-                result.of(site).held += count
+        for report in (result.of(site) for site, has in zip(after.names, merge.has_slipped(), strict=True) if has):
+            report.has_unusable = True
+            report.warnings.append(SLIPPED)
         if merge.merged.counts.any() and not is_dry_run:
             after = after.settled(max(task.since, model.checkpoint.since))
             revised = task.revised_sums(merge.before, merge.model, merge.merged.first_changes)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import re
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +15,10 @@ from weakl.errors import listing
 DAY = clock.TICKS_PER_DAY
 SILENT, YOUNG, PROFILE = 23 * DAY // 24, 56 * DAY, 14 * DAY
 """A site is silent after a day, which may have 23 hours, and young for eight weeks. Two weeks show its profile."""
-LONGEST_GAP, LONGEST_OVERLAP = 7 * DAY, 14 * DAY
+LONGEST_GAP, LONGEST_OVERLAP = 42 * DAY, 14 * DAY
 """Between the last reading under one name and the first under the other."""
+STRANGERS_GAP, STRANGERS_SILENCE = 7 * DAY, 3 * DAY - DAY // 24
+"""Names that are not near need a shorter gap and a longer silence: a meter may just be late."""
 ALIKE, ALIKE_WITH_A_NEAR_NAME, ALIKE_WITH_OVERLAP = 0.3, 0.6, 0.1
 """How far apart two profiles may be, as a share of the larger."""
 LAST_READINGS = 12
@@ -65,23 +67,34 @@ def _profile(wall: np.ndarray, load: np.ndarray) -> np.ndarray:
     return np.bincount(cells, load, CELLS) / np.where(counts, counts, np.nan)
 
 
-def twins(spans: Mapping[str, Span], reached: int, young_from: int) -> dict[str, str]:
+def twins(
+    spans: Mapping[str, Span], reached: int, young_from: int, listed: Container[str] = (), started: Container[str] = ()
+) -> dict[str, str]:
     """For each site that is not to be counted, the one that counts for it. The fleet has `reached` a tick.
 
-    One of the two is young: it began after the tick `young_from`. It has the very readings of the other, or one of
-    them began as the other fell silent, with much the same load.
+    One of the two is young: it began after the tick `young_from`. It has the very readings of the other, which holds
+    for ever if a morning has `started` it. Or one began as the other fell silent, with much the same load.
+    Two that are both `listed` are two loads.
     """
     young = {site for site, span in spans.items() if span.first > young_from}
-    if not young or len(young) == len(spans):
+    later = {site for site in spans if site in young or site in started}
+    if not later or len(young) == len(spans):
         return {}
-    endings = {(span.last, span.ending): site for site, span in spans.items() if span.ending and site not in young}
-    found = {site: old for site in sorted(young) if (old := endings.get((spans[site].last, spans[site].ending)))}
+
+    def may_be_one(one: str, other: str) -> bool:
+        return one not in listed or other not in listed
+
+    endings = {(span.last, span.ending): site for site, span in spans.items() if span.ending and site not in later}
+    copies = {site: endings.get((spans[site].last, spans[site].ending)) for site in sorted(later)}
+    found = {site: old for site, old in copies.items() if old and may_be_one(site, old)}
     begun = sorted((span.resumed, site) for site, span in spans.items() if span.resumed > young_from)
     starts, pairs = np.array([tick for tick, _ in begun]), []
     for old, ended in ((site, span) for site, span in spans.items() if span.last <= reached - SILENT):
         first, end = np.searchsorted(starts, [ended.last - LONGEST_OVERLAP, ended.last + LONGEST_GAP])
-        for new in (site for _, site in begun[first:end] if not young.isdisjoint([old, site])):
-            if spans[new].last > ended.last and (distance := _distance(old, ended, new, spans[new])) < 1:
+        for new in (
+            site for _, site in begun[first:end] if not young.isdisjoint([old, site]) and may_be_one(old, site)
+        ):
+            if spans[new].last > ended.last and (distance := _distance(old, ended, new, spans[new], reached)) < 1:
                 pairs.append((distance, old, new))
     paired = set(found)
     for _, old, new in sorted(pairs):
@@ -95,11 +108,11 @@ def describe_twins(pairs: Mapping[str, str]) -> str:
     named = listing((f"`{counted}` in place of `{site}`" for site, counted in pairs.items()), 4)
     return (
         f"The totals count {named}, since they look like one load. If so, say it under `formerly` in the table of "
-        "sites. If a silent site is gone, mark it `retired`."
+        "sites. If they are two, give each a row there."
     )
 
 
-def _distance(old: str, ended: Span, new: str, begun: Span) -> float:
+def _distance(old: str, ended: Span, new: str, begun: Span, reached: int) -> float:
     """Under 1 if they are alike enough."""
     both = ~np.isnan(ended.tail - begun.head)
     one, other = ended.tail[both], begun.head[both]
@@ -107,6 +120,8 @@ def _distance(old: str, ended: Span, new: str, begun: Span) -> float:
     apart = float(np.abs(one - other).sum() / size) if size else np.inf
     if apart < ALIKE_WITH_A_NEAR_NAME and name_nearness(old.casefold(), new.casefold()):
         return apart / ALIKE_WITH_A_NEAR_NAME / 2
+    if begun.resumed > ended.last + STRANGERS_GAP or ended.last > reached - STRANGERS_SILENCE:
+        return np.inf
     return apart / (ALIKE_WITH_OVERLAP if begun.resumed < ended.last - DAY else ALIKE)
 
 

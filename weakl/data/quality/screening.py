@@ -9,7 +9,7 @@ import pandas as pd
 from pydantic import Field
 
 from weakl.data import clock
-from weakl.data.carry import Carry
+from weakl.data.carry import Carry, HistoryNeededError
 from weakl.data.layout import Period
 from weakl.data.quality.filling import Calendar
 from weakl.data.quality.units import CONVERSIONS, OF_TEMPERATURES, converted
@@ -66,6 +66,8 @@ def verdicts(
     kernel, calendar = compiled.load("data.quality.screening_kernel"), readings.calendar
     phase_count, is_load, only_gross = len(calendar.times_of_day), readings.unit_from is not None, threshold is None
     blank = np.zeros((len(readings.values), kernel.NUMBERS + kernel.MORE_NUMBERS + phase_count * kernel.PHASE_NUMBERS))
+    if carry.states.get(name, blank).shape != blank.shape:  # It was made for other times of day.
+        raise HistoryNeededError
     found = np.zeros(readings.values.shape, np.int8)
     trusted = readings.trusted.copy()
     start, warm_up = carry.first(calendar.ticks), max(WARM_UP_ROWS, WARM_UP_DAYS * phase_count)

@@ -32,7 +32,7 @@ GROSS_PEAKS, GROSS_FALL, GROSS_DEGREES = 5.0, 100.0, 60.0
 """What is gross: a jump of so many peaks, a fall by such a factor, or a temperature so far outside its range."""
 SETTLED_DAYS = 28.0
 """A load needs so many days of sound readings to have a unit, and goes without one for as long after a trusted leap."""
-HELD = -1
+UNKNOWN = -1
 """In place of a conversion's number: the load is in a unit that cannot be told."""
 
 NUMBERS = 21
@@ -265,9 +265,9 @@ def _vouched_ratio(
 ) -> float:
     """How many times the old one the unit is that a trusted reading brings, or 1 if that cannot be told."""
     low, _ = _extremes(kept, counts, 0, len(counts))
-    if abs(value) <= ABSURD_RATIO * peak and ABSURD_RATIO * abs(value) >= low and more[UNIT] != HELD:
+    if abs(value) <= ABSURD_RATIO * peak and ABSURD_RATIO * abs(value) >= low and more[UNIT] != UNKNOWN:
         return 1.0
-    if more[UNIT] == HELD:
+    if more[UNIT] == UNKNOWN:
         return held_ratio
     unit = int(more[UNIT]) or _conversion_of(conversions, abs(value / usual), np.inf)
     return 1 / conversions[unit, 0]
@@ -445,10 +445,10 @@ def judge(
                 back_until, verdict = -np.inf, SOUND
             elif unit:  # From the next reading on.
                 more[UNIT], more[UNIT_SINCE], verdict, refused = unit, day, UNITS, 0
-            elif is_load and more[UNIT] == HELD:
+            elif is_load and more[UNIT] == UNKNOWN:
                 verdict = UNITS
             elif may_slip and has_waited and _is_slip(more, refused, refused_sum, ratio, noise, peak):
-                more[UNIT], verdict = HELD, UNITS
+                more[UNIT], verdict = UNKNOWN, UNITS
             elif has_waited:
                 verdict = SOUND
                 if is_load and more[REFUSED_SIZE] == 0:  # It has no new level, but is now one that may be off.

@@ -18,7 +18,7 @@ from weakl.data.quality import stamps
 from weakl.data.quality.stamps import freshest
 from weakl.errors import warn
 from weakl.model import archive
-from weakl.model.ages import REMEDY, USUAL_AGE, Age
+from weakl.model.ages import REMEDY, Age
 from weakl.model.archive import Archive, Sent
 from weakl.model.monitor import alerts
 from weakl.model.monitor.actuals import Actuals, series_names
@@ -118,7 +118,7 @@ def monitored(watched: Watched, last: str | None, read: Callable[[int], Found]) 
             judged.add(issued, sites, table)
         if latest is not None and latest - DAY < issued <= latest:
             coming.append(table)
-    if coming and _is_live(files, layout) and (age := Age.of(coming[-1], str(layout.step))).age > USUAL_AGE:
+    if coming and _is_live(files, layout) and (age := Age.of(coming[-1], str(layout.step))).age > age.usual:
         warn(f"The latest archived forecast is old: it {age.when}. {REMEDY}")
 
     recent = alerts.recent_errors(judged)

@@ -130,7 +130,9 @@ class SurveyedFleet:
             for site, span in spans.items()
             if surveys[site].readings >= fewest_readings(length(surveys[site].kind.step))
         }
-        pairs = twins.twins(spans, self.extent.end - 1, period_spans(plan.job, None)["test"][0] - twins.YOUNG)
+        pairs = twins.twins(
+            spans, self.extent.end - 1, period_spans(plan.job, None)["test"][0] - twins.YOUNG, plan.table.rows
+        )
         for site, other in pairs.items():
             kind, periods = surveys[other].kind, surveys[other].choices[0].periods
             known = spans[other].first
