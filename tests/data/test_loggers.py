@@ -84,6 +84,15 @@ def test_a_register_that_drops_out_every_night_is_no_counter(tmp_path):
         assert read(tmp_path, meter, cumulative=True)["load"].max() < 9
 
 
+@pytest.mark.parametrize(("days", "start"), [(200, 0), (40, 5000)])
+def test_a_meter_that_is_swapped_as_a_month_begins_is_no_counter(tmp_path, days, start):
+    truth = loads("2022-03-01", days, None, "D")
+    meter = forms.as_register(truth, start)
+    meter.loc[31:, "load"] -= meter["load"][31] - 3
+    with pytest.warns(WeaklWarning, match="falls without rolling over"):
+        assert_same(read(tmp_path, meter, cumulative=True, timezone=None)[1:31], truth[:30])
+
+
 def test_counters_in_a_net_load_at_a_longer_step_and_in_a_morning(tmp_path):
     days = LOADS["time"].dt.date
     meter, sent = as_counter(LOADS, days), LOADS.assign(load=LOADS["load"].to_numpy()[::-1])
@@ -205,6 +214,31 @@ def test_scattered_revisions_are_no_coarser_export(rows):
     assert_same(morning(FINE, FINE.iloc[rows]), FINE.iloc[rows])
 
 
+def test_a_clock_change_makes_no_finer_export():
+    rows = loads("2022-10-25", 7, "UTC", "2h")
+    rows["time"] = (rows["time"] + HOUR).dt.tz_convert(ZONE)
+    assert_same(morning(rows, rows[59:61], timezone=ZONE), rows[59:61])
+
+
+@pytest.mark.parametrize(("first", "shift"), [("2022-03-01 00:00", 0), ("2022-02-28 24:00", 0), ("", 1)])
+def test_a_morning_takes_24_00_as_its_run_did(tmp_path, first, shift):
+    truth = loads(days=4, zone=None)
+    written = (truth["time"] - HOUR).dt.strftime("%Y-%m-%d ") + ((truth["time"] - HOUR).dt.hour + 1).map(
+        "{:02}:00".format
+    )
+    rows = truth.assign(time=[first, *written[1:]])[0 if first else 9 :]
+    expected = truth.assign(time=truth["time"] - shift * HOUR)
+    assert_same(read(tmp_path, rows, timezone=None), expected.loc[rows.index])
+    assert_same(morning(rows, rows.loc[25:48]), expected.loc[25:48])
+
+
+def test_a_model_of_an_earlier_format_still_takes_a_days_last_instant_for_midnight():
+    truth = loads(days=9, zone=None, step="D")
+    rows = truth.assign(time=truth["time"] - pd.Timedelta("1ms"))
+    assert_same(morning(rows, rows[-2:]), rows[-2:])
+    assert_same(read_table(MainSource(time="time"), Request(["load"], "load"), rows[-2:], [{}], "1d").frame, truth[-2:])
+
+
 def off(frame, most, unit="s"):
     moves = np.random.default_rng(2).integers(-most, most + 1, len(frame))
     return frame.assign(time=frame["time"] + pd.to_timedelta(moves, unit))
@@ -254,6 +288,8 @@ def marked(mark):
         ("Valeur manquante : 9999", 9999),
         ("No reading = -1", -1),
         ("M = missing", "M"),
+        ("Missing,-1", -1),
+        ("A = actual; M = missing", "M"),
         ("Gaps are marked as 'err'", "err"),
         ("Invalid values: ***", "***"),
         ("Missing readings are shown as 0.", 0),
@@ -276,6 +312,10 @@ def test_a_declared_mark_is_a_missing_value(tmp_path, line, mark, is_below):
         "Missing: 0.5 %",
         "Missing since 2022-03-12",
         "Rating: 99",
+        "Status: 0 = ok; 3 = missing",
+        "Codes: 0 = missing 40 = measured",
+        "Quality flag 3 = invalid",
+        "Readings below -3.7 are invalid",
         "Missing rows,12,Longitude,-3.7,Latitude,40",
     ],
 )

@@ -16,6 +16,7 @@ from weakl.job.schema import Data
 from weakl.reading import cells as reading
 from weakl.reading import decoding, files
 from weakl.reading.fleet import spool, streaming
+from weakl.reading.marks import declared_marks
 from weakl.storage.location import Location
 
 NOTES = ["two\nlines", "a, b; c", 'a 6" pipe', "\n\n", "x\n" * 40, "2021-01-01\n2021-01-02"]
@@ -144,6 +145,14 @@ def test_spans_that_guess_different_encodings_give_way_to_one_reader(tmp_path, m
     (file := tmp_path / "load.csv").write_bytes(b"\n".join(lines))
     whole = reading.read_cells(Location.of(file), Data(), None).frame
     assert set(outcome(lambda: by_site(file))) == set(whole["site"]) == {"s0", "s1", "s2", "Sète", r"S\xe8te"}
+
+
+@pytest.mark.parametrize(("first", "mark"), [("time", "-999"), ("site", "-999"), ("time", "9999")])
+def test_a_footer_that_declares_a_mark_reaches_each_site(tmp_path, monkeypatch, first, mark):
+    monkeypatch.setattr(streaming, "BLOCK_BYTES", 1500)
+    rows = in_time_order(2, 40).set_index(first)
+    (file := tmp_path / "load.csv").write_text(f"{rows.to_csv()}{mark} = missing\n")
+    assert [declared_marks(cells, {}) for cells in outcome(lambda: by_site(file)).values()] == [[float(mark)]] * 2
 
 
 def test_units_and_footers_are_no_sites_and_give_no_warning(tmp_path):

@@ -79,6 +79,7 @@ ONE_METER = {
     "two units": in_rows("unit", m3=ONE["load"] / 10.7, kWh=ONE["load"]),
     "energy and power": in_rows("UOM", kW=ONE["load"] / 6, kWh=ONE["load"]),
     "a unit that changes": in_rows("Unit", kWh=ONE["load"][:201], Wh=1000 * ONE["load"][201:]),
+    "a name like a lead": LOAD.rename(columns={"load": "Transformer T-1 (MW)"}).assign(voltage=NOISE[0]),
     "empty columns": LOAD.rename(columns={"load": "Menge"}).assign(Notiz=None, Demand="-"),
     "a load for each lead": LOAD.rename(columns={"load": "kW"}).assign(**{"kW t+1": ONE["load"].shift(-1)}),
 }
@@ -93,6 +94,21 @@ def test_one_meter_is_read_as_one_load(tmp_path, form):
 def test_a_row_of_either_import_or_export_is_a_net_load(tmp_path):
     init(tmp_path, in_rows("way", Import=NIGHT[~IS_DAY], Export=DAY[IS_DAY]))
     assert_reads(tmp_path, NIGHT - DAY)
+
+
+def test_a_label_of_import_or_export_turns_no_load_round_unasked(tmp_path):
+    rows = LOAD.assign(grid=np.where(IS_DAY, "exporting", "importing"))
+    with pytest.raises(InputError, match="which way `load` runs") as refusal:
+        init(tmp_path, rows)
+    init(tmp_path, rows, advised(refusal)[-1])
+    assert_reads(tmp_path)
+
+
+@pytest.mark.parametrize("are_two", [False, True])
+def test_a_label_of_tariffs_is_of_two_registers_or_of_one(tmp_path, are_two):
+    meter = forms.as_counter(LOAD, IS_DAY & are_two).assign(tariff=np.where(IS_DAY, "day", "night"))
+    init(tmp_path, meter.assign(load=meter["load"] + 9000 * (IS_DAY & are_two)))
+    assert_reads(tmp_path, start=4)
 
 
 @pytest.mark.parametrize(

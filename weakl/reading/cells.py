@@ -23,6 +23,7 @@ from weakl.reading.step_columns import StepColumns, step_columns
 from weakl.storage.location import Location
 
 ZONE_STATEMENT = "time zone: "
+MOST_REMARKS = 50
 _CHUNK_ROWS = 500
 """Many more rows at a time would keep the garbage collector busy."""
 _BYTES_A_BYTE_OF_JSON = 12
@@ -72,12 +73,20 @@ class Cells:
         above = self.preamble[: len(self.preamble) - len(_zone_statement(self.zones))]
         return replace(self, zones=zones, preamble=[*above, *_zone_statement(zones)])
 
+    def with_remarks(self, further: Iterable[str]) -> "Cells":
+        return replace(self, remarks=list(dict.fromkeys([*self.remarks, *further]))[:MOST_REMARKS])
+
     def place(self, line: int) -> str:
         return f"{self.origin}, {self.unit} {line // self.rows_a_line:,}"
 
 
 Opened = Sequence[Sequence[Cells]]
 """The cells of each file of each source, the main one first: such as one site's rows of some long files."""
+
+
+def remarks_in(rows: pd.DataFrame) -> list[str]:
+    """The words of each of some rows without a date."""
+    return [" ".join(map(str, row)) for row in rows[:MOST_REMARKS].to_numpy()]
 
 
 def step_name(header: Sequence[str], position: int) -> str:

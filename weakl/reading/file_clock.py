@@ -57,6 +57,8 @@ class FileClock:
             said, self.findings.has_signs_of_ends = "end", True
         if said:
             known["stamps"] = said
+        elif stamps and stamps.are_ends is False:  # A morning's rows may run from 01:00 to 24:00 all the same.
+            known.setdefault("stamps", "start")
         return said
 
     def _follows_ends(self, stamps: Stamps) -> bool:

@@ -38,22 +38,29 @@ def declared_marks(cells: Cells, detected_format: DetectedFormat) -> list[str | 
 @functools.lru_cache(maxsize=1024)
 def _marks_in(line: str) -> tuple[str, ...]:
     """A number such as -999 counts wherever it stands. Any other must be called the mark: it may be a count."""
-    marks = []
+    marks: list[str] = []
     for sentence in re.split(r"(?<=[^\W\d]{3})[.;]\s+(?=[A-Z])", line[:1000].replace("−", "-")):
         if not re.search(_MISSING, sentence):
             continue
-        numbers = [found[0] for found in re.finditer(_NUMBER, sentence) if re.fullmatch(_NEVER_A_COUNT, found[0])]
-        marks += [number for number in numbers if _is_plainly_a_mark(number, sentence)]
-        for found in () if numbers or re.search(_COUNTS, sentence) else re.finditer(f"{_NUMBER}|{_WORD}", sentence):
-            before, after = sentence[: found.start()], sentence[found.end() :]
-            is_text = not re.fullmatch(_NUMBER, found[0])
-            is_last = not re.search(r"\w", after)
-            is_named = re.search(_MARKED_AS, before) or (is_text and re.search(r"[:=]\s*$", before))
-            if (is_named and is_last) or re.search(_MEANS, after):
-                marks.append(found[1] or found[0])
+        numbers = [number for number in re.findall(_NUMBER, sentence) if re.fullmatch(_NEVER_A_COUNT, number)]
+        numbers = [number for number in numbers if re.search(r"(\d)\1|3276[78]|[eE]", number.replace(".", ""))]
+        marks += numbers or ([] if re.search(_COUNTS, sentence) else _called_marks(sentence))
     return tuple(marks)
 
 
-def _is_plainly_a_mark(number: str, sentence: str) -> bool:
-    """In a row of facts, -3.7 may be a longitude."""
-    return bool(re.search(r"(\d)\1|32768|[eE]", number.replace(".", ""))) or len(re.findall(_NUMBER, sentence)) == 1
+def _called_marks(sentence: str) -> list[str]:
+    """The numbers of a legend, such as "0 = missing, 1 = measured", are those of a column of flags."""
+    codes = list(re.finditer(f"{_NUMBER}|{_WORD}", sentence))
+    explained = [code for code in codes if re.search(_MEANS, sentence[code.end() :])]
+    ends = [*(code.start() for code in explained), len(sentence)][1:]
+    called = [
+        code for code, end in zip(explained, ends, strict=True) if re.search(_MISSING, sentence[code.end() : end])
+    ]
+    is_legend = len(called) < len(explained)
+    if codes and not re.search(r"\w", sentence[codes[-1].end() :]):
+        before, last = sentence[: codes[-1].start()], codes[-1][0]
+        follows_its_key = re.search(r"[:=]\s*$", before) or (last[0] == "-" and len(before.split()) <= 2)
+        if re.search(_MARKED_AS, before) or (follows_its_key and not last[0].isdigit()):
+            called.append(codes[-1])
+    flags = _NUMBER if is_legend else "[1-9]"
+    return [code[1] or code[0] for code in called if not re.fullmatch(flags, code[0])]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from weakl.data import clock
-from weakl.data.counters import Counter, Restarts, counter_in
+from weakl.data.counters import DEEP_FALL, Counter, Restarts, counter_in
 from weakl.data.register import Register, RegisterRule, is_register
 from weakl.errors import InputError, warn
 from weakl.reading.rows import Rows
@@ -14,6 +14,7 @@ from weakl.reading.source import FOR_MODEL, DetectedFormat, MainSource
 
 RESTARTS = "restarts"
 """The key of a detected format that says when its counter starts again."""
+_DAYS = {"weekly": 7, "monthly": 31, "yearly": 366}
 
 
 def register_rows(
@@ -32,25 +33,39 @@ def register_rows(
     imports = {name: max(factor, 0) for name, factor in source.net.items()}
     frame = rows.frame if imports == source.net else read(stamped.model_copy(update={"net": imports})).frame
     readings = frame[target].to_numpy(float)
-    counter = counter_in(pd.DatetimeIndex(frame[source.time_name]), readings)
+    times = pd.DatetimeIndex(frame[source.time_name])
+    counter = counter_in(times, readings)
+    if counter and source.cumulative is True and _is_a_new_meter(counter.restarts, times, readings):
+        return rows
     if counter and counter.is_a_step_early and not source.stamps:
         rows = register_rows(read, source.model_copy(update={"stamps": "start"}), target, detected_format)
         detected_format["stamps"] = rows.chosen_keys["stamps"] = "start"
         return rows
     subject = f"{rows.files[0].origin}: `{target}`"
     if isinstance(source.cumulative, str):
-        _refuse_other_restarts(subject, Restarts.parse(source.cumulative), counter, frame[source.time_name], readings)
+        _refuse_other_restarts(subject, Restarts.parse(source.cumulative), counter, times, readings)
     elif counter:
         detected_format[RESTARTS] = rows.chosen_keys["cumulative"] = str(counter.restarts)
     return rows
 
 
+def _is_a_new_meter(restarts: Restarts, times: pd.DatetimeIndex, readings: np.ndarray) -> bool:
+    """A meter may be swapped as a month begins. A counter falls in most periods, by about one period's load."""
+    if restarts.is_daily:
+        return False
+    is_read = ~np.isnan(readings)
+    times, readings = times[is_read], readings[is_read]
+    periods = (times[-1] - times[0]) / (_DAYS[restarts.period] * clock.DAY)
+    peaks = readings[:-1][readings[1:] < DEEP_FALL * readings[:-1]]
+    return bool(2 * len(peaks) < int(periods) or np.median(peaks) > 3 * np.diff(readings).clip(0).sum() / periods)
+
+
 def _refuse_other_restarts(
-    subject: str, stated: Restarts, counter: Counter | None, times: pd.Series, readings: np.ndarray
+    subject: str, stated: Restarts, counter: Counter | None, times: pd.DatetimeIndex, readings: np.ndarray
 ) -> None:
     if counter and counter.rises_a_fall and counter.restarts.is_daily == stated.is_daily:
-        starts = pd.DatetimeIndex(times)
-        if not stated.may_start(starts[counter.restarts.may_start(starts)]).all():
+        starts = times[counter.restarts.may_start(times)]
+        if not stated.may_start(starts).all():
             raise InputError(f'{subject} starts again at another time. Set cumulative = "{counter.restarts}".')
     if stated.is_daily and not counter and is_register(readings) and times.max() - times.min() > 3 * clock.DAY:
         raise InputError(f"{subject} does not start again each day. Set cumulative = true.")

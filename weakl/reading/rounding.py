@@ -11,6 +11,7 @@ from weakl.reading.stamps import Stamps
 
 ROUNDED = "stamps rounded to"
 """The key of a detected format that gives the unit, in seconds, on which its stamps lie."""
+_LAST_SECONDS = "last seconds of days"
 _SECOND = 1_000_000
 _USUAL_UNIT = 300
 _UNITS = np.array([1, 2, 5, 10, 15, 30, 60, 300, 600, 900])
@@ -30,7 +31,10 @@ def round_stamps(stamps: Stamps, detected_format: DetectedFormat, are_ends: bool
         return None
     is_last_second = clock.ticks(clock.wall_clock(stamps.times)) % clock.TICKS_PER_DAY >= clock.TICKS_PER_DAY - _SECOND
     if is_last_second.all() and not are_ends and ROUNDED not in detected_format:  # It names the day that it is in.
-        return None
+        if not is_for_model:
+            detected_format[_LAST_SECONDS] = "kept"
+        if _LAST_SECONDS in detected_format:  # Any other model has had 23:59:59.999 as midnight.
+            return None
     if is_for_model:  # Its new rows may be too few to show their step.
         units = [int(detected_format[ROUNDED])] if ROUNDED in detected_format else []
     else:

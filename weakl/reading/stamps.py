@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from weakl.data.clock import TICKS_PER_DAY
 from weakl.data.text import TEXT, fullmatch
 from weakl.errors import InputError, listing
-from weakl.reading.cells import Cells
+from weakl.reading.cells import Cells, remarks_in
 from weakl.reading.dates import month_number, parse_dates
 from weakl.reading.periods import period_lengths
 from weakl.reading.source import DetectedFormat, NoRowsError, Source
@@ -24,11 +24,11 @@ CLOCK = r"\d{1,2}[:h]\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s*[ap]\.?m\.?)?"
 PERIOD = rf"(?i)(?:he?|s?p)? ?\d+(?:{REPEAT_MARK})?"
 _STAMP = rf"(?i)^(?P<date>.*?)(?:(?:T|[\s,_:]+)(?P<clock>{CLOCK}|\d\d?\s*[ap]m)\s*(?P<zone>[^\d:].*)?)?$"
 _INTERVAL_END = rf"(?i)(\d:\d\d[^/–]*?)(\s+[-–]\s+|–|\s+to\s+|/)[^:]*{CLOCK}.*$"
+_PLAINLY_DATED = r"\d{1,4}[-/.]\d+[-/.]\d"
 _DATED = r"(?i)^(?:\pL{2,10}\.?,? ){0,2}\d{1,4}\w{0,2}[-/., ] ?[\pL\d]+[-/., ]*(?:[\pL ]{3,15})?\d|^\d[-\d.,]*$"
 _DATED += r"|^\d{4}[年년]|^\d\d\pL{3}\d\d|^\d{8}[T ]\d|^\d\.\d{17}e|^\pL{3,10}[-/ ]\d{4}$"
 _SPOKEN_MARKS = rf"(?i){REPEAT_MARK}|\(?(uhr|h|hrs|std|st|lt|local|[sw]z)\)?"
 """What may follow a clock time and is no offset. Of a repeated hour, the order in the file says enough."""
-_MOST_REMARKS = 50
 _SECOND = 1_000_000
 
 
@@ -36,7 +36,8 @@ _SECOND = 1_000_000
 class Stamps:
     """`times` carry a zone if the file fixed their instants. Numbered periods start `elapsed` after those.
 
-    Stamps `are_ends` if only the ends of intervals are written so, as 24:00 is.
+    Stamps `are_ends` if only the ends of intervals are written so, as 24:00 is. That is None if nothing hints
+    at it, and False for a 24:00 in rows that start at midnight or also have a 00:00.
     """
 
     times: pd.DatetimeIndex
@@ -44,7 +45,7 @@ class Stamps:
     lengths: pd.TimedeltaIndex | None = None
     are_starts: bool = False
     only_offsets: bool = False
-    are_ends: bool = False
+    are_ends: bool | None = None
 
 
 def drop_undated_edges(cells: Cells, names: tuple[str, ...]) -> str | None:
@@ -59,7 +60,9 @@ def drop_undated_edges(cells: Cells, names: tuple[str, ...]) -> str | None:
     if from_year:
         dated = fullmatch(text, r"\d+") | text.map(month_number).notna()
     else:
-        dated = pd.Series(pc.match_substring_regex(pa.array(text), _DATED).to_numpy(zero_copy_only=False), text.index)
+        dated = text.str.match(_PLAINLY_DATED).astype(bool)
+        if not dated.all():  # This pattern takes longer to compile than a morning's rows take to read.
+            dated |= pc.match_substring_regex(pa.array(text), _DATED).to_numpy(zero_copy_only=False)
     if not dated.any():
         if len(text):
             raise InputError(
@@ -69,7 +72,7 @@ def drop_undated_edges(cells: Cells, names: tuple[str, ...]) -> str | None:
     inside = (text.index >= dated.idxmax()) & (text.index <= dated[::-1].idxmax())
     comments = text.str.startswith("#").to_numpy()
     skipped = text.index[~inside | comments]
-    cells.remarks = [" ".join(map(str, row)) for row in cells.frame[~inside | comments][:_MOST_REMARKS].to_numpy()]
+    cells.remarks = cells.with_remarks(remarks_in(cells.frame[~inside | comments])).remarks
     cells.frame = cells.frame[inside & ~comments]
     return f"{cells.origin}: skipped {cells.unit} {listing(skipped)}, without a date" if len(skipped) else None
 
@@ -133,9 +136,8 @@ def _written(
     ticks = _with_closing_midnights(days, _by_distinct(cells, parts["clock"], _clock_ticks, "a clock time")[rows])
     wall = days + ticks.astype("timedelta64[us]")
     stamps = Stamps(wall, are_starts=bool((starts != unmarked).any()))
-    first, last = ticks[wall.argmin()], ticks[wall.argmax()]
-    if ticks.max() == TICKS_PER_DAY and first % TICKS_PER_DAY:
-        stamps.are_ends = bool(last == TICKS_PER_DAY or first == ticks.min())
+    if ticks.max() == TICKS_PER_DAY:
+        stamps.are_ends = bool(ticks.min() and ticks[wall.argmin()] < TICKS_PER_DAY)
 
     zoned = (parts["zone"] != "") & ~fullmatch(parts["zone"], _SPOKEN_MARKS)
     # Some files name the zone only in the hours around a clock change.

@@ -14,6 +14,8 @@ from weakl.reading.source import MainSource
 from weakl.reading.step_changes import StepChanges, aggregate_in_name
 
 _NAME_THE_AGGREGATE = 'set resample = "sum" if it is energy, or "mean" if it is power'
+_Clocks = tuple[pd.DatetimeIndex, pd.DatetimeIndex]
+"""The rows' times on the wall clock, and as instants."""
 
 
 def on_one_step(
@@ -26,7 +28,7 @@ def on_one_step(
     times = pd.DatetimeIndex(frame[time])
     wall = clock.wall_clock(times)
     if step:
-        how, length, longer = _for_model(rows, source, target, wall, filled, step)
+        how, length, longer = _for_model(rows, source, target, (wall, times), filled, step)
     elif not filled.any() or np.ptp(clock.ticks(wall)[filled]) == 0:
         raise InputError(f"{rows.files[0].origin} has fewer than two rows with values. Check `target` and `missing`.")
     else:
@@ -91,10 +93,11 @@ def _only_load(rows: Rows) -> str:
 
 
 def _for_model(
-    rows: Rows, source: MainSource, target: str | None, wall: pd.DatetimeIndex, filled: np.ndarray, step: str
+    rows: Rows, source: MainSource, target: str | None, clocks: _Clocks, filled: np.ndarray, step: str
 ) -> tuple[str | None, pd.Timedelta | None, np.ndarray | None]:
     """How finer rows are gathered, if there may be any; their length; and how many of them each row stands for."""
     origin, span, known = rows.files[0].origin, clock.duration(step), rows.detected_format
+    wall, times = clocks
     stamps = wall[filled].unique()
     is_gathered = bool(source.step) or "step" in known
     if not is_gathered and (np.diff(clock.ticks(stamps)) == span // pd.Timedelta(1, "us")).all():
@@ -102,6 +105,8 @@ def _for_model(
     how = "last" if source.cumulative else source.resample or known.get("resample")
     if not is_gathered and target and len(stamps) > 1:
         found = clock.usual_step(stamps)
+        if found < span and np.diff(np.unique(clock.ticks(times)[filled])).min() >= span // pd.Timedelta(1, "us"):
+            found = span  # Only a clock change has brought the stamps nearer.
         is_gathered = found < span <= clock.DAY and not span % found and len(stamps) >= span / found
         how = how or aggregate_in_name(target)
         if is_gathered and not how:
@@ -137,9 +142,7 @@ def _leave_out(rows: Rows, target: str, positions: np.ndarray, step: str) -> Non
     rows.has_changed_values, rows.left_out = True, rows.left_out + len(positions)
 
 
-def _without_rows_between(
-    rows: Rows, time: str, clocks: tuple[pd.DatetimeIndex, pd.DatetimeIndex], filled: np.ndarray, step: str
-) -> pd.DataFrame:
+def _without_rows_between(rows: Rows, time: str, clocks: _Clocks, filled: np.ndarray, step: str) -> pd.DataFrame:
     """A row between the steps is refused if it has a value."""
     frame = rows.frame
     if clock.duration(step) > 7 * clock.DAY:  # Months differ in length.

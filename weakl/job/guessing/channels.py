@@ -18,6 +18,8 @@ _NOT_SITES = (
     r"\b(variable|parameter|quantity|measure\w*|metric|uom|type|kind|channel|register|direction|flow|phase|obis"
     r"|tarif+|tarifa|rate|tou)\b"
 )
+_OF_THE_LOAD = r"((energy|power|flow|reading|meter) )?(direction|channel|register|obis|way|flow|sens|richtung)|type"
+"""Names of a column that says which way the load itself runs."""
 _ELECTRIC = r"(?i)([kmg]?)(wh?)"
 _AMOUNTS = (
     r"[kmg]?wh?|[kmg]?j|[kmg]?cal|(k|mm)?btu|(deka)?therms?|[ns]?m(\^?3|³)"
@@ -35,8 +37,12 @@ def is_channel_column(column: pd.Series, has_repeats: bool) -> bool:
     labels = [label(value) for value in values]
     imports, exports = channel_sides(labels)
     if imports and exports and not set(imports) & set(exports):
-        return has_repeats or all(map(names_a_direction, labels)) or may_be_channels(column)
+        return has_repeats or all(map(names_a_direction, labels)) or _is_of_the_load(column)
     return all(map(is_tariff, labels)) or all(re.fullmatch(_AMOUNTS, own.lower()) for own in labels)
+
+
+def _is_of_the_load(column: pd.Series) -> bool:
+    return bool(re.fullmatch(_OF_THE_LOAD, words(str(column.name))))
 
 
 def may_be_channels(column: pd.Series) -> bool:
@@ -51,13 +57,23 @@ def channel_factors(cells: Cells, sites: Sequence[str], channel: str, target: st
     labels = frame[channel].map({value: label(value) for value in frame[channel].dropna().unique()})
     names = list(labels.dropna().unique())
     imports, exports = channel_sides(names)
+    meter_times = [*cells.stamp_columns, *sites]
     if imports and exports:
         factors: dict[str, float] = dict.fromkeys(imports, 1)
         factors |= {name: export_factor(frame[target][labels == name]) if target in frame else -1 for name in exports}
-        return factors | {name: 0 for name in names if name not in factors}
+        factors |= {name: 0 for name in names if name not in factors}
+        # An hour that clocks repeat is no second channel.
+        has_both = frame.duplicated(meter_times).mean() > 0.01
+        if min(factors.values()) < 0 and not has_both and not _is_of_the_load(frame[channel]):
+            raise InputError(
+                f"{cells.origin}: `{channel}` is {listing(names)}. If it says which way `{target}` runs, give "
+                f"{hints.setting('data.channel', channel)} and {hints.setting('data.net', factors)}. "
+                f"If not, give {hints.setting('data.net', {})}."
+            )
+        return factors
     if target not in frame:
         return {}
-    rows = frame.groupby([*cells.stamp_columns, *sites], sort=False, dropna=False).ngroup()
+    rows = frame.groupby(meter_times, sort=False, dropna=False).ngroup()
     table = as_numbers(frame[target]).groupby([rows, labels]).first().unstack()
     is_alone = (table.count(axis=1) <= 1).all()
     kept = min(names, key=lambda name: (not re.fullmatch(_ELECTRIC, name), name[-1] not in "hH", -table[name].count()))
@@ -67,8 +83,11 @@ def channel_factors(cells: Cells, sites: Sequence[str], channel: str, target: st
         return {}
     if all(map(is_tariff, names)):
         meters = [own for _, own in frame.groupby(list(sites))][:1] if sites else [frame]
-        readings = as_numbers(meters[0][target]).groupby(labels)
-        are_registers = all(is_register(own.to_numpy()) for _, own in readings)
+        readings = as_numbers(meters[0][target])
+        at_turns = readings.diff()[meters[0][channel].ne(meters[0][channel].shift()).fillna(False)].dropna()
+        if is_alone and len(at_turns) > len(names) and (at_turns < 0).mean() < 0.1:
+            return {}  # One register runs on through the tariffs. Of two, one would lie below the other.
+        are_registers = all(is_register(own.to_numpy()) for _, own in readings.groupby(labels))
         return dict.fromkeys(names, 1) if are_registers or (take_turns(table) and not is_alone) else {}
     if is_alone:
         raise InputError(

@@ -51,7 +51,8 @@ def load_keys(cells: Cells, names: Sequence[str], hints: Hints, are_all_rows: bo
     """The `target` among some columns, with `net` if an export or further tariffs stand beside it."""
     names = [name for name in names if _may_have_loads(cells, name, are_all_rows)] or names
     numbers = [name for name in names if holds_numbers(cells.frame[name])]
-    plausible = [name for name in numbers if not re.search(_NOT_THE_LOAD, words(name)) and not names_a_lead(name)]
+    plausible = [name for name in numbers if not re.search(_NOT_THE_LOAD, words(name))]
+    plausible = [name for name in plausible if not _is_lead_of_another(name, plausible)]
     imports, exports = ([name for name in plausible if _has(kind, name)] for kind in (_IMPORT, _EXPORT))
     others = _named_as_load([name for name in plausible if name not in (*imports, *exports)], cells)
     are_sides = all(len(own) == 1 or _are_tariffs(cells, own) for own in (imports, exports))
@@ -73,6 +74,12 @@ def load_keys(cells: Cells, names: Sequence[str], hints: Hints, are_all_rows: bo
     elif len(found) > 1:
         advice += f" If each is a site, give {hints.setting('fleet.columns', _pattern(found, list(cells.frame)))}."
     raise InputError(f"{cells.origin}: which of {listing(found or cells.header)} is the load? {advice}")
+
+
+def _is_lead_of_another(name: str, names: Sequence[str]) -> bool:
+    """As `load t+1` is of `load`. Alone, `Transformer T-1` is a load."""
+    own = set(words(name).split())
+    return names_a_lead(name) and any(set(words(other).split()) < own for other in names)
 
 
 def _may_have_loads(cells: Cells, name: str, are_all_rows: bool) -> bool:

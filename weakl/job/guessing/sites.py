@@ -90,7 +90,7 @@ def guess_sites(content: dict[str, Any], given: pd.DataFrame | None, hints: Hint
     if sample and fleet.get("columns"):
         fleet["columns"] = _only_loads(fleet["columns"], sample, hints)
     elif sample:
-        if sample.channel and not data.net and (found := _channel_keys(sample, data, hints)):
+        if sample.channel and "net" not in keys and (found := _channel_keys(sample, data, hints)):
             keys |= found
             sample = sample.with_keys(sample.channel)
         if not _has_form(fleet) and sample.has_repeats:

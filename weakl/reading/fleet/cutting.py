@@ -16,7 +16,7 @@ import pyarrow as pa
 from weakl.data.columns import as_names
 from weakl.data.text import TEXT
 from weakl.errors import InputError, listing, suggest, warn
-from weakl.reading.cells import ZONE_STATEMENT, Cells
+from weakl.reading.cells import MOST_REMARKS, ZONE_STATEMENT, Cells, remarks_in
 from weakl.reading.fleet.names import joined_name, site_name
 from weakl.reading.fleet.settings import FleetSection
 from weakl.reading.fleet.spool import COMMON, Slice, bucket_of
@@ -62,6 +62,8 @@ class Cutter:
         stamps = cells.frame[names[0]]
         wordy = stamps[~((stamps >= "0") & (stamps < ":")).fillna(False)].fillna("")  # These start with no digit.
         undated = cells.frame.loc[wordy.index[~wordy.isin(list(filter(_is_dated, wordy.unique())))]]
+        last = cells.frame[-MOST_REMARKS:]  # A footer may start with a number.
+        cells = cells.with_remarks([*remarks_in(undated), *remarks_in(last[last[names[1:]].isin([""]).all(axis=1)])])
         if undated.empty:
             return cells, Counter()
         codes, spelt = _names_of_rows([undated[name] for name in names[1:]])
@@ -159,10 +161,10 @@ class Cutter:
 
 
 def with_later_block(template: Cells, later: Cells) -> Cells:
-    """A file's template, with what that of a later block adds: a first accent, or further time zones."""
+    """A file's template, with what that of a later block adds: a first accent, further time zones, a footer."""
     described = template if template.guessed_encoding or not later.guessed_encoding else later
     return dataclasses.replace(
-        template.with_zones(later.zones),
+        template.with_zones(later.zones).with_remarks(later.remarks),
         description=described.description,
         guessed_encoding=described.guessed_encoding,
     )

@@ -58,7 +58,7 @@ class _Sheet:
 
     @cached_property
     def heading(self) -> bytes:
-        return repr([list(self.frame), [list(row) for row in self.template.preamble]]).encode()
+        return repr([list(self.frame), [list(row) for row in self.template.preamble], *self.template.remarks]).encode()
 
 
 @dataclass(frozen=True)
