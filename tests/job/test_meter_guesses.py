@@ -13,7 +13,7 @@ from weakl import InputError
 from weakl.cli import preparing
 from weakl.job.file import JobFile
 from weakl.job.starter import write_starter_job
-from weakl.job.weather import Weather
+from weakl.job.weather import Weather, recognise
 from weakl.reading.request import Request
 from weakl.reading.table import read_table
 from weakl.runs.run import plan_job
@@ -129,6 +129,10 @@ def test_a_fleet_takes_one_unit_of_each_meter_and_keeps_labels_of_sites(tmp_path
     assert (job["fleet"]["site"], job["data"]["net"]) == ("meter", {"m3": 0, "kWh": 1})
     job = init(tmp_path, pd.concat([ONE.assign(site="a", unit="kWh"), ONE.assign(site="b", unit="m3")]))[1]
     assert job["fleet"]["site"] == "site" and "net" not in job["data"]
+
+
+def test_a_lone_temperature_that_is_named_like_a_lead_is_taken():
+    assert recognise(["Temp (CET+1)", "wind"]).temperature == ("Temp (CET+1)",)
 
 
 @pytest.mark.parametrize("names", [["temp (t+1)", "temp (t+2)"], ["temp_lead_1", "temp_lead_2"], ["temp_1", "temp_2"]])

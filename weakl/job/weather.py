@@ -121,7 +121,10 @@ def recognise(plain: Sequence[str], issued: Sequence[str] = ()) -> Weather:
     names = list(dict.fromkeys([*plain, *issued]))
     twins = forecast_twins(names, names).values()
     names = [name for name in names if name not in twins and not _has(f"{_DERIVED}|{_POWER}", name)]
-    names = [name for name in names if not names_a_lead(name)]
+    # With nothing of its kind beside it, `Temp (CET+1)` is no lead.
+    kinds = _by_name([name for name in names if not names_a_lead(name)]).by_kind
+    alone = {name for kind, own in _by_name(names).by_kind.items() if not kinds[kind] for name in own}
+    names = [name for name in names if name in alone or not names_a_lead(name)]
     observed = [name for name in names if name in plain and not _has(_FORECAST, name)]
     return _by_name(observed).or_else(_by_name([name for name in names if name in issued]))
 
