@@ -1,6 +1,7 @@
 """A year of real mornings. Each part runs alone: python -m benchmarks.mornings simulated | real | door"""
 
 import dataclasses
+import functools
 import json
 import tomllib
 
@@ -30,14 +31,14 @@ def bigdeal(bench):
     return wide.melt(["time", *wide.filter(regex=r"^T\d")], list(wide.filter(like="LDC")), "site", "load"), stations
 
 
-def with_errors(weather, stations, random):
+def with_errors(weather, random):
     """A simulated forecast. Its error lasts about half a day, and grows from 1 °C on the first day to 3 on the last."""
     hours = ((weather["time"] - weather["time"].min()) / pd.Timedelta(hours=1)).to_numpy(int)
     kept, errors = np.exp(-1 / 12), random.normal(size=hours.max() + 1)
     for hour in range(1, len(errors)):
         errors[hour] = kept * errors[hour - 1] + np.sqrt(1 - kept**2) * errors[hour]
     shift = FAHRENHEIT * (1 + hours // 24 / 3) * errors[hours]
-    return weather.assign(**{name: weather[name] + shift for name in stations})
+    return weather.drop(columns="load").assign(temperature=weather["temperature"] + shift)
 
 
 def sent(bench, name, data, first, days_ahead, weather_of):
@@ -79,18 +80,15 @@ HEADER = ["Coverage (%)", "First month", "From then on", "By month", "By day of 
 
 
 def simulated(bench):
-    """A week ahead, with simulated errors in the weather that each morning's forecast is given."""
+    """A week ahead, with simulated errors in the mean temperature that each morning's forecast is given."""
     (utilities, stations), random, rows = bigdeal(bench), np.random.default_rng(0), []
     fleets = {
-        "BigDEAL": (utilities[["time", "site", "load", *stations]], stations),
-        "GEFCom2012": (zones(bench).dropna(), ["temperature"]),
+        "BigDEAL": utilities[["time", "site", "load"]].assign(temperature=utilities[stations].mean(axis=1)),
+        "GEFCom2012": zones(bench).dropna(),
     }
-    for name, (data, columns) in fleets.items():
+    for name, data in fleets.items():
         first = (data["time"].max() + DAY / 24).normalize() - (MORNINGS + 6) * DAY
-
-        def weather_of(coming, columns=columns):
-            return with_errors(coming.drop(columns="load"), columns, random)
-
+        weather_of = functools.partial(with_errors, random=random)
         rows.append(coverage_row(name, first, *sent(bench, name, data, first, 7, weather_of)))
         print(*rows[-1], sep=" | ", flush=True)
     table(HEADER, *rows)

@@ -129,7 +129,13 @@ def test_two_updates_at_once_are_both_stored(used, expected, step, tmp_path):
     for file, rows in zip(files, (FIRST, SECOND, THIRD), strict=True):
         used.own(rows).to_csv(file, index=False)
         expected.update(rows)
-    with overtaken_by(lambda: [used.command("update", "--data", file) for file in files[1:]], step):
+    with overtaken_by(
+        lambda: [
+            used.command("update", "--data", file, status=status)
+            for file, status in zip(files[1:], (3, 0), strict=True)
+        ],
+        step,
+    ):
         used.command("update", "--data", files[0])
     assert sorted(used.model.history()["files"].str[0]) == [file.name for file in files]
     with warnings.catch_warnings():

@@ -12,8 +12,8 @@ from weakl.errors import InputError
 from weakl.model.journal import UPDATE
 from weakl.model.model import Model
 
-USUAL_AGE, LIVE_AGE, TIMELY = (pd.Timedelta(days=days) for days in (1, 31, 7))
-"""An issue is old after a day, and of live service for a month. So is any after an update with rows of its week."""
+USUAL_AGE, LIVE_AGE, TIMELY, LONGEST_LIVE = (pd.Timedelta(days=days) for days in (1, 31, 7, 365))
+"""An issue is old after a day. It is of live service for a month or, if an update came in time, for a year."""
 REMEDY = "See whether `update` has had the latest data."
 TO_REPLAY = "To replay the past, give --at, or a --max-age that allows it."
 
@@ -53,4 +53,4 @@ class Age:
             return True
         journal, reached = model.journal, pd.Timestamp(model.index.reached, unit="us", tz="UTC")
         updates = [own for own in journal.entries if own.kind == UPDATE and own.time and own.changed]
-        return any(abs(pd.Timestamp(own.time) - reached) <= TIMELY for own in updates)
+        return self.age <= LONGEST_LIVE and any(abs(pd.Timestamp(own.time) - reached) <= TIMELY for own in updates)
