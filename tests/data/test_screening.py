@@ -63,9 +63,33 @@ def test_a_power_of_a_thousand_is_converted_for_as_long_as_it_lasts(ratio, days)
     np.testing.assert_allclose(in_one_unit(values, found)[found <= 0], LOAD[found <= 0])
 
 
-@pytest.mark.parametrize("ratio", [10, 0.1, 100, 60, 1 / 60, 3600])
+@pytest.mark.parametrize("ratio", [10, 0.1, 100, 60, 1 / 60, 3600, -1])
 def test_any_other_slip_of_unit_is_held_for_as_long_as_it_lasts(ratio):
     np.testing.assert_array_equal(judged(np.where(during(1500), ratio * LOAD, LOAD), unit_from=0) != 0, during(1500))
+
+
+NOISY = LOAD * np.random.default_rng(5).lognormal(0, 0.8, len(ROWS))
+SOLAR = np.maximum(0, -np.cos(ROWS * np.pi / 12)) * np.random.default_rng(6).uniform(0.3, 1, len(ROWS) // 24).repeat(24)
+
+
+@pytest.mark.parametrize(
+    ("load", "ratio", "threshold"),
+    [
+        (NOISY, 100, 5),
+        (NOISY, 1e3, 5),
+        (NOISY, 1e-3, 5),
+        (SOLAR, 20, 5),
+        (SOLAR, 1e-3, 5),
+        (LOAD, 0.01, None),
+        (LOAD, 10, None),
+    ],
+)
+def test_a_slip_reaches_no_model_however_rough_the_load_or_plain_the_job(load, ratio, threshold):
+    values = np.where(during(1500), ratio * load, load)
+    found = judged(values, 0, threshold)
+    is_taken = (found <= 0) & ~during(36) & ~during(36, AT + 1500)
+    np.testing.assert_allclose(in_one_unit(values, found)[is_taken], load[is_taken])
+    assert is_taken[AT + 1536 :].mean() > 0.95 and (is_taken[during(1500)].mean() > 0.9) == (ratio in (1e3, 1e-3))
 
 
 @pytest.mark.parametrize(

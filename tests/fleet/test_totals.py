@@ -69,7 +69,7 @@ def span(first, last, size=1.0, seed=0, gap=(0, 0)):
         (span(0, 200), span(190, 200, seed=1), {}),
         (span(0, 190), span(190, 200, size=0.5, seed=1), {}),
         (span(0, 170), span(190, 200, seed=1), {}),
-        (span(0, 199), span(199, 200, seed=1), {}),
+        (span(0, 199), span(199, 200, seed=1), {"mill": "f12"}),
         (span(0, 190), span(0, 200, seed=1, gap=(180, 190)), {}),
     ],
     ids=[
@@ -80,7 +80,7 @@ def span(first, last, size=1.0, seed=0, gap=(0, 0)):
         "both live",
         "other size",
         "much later",
-        "just late",
+        "a day ago",
         "both old",
     ],
 )
@@ -95,6 +95,9 @@ def test_a_near_name_needs_less_and_a_copy_that_a_morning_started_stays_one():
     for last, first in ((199, 199), (170, 190)):
         spans = other | {"mill": span(0, last), "old mill": span(first, 200, seed=1)}
         assert twins(spans, 200 * DAY - DAY // 4, 144 * DAY) == {"mill": "old mill"}
+    assert not twins(other | {"f1": span(0, 199), "f12": span(199, 200, seed=1)}, 200 * DAY - DAY // 4, 144 * DAY)
+    copies = dict.fromkeys(["mill", "Mill (2)", "mill2", "quay"], span(0, 200))
+    assert twins(copies, 200 * DAY, 144 * DAY) == {"Mill (2)": "mill"}
     spans = other | {"mill": span(0, 200), "copy": span(0, 200)}
     assert [twins(spans, 200 * DAY, 144 * DAY, started=own) for own in ([], ["copy"])] == [{}, {"copy": "mill"}]
 
@@ -131,6 +134,14 @@ def test_a_backtests_total_is_the_sum_of_its_rows_and_counts_each_load_once(tmp_
     names = by_time["site"].agg(set)
     assert all(len(own & {"old name", "new name"}) == 1 and "typo" not in own for own in names[:-20])
     assert names.iloc[-1] == {"a", "late", "new name"} and names.iloc[0] == {"a", "old name"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_late", [True, False])
+def test_a_unit_that_changes_in_the_train_period_is_that_of_the_other_sites(is_late, tmp_path):
+    data, truth = days(0, END), days(END, END + 2)
+    data.loc[(data["site"] == "north") & ((data["time"] >= "2021-02-20") == is_late), "load"] *= 1000
+    assert_total_is_of(morning(run(FLEET, tmp_path, data).model, truth)[1], truth)
 
 
 @pytest.mark.slow

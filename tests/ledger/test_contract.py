@@ -132,7 +132,7 @@ def test_two_updates_at_once_are_both_stored(used, expected, step, tmp_path):
     with overtaken_by(
         lambda: [
             used.command("update", "--data", file, status=status)
-            for file, status in zip(files[1:], (3, 0), strict=True)
+            for file, status in zip(files[1:], (3 * (step == "create"), 0), strict=True)
         ],
         step,
     ):

@@ -8,7 +8,7 @@ import pandas as pd
 
 from weakl.chain.outputs import long_table, published
 from weakl.chain.replay import Replay
-from weakl.chain.spec import FORECAST
+from weakl.chain.spec import FORECAST, WEATHER_ERROR
 from weakl.chain.steps.breaks import gains, of_one_scale
 from weakl.chain.steps.floors import bounds
 from weakl.chain.steps.weather_errors import as_sent
@@ -27,7 +27,9 @@ MEASURES = ("peak", "peak_time", "energy", "trough", "trough_time")
 PEAK, PEAK_TIME, ENERGY, TROUGH, TROUGH_TIME = range(len(MEASURES))
 RATINGS = ("import_rating", "export_rating")
 PROBABILITIES = ("import_probability", "export_probability")
-_PARTS = ("issued", "ticks", "errors", "widths")
+FEWEST_SENT, FEWEST_PATHS = 5, 30
+"""Once so many paths were sent with forecast weather, the others only make up the number."""
+_PARTS = ("issued", "ticks", "sent", "errors", "widths")
 
 
 @dataclass(frozen=True)
@@ -172,13 +174,16 @@ class _ErrorPaths:
         has_leads = timeline.layout.availability.has_leads
         self.leads = rows.streams if has_leads else timeline.calendars[0].phases[rows.positions]
         self.own_widths = record[intervals.names[-1]] - record[intervals.names[0]]
-        issued, ticks, errors, widths = (
+        issued, ticks, sent, errors, widths = (
             replay.carry.states.get(f"paths {part}", np.empty((1, 0, 0), int)) for part in _PARTS
         )
         self.issued = np.union1d(issued, _issues(replay))
         self.issues = np.searchsorted(self.issued, _issues(replay))
         self._shape = len(self.issued), max(self.leads.max(initial=0) + 1, ticks.shape[2])
         self.ticks = self._table(ticks, replay.ticks[None], np.float64)[0]
+        was_off = np.nan_to_num(record.get(WEATHER_ERROR, np.zeros((1, len(rows))))).any(axis=0)
+        self.sent = np.zeros(len(self.issued), bool)
+        self.sent[self.issues[was_off]], self.sent[np.flatnonzero(sent.ravel())] = True, True
         own_errors = as_sent(replay, of_one_scale(replay, replay.actual)) - record[FORECAST]
         own_widths = self.own_widths
         if timeline.breaks:  # Paths are kept on the scale on which each load began.
@@ -198,6 +203,8 @@ class _ErrorPaths:
         leads, known_until = self.leads[day], replay.rows.known_until[day[0]]
         earlier = np.flatnonzero(self.ticks[: self.issues[day[0]], leads[-1]] <= known_until)[-MOST_PATHS:]
         earlier = earlier[(self.ticks[earlier[:, None], leads] <= known_until).all(axis=1)]
+        if (count := self.sent[earlier].sum()) >= FEWEST_SENT:  # The weather is off for a whole day, unlike the rest.
+            earlier = np.sort(earlier[np.argsort(self.sent[earlier], kind="stable")][-max(count, FEWEST_PATHS) :])
         found = np.empty((replay.timeline.sites, len(MEASURES), len(earlier)))
         if len(earlier) < FEWEST_ERRORS:
             return None
@@ -220,7 +227,12 @@ class _ErrorPaths:
         ticks, *tables = (
             np.where(settled[kept], table[:, kept], np.nan) for table in (self.ticks[None], self.errors, self.widths)
         )
-        parts = (self.issued[None, kept, None], ticks, *(map(_packed, tables) if self._is_packed else tables))
+        parts = (
+            self.issued[None, kept, None],
+            ticks,
+            self.sent[None, kept, None],
+            *(map(_packed, tables) if self._is_packed else tables),
+        )
         self.replay.carry.next_states |= {f"paths {name}": part for name, part in zip(_PARTS, parts, strict=True)}
 
     def _table(self, carried: np.ndarray, values: np.ndarray, dtype: type) -> np.ndarray:

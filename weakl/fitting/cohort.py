@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from weakl.chain.replay import Replay, in_process
 from weakl.chain.sequence import run_chain
+from weakl.data import clock
 from weakl.data.availability import length
 from weakl.data.cohort_rows import CohortRows
 from weakl.data.features import refuse_lags_cut_by_clock_changes
@@ -83,7 +84,9 @@ class CohortJob:
             model,
             rows,
             layout,
-            fleet=self.fleet,
+            fleet=dataclasses.replace(self.fleet, unit_from=clock.BEGINNING)
+            if self.kind.keeps_first_unit
+            else self.fleet,
             shares_fits=shares_fits,
             station_weights=self.kind.station_weights if shares_fits and not job.lacking else None,
             is_fitted=is_fitted,

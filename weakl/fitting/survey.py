@@ -54,6 +54,7 @@ class SiteKind:
     `joined` says which joined sources have rows for them, `empty` which columns they lack, and `offset` where their
     stamps lie within a step. `station_weights` are rounded; without them each site learns its own. `read_as` is
     what their own rows have shown of their meters, which a block keeps once for all its sites.
+    A load that `keeps_first_unit` has slipped away from the others' unit, perhaps within the train period.
     """
 
     data: Mapping[str, str] = field(default_factory=dict)
@@ -65,6 +66,7 @@ class SiteKind:
     columns: tuple[str, ...] = ()
     empty: tuple[str, ...] = ()
     has_vintages: bool = False
+    keeps_first_unit: bool = False
     read_as: tuple[str | None, ...] = ()
     station_weights: Mapping[str, Sequence[float]] | None = None
 

@@ -47,7 +47,7 @@ _IF_RIGHT = {
     held.A_SUM: "If so, list it in `fleet.sums` and run the job again. If not, `weakl update --trust` starts it.",
     held.LEAP: "Rows that go on from them let them in, and so does `weakl update --trust`.",
     held.NAME: "If it has a new name, say so under `formerly` in the table of sites. If this site is new, "
-    "`weakl update --trust` starts it.",
+    "`weakl update --trust --site NAME` starts it.",
 }
 
 

@@ -134,6 +134,8 @@ def _warn_of_rows_left_out(merge: Merge, request: ForecastRequest) -> None:
             warn(
                 f"{len(beyond):,} rows, from {beyond[0]} on, lie beyond this issue. A longer `ahead` would reach them."
             )
+        if len(new) and not new.is_read.any() and new.ticks[-1] < request.start:
+            warn(f"The rows that were given end at {new.times[-1]}, before this issue. To forecast them, give --at.")
     elif not new.is_read.any() and (early := (new.ticks < request.start).sum()):
         warn(f"{early:,} rows get no forecast, since the model makes none before {issuing.first_time(model)}.")
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from weakl.chain.counting import LONGEST_SILENCE
-from weakl.chain.steps.quality import QUALITY
+from weakl.chain.steps.quality import OK, QUALITY
 from weakl.chain.sums import Sums, Total
 from weakl.data import clock
 from weakl.data.fleet import twins
@@ -119,7 +119,9 @@ def issue_of(model: Model, pool: BlockPool, tasks: Sequence[BlockTask], options:
         forecasts = _stacked([forecasts, substitutes], index)
     if failed or pairs:
         totals, total_days = _marked(totals, total_days, failed, list(pairs), index)
-    _describe(blocks.timing, forecasts, pairs)
+    # After closed days, the actuals are as new as they can be.
+    is_belated = is_belated and len(forecasts) > 0 and bool((forecasts[QUALITY] != OK).any())
+    _describe(is_belated, forecasts, pairs)
     days = _stacked([table for result in results for table in result.days], index)
     weather = sent_weather.latest(table for result in results for table in result.weather)
     return Issue(forecasts, days, totals, total_days, weather, reports, options, is_belated, bool(pairs))
@@ -150,8 +152,8 @@ def _twins(index: Index, results: Sequence[Forecasts]) -> dict[str, str]:
     return twins.twins(spans, reached, reached - twins.YOUNG, index.table, index.started_at)
 
 
-def _describe(timing: Timing, forecasts: pd.DataFrame, pairs: Mapping[str, str]) -> None:
-    if timing.now and len(forecasts):
+def _describe(is_belated: bool, forecasts: pd.DataFrame, pairs: Mapping[str, str]) -> None:
+    if is_belated:
         warn(f"The model's actuals are old, so it issues for now, from {forecasts['time'].min()} on. {ages.REMEDY}")
     if pairs:
         warn(twins.describe_twins(pairs))

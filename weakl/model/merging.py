@@ -109,18 +109,19 @@ class Merge:
         return notices
 
     def has_slipped(self) -> np.ndarray:
-        """By site, whether screening sets its last day's readings aside for their unit, and any of those is new."""
-        given, target = self.merged.loads_changed, self.model.layout.target
-        if not given.any() or target not in self.timeline.verdicts:
-            return np.zeros(len(given), bool)
+        """By site, whether it has sent readings, and screening sets those of its last day aside for their unit."""
+        is_given, target = self.new.is_read.any(axis=1), self.model.layout.target
+        if not is_given.any() or target not in self.timeline.verdicts:
+            return np.zeros(len(self.model.names), bool)
         timeline = self.timeline
-        verdicts, is_read = timeline.verdicts[target], ~np.isnan(timeline.raw[target])
-        is_last_day = is_read & (timeline.ticks >= self.model.last[:, None] - max(DAY - timeline.step, timeline.step))
-        is_slip = (verdicts == UNIT_SLIP) | (verdicts == RESET)
-        lasts = (is_slip | ~is_last_day | (timeline.raw[target] == 0)).all(axis=1) & (
-            (is_slip & is_last_day).sum(axis=1) > 1
+        rows = timeline.ticks >= self.model.last[is_given].min() - DAY
+        verdicts, loads = (values[target][:, rows] for values in (timeline.verdicts, timeline.raw))
+        first = self.model.last[:, None] - max(DAY - timeline.step, timeline.step)
+        is_recent = (timeline.ticks[rows] >= first) & (np.nan_to_num(loads) != 0)
+        count, aside, slips = (
+            (is_recent & marked).sum(axis=1) for marked in (True, verdicts > 0, np.isin(verdicts, [UNIT_SLIP, RESET]))
         )
-        return lasts & (is_slip & self.marks(given).on(timeline)).any(axis=1)
+        return is_given & (slips > 1) & (aside >= 0.75 * count)
 
     def _describe_overwrites(self) -> Notices:
         """Whether a day's worth of old readings is replaced. The door has found that they may well be."""

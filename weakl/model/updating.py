@@ -22,7 +22,10 @@ from weakl.model.settling import with_entry
 from weakl.model.tasks import BlockTask, SiteReport, TaskResult, merges, problems_of, read_parts, reports_of
 
 STARTED, FITTED = "started", "fitted"
-SLIPPED = "Its last day's readings seem to be in another unit. If they are right, give them again with --trust."
+SLIPPED = (
+    "Its last day's readings seem to be in another unit, and count for nothing. Send them again in the model's unit "
+    "or, if they are right, with --trust."
+)
 
 
 @dataclass(frozen=True)

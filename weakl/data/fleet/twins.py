@@ -17,8 +17,8 @@ SILENT, YOUNG, PROFILE = 23 * DAY // 24, 56 * DAY, 14 * DAY
 """A site is silent after a day, which may have 23 hours, and young for eight weeks. Two weeks show its profile."""
 LONGEST_GAP, LONGEST_OVERLAP = 42 * DAY, 14 * DAY
 """Between the last reading under one name and the first under the other."""
-STRANGERS_GAP, STRANGERS_SILENCE = 7 * DAY, 3 * DAY - DAY // 24
-"""Names that are not near need a shorter gap and a longer silence: a meter may just be late."""
+STRANGERS_GAP, STRANGERS_SILENCE = 14 * DAY, 3 * DAY - DAY // 24
+"""Names that are not near need a shorter gap. Those that only count differently need a longer silence too."""
 ALIKE, ALIKE_WITH_A_NEAR_NAME, ALIKE_WITH_OVERLAP = 0.3, 0.6, 0.1
 """How far apart two profiles may be, as a share of the larger."""
 LAST_READINGS = 12
@@ -72,21 +72,27 @@ def twins(
 ) -> dict[str, str]:
     """For each site that is not to be counted, the one that counts for it. The fleet has `reached` a tick.
 
-    One of the two is young: it began after the tick `young_from`. It has the very readings of the other, which holds
-    for ever if a morning has `started` it. Or one began as the other fell silent, with much the same load.
+    A copy has the very readings of another, and either holds its name, was `started` by a morning, or is young: it
+    began after the tick `young_from`. Or one of the two is young, and one began as the other fell silent, with much
+    the same load.
     Two that are both `listed` are two loads.
     """
     young = {site for site, span in spans.items() if span.first > young_from}
     later = {site for site in spans if site in young or site in started}
-    if not later or len(young) == len(spans):
-        return {}
 
     def may_be_one(one: str, other: str) -> bool:
         return one not in listed or other not in listed
 
-    endings = {(span.last, span.ending): site for site, span in spans.items() if span.ending and site not in later}
-    copies = {site: endings.get((spans[site].last, spans[site].ending)) for site in sorted(later)}
-    found = {site: old for site, old in copies.items() if old and may_be_one(site, old)}
+    found, originals = dict[str, str](), dict[tuple[int, bytes], str]()
+    for site in sorted(
+        (site for site in spans if spans[site].ending), key=lambda site: (site in later, len(site), site)
+    ):
+        old = originals.setdefault((spans[site].last, spans[site].ending), site)
+        is_named_so = len(old) >= 3 and old.casefold() in site.casefold() and not site.removeprefix(old).isdecimal()
+        if old != site and may_be_one(site, old) and (is_named_so or (site in later and old not in later)):
+            found[site] = old
+    if len(young) in (0, len(spans)):
+        return found
     begun = sorted((span.resumed, site) for site, span in spans.items() if span.resumed > young_from)
     starts, pairs = np.array([tick for tick, _ in begun]), []
     for old, ended in ((site, span) for site, span in spans.items() if span.last <= reached - SILENT):
@@ -115,17 +121,19 @@ def describe_twins(pairs: Mapping[str, str]) -> str:
 def _distance(old: str, ended: Span, new: str, begun: Span, reached: int) -> float:
     """Under 1 if they are alike enough."""
     both = ~np.isnan(ended.tail - begun.head)
-    one, other = ended.tail[both], begun.head[both]
+    # By the time of day, over the days of the week that both have: single cells are too noisy.
+    one, other = (np.where(both, own, 0).reshape(7, -1).sum(axis=0) for own in (ended.tail, begun.head))
     size = max(np.abs(one).sum(), np.abs(other).sum())
     apart = float(np.abs(one - other).sum() / size) if size else np.inf
     if apart < ALIKE_WITH_A_NEAR_NAME and name_nearness(old.casefold(), new.casefold()):
         return apart / ALIKE_WITH_A_NEAR_NAME / 2
-    if begun.resumed > ended.last + STRANGERS_GAP or ended.last > reached - STRANGERS_SILENCE:
+    may_be_late = re.sub(r"\d", "", old) == re.sub(r"\d", "", new) and ended.last > reached - STRANGERS_SILENCE
+    if begun.resumed > ended.last + STRANGERS_GAP or may_be_late:
         return np.inf
     return apart / (ALIKE_WITH_OVERLAP if begun.resumed < ended.last - DAY else ALIKE)
 
 
-def name_nearness(one: str, other: str, least: float = 0.75, with_numbers: bool = True) -> float:
+def name_nearness(one: str, other: str, least: float = 0.78, with_numbers: bool = True) -> float:
     """How alike two names are, or 0 below the `least`. Those that count differently are two sites'."""
     if with_numbers and re.findall(r"\d+", one) != re.findall(r"\d+", other):
         return 0.0

@@ -38,8 +38,12 @@ UNKNOWN = -1
 NUMBERS = 21
 CALM, REFUSED_SIZE, USUAL_SIZE, UNIT, UNIT_SINCE, CLIMATE, CLIMATE_SPREAD, CLIMATE_ROWS, LOWEST = range(9)
 SESSIONS, SESSION_SIZE, SESSION_DAY, SESSION_ROWS = range(9, 13)
-SQUARES, PRODUCTS, USUAL_SQUARES, VOUCHED_UNTIL, MORE_NUMBERS = range(13, 18)
-"""The squares and products are summed over a run of refused readings, and the usual ones of their times."""
+VOUCHED_UNTIL, WAY, SINCE, LAST_OFF, OLD_SIZE, OLD_PEAK, SLIP_RATIO = range(13, 20)
+ROWS, NONZERO, OFF, TOTAL, USUAL_TOTAL, SQUARES, PRODUCTS, USUAL_SQUARES, MORE_NUMBERS = range(20, 29)
+"""Of a spell in which a load may have slipped one `WAY`: its sums, and those of the usual values at its times."""
+UP, DOWN, FLIPPED = 1, 2, 3
+SMOOTH = 0.25
+"""A load is smooth if its usual values miss by less than this share."""
 PHASE_NUMBERS = 2 + KEPT_DAYS + 2 * KEPT_JUMPS
 
 _helper = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
@@ -226,30 +230,85 @@ def _is_back(
 
 
 @_helper
-def _misfit(more: np.ndarray) -> float:
-    """The share of a run of refused readings that no multiple of the usual ones explains."""
-    return np.sqrt(max(0.0, 1 - more[PRODUCTS] ** 2 / (more[SQUARES] * more[USUAL_SQUARES] + 1e-300)))
-
-
-@_helper
-def _conversion_of(conversions: np.ndarray, ratio: float, days: float) -> int:
-    """The number of the one that undoes a `ratio`, or 0. A fall must be more exact and last longer: loads do stop."""
+def _conversion_of(conversions: np.ndarray, ratio: float, digits: float) -> int:
+    """The number of the one that undoes a `ratio` to within so many `digits`, or 0."""
     for unit in range(1, len(conversions)):
-        miss = abs(np.log10(ratio * conversions[unit, 0]))
-        if abs(np.log10(conversions[unit, 0])) > 2 and (miss < 0.4 if ratio > 1 else miss < 0.15 and days >= 3):
+        if abs(np.log10(conversions[unit, 0])) > 2 and abs(np.log10(ratio * conversions[unit, 0])) < digits:
             return unit
     return 0
 
 
 @_helper
-def _is_slip(more: np.ndarray, count: int, total: float, ratio: float, noise: float, peak: float) -> bool:
-    """Whether an absurd level that keeps the load's shape is a slip of unit, and no real change."""
-    size = more[REFUSED_SIZE] / count
-    swing = np.sqrt(max(0.0, 1 - total**2 / (count * more[SQUARES] + 1e-300)))
-    is_a_unit = _kind(ratio, 1.0, 1.0) == UNITS or abs(60 * ratio - 1) < 0.2 or abs(3600 * ratio - 1) < 0.2
-    if ratio < 1:  # A load that falls does little harm to a total, and may well have.
-        return noise < 0.25 and is_a_unit
-    return size > 20 * peak or (noise < 0.25 and size > 2 * peak and (is_a_unit or swing > 1.25 * _misfit(more)))
+def _way_off(value: float, usual: float, size: float, peak: float) -> int:
+    """Which way a reading may be the first of a slip, or 0."""
+    if abs(value) > 2 * peak > 0:
+        return UP
+    if 2 * abs(usual) > size > 0 and 0 < 5 * abs(value) < abs(usual):
+        return DOWN
+    return FLIPPED if 2 * abs(usual) > size > 0 and value * usual < 0 and 2 * abs(value) > size else 0
+
+
+@_helper
+def _has_ended(more: np.ndarray, value: float, usual: float, day: float, noise: float) -> bool:
+    """Whether a spell has. A noisy load has a small reading now and then, in any unit."""
+    if more[WAY] == DOWN:
+        return 2 * abs(value) > more[OLD_SIZE]
+    if more[WAY] == FLIPPED:
+        return value * usual > 0
+    is_usual = noise < SMOOTH and 2 * abs(usual) > more[OLD_SIZE] and abs(value) < 2.5 * abs(usual)
+    return 0 < abs(value) <= 2 * more[OLD_PEAK] and (is_usual or day - more[LAST_OFF] > 1)
+
+
+@_helper
+def _add_to_spell(more: np.ndarray, value: float, usual: float, day: float, is_repeat: bool) -> None:
+    if value != 0 and not is_repeat and (more[WAY] != UP or abs(value) > 2 * more[OLD_PEAK]):
+        more[OFF], more[LAST_OFF] = more[OFF] + 1, day
+    more[ROWS] += 1
+    more[NONZERO] += value != 0
+    more[TOTAL] += abs(value)
+    more[USUAL_TOTAL] += abs(usual)
+    more[SQUARES] += value * value
+    more[PRODUCTS] += value * usual
+    more[USUAL_SQUARES] += usual * usual
+    has_usual = 2 * more[USUAL_TOTAL] > more[ROWS] * more[OLD_SIZE]
+    more[SLIP_RATIO] = more[TOTAL] / (more[USUAL_TOTAL] if has_usual else more[ROWS] * more[OLD_SIZE])
+
+
+@_helper
+def _unexplained(products: float, squares: float, other_squares: float) -> float:
+    """The share of some values that no multiple of some others explains."""
+    return np.sqrt(max(0.0, 1 - products**2 / (squares * other_squares + 1e-300)))
+
+
+@_helper
+def _unit_of_spell(more: np.ndarray, conversions: np.ndarray, days: float, noise: float) -> int:
+    """The number of its conversion, `UNKNOWN` for any other slip, or 0 if the load may really have changed."""
+    ratio, slack = more[SLIP_RATIO], 2.0 if more[UNIT] == UNKNOWN else 1.0
+    if more[UNIT] == UNKNOWN and days > ABSURD_DAYS:  # By now the usual values are another season's.
+        return UNKNOWN
+    keeps_shape = _unexplained(more[PRODUCTS], more[SQUARES], more[USUAL_SQUARES]) < slack * max(2 * noise, 0.05)
+    if days < 0.74 or more[OFF] < max(2.0, more[NONZERO] / 5) or not keeps_shape:
+        return 0
+    if more[WAY] == FLIPPED:
+        return UNKNOWN if noise < SMOOTH and abs(np.log10(ratio)) < 0.1 * slack else 0
+    if more[WAY] == UP:
+        unit = _conversion_of(conversions, ratio, 0.4) if days >= 1 and more[OFF] > 0.6 * more[NONZERO] else 0
+        return unit if unit else UNKNOWN if ratio > 7 / slack else 0
+    # Loads do stop, so a fall must be by a unit's ratio, and must not leave a flat remainder.
+    swing, usual_swing = (
+        _unexplained(more[TOTAL], more[SQUARES], more[ROWS]),
+        _unexplained(more[USUAL_TOTAL], more[USUAL_SQUARES], more[ROWS]),
+    )
+    if 2 * slack * swing < usual_swing:
+        return 0
+    digits = 0.15 * slack if noise < SMOOTH else 0.4
+    unit = _conversion_of(conversions, ratio, digits)
+    if unit:
+        return unit if days >= 3 else UNKNOWN
+    for times in (10.0, 60.0, 100.0, 3600.0):
+        if noise < SMOOTH and abs(np.log10(times * ratio)) < 0.1 * slack:
+            return UNKNOWN
+    return 0
 
 
 @_helper
@@ -261,15 +320,14 @@ def _vouched_ratio(
     value: float,
     usual: float,
     peak: float,
-    held_ratio: float,
 ) -> float:
     """How many times the old one the unit is that a trusted reading brings, or 1 if that cannot be told."""
     low, _ = _extremes(kept, counts, 0, len(counts))
-    if abs(value) <= ABSURD_RATIO * peak and ABSURD_RATIO * abs(value) >= low and more[UNIT] != UNKNOWN:
-        return 1.0
     if more[UNIT] == UNKNOWN:
-        return held_ratio
-    unit = int(more[UNIT]) or _conversion_of(conversions, abs(value / usual), np.inf)
+        return 1.0 if more[WAY] == FLIPPED else more[SLIP_RATIO]
+    if abs(value) <= ABSURD_RATIO * peak and ABSURD_RATIO * abs(value) >= low:
+        return 1.0
+    unit = int(more[UNIT]) or _conversion_of(conversions, abs(value / usual), 0.4)
     return 1 / conversions[unit, 0]
 
 
@@ -338,18 +396,32 @@ def judge(
             age = max(refused_since - last_accepted, 0.0)
         scale = _tolerated(max(step_scale, phase_scales[phase]), day_scale, age, phase_count)
         tolerance = max(threshold * MEAN_TO_Q90 * scale, LEAST_JUMP * size if is_load else 0.0)
-        is_new_level, ratio, shift, waited = False, 1.0, 0.0, 0.0
+        is_new_level, has_slipped, ratio, shift, waited = False, False, 1.0, 0.0, 0.0
+        noise, is_settled = 1.25 * day_scale / size, accepted >= SETTLED_DAYS * phase_count
+        if more[WAY] and _has_ended(more, value, usual, day, noise):
+            more[WAY], more[UNIT] = 0, 0
         if is_load and trusted[row] and value != 0:
-            if accepted >= SETTLED_DAYS * phase_count and not 1 / ABSURD_RATIO < abs(value / usual) < ABSURD_RATIO:
-                ratio = _vouched_ratio(more, conversions, kept, counts, value, usual, peak, refused_sum / refused_usual)
+            if more[UNIT] == UNKNOWN or (is_settled and not 1 / ABSURD_RATIO < abs(value / usual) < ABSURD_RATIO):
+                ratio = _vouched_ratio(more, conversions, kept, counts, value, usual, peak)
                 more[VOUCHED_UNTIL], is_new_level = day + SETTLED_DAYS, ratio != 1
             if is_new_level:
                 back_until, back_ratio, back_shift = day + WAY_BACK_FROM_ABSURD_DAYS, 1 / ratio, 0.0
-            more[UNIT] = 0
+            more[WAY], more[UNIT] = 0, 0
         elif is_load and more[UNIT] > 0:
             if _is_back(more, kept, counts, value, conversions[int(more[UNIT]), 0], day, peak):
                 more[UNIT] = 0
             value *= conversions[int(more[UNIT]), 0]
+        elif is_load and is_settled and day >= max(unit_from, more[VOUCHED_UNTIL]):
+            way = _way_off(value, usual, size, peak)
+            if way and not more[WAY]:
+                more[ROWS:MORE_NUMBERS] = 0
+                more[WAY], more[SINCE], more[OLD_SIZE], more[OLD_PEAK] = way, day, size, peak
+            if more[WAY]:
+                _add_to_spell(more, value, usual, day, value == previous)
+                more[UNIT] = _unit_of_spell(more, conversions, day - more[SINCE], noise)
+                has_slipped = more[UNIT] != 0 and value != 0 and not trusted[row]
+            if more[UNIT] > 0:  # From the next reading on.
+                more[WAY], more[UNIT_SINCE] = 0, day
         elif not is_load and len(conversions) > 1 and not trusted[row] and zero_share < 0.05:
             _follow_unit(more, conversions, kept, counts, value, day, expected, usual, tolerance, step_scale)
             value = conversions[int(more[UNIT]), 0] * value + conversions[int(more[UNIT]), 1]
@@ -404,23 +476,22 @@ def judge(
             if _is_session(more, value, day, is_high, not is_fault):
                 verdict = SOUND
 
+        verdict = UNITS if has_slipped and verdict != STUCK else verdict
         # A load that is off says nothing of its unit.
         is_mute = refused > 0 and is_on_and_off and value == 0
         if (verdict != SOUND and verdict != STUCK) or is_mute:
             if not refused:
                 refused_since, refused_sum, refused_usual = day, 0.0, 0.0
                 more[REFUSED_SIZE], more[USUAL_SIZE] = 0.0, 0.0
-                more[SQUARES], more[PRODUCTS], more[USUAL_SQUARES] = 0.0, 0.0, 0.0
-            more[SQUARES] += value * value
-            more[PRODUCTS] += value * usual
-            more[USUAL_SQUARES] += usual * usual
             refused += not is_mute
             refused_sum += value
             refused_usual += usual
             more[REFUSED_SIZE] += abs(value)
             more[USUAL_SIZE] += size if is_on_and_off else abs(usual)
             more[CALM] = more[CALM] if is_mute else 0
-        if verdict != SOUND and verdict != STUCK:
+        if has_slipped:
+            refused *= more[UNIT] == UNKNOWN
+        elif verdict != SOUND and verdict != STUCK:
             ratio = refused_sum / refused_usual
             shift = (refused_sum - refused_usual) / refused
             scales = abs(refused_usual) / refused > size / 2 and ratio > 0
@@ -434,22 +505,11 @@ def judge(
                 patience = 0.0
             fewest = patience * phase_count * (1 - zero_share) / 2
             before = back_ratio * usual + back_shift
-            waited, noise, unit = day - refused_since, 1.25 * day_scale / size, 0
-            has_waited = waited >= patience and refused >= max(2, fewest)
-            has_unit = refused_since >= max(unit_from, more[VOUCHED_UNTIL]) and accepted >= SETTLED_DAYS * phase_count
-            may_slip = is_load and absurd and scales and has_unit and _misfit(more) < max(2 * noise, 0.05)
-            if may_slip and more[UNIT] <= 0 and waited >= 1 and run == 1 and refused >= max(2, phase_count // 4):
-                unit = _conversion_of(conversions, ratio, waited)
+            waited = day - refused_since
             if day < back_until and abs(value - before) < min(abs(before), abs(value - usual)) / 2:
                 ratio, shift = back_ratio, back_shift
                 back_until, verdict = -np.inf, SOUND
-            elif unit:  # From the next reading on.
-                more[UNIT], more[UNIT_SINCE], verdict, refused = unit, day, UNITS, 0
-            elif is_load and more[UNIT] == UNKNOWN:
-                verdict = UNITS
-            elif may_slip and has_waited and _is_slip(more, refused, refused_sum, ratio, noise, peak):
-                more[UNIT], verdict = UNKNOWN, UNITS
-            elif has_waited:
+            elif waited >= patience and refused >= max(2, fewest):
                 verdict = SOUND
                 if is_load and more[REFUSED_SIZE] == 0:  # It has no new level, but is now one that may be off.
                     zero_share, refused = SHUT_DOWN_SHARE, 0
@@ -461,6 +521,8 @@ def judge(
         if is_new_level:
             levels[level_count] = float(row), ratio, shift, waited
             level_count += 1
+            if is_load:
+                more[WAY], more[UNIT] = 0, max(more[UNIT], 0)
             _remap(kept, ratio, shift)
             step_scale, day_scale, size, peak = ratio * step_scale, ratio * day_scale, ratio * size, ratio * peak
             for each in range(phase_count):
@@ -471,8 +533,7 @@ def judge(
         if verdict != SOUND:
             continue
         if is_load:
-            more[UNIT] = max(more[UNIT], 0)
-            verdicts[row] = -int(more[UNIT])
+            verdicts[row] = -max(int(more[UNIT]), 0)
         elif more[UNIT]:
             verdicts[row] = UNITS if day - more[UNIT_SINCE] < ABSURD_DAYS else -int(more[UNIT])
         else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -40,6 +41,7 @@ SECONDS_A_BLOCK, SECONDS_A_SHARED_ROW, SECONDS_A_LONE_ROW = 55e-6, 6e-6, 55e-6
 SECONDS_A_SURVEYED_ROW = 2e-6
 ABSURD_SIZE = 300
 """A reading of so many times the largest site's load, rounded up to a power of ten, is no real one."""
+LEAST_SLIP_DIGITS = 2.4
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,10 @@ class SurveyedFleet:
             self.surveys |= self._surveyed(
                 [site for site, own in self.surveys.items() if own.may_be_misread(self.usual)]
             )
+
+        for site in _slipped_away(self.surveys):
+            kind = dataclasses.replace(self.surveys[site].kind, keeps_first_unit=True)
+            self.surveys[site] = dataclasses.replace(self.surveys[site], kind=kind)
 
         readable = [survey for survey in self.surveys.values() if survey.choices]
         self.grid = StampGrid.of_most(
@@ -200,6 +206,19 @@ class SurveyedFleet:
                 outcome = [Survey(site=batch[0], problem=(status.FAILED, f"it crashed: {outcome.reason}"))]
             found |= {survey.site: survey for survey in outcome}
         return dict(sorted(found.items()))
+
+
+def _slipped_away(surveys: Mapping[str, Survey]) -> list[str]:
+    """The sites whose load ends some thousand times what it began as, and further from that of most others."""
+    ends = {site: np.abs([own.span.head, own.span.tail]) for site, own in surveys.items() if own.span}
+    digits = {site: np.log10(np.nanmean(own, axis=1)) for site, own in ends.items() if np.nansum(own, axis=1).all()}
+    steady = [last for first, last in digits.values() if abs(last - first) < LEAST_SLIP_DIGITS]
+    usual = np.median(steady) if steady else np.nan
+    return [
+        site
+        for site, (first, last) in digits.items()
+        if abs(last - first) >= LEAST_SLIP_DIGITS and abs(last - usual) > abs(first - usual)
+    ]
 
 
 def _usual_format(surveys: Sequence[Survey]) -> FleetFormat | None:
