@@ -5,19 +5,43 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
+from weakl.chain.preparation import Preparation
 from weakl.chain.replay import Replay
 from weakl.chain.steps.quality import NEW_LEVEL, OLD_ACTUALS, QUALITY, RECENT_PROFILE, UNSOUND
 from weakl.chain.tables import Limits
 from weakl.chain.timeline import Timeline
+from weakl.data import clock
+from weakl.data.cohort_rows import CohortRows
 from weakl.data.features.calendar import Holiday
 from weakl.data.quality.breaks import Break
+from weakl.data.quality.open_times import OpenTimes
 from weakl.data.quality.screening import REASONS, describe_column
+from weakl.data.quality.unbroken import named_series
 from weakl.data.quality.units import describe_conversion
 from weakl.errors import listing, warn
 
 MOST_BREAKS = 4
 Notices = list[list[str]]
 """For each site, some sentences."""
+
+
+def describe_unmodelled(rows: CohortRows, preparation: Preparation) -> Notices:
+    """The readings at closed times of day for which there is no fit."""
+    marked = np.zeros(rows.loads.shape, bool)
+    if preparation.open_times and len(rows):
+        wall = clock.ticks(clock.wall_clock(rows.times))
+        for name, own in named_series(rows.frame, preparation.layout, preparation.sites).items():
+            marked[:, own] = preparation.open_times.get(name, OpenTimes()).are_unmodelled(wall[own])
+        marked &= rows.is_read
+    return [
+        [
+            f"{own.sum():,} reading(s), from {rows.times[own.argmax()]} on, lie at times of day at which the site is "
+            "usually closed. They are kept, but no forecast reads them. If its hours have changed, retune it."
+        ]
+        if own.any()
+        else []
+        for own in marked
+    ]
 
 
 def describe_readings(timeline: Timeline, limits: Limits | None, marked: np.ndarray) -> Notices:

@@ -4,20 +4,24 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from weakl.data import clock, features
-from weakl.data.columns import Columns
+from weakl.data.availability import length
+from weakl.data.cohort_rows import CohortRows
+from weakl.data.columns import Columns, at
 from weakl.data.features.calendar import Bridge, Feast, Holiday, HolidayName, SpecialDays, YearlySpan
 from weakl.data.features.feature import Feature, Series
 from weakl.data.features.stations import Departure, Stations
 from weakl.data.holiday_calendar import INSTALLED, HolidayCalendar
 from weakl.data.layout import Layout
+from weakl.data.quality.open_times import BySeries, OpenTimes
 from weakl.data.quality.screening import Screening
+from weakl.data.quality.unbroken import named_series
 
 MOST_LABELS = 12
 MOST_REGIONS = 0.5
@@ -32,7 +36,7 @@ class Preparation:
     With `log`, the chain runs on the target's logarithm. Screening sets aside any load beyond the `ceiling`.
     Without screening, the columns that are `guarded` still lose their gross readings. The target keeps the unit that it
     has at the tick `unit_from`.
-    The features read their holidays from the `calendar`.
+    The features read their holidays from the `calendar`. Gaps and lags go by the `open_times`.
     """
 
     layout: Layout
@@ -46,6 +50,23 @@ class Preparation:
     guarded: tuple[str, ...] = ()
     unit_from: int = clock.FOREVER
     calendar: HolidayCalendar = INSTALLED
+    open_times: BySeries = field(default_factory=dict)
+
+    def with_open_times(self, rows: CohortRows, train: tuple[int, int], test_start: int) -> Preparation:
+        """Holding those that the readings before the test period show."""
+        is_read, step = rows.is_read & (rows.ticks < test_start), length(self.layout.step or "1d")
+        in_train = (rows.ticks >= train[0]) & (rows.ticks < train[1])
+        return self._with_each(rows, lambda wall, own: OpenTimes.learnt(wall, at(is_read, own), step, in_train[own]))
+
+    def open_for_all(self, rows: CohortRows) -> Preparation:
+        """Closed only at the times of the week that none of some rows has."""
+        return self._with_each(rows, lambda wall, _: OpenTimes.seen(wall, length(self.layout.step or "1d")))
+
+    def _with_each(self, rows: CohortRows, find: Callable[[np.ndarray, np.ndarray], OpenTimes]) -> Preparation:
+        """`find` gets a series' local ticks and its positions."""
+        wall, series = clock.ticks(clock.wall_clock(rows.times)), named_series(rows.frame, self.layout, self.sites)
+        found = {name: find(wall[own], own) for name, own in series.items()}
+        return dataclasses.replace(self, open_times={name: own for name, own in found.items() if own.closed})
 
     def with_calendar(self, first_tick: int, last_tick: int) -> Preparation:
         """Holding the holidays that the installed package has now, for rows between two ticks and years ahead."""

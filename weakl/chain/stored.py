@@ -21,6 +21,7 @@ from weakl.data import features, kept_rows
 from weakl.data.cohort_rows import CohortRows
 from weakl.data.holiday_calendar import HolidayCalendar
 from weakl.data.layout import Layout
+from weakl.data.quality.open_times import OpenTimes
 from weakl.data.quality.screening import Screening
 from weakl.data.register import Register, RegisterRule
 from weakl.numerics.models.additive.fit import AdditiveFit
@@ -129,6 +130,8 @@ def spec_to_stored(spec: ModelSpec) -> tuple[dict[str, Any], dict[str, np.ndarra
         "tables": spec.tables.model_dump(mode="json", exclude={"screening"}),
         "shares_fits": spec.shares_fits,
     }
+    if preparation.open_times:
+        settings["open_times"] = {name: dataclasses.astuple(own) for name, own in preparation.open_times.items()}
     if shrunk := {name: form.priors for name, form in spec.forms.items() if isinstance(form, ShrunkForm)}:
         fits = {name: {label: {0: prior.fit} for label, prior in priors.items()} for name, priors in shrunk.items()}
         settings["priors"], arrays["priors"] = fits_to_stored(cast(Fits, fits))
@@ -154,6 +157,7 @@ def spec_from_stored(settings: Settings, arrays: Arrays) -> ModelSpec:
         guarded=tuple(settings["guarded"]),
         unit_from=settings["unit_from"],
         calendar=HolidayCalendar.from_stored(settings["calendar"]),
+        open_times={name: OpenTimes(*map(tuple, own)) for name, own in settings.get("open_times", {}).items()},
     )
     spec = ModelSpec(
         preparation=preparation,

@@ -48,13 +48,13 @@ class EarlierRows:
 
 
 class Timeline:
-    """A cohort's rows with no step left out. The target is (sites, rows), and every other column is (rows,).
+    """A cohort's rows with no open step left out. The target is (sites, rows), and every other column is (rows,).
 
     `raw` holds the columns as they were given, each in one unit, and `screened` without suspect readings and on the
     chain's scale. There, the `target` is rescaled across its `breaks`, so that it goes on as it began. The `actual`
     is not.
-    `given` is the position of each of the rows that came in. With `earlier`, those are the recent ones only, and
-    screening and filling take up from the `carry`.
+    Of the rows that came in, all are `kept` but some at closed times, and `given` has their positions. With `earlier`,
+    those are the recent ones only, and screening and filling take up from the `carry`.
     """
 
     def __init__(
@@ -63,7 +63,9 @@ class Timeline:
         self.rows, self.preparation, self.vintages = rows, preparation, published(rows.vintages)
         self.carry, self.earlier_rows = carry or Carry(), earlier
         layout = self.layout = preparation.layout
-        frame, self.given, self.series = unbroken(rows.frame, layout, preparation.sites)
+        frame, self.kept, self.given, self.series, self.is_closed = unbroken(
+            rows, layout, preparation.sites, preparation.open_times
+        )
         self.times = layout.times(frame)
         self.zone = self.times.tz
         self.ticks = clock.ticks(self.times)
@@ -118,6 +120,7 @@ class Timeline:
 
     def _spread(self, values: np.ndarray, blank: float) -> np.ndarray:
         """From the given rows to the timeline's."""
+        values = values if len(self.given) == len(self.kept) else at(values, self.kept)
         if len(self.given) == len(self):
             return values
         spread = np.full((len(values), len(self)), blank, values.dtype)
@@ -197,7 +200,7 @@ class Timeline:
         recent = (rows[rows >= first] for rows in self.series)
         late, calendar = self.preparation.late, self.preparation.calendar
         return [
-            (rows - first, Series(self.times[rows], self.layout, late, foreseen or {}, calendar, is_unbroken=True))
+            (rows - first, Series(self.times[rows], self.layout, late, foreseen or {}, calendar, self.is_closed[rows]))
             for rows in recent
             if len(rows)
         ]

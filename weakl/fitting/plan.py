@@ -14,7 +14,7 @@ import pandas as pd
 from weakl.chain.forecast_weather import describe_wild_releases
 from weakl.chain.history import Checkpoint, History, settled_until
 from weakl.chain.inputs import Inputs
-from weakl.chain.notices import Notices, describe_readings
+from weakl.chain.notices import Notices, describe_readings, describe_unmodelled
 from weakl.chain.preparation import Preparation
 from weakl.chain.refits import FitPeriods, Form
 from weakl.chain.replay import Replay, Workers
@@ -124,6 +124,7 @@ class ModelPlan:
             ceiling=fleet.ceiling if fleet and not is_fitted else None,
             unit_from=(fleet and fleet.unit_from) or self.spans["validation"][0],
         )
+        preparation = preparation.with_open_times(rows, self.spans["train"], self.spans["test"][0])
         spec = dataclasses.replace(spec, preparation=preparation)
         newest = newest_actual(rows.ticks[~np.isnan(rows.loads).all(axis=0)], length(layout.step))
         since = fleet.settled_until if fleet else settled_until(newest)
@@ -216,7 +217,7 @@ class ModelPlan:
     def _in_use(self) -> np.ndarray:
         """The rows that were given, and lie in some period."""
         ticks, given = self.timeline.ticks, np.zeros(len(self.timeline), bool)
-        given[self.timeline.given[: len(self.rows)]] = True
+        given[self.timeline.given[: self.timeline.kept[: len(self.rows)].sum()]] = True
         return given & np.logical_or.reduce([(ticks >= start) & (ticks < end) for start, end in self.spans.values()])
 
     def _missing(self, site: int) -> Counter[str]:
@@ -233,9 +234,9 @@ class ModelPlan:
         """What each site's user should know about its rows."""
         timeline = self.timeline
         notices = describe_readings(timeline, self.job.limits, np.ones(len(timeline), bool))
-        wild = describe_wild_releases(timeline)
+        wild, unmodelled = describe_wild_releases(timeline), describe_unmodelled(self.rows, timeline.preparation)
         for site, sentences in enumerate(notices if self.spec.forms else ()):
-            sentences += wild
+            sentences += wild + unmodelled[site]
             counts = zip(timeline.slots, self._scorable["validation"][site], strict=True)
             if unscored := [label for label, count in counts if not count]:
                 sentences.append(

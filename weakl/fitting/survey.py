@@ -25,6 +25,7 @@ from weakl.data.fleet.status import Choice, SiteReadings
 from weakl.data.fleet.sum_sites import load_probes, probed_loads
 from weakl.data.fleet.twins import Span
 from weakl.data.layout import instants
+from weakl.data.quality.open_times import OpenTimes
 from weakl.data.quality.stamps import newest_actual
 from weakl.data.register import is_no_register, is_register
 from weakl.errors import InputError
@@ -53,7 +54,8 @@ class SiteKind:
 
     `joined` says which joined sources have rows for them, `empty` which columns they lack, and `offset` where their
     stamps lie within a step. `station_weights` are rounded; without them each site learns its own. `read_as` is
-    what their own rows have shown of their meters, which a block keeps once for all its sites.
+    what their own rows have shown of their meters, which a block keeps once for all its sites. They are `closed`
+    at the same times, as `OpenTimes` has them.
     """
 
     data: Mapping[str, str] = field(default_factory=dict)
@@ -66,6 +68,7 @@ class SiteKind:
     empty: tuple[str, ...] = ()
     has_vintages: bool = False
     read_as: tuple[str | None, ...] = ()
+    closed: tuple[int, ...] = ()
     station_weights: Mapping[str, Sequence[float]] | None = None
 
     @functools.cached_property
@@ -262,9 +265,12 @@ class Surveyor:
         shapes = (
             load_shapes(local[before_test], rows.loads[:, before_test]) if self.fleet.borrow else [None] * len(names)
         )
-        timeline = functools.cache(
-            lambda: Timeline(rows, preparation_of(job.model, layout_on(job.model.layout, kind.step, times.tz), rows))
-        )
+
+        @functools.cache
+        def timeline() -> Timeline:
+            preparation = preparation_of(job.model, layout_on(job.model.layout, kind.step, times.tz), rows)
+            return Timeline(rows, preparation.with_open_times(rows, tuple(edges), edges[1]))
+
         surveys = []
         for number, (name, load) in enumerate(zip(names, rows.loads, strict=True)):
             coverage = SiteReadings.of(wall, load)
@@ -276,10 +282,14 @@ class Surveyor:
             if rule and not (rule.may_fall or rule.restarts) and is_no_register(rows.readings[number]):
                 surveys.append(Survey(site=name, problem=(status.FAILED, NO_REGISTER), is_refusal=True))
                 continue
-            own_kind, young_shape = kind, None
+            is_early = local < pd.Timestamp(choices[0].periods["test"][0]) if choices[0].periods else before_test
+            closed = OpenTimes.learnt(wall, (is_early & ~np.isnan(load))[None], step).closed
+            own_kind, young_shape = dataclasses.replace(kind, closed=closed) if closed else kind, None
             if is_fitted and choices[0].is_fitted and self._rounds_weights(job):
                 start, end = clock.ticks(instants((choices[0].periods or periods)["train"], times.tz)).tolist()
-                own_kind = dataclasses.replace(kind, station_weights=rounded_weights(timeline(), (start, end), number))
+                own_kind = dataclasses.replace(
+                    own_kind, station_weights=rounded_weights(timeline(), (start, end), number)
+                )
             if choices[-1].is_young and choices[-1].periods:
                 seen = local < pd.Timestamp(choices[-1].periods["train"][1])
                 young_shape = load_shapes(local[seen], load[None, seen])[0]

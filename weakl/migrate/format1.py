@@ -34,7 +34,7 @@ def forecaster(settings: Settings, arrays: Arrays) -> tuple[ModelSpec, CohortRow
         measured=measured,
         **guards_of(layout.target, measured, int(rows.ticks[-1])),
     )
-    preparation = preparation.with_calendar(int(rows.ticks[0]), int(rows.ticks[-1]))
+    preparation = preparation.with_calendar(int(rows.ticks[0]), int(rows.ticks[-1])).open_for_all(rows)
     timeline, fits = Timeline(rows, preparation), load_fits(settings["slots"], arrays)
     first = min(int(timeline.ticks[0]), start)
     tables = parse(ChainTables, {"intervals": settings["intervals"]})

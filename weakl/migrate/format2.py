@@ -16,7 +16,7 @@ from weakl.data.cohort_rows import CohortRows
 from weakl.data.columns import at
 from weakl.data.layout import Layout, within
 from weakl.fitting.plan import fallback_spec
-from weakl.migrate.settings import current_settings
+from weakl.migrate.settings import current_settings, with_open_times
 from weakl.settings import parse
 
 SECOND = 10**6
@@ -25,7 +25,7 @@ SECOND = 10**6
 def forecaster(settings: Settings, arrays: Arrays) -> tuple[ModelSpec, CohortRows, History]:
     rows = _rows(settings, arrays, parse(Layout, settings["layout"]))
     spec = spec_from_stored(current_settings(settings, int(rows.ticks[0]), int(rows.ticks[-1])), arrays)
-    rows = _with_trust(rows, spec)
+    spec, rows = with_open_times(spec, rows), _with_trust(rows, spec)
     timeline = Timeline(rows, spec.preparation)
     forecasts = forecast_rows(timeline, spec.periods.validation[0])
     keys = record_keys(timeline, forecasts)

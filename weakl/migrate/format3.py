@@ -1,5 +1,6 @@
 """Format 3: a ledger as today's, with the tuning in the manifest and any final fits among the state."""
 
+import contextlib
 import dataclasses
 import json
 from collections.abc import Mapping
@@ -17,7 +18,7 @@ from weakl.data import clock
 from weakl.errors import warn
 from weakl.migrate.manifests import OldManifest
 from weakl.migrate.reading import current_reading
-from weakl.migrate.settings import current_settings
+from weakl.migrate.settings import current_settings, with_open_times
 from weakl.model.block_files import ledger_in
 from weakl.model.block_model import BlockModel
 from weakl.model.ledger import OF_A_SITE, UPDATE, Ledger
@@ -101,6 +102,8 @@ def _tuning(
 ) -> Tuning:
     """`last` is the tick of the model's newest actual."""
     spec = spec_from_stored(current_settings(settings, settings["periods"]["train"][0], last), arrays)
+    with contextlib.suppress(UnreadableFileError):  # Rebuilding its state says which rows are lost.
+        spec = spec if (rows := ledger.rows()) is None else with_open_times(spec, rows)
     errors = settings.get("backtest_mae")
     return Tuning(
         sites=ledger.sites,

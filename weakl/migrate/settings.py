@@ -1,9 +1,12 @@
 """A model's settings as formats 2 and 3 stored them."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from weakl.chain.spec import ModelSpec
 from weakl.data import clock, features
+from weakl.data.cohort_rows import CohortRows
 from weakl.data.layout import Layout
 from weakl.fitting.preparation import guarded_columns
 from weakl.settings import parse, parse_kind
@@ -19,6 +22,12 @@ _REMOVED = ("follows_day_errors", "hard_share")
 def guards_of(target: str, measured: Sequence[str], last_tick: int) -> dict[str, Any]:
     """What an older model lacks against gross readings and slips of unit, if its rows end at a tick."""
     return {"guarded": guarded_columns(target, measured), "unit_from": last_tick - _OLD_PATIENCE}
+
+
+def with_open_times(spec: ModelSpec, rows: CohortRows) -> ModelSpec:
+    """With those that a run on its rows would learn."""
+    preparation = spec.preparation.with_open_times(rows, spec.periods.train, spec.periods.test_start)
+    return dataclasses.replace(spec, preparation=preparation)
 
 
 def current_settings(settings: Mapping[str, Any], first_tick: int, last_tick: int) -> dict[str, Any]:

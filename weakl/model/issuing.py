@@ -18,7 +18,7 @@ from weakl.data import clock, vintages
 from weakl.data.availability import length
 from weakl.data.columns import any_site, at
 from weakl.data.quality import stamps
-from weakl.errors import InputError, listing
+from weakl.errors import InputError, listing, warn
 from weakl.model.block_model import BlockModel
 from weakl.model.merging import Marks
 from weakl.numerics.models.additive.new_inputs import NewInputs
@@ -71,6 +71,7 @@ class Issued:
         """The replay is open from `since`, if that is earlier than the request."""
         replay = model.replayed(min(request.start, since), request.end, moment=request.moment, explains=explains)
         timeline, slots = replay.timeline, model.history.slots
+        _warn_of_closed_rows(model, request, timeline)
         if request.listed:
             listed = request.listed.on(timeline)
             _refuse_unknown_slots(timeline, any_site(listed), slots)
@@ -81,7 +82,7 @@ class Issued:
                 _refuse_unknown_slots(timeline, timeline.ticks >= request.start, slots)
             has_leads = timeline.layout.availability.has_leads
             rows = replay.rows.issued == request.moment if has_leads else replay.ticks >= request.start
-            if not rows.any():
+            if not rows.any() and not timeline.preparation.open_times:
                 raise InputError("this issue has no row to forecast. Give another time, or lengthen the job's `ahead`.")
             wanted = np.broadcast_to(rows, (timeline.sites, len(rows)))
         wanted = wanted if model.spec.forms else wanted & ~np.isnan(replay.record[FORECAST])
@@ -103,6 +104,20 @@ class Issued:
     def warn_of_inputs(self) -> None:
         notices.warn_of_absent_flags(self.replay, self.rows)
         self.new_inputs.warn("forecast")
+
+
+def _warn_of_closed_rows(model: BlockModel, request: ForecastRequest, timeline: Timeline) -> None:
+    """Only of those that the sites' own data lists. A fleet also asks for the times of its other sites."""
+    if timeline.kept.all():
+        return
+    rows = timeline.rows
+    is_asked = (rows.ticks >= request.start) & (rows.ticks < request.end) & ~any_site(rows.is_read)
+    is_asked &= np.isin(rows.ticks, model.rows_from(request.start).ticks)
+    if len(times := rows.times[is_asked & ~timeline.kept]):
+        warn(
+            f"{len(times):,} row(s), from {times[0]} on, get no forecast, since the site is usually closed then. "
+            "If its hours have changed, send their readings and retune it."
+        )
 
 
 def _refuse_unknown_slots(timeline: Timeline, rows: np.ndarray, slots: tuple[str, ...] | None) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from weakl.chain.forecast_weather import describe_wild_vintages
-from weakl.chain.notices import Notices, describe_readings
+from weakl.chain.notices import Notices, describe_readings, describe_unmodelled
 from weakl.chain.timeline import Timeline
 from weakl.data import clock, vintages
 from weakl.data.availability import length
@@ -85,7 +85,8 @@ class Merge:
         """By site, all that an update should say. With `repeats`, that is also of readings that it had already."""
         timeline = self.model.timeline_from(self.new.first_time) if repeats else None
         kinds = self.describe_readings(timeline, repeats), self._describe_gaps(), self._describe_overwrites()
-        return [[*itertools.chain(*own)] for own in zip(*kinds, strict=True)]
+        unmodelled = describe_unmodelled(self.new, self.model.spec.preparation)
+        return [[*itertools.chain(*own)] for own in zip(*kinds, unmodelled, strict=True)]
 
     def describe_readings(self, timeline: Timeline | None = None, repeats: bool = False) -> Notices:
         """The suspect ones among the changed rows and vintages, and rows that come too late.

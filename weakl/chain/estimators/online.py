@@ -102,7 +102,8 @@ class _Refitted(Estimator):
         every, _, asked = kept_rows.merged(self._history, self._plain(frame), [str(layout.time), *layout.site_columns])
         inputs, sites = self._inputs(), tuple(layout.site_columns)
         paired(self._bases_, split_rows(every.iloc[asked], layout, inputs))  # Refuses a slot that was not fitted.
-        timeline = Timeline(CohortRows.of_series(every, layout.target), Preparation(layout=layout, sites=sites))
+        given = CohortRows.of_series(every, layout.target)
+        timeline = Timeline(given, Preparation(layout=layout, sites=sites).open_for_all(given))
         start = int(timeline.ticks[0])
         spec = ModelSpec(
             preparation=timeline.preparation,

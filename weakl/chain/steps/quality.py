@@ -15,7 +15,7 @@ from weakl.errors import warn
 QUALITY, OK = "quality", "ok"
 OLD_ACTUALS, PROFILE, FALLBACK = "old actuals", "calendar profile", "fallback"
 NEW_LEVEL, RECENT_PROFILE, UNSOUND = "new level", "recent profile", "unsound"
-UNKNOWN_HOLIDAYS = "unknown holidays"
+UNKNOWN_HOLIDAYS, USUALLY_CLOSED = "unknown holidays", "usually closed"
 OLD_DAYS = 2.0
 # Widening runs from 0, for a forecast with all its inputs, to 1, for one no better informed than last week's load.
 LEAST_WIDENING, WEATHER_WIDENING = 0.1, 0.7
@@ -82,6 +82,8 @@ def mark_quality(replay: Replay) -> None:
         marked = np.zeros(quality.codes.shape, bool)
         marked[:, opened] = widening > 0
         quality.add(marked, cause)
+    if (closed := timeline.is_closed[replay.rows.positions] & replay.open).any():
+        quality.add(np.broadcast_to(closed, quality.codes.shape), USUALLY_CLOSED)
     days = timeline.wall[replay.rows.positions] // clock.TICKS_PER_DAY
     if (unknown := timeline.preparation.calendar.are_unknown(days) & replay.open).any():
         quality.add(np.broadcast_to(unknown, quality.codes.shape), UNKNOWN_HOLIDAYS)

@@ -23,8 +23,8 @@ class Series:
     late: frozenset[str]
     foreseen: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
     calendar: HolidayCalendar = INSTALLED
-    is_unbroken: bool = False
-    """Whether every gap has its empty row. Then a time without a row is one at which the site is closed."""
+    is_closed: np.ndarray | None = None
+    """Which rows lie at closed times. If it is given, every gap has its empty row, so a time without one is closed."""
     lags: dict[Any, np.ndarray] = dataclasses.field(default_factory=dict)
     """The rows that each lag reads, which many features share."""
 

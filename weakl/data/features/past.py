@@ -22,7 +22,7 @@ MOST_CLOSED_DAYS = 6
 class Lag(Feature):
     """A feature: a column's earlier value, found by time. It is NaN where that row is missing.
 
-    In a job, a lag skips the days of the week and the hours on which the data has no rows.
+    In a job, a lag skips the days of the week and the hours at which the site is closed.
 
     Parameters
     ----------
@@ -68,15 +68,24 @@ class Lag(Feature):
         """The row that each row reads, or -1."""
         key = self.lag, self.column in series.late
         if key not in series.lags:
-            wanted, step = self.wanted(series), length(series.layout.step or "1s")
-            found = np.searchsorted(series.ticks, wanted, side="right") - 1
-            is_there = wanted - series.ticks[found] < (step if self.lag == "newest" else 1)
-            series.lags[key] = np.where(is_there, found, -1)
-            is_closed = ~is_there & (found >= 0) & (wanted - series.ticks[found] >= step)
-            if series.is_unbroken and step <= clock.TICKS_PER_DAY and is_closed.any():
-                by_days = self.lag == "latest" or (self.lag != "newest" and length(self.lag) >= clock.TICKS_PER_DAY)
-                series.lags[key][is_closed] = _last_open(series, wanted[is_closed]) if by_days else found[is_closed]
+            wanted = self.wanted(series)
+            found = series.lags[key] = self._found(series, series.ticks, wanted)
+            if series.is_closed is not None and series.is_closed.any():  # An open row reads only open ones.
+                rows = np.flatnonzero(~series.is_closed)
+                among = self._found(series, series.ticks[rows], wanted[rows])
+                found[rows] = np.where(among >= 0, rows[among], -1)
         return series.lags[key]
+
+    def _found(self, series: Series, ticks: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """The place among some of a series' ticks that stands for each wanted one, or -1."""
+        step, before = length(series.layout.step or "1s"), np.searchsorted(ticks, wanted, side="right") - 1
+        is_there = wanted - ticks[before] < (step if self.lag == "newest" else 1)
+        found = np.where(is_there, before, -1)
+        is_closed = ~is_there & (before >= 0) & (wanted - ticks[before] >= step)
+        if series.is_closed is not None and step <= clock.TICKS_PER_DAY and is_closed.any():
+            by_days = self.lag == "latest" or (self.lag != "newest" and length(self.lag) >= clock.TICKS_PER_DAY)
+            found[is_closed] = _last_open(ticks, wanted[is_closed], series.times.tz) if by_days else before[is_closed]
+        return found
 
     def wanted(self, series: Series) -> np.ndarray:
         """The tick that each row reads, whether or not a row is there."""
@@ -231,13 +240,13 @@ class Difference(Feature):
         return inputs[0] - inputs[1]
 
 
-def _last_open(series: Series, closed: np.ndarray) -> np.ndarray:
+def _last_open(ticks: np.ndarray, closed: np.ndarray, zone: object) -> np.ndarray:
     """For some ticks without a row, the row at the same clock time of the last day that has one, or -1."""
-    times, rows = clock.from_ticks(closed, series.times.tz), np.full(len(closed), -1)
+    times, rows = clock.from_ticks(closed, zone), np.full(len(closed), -1)
     for days in range(MOST_CLOSED_DAYS, 0, -1):
         wanted = clock.ticks(clock.earlier(times, f"{days}d"))
-        found = np.searchsorted(series.ticks, wanted)
-        rows = np.where(series.ticks[found] == wanted, found, rows)
+        found = np.searchsorted(ticks, wanted)
+        rows = np.where(ticks[found] == wanted, found, rows)
     return rows
 
 

@@ -15,7 +15,6 @@ import pandas as pd
 from weakl.data import clock
 from weakl.data.cohort_rows import CohortRows
 from weakl.data.columns import is_missing, is_text, to_columns
-from weakl.data.quality.unbroken import WEEK_TICKS, open_weekdays
 
 PROBES = 64
 BLOCK_CELLS, MOST_BLOCK_SITES = 2_400_000, 128
@@ -117,8 +116,6 @@ class _Union:
     def __init__(self, part: NamedRows) -> None:
         self.parts, self.ticks, self.vintages = [part], part.rows.ticks, part.rows.vintages
         self.columns = to_columns(part.rows.frame, part.rows.frame.columns[1:])
-        is_long = len(self.ticks) and np.ptp(self.ticks) >= 4 * WEEK_TICKS
-        self.week = open_weekdays(clock.ticks(clock.wall_clock(part.rows.times))).tolist() if is_long else None
 
     def agrees(self, other: _Union) -> bool:
         places = np.searchsorted(self.ticks, other.ticks).clip(max=len(self.ticks) - 1)
@@ -132,8 +129,6 @@ class _Union:
 
     def takes(self, other: _Union) -> bool:
         """Add another's sites, if they agree."""
-        if self.week and other.week and self.week != other.week:  # A site's closed days would turn into gaps.
-            return False
         ours, theirs = self.vintages, other.vintages
         if not (ours is None or theirs is None or ours is theirs or ours.equals(theirs)) or not self.agrees(other):
             return False
