@@ -69,6 +69,21 @@ def test_a_lag_is_judged_by_the_models_horizon(kind, lag, made_for, used_for, un
     assert is_called_unknown(ESTIMATORS[kind](**used_for), frame) == unknown
 
 
+def test_a_lag_is_judged_by_its_instant_where_the_frame_has_lost_that_row():
+    for lag, unknown in (("6h", True), ("1d", False)):
+        frame = weakl.add_features(DATA, {"x": Lag("load", lag)}, horizon="6h")
+        assert is_called_unknown(ESTIMATORS["online"](horizon="1d"), frame[frame["time"].dt.hour == 18]) == unknown
+
+
+def test_a_default_target_that_no_feature_reads_may_explain_another():
+    frame = weakl.add_features(DATA, {"weekday": weakl.Weekday()})
+    assert not is_called_unknown(AdditiveModel(Linear("load"), target="other"), frame)
+    frame = weakl.add_features(DATA, {"lag": Lag("load")})
+    with pytest.raises(InputError, match="`load`: not yet known"):
+        AdditiveModel(Linear("load"), target="other").fit(frame)
+    assert not is_called_unknown(AdditiveModel(Linear("x"), target="other"), frame.assign(x=frame["load"]))
+
+
 def test_a_value_is_followed_through_several_calls_and_a_file(tmp_path):
     weakl.add_features(DATA, {"mean": Rolling("load", "1d")}).to_parquet(tmp_path / "rows")
     frame = pd.read_parquet(tmp_path / "rows")

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from weakl.data import clock
+from weakl.data.availability import length
 from weakl.data.features.feature import Feature, Series
 from weakl.data.features.past import Lag
 from weakl.data.features.regression import Regression
@@ -45,7 +46,9 @@ class Origin:
 
 def record_origins(frame: pd.DataFrame, features: Mapping[str, Feature], layout: Layout) -> None:
     timing = {key: getattr(layout, key) for key in ("time", "horizon", "issue_time", "step")}
-    origins, observed = _read_origins(frame), [layout.target, *layout.observed]
+    origins, observed = _read_origins(frame), list(layout.observed)
+    if any(layout.target in feature.inputs for feature in features.values()):  # Otherwise it may be just the default.
+        observed.append(layout.target)
     for name, feature in features.items():
         # A name that is used again no longer means what the earlier features read.
         origins = {other: origin for other, origin in origins.items() if name not in origin.inputs}
@@ -98,14 +101,21 @@ def _is_unknown(
     times = layout.times(frame).unique().sort_values()
     ticks = clock.ticks(times)
     for path in paths:
-        read = np.arange(len(times))
+        read = ticks
         for origin in path:
-            # The row that each one reads, or -1 before the first.
-            earlier = np.searchsorted(ticks, origin.reads_at(times), side="right") - 1
-            read = np.where(read >= 0, earlier[read], -1)
-        if ((read >= 0) & (ticks[read] > layout.known_until(times))).any():
+            read = _row_starts(origin.reads_at(clock.from_ticks(read, times.tz)), ticks, origin.layout.step)
+        if ((read >= ticks[0]) & (read > layout.known_until(times))).any():
             return True
     return False
+
+
+def _row_starts(instants: np.ndarray, ticks: np.ndarray, step: str | None) -> np.ndarray:
+    """The start of the row that holds each instant. The frame, with its `ticks`, may no longer have that row."""
+    span = length(step or "1s")
+    nearest = ticks[(np.searchsorted(ticks, instants, side="right") - 1).clip(0)]
+    if span < clock.TICKS_PER_DAY:
+        return instants - (instants - nearest) % span
+    return np.where((nearest <= instants) & (instants - nearest < span), nearest, instants)
 
 
 def _paths(name: str, origins: Mapping[str, Origin], observed: Collection[str]) -> list[list[Origin]]:
