@@ -8,6 +8,7 @@ import weakl
 from tests.chain import kit
 from tests.support import run
 from weakl import InputError, WeaklWarning, compiled
+from weakl.numerics.bursts import BURST_RATIO, BURST_SHARE
 from weakl.report import tables
 from weakl.report.fleet import remarks
 
@@ -172,6 +173,8 @@ def test_the_contests_equal_the_plain_sums_and_end_when_the_model_is_better_agai
         cells,
         state,
         found,
+        BURST_RATIO,
+        BURST_SHARE,
     )
     np.testing.assert_array_equal(found, slow_net(loads, forecast, phases, kernel))
     assert not np.isnan(found[30 * phases : 50 * phases]).any() and np.isnan(found[60 * phases :]).all()

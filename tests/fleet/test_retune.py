@@ -11,6 +11,10 @@ import weakl
 from tests.fleet.fleets import in_order, run
 from tests.fleet.service import END, Service, assert_same, days, killed_at, later_by
 from tests.support import cli
+from weakl.chain.preparation import Preparation
+from weakl.chain.timeline import Timeline
+from weakl.data.cohort_rows import CohortRows
+from weakl.data.layout import Layout
 from weakl.model import retuning
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")]
@@ -97,6 +101,17 @@ def test_clearly_worse_is_both_large_and_beyond_the_days_noise(factor, noise, ou
 def test_a_few_wild_days_are_not_excused_by_their_own_standard_error(usual, wild, days, outcome):
     errors = np.where(np.arange(30) < days, wild, float(usual))
     assert retuning._comparison(np.full(30, 3.0), errors, np.arange(30)).outcome == outcome
+
+
+def test_a_load_of_bursts_keeps_the_model_that_has_its_energy():
+    random, days = np.random.default_rng(0), np.arange(400)
+    loads = np.array([0.1 + 50 * (random.random(400) < 0.25), 50 + random.normal(0, 5, 400)])
+    rows = CohortRows.of(pd.DataFrame({"time": pd.date_range("2021-01-01", periods=400)}), loads)
+    assert retuning._are_bursty(Timeline(rows, Preparation(layout=Layout("load", step="1d")))).tolist() == [True, False]
+    of_idle, of_mean = np.abs(loads[0] - 0.1), np.abs(loads[0] - loads[0].mean())
+    assert retuning._comparison(of_idle, of_mean, days).outcome == "kept"
+    assert retuning._comparison(of_idle, of_mean, days, is_bursty=True).outcome == "retuned"
+    assert retuning._comparison(of_mean, of_idle, days, is_bursty=True).outcome == "kept"
 
 
 def test_a_site_that_has_grown_up_gets_a_model_of_its_own_and_loses_it_with_the_undo(fleet, fresh_fleet, tmp_path):

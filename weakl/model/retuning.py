@@ -13,8 +13,10 @@ import pandas as pd
 from weakl.chain.history import record_keys
 from weakl.chain.replay import Replay
 from weakl.chain.sums import key_places
+from weakl.chain.timeline import Timeline
 from weakl.compute.search.worker import Workspace
 from weakl.data import clock
+from weakl.data.columns import at
 from weakl.data.fleet import status
 from weakl.data.fleet.status import Choice, Periods
 from weakl.data.layout import instants
@@ -29,12 +31,13 @@ from weakl.model.pool import BlockPool
 from weakl.model.refitting import best_fits
 from weakl.model.settling import with_entry
 from weakl.model.tasks import BlockTask, TaskResult, problems_of
+from weakl.numerics.bursts import comes_in_bursts
 from weakl.numerics.evaluation.metrics import finite_or_none
 
 RETUNED, KEPT, SKIPPED, FAILED = OUTCOMES = "retuned", "kept", "skipped", "failed"
 MOST_TEST_DAYS = 90
 WORSE_SHARE, WORSE_STANDARD_ERRORS = 0.05, 2.0
-"""A new model is clearly worse if its MAE exceeds the old one's by both."""
+"""A new model is clearly worse if its error exceeds the old one's by both."""
 MUCH_WORSE_MAE, MUCH_WORSE_RMSE = 1.15, 1.5
 """So many times the old error is too much, however uncertain: a few wild days make their own standard error large."""
 
@@ -131,8 +134,14 @@ def compared(old: Replay, old_names: Sequence[str], new: Replay, names: Sequence
     rows = np.flatnonzero((places >= 0) & (new.rows.opens >= start))
     old_errors = absolute_errors(old, places[rows])[[old_names.index(site) for site in names]]
     days = new.ticks[rows] // clock.TICKS_PER_DAY
-    pairs = zip(names, old_errors, absolute_errors(new, rows), strict=True)
-    return {site: _comparison(before, after, days) for site, before, after in pairs}
+    by_site = zip(names, old_errors, absolute_errors(new, rows), _are_bursty(new.timeline), strict=True)
+    return {site: _comparison(before, after, days, is_bursty) for site, before, after, is_bursty in by_site}
+
+
+def _are_bursty(timeline: Timeline) -> np.ndarray:
+    """By site, whether the slots that come in bursts hold most of its energy."""
+    slots = (timeline.preparation.restored(at(timeline.target, rows)) for rows in timeline.slots.values())
+    return np.sum([np.where(comes_in_bursts(own), 1, -1) * np.nansum(np.abs(own), axis=1) for own in slots], axis=0) > 0
 
 
 def _moved_periods(model: BlockModel, content: Content, most_history: str | None) -> tuple[int, Periods]:
@@ -173,18 +182,25 @@ def _term_names(forms: Mapping) -> set[str]:
     return {name for form in forms.values() for name in form.names}
 
 
-def _comparison(old: np.ndarray, new: np.ndarray, days: np.ndarray) -> Comparison:
-    """From each row's absolute errors. A day's errors go together, so the standard error is that of daily sums."""
+def _comparison(old: np.ndarray, new: np.ndarray, days: np.ndarray, is_bursty: bool = False) -> Comparison:
+    """From each row's absolute errors. A day's errors go together, so the standard error is that of daily sums.
+
+    A load of bursts goes by RMSE alone, since a forecast without its energy has the least MAE.
+    """
     both = ~np.isnan(old + new)
     if not both.any():
         return Comparison(outcome=SKIPPED, reason="it has no recent reading to compare the models on")
     old, new = old[both], new[both]
-    losses = pd.Series(new - old).groupby(days[both]).sum()
+    power = 2 if is_bursty else 1
+    old_error, new_error = (np.mean(own**power) ** (1 / power) for own in (old, new))
+    losses = pd.Series(new**power - old**power).groupby(days[both]).sum()
     is_clear = len(losses) < 2 or losses.mean() > WORSE_STANDARD_ERRORS * losses.sem()
+    is_much_worse = np.linalg.norm(new) > MUCH_WORSE_RMSE * np.linalg.norm(old)
+    is_much_worse |= not is_bursty and new_error > MUCH_WORSE_MAE * old_error
     reason = ""
-    if is_clear and new.mean() > (1 + WORSE_SHARE) * old.mean():
+    if is_clear and new_error > (1 + WORSE_SHARE) * old_error:
         reason = "the new model is clearly worse"
-    elif new.mean() > MUCH_WORSE_MAE * old.mean() or np.linalg.norm(new) > MUCH_WORSE_RMSE * np.linalg.norm(old):
+    elif is_much_worse:
         reason = "the new model is much worse on some days"
     return Comparison(
         outcome=KEPT if reason else RETUNED,

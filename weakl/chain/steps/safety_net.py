@@ -10,6 +10,7 @@ from weakl.chain.steps.working_week import differs_from_last_week
 from weakl.data import clock
 from weakl.data.columns import at, pick
 from weakl.data.quality.filling import Calendar
+from weakl.numerics.bursts import BURST_RATIO, BURST_SHARE
 
 KEPT_WEEKS, KEPT_DAYS = 3, 3
 
@@ -39,7 +40,8 @@ def apply_safety_net(replay: Replay) -> None:
         profiles = np.empty(len(asked))
         for site, state in enumerate(states):
             loads = (timeline.actual[site].copy(), record[MODEL_FORECAST][site].copy(), weeks, days)
-            kernel.follow(*loads, pick(replay.actual[site], stretch.sources), *by_row, *by_forecast, state, profiles)
+            actual = pick(replay.actual[site], stretch.sources)
+            kernel.follow(*loads, actual, *by_row, *by_forecast, state, profiles, BURST_RATIO, BURST_SHARE)
             chosen = ~np.isnan(profiles) & ~is_barred[site, asked]
             record[FORECAST][site, asked[chosen]] = profiles[chosen]
             taken[site, asked[chosen]] = True

@@ -25,8 +25,8 @@ SITE_SCORE, SLOT_SCORE, RELEASE_SCORE = 2.2, 2.7, 1.2
 USUAL_RATE = 0.03
 LARGE_ERROR, CLEAR_WIN, WEEKLY_WINS, DAILY_WINS = 8.0, 0.5, 2, 3
 """A win is clear if the model's error is so many usual ones, and the profile has only this share of it."""
-BURST_DECAY, BURST_RATIO, BURST_SHARE = 0.5 ** (1 / 14), 10.0, 0.3
-"""Bursts are as in `numerics/bursts.py`. A profile of zeros has the least absolute error on them, and no energy."""
+BURST_DECAY = 0.5 ** (1 / 14)
+"""Nothing takes over from a load of bursts: a profile of zeros has the least absolute error on it, and no energy."""
 
 _helper = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 _inlined = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
@@ -68,9 +68,9 @@ def _leader(state: np.ndarray, first: int) -> int:
 
 
 @_inlined
-def _note_energy(state: np.ndarray, load: float, usual: float, date: int) -> None:
+def _note_energy(state: np.ndarray, load: float, usual: float, date: int, burst_ratio: float) -> None:
     state[ENERGY] += 0.0 if np.isnan(usual) else load
-    if load > BURST_RATIO * usual:
+    if load > burst_ratio * usual:
         state[BURST_ENERGY] += load
         state[BURST_DAYS] += state[LAST_BURST] != date
         state[LAST_BURST] = date
@@ -78,7 +78,7 @@ def _note_energy(state: np.ndarray, load: float, usual: float, date: int) -> Non
 
 @njit(
     "void(f8[::1], f8[::1], i8[:, ::1], i8[:, ::1], f8[::1], i8[::1], i8[::1], i8[::1],"
-    " i8[::1], i8[::1], i8[::1], f8[::1], f8[::1])",
+    " i8[::1], i8[::1], i8[::1], f8[::1], f8[::1], f8, f8)",
     cache=True,
     nogil=True,
     error_model="numpy",
@@ -97,11 +97,14 @@ def follow(
     asked_cells: np.ndarray,
     state: np.ndarray,
     profiles: np.ndarray,
+    burst_ratio: float,
+    burst_share: float,
 ) -> None:
     """Learns from some rows in time order. Each `asked` forecast gets the value that takes over from it, or NaN.
 
     `loads` go by the timeline's rows, which `weeks` and `days` list for each `forecast`. The arrays from `actual` to
     `cells`, the times of the week, go by row. The next three are in the order of the newest row that each has `known`.
+    The last two come as arguments, since the cache would not notice a change to a constant of another file.
     """
     phase_count = (len(state) - SITE_NUMBERS) // (SLOT_NUMBERS + 7)
     wins, due = state[SITE_NUMBERS + phase_count * SLOT_NUMBERS :], 0
@@ -110,7 +113,7 @@ def follow(
             slot = SITE_NUMBERS + asked_cells[due] % phase_count * SLOT_NUMBERS
             leader = LAST_WEEK if wins[asked_cells[due]] >= WEEKLY_WINS else _leader(state, slot + SLOT_CONTESTS)
             leader = _leader(state, 1 + PROFILES) if leader < 0 else leader
-            if state[BURST_DAYS] >= 1 and state[BURST_ENERGY] > BURST_SHARE * state[ENERGY]:
+            if state[BURST_DAYS] >= 1 and state[BURST_ENERGY] > burst_share * state[ENERGY]:
                 leader = -1
             profiles[due] = np.nan if leader < 0 else _profile(loads, weeks, days, asked[due], leader)
             due += 1
@@ -129,7 +132,8 @@ def follow(
             continue
         slot, cell = SITE_NUMBERS + cells[row] % phase_count * SLOT_NUMBERS, cells[row]
         usual = state[slot + USUAL_ERROR]
-        _note_energy(state, abs(actual[row]), abs(_profile(loads, weeks, days, sources[row], LAST_DAYS)), dates[row])
+        last_days = _profile(loads, weeks, days, sources[row], LAST_DAYS)
+        _note_energy(state, abs(actual[row]), abs(last_days), dates[row], burst_ratio)
         # A slot that has been taken over must not take the whole site with it.
         counts_for_site = _leader(state, slot + SLOT_CONTESTS) < 0
         for number in range(PROFILES):
