@@ -60,6 +60,7 @@ def fallback(settings: Settings, arrays: Arrays) -> tuple[ModelSpec, CohortRows,
     rows = _rows(settings, arrays, layout)
     start = int(rows.ticks[0])
     spec = fallback_spec(layout, parse(ChainTables, {"intervals": settings["intervals"]}), start, start)
+    spec = dataclasses.replace(spec, preparation=spec.preparation.open_for_all(rows))
     return spec, rows, History(checkpoint=Checkpoint(clock.BEGINNING))
 
 

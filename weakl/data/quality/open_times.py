@@ -19,7 +19,8 @@ SELDOM = 0.2
 """A time is closed if it has readings in no more than this share of the latest weeks."""
 BY_CHANCE = 0.01
 """A meter that loses readings at random gets a closed time with no more than this probability."""
-FEWEST_FOR_A_SLOT = 20
+FEWEST_FOR_A_SLOT = 12
+"""A little more than a fit needs, since screening may set some aside."""
 
 
 @dataclass(frozen=True)
