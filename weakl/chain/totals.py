@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,7 @@ from weakl.data.carry import Carry, HistoryNeededError
 from weakl.data.cohort_rows import CohortRows
 from weakl.data.columns import any_site, at, first_of, pick
 from weakl.data.layout import TIME_OF_DAY, Layout
+from weakl.data.quality.open_times import OpenTimes
 from weakl.data.text import TEXT
 
 LEAST_MEASURED = 0.9
@@ -66,6 +68,21 @@ def _keep_negative_sums(replay: Replay) -> None:
 
 
 @dataclass(frozen=True)
+class Closing:
+    """How many `sites` of each total are open only at some `times`, on the clock of a `zone`."""
+
+    times: OpenTimes
+    zone: object
+    sites: Counter[Total]
+
+    @staticmethod
+    def of(timeline: Timeline, totals: Iterable[Sequence[Total]]) -> list[Closing]:
+        """Of a cohort's sites, each with its totals. There is none if they never close."""
+        times = timeline.preparation.open_times.get("")
+        return [Closing(times, timeline.zone, Counter(total for own in totals for total in own))] if times else []
+
+
+@dataclass(frozen=True)
 class TotalsReplay:
     """The chain's pass over some `totals`. `sums` is (quantities, totals, forecast rows), on the open rows."""
 
@@ -84,11 +101,16 @@ class TotalsReplay:
             _measured_shares(self.sums) >= LEAST_MEASURED, self.sums[summed.FORECAST] + self.sums[summed.ERROR], np.nan
         )
 
-    def whole(self, rows: np.ndarray, by_issue: bool) -> np.ndarray:
-        """(totals, forecast rows): those of some rows that hold all of their issue's sites, in every zone."""
+    def whole(self, rows: np.ndarray, by_issue: bool, closing: Sequence[Closing] = ()) -> np.ndarray:
+        """(totals, forecast rows): those of some rows that hold all of their issue's open sites, in every zone."""
         sites = self.sites * rows
         most = pd.DataFrame(sites.T).groupby(self.replay.rows.issued * by_issue).transform("max").to_numpy().T
-        return (sites > 0) & (sites == most)
+        for own in closing:
+            is_closed = own.times.are_closed(
+                clock.ticks(clock.wall_clock(clock.from_ticks(self.replay.ticks, own.zone)))
+            )
+            most = most - np.outer([own.sites[total] for total in self.totals], is_closed)
+        return (sites > 0) & (sites >= most)
 
     def table(self, kept: np.ndarray, with_actuals: bool) -> pd.DataFrame:
         """The rows that are `kept`, of (totals, forecast rows)."""
