@@ -114,10 +114,10 @@ def authorities(bench):
     return grids.Grid("EIA-930", data[data["time"] >= "2017-07-01 00:00Z"], flags)
 
 
-def door(bench):
+def door(bench, chosen=slice(None)):
     """Each morning is an update and a forecast. The release's errors are its backtest's, which equal its mornings'."""
     rows = []
-    for fleet in [*grids.meters(bench), authorities(bench)]:
+    for fleet in [*grids.meters(bench), authorities(bench)][chosen]:
         data, zone = fleet.frame, fleet.flags[fleet.flags.index("--timezone") + 1]
         dates = data["time"].dt.tz_convert(zone).dt.tz_localize(None).dt.normalize()
         mornings = pd.date_range(end=dates.max() - DAY, periods=MORNINGS)

@@ -87,7 +87,7 @@ SOLAR = np.maximum(0, -np.cos(ROWS * np.pi / 12)) * np.random.default_rng(6).uni
 def test_a_slip_reaches_no_model_however_rough_the_load_or_plain_the_job(load, ratio, threshold):
     values = np.where(during(1500), ratio * load, load)
     found = judged(values, 0, threshold)
-    is_taken = (found <= 0) & ~during(36) & ~during(36, AT + 1500)
+    is_taken = (found <= 0) & ~during(36 if threshold else 50) & ~during(36, AT + 1500)
     np.testing.assert_allclose(in_one_unit(values, found)[is_taken], load[is_taken])
     assert is_taken[AT + 1536 :].mean() > 0.95 and (is_taken[during(1500)].mean() > 0.9) == (ratio in (1e3, 1e-3))
 
@@ -96,7 +96,7 @@ def test_a_slip_reaches_no_model_however_rough_the_load_or_plain_the_job(load, r
     ("values", "options"),
     [
         (30 + np.random.default_rng(0).normal(0, 1, len(ROWS)), {}),
-        (1000 * LOAD, {"unit_from": TICKS[AT + 1]}),
+        (1000 * LOAD, {"unit_from": TICKS[AT + 15 * 24]}),
         (1000 * LOAD, {"trusted": during(24, AT + 100)}),
     ],
     ids=["a shutdown", "a unit from before the validation", "a trusted unit"],

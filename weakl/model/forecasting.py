@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ from weakl.chain.days import has_days
 from weakl.chain.notices import describe_quality
 from weakl.chain.steps.quality import QUALITY
 from weakl.chain.sums import Sums, Total
+from weakl.chain.totals import Closing
 from weakl.compute.search.worker import Workspace
 from weakl.data import clock, vintages
 from weakl.data.cohort_rows import CohortRows
@@ -95,6 +97,7 @@ class Forecasts(TaskResult):
     last_row: list[int] = field(default_factory=list)
     spans: dict[str, Span] = field(default_factory=dict)
     weather: list[pd.DataFrame] = field(default_factory=list)
+    closing: list[Closing] = field(default_factory=list)
 
 
 def forecast_block(
@@ -227,8 +230,9 @@ def _issue(
     issued.warn_of_inputs()
     result.note_newest(model, set(names))
     result.tell(names, merge.describe_readings(replay.timeline))
+    is_closed = bool(model.spec.forms and model.spec.preparation.open_times) and not issued.wanted.any()
     for site, sentence, wanted in zip(names, describe_quality(replay, issued.wanted), issued.wanted, strict=True):
-        if not wanted.any():
+        if not wanted.any() and not is_closed:
             result.fail([site], f"{issuing.NOT_YET}, or it has no row at its times.", True)
         elif sentence and options.strict:
             result.fail([site], f"{sentence} {WITHOUT_STRICT}", True)
@@ -246,6 +250,7 @@ def _issue(
         revised = task.revised_sums(merge.before, model, merge.merged.first_changes)
         result.sums += [Sums.of(replay, is_past, totals, counts), *revised]
         result.issue.append(Sums.of(replay, issued.rows, totals, issued.wanted & counts).by_time())
+        result.closing += Closing.of(replay.timeline, itertools.compress(totals, (issued.wanted & counts).any(axis=1)))
         if any(totals):
             result.issued[zone_name(model)] = request.moment
     result.tables.append(issued.table(shown))

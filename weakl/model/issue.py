@@ -98,6 +98,8 @@ def issue_of(model: Model, pool: BlockPool, tasks: Sequence[BlockTask], options:
         blocks.ask(lambda task, _: not pairs.keys().isdisjoint(task.sites), twins=tuple(pairs))
 
     results, reports = blocks.results, _reports(tasks, blocks.results)
+    if forecasts.empty and reports and not any(own.problem or own.refused_rows for own in reports.values()):
+        raise InputError("every site is usually closed at all of these times, so there is nothing to forecast.")
     if all(own.refused_rows for own in reports.values()):  # There are no others.
         reports = {site: SiteReport(problem=own.refused_rows, is_refusal=True) for site, own in reports.items()}
         results, forecasts = [], pd.DataFrame()
@@ -241,7 +243,8 @@ def _totals(
     has_leads = timing.spec.preparation.layout.availability.has_leads
     rows = found.replay.rows.issued == issued[timing.zone] if has_leads else True
     rows = rows & np.isin(found.replay.ticks, issue.ticks)
-    kept = found.whole(rows, by_issue=has_leads) if len(issued) > 1 or not has_leads else (found.sites > 0) & rows
+    closing = [own for result in results for own in result.closing]
+    kept = found.whole(rows, has_leads, closing) if len(issued) > 1 or not has_leads else (found.sites > 0) & rows
     days = found.days(kept, with_actuals=False) if options.days and options.totals else None
     tables = found.table(kept, with_actuals=False), pd.DataFrame() if days is None else days
     return in_fleet_zone(tables[0], index.in_utc), in_fleet_zone(tables[1], index.in_utc)

@@ -261,6 +261,8 @@ def _has_ended(more: np.ndarray, value: float, usual: float, day: float, noise: 
 
 @_helper
 def _add_to_spell(more: np.ndarray, value: float, usual: float, day: float, is_repeat: bool) -> None:
+    if value == 0 and more[WAY] == DOWN:  # A load that is mostly off has no smaller unit for that.
+        return
     if value != 0 and not is_repeat and (more[WAY] != UP or abs(value) > 2 * more[OLD_PEAK]):
         more[OFF], more[LAST_OFF] = more[OFF] + 1, day
     more[ROWS] += 1
@@ -281,8 +283,11 @@ def _unexplained(products: float, squares: float, other_squares: float) -> float
 
 
 @_helper
-def _unit_of_spell(more: np.ndarray, conversions: np.ndarray, days: float, noise: float) -> int:
-    """The number of its conversion, `UNKNOWN` for any other slip, or 0 if the load may really have changed."""
+def _unit_of_spell(more: np.ndarray, conversions: np.ndarray, days: float, noise: float, only_gross: bool) -> int:
+    """The number of its conversion, `UNKNOWN` for any other slip, or 0 if the load may really have changed.
+
+    With `only_gross`, a fall must last longer.
+    """
     ratio, slack = more[SLIP_RATIO], 2.0 if more[UNIT] == UNKNOWN else 1.0
     if more[UNIT] == UNKNOWN and days > ABSURD_DAYS:  # By now the usual values are another season's.
         return UNKNOWN
@@ -299,7 +304,7 @@ def _unit_of_spell(more: np.ndarray, conversions: np.ndarray, days: float, noise
         _unexplained(more[TOTAL], more[SQUARES], more[ROWS]),
         _unexplained(more[USUAL_TOTAL], more[USUAL_SQUARES], more[ROWS]),
     )
-    if 2 * slack * swing < usual_swing:
+    if 2 * slack * swing < usual_swing or (only_gross and days < 2):
         return 0
     digits = 0.15 * slack if noise < SMOOTH else 0.4
     unit = _conversion_of(conversions, ratio, digits)
@@ -418,7 +423,7 @@ def judge(
                 more[WAY], more[SINCE], more[OLD_SIZE], more[OLD_PEAK] = way, day, size, peak
             if more[WAY]:
                 _add_to_spell(more, value, usual, day, value == previous)
-                more[UNIT] = _unit_of_spell(more, conversions, day - more[SINCE], noise)
+                more[UNIT] = _unit_of_spell(more, conversions, day - more[SINCE], noise, only_gross)
                 has_slipped = more[UNIT] != 0 and value != 0 and not trusted[row]
             if more[UNIT] > 0:  # From the next reading on.
                 more[WAY], more[UNIT_SINCE] = 0, day
