@@ -23,9 +23,9 @@ def day(first, count=1):
 
 
 def expected_weather(first, count):
-    """It is further off with each day of lead."""
+    """It is off for whole days, and further with each day of lead."""
     coming = day(first, count).drop(columns="load")
-    errors = np.random.default_rng(first).normal(0, 1, len(coming)) * np.repeat(2 + 2 * np.arange(count), 4)
+    errors = np.random.default_rng(first).normal(0, 3 + 2 * np.arange(count)).repeat(4)
     return coming.assign(temperature=coming["temperature"] + errors)
 
 
@@ -57,7 +57,7 @@ def test_the_intervals_widen_with_the_lead_and_no_forecast_moves(served):
     ratios = (widths(found) / widths(before)).reshape(count, 4).mean(axis=1)
     assert ratios[0] > 1.2 and (np.diff(ratios) > 0).all()
     found, before = (own.forecast_days(coming, archive=False) for own in (weakl.load_model(folder), quiet))
-    assert ((found["peak_q95"] - found["peak_q05"]) > 1.1 * (before["peak_q95"] - before["peak_q05"])).all()
+    assert (found.eval("energy_q95 - energy_q05") > 1.3 * before.eval("energy_q95 - energy_q05")).all()
 
 
 def test_the_weathers_error_is_that_of_the_form_on_the_weather_that_was_sent(served):

@@ -27,7 +27,7 @@ MEASURES = ("peak", "peak_time", "energy", "trough", "trough_time")
 PEAK, PEAK_TIME, ENERGY, TROUGH, TROUGH_TIME = range(len(MEASURES))
 RATINGS = ("import_rating", "export_rating")
 PROBABILITIES = ("import_probability", "export_probability")
-FEWEST_SENT, FEWEST_PATHS = 5, 30
+FEWEST_SENT, FEWEST_PATHS = 5, 20
 """Once so many paths were sent with forecast weather, the others only make up the number."""
 _PARTS = ("issued", "ticks", "sent", "errors", "widths")
 
