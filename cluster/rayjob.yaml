@@ -5,6 +5,7 @@
 #   kubectl apply -f cluster/rayjob.yaml
 # Give the job's data as a URI, and the service account `weakl` access to the bucket. Each retry builds a new cluster,
 # and resumes from the scores under --out. To add GPUs, raise that group's `replicas`, and --workers by as many.
+# A run with a failed site exits with 3, so it is retried too, although its other sites are done and stored.
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:

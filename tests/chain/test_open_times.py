@@ -77,6 +77,17 @@ def test_days_ahead_leave_closed_days_out(tmp_path):
     assert_as_in(run(job, tmp_path / "all", SHOP, engine="inline").forecasts, found)
 
 
+def test_a_live_model_whose_issue_would_hold_only_closed_days_issues_for_today(tmp_path, monkeypatch, recwarn):
+    job = kit.full_job(kalman=None, data={"ahead": "1d", "issue_time": "03:00"})
+    model = served(job, tmp_path / "run", SHOP, "2021-09-03")
+    monday = days(SHOP, "2021-09-06").drop(columns="load")
+    with pytest.raises(weakl.InputError, match="usually closed at all of these times"):
+        model.forecast(monday)
+    monkeypatch.setattr("weakl.data.quality.stamps.now", lambda: pd.Timestamp("2021-09-06 04:00").value // 1000)
+    assert_as_in(model.forecast(monday, at="2021-09-06 03:00", archive=False), model.forecast(monday))
+    assert not [own for own in recwarn if "actuals are old" in str(own.message)]
+
+
 def test_closed_nights_do_not_turn_into_gaps_beside_a_site_that_never_closes(tmp_path):
     rows = pd.concat([ALL[HOUR.between(6, 12)].assign(site="shop"), ALL.assign(site="works")])
     model = run(JOB | {"fleet": {"site": "site"}}, tmp_path, rows[rows["time"] < "2021-09-01"], engine="inline").model

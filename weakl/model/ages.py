@@ -18,6 +18,10 @@ REMEDY = "See whether `update` has had the latest data."
 TO_REPLAY = "To replay the past, give --at, or a --max-age that allows it."
 
 
+def is_recent(tick: int) -> bool:
+    return USUAL_AGE < pd.Timedelta(microseconds=stamps.now() - tick) <= LIVE_AGE
+
+
 @dataclass(frozen=True)
 class Age:
     """An issue is `age` old, counted from its issue or else from the end of its first row, as `when` says.

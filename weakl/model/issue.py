@@ -39,6 +39,10 @@ from weakl.reading.fleet.settings import SITE
 from weakl.storage.stored_files import UnreadableFileError
 
 TWINS, MISSING = "twins", "site missing"
+ALL_CLOSED = (
+    "every site is usually closed at all of these times, so there is nothing to forecast. "
+    "Give the rows of an open day, or with `ahead`, a later --at."
+)
 
 
 @dataclass(frozen=True)
@@ -91,20 +95,19 @@ def issue_of(model: Model, pool: BlockPool, tasks: Sequence[BlockTask], options:
     if (usual := times or moment) is not None:
         blocks.ask(lambda _, result: result.assumed - {usual}, times=times, moment=moment)
     forecasts = _stacked(blocks.gathered("tables"), index)
-    is_belated = len(forecasts) > 0 and _must_be_for_now(model, blocks, forecasts, options.max_age)
-    if is_belated:
+    if is_belated := _must_be_for_now(model, blocks, forecasts, options.max_age):
         blocks.ask(now=True)
     if pairs := _twins(index, blocks.results):
         blocks.ask(lambda task, _: not pairs.keys().isdisjoint(task.sites), twins=tuple(pairs))
+    if is_belated or pairs:
+        forecasts = _stacked(blocks.gathered("tables"), index)
 
     results, reports = blocks.results, _reports(tasks, blocks.results)
     if forecasts.empty and reports and not any(own.problem or own.refused_rows for own in reports.values()):
-        raise InputError("every site is usually closed at all of these times, so there is nothing to forecast.")
+        raise InputError(ALL_CLOSED)
     if all(own.refused_rows for own in reports.values()):  # There are no others.
         reports = {site: SiteReport(problem=own.refused_rows, is_refusal=True) for site, own in reports.items()}
         results, forecasts = [], pd.DataFrame()
-    elif is_belated or pairs:
-        forecasts = _stacked(blocks.gathered("tables"), index)
     failed = _failed_sites(index, reports, forecasts)
     substitutes = stand_ins(forecasts, failed, index) if failed else pd.DataFrame()
     try:
@@ -132,7 +135,10 @@ def issue_of(model: Model, pool: BlockPool, tasks: Sequence[BlockTask], options:
 def _must_be_for_now(model: Model, blocks: _Blocks, forecasts: pd.DataFrame, max_age: str | None) -> bool:
     """Whether a model in live service has issued for the past. Rows that were asked for cannot be moved."""
     assert model.index.usual
-    age, timing = Age.of(forecasts, model.index.usual.step), blocks.timing
+    timing = blocks.timing
+    if forecasts.empty:  # Closed days may lie between the last actuals and today.
+        return timing.at is None and not timing.times and ages.is_recent(model.index.reached)
+    age = Age.of(forecasts, model.index.usual.step)
     if max_age is not None:
         age.refuse_beyond(max_age)
     if max_age is not None or timing.at is not None or not age.is_overdue(model, max(blocks.gathered("last_row"))):
