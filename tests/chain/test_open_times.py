@@ -86,6 +86,10 @@ def test_a_live_model_whose_issue_would_hold_only_closed_days_issues_for_today(t
     monkeypatch.setattr("weakl.data.quality.stamps.now", lambda: pd.Timestamp("2021-09-06 04:00").value // 1000)
     assert_as_in(model.forecast(monday, at="2021-09-06 03:00", archive=False), model.forecast(monday))
     assert not [own for own in recwarn if "actuals are old" in str(own.message)]
+    assert len(model.forecast(monday, max_age="2h")) == 2
+    monkeypatch.setattr("weakl.data.quality.stamps.now", lambda: pd.Timestamp("2021-09-08 04:00").value // 1000)
+    with pytest.warns(weakl.WeaklWarning, match="actuals are old"):
+        assert set(model.forecast(days(SHOP, "2021-09-08").drop(columns="load"))["time"].dt.day) == {8}
 
 
 def test_closed_nights_do_not_turn_into_gaps_beside_a_site_that_never_closes(tmp_path):
@@ -102,6 +106,16 @@ def test_a_closed_site_is_no_failure_and_leaves_the_totals_whole(tmp_path, recwa
     assert model.forecast_totals(days(rows, "2021-09-03").drop(columns="load"))["sites"].tolist() == [1, 2, 2, 1]
     assert model.forecast_totals(days(rows, "2021-09-04").drop(columns="load"))["sites"].tolist() == [1] * 4
     assert not [own for own in recwarn if "shop" in str(own.message)]
+
+
+def test_a_total_that_lacks_a_sites_new_hours_says_so(tmp_path):
+    is_open = HOUR.between(6, 12) | ((HOUR == 18) & (ALL["time"] > "2021-09-01"))
+    rows = pd.concat([ALL[is_open].assign(site="shop"), ALL.assign(site="works")])
+    model = run(JOB | {"fleet": {"site": "site"}}, tmp_path, rows[rows["time"] < "2021-09-02"], engine="inline").model
+    assert set(model.forecast_totals(days(rows, "2021-09-02").drop(columns="load"))["quality"]) == {"ok"}
+    model.update(days(rows, "2021-09-02"))
+    with pytest.warns(weakl.WeaklWarning, match="shop: It is now open at times"):
+        assert set(model.forecast_totals(days(rows, "2021-09-03").drop(columns="load"))["quality"]) == {"new hours"}
 
 
 def test_an_old_revised_day_does_not_split_a_cohort():

@@ -78,7 +78,7 @@ SOLAR = np.maximum(0, -np.cos(ROWS * np.pi / 12)) * np.random.default_rng(6).uni
         (NOISY, 100, 5),
         (NOISY, 1e3, 5),
         (NOISY, 1e-3, 5),
-        (SOLAR, 20, 5),
+        (SOLAR, 100, 5),
         (SOLAR, 1e-3, 5),
         (LOAD, 0.01, None),
         (LOAD, 10, None),
@@ -89,7 +89,31 @@ def test_a_slip_reaches_no_model_however_rough_the_load_or_plain_the_job(load, r
     found = judged(values, 0, threshold)
     is_taken = (found <= 0) & ~during(36 if threshold else 50) & ~during(36, AT + 1500)
     np.testing.assert_allclose(in_one_unit(values, found)[is_taken], load[is_taken])
-    assert is_taken[AT + 1536 :].mean() > 0.95 and (is_taken[during(1500)].mean() > 0.9) == (ratio in (1e3, 1e-3))
+    # Without a daily shape, a fall by a thousand may be a standby, so it is held and not converted.
+    is_converted = ratio == 1e3 or (ratio == 1e-3 and load is SOLAR)
+    assert is_taken[AT + 1536 :].mean() > 0.95 and (is_taken[during(1500)].mean() > 0.9) == is_converted
+
+
+@pytest.mark.parametrize("glitch", [0, 1])
+def test_one_odd_reading_does_not_let_a_long_slip_in(glitch):
+    values = np.where(ROWS >= AT, 10 * LOAD, LOAD) * np.where(ROWS == AT + 900, glitch / 10, 1)
+    assert np.flatnonzero(judged(values, unit_from=0)[AT:] == 0).tolist() == [900] * glitch
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize(("noise", "standby"), [(0.05, 10), (0.35, 0.1)])
+def test_a_standby_without_the_loads_shape_is_real_even_at_a_units_ratio(seed, noise, standby):
+    random = np.random.default_rng(seed)
+    load = (100 + 40 * np.sin(ROWS * np.pi / 12)) * random.lognormal(0, noise, len(ROWS))
+    found = judged(np.where(ROWS < AT, load, standby * random.lognormal(0, 0.3, len(ROWS))), unit_from=0)
+    assert (found[AT + 15 * 24 :] != 0).mean() < 0.01 and found.min() == 0
+
+
+@pytest.mark.parametrize(("first", "summer"), [(0, 0.01), (AT, 0.05)], ids=["a second winter", "a first winter"])
+def test_heating_that_starts_is_no_slip(first, summer):
+    is_summer = during(1200, 800) if summer < 0.02 else first > ROWS
+    found = judged(np.where(is_summer, summer, 1) * LOAD, unit_from=TICKS[1500])
+    assert not found[AT + 15 * 24 :].any()
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from weakl.chain.tables import Limits
 from weakl.chain.timeline import Timeline
 from weakl.data import clock
 from weakl.data.cohort_rows import CohortRows
+from weakl.data.columns import any_site
 from weakl.data.features.calendar import Holiday
 from weakl.data.quality.breaks import Break
 from weakl.data.quality.open_times import OpenTimes
@@ -21,26 +22,39 @@ from weakl.data.quality.units import describe_conversion
 from weakl.errors import listing, warn
 
 MOST_BREAKS = 4
+FOR_NEW_HOURS = "To forecast new hours, run its job again with three weeks of them in the train period."
 Notices = list[list[str]]
 """For each site, some sentences."""
 
 
-def describe_unmodelled(rows: CohortRows, preparation: Preparation) -> Notices:
-    """The readings at closed times of day for which there is no fit."""
+def _unmodelled(rows: CohortRows, preparation: Preparation) -> np.ndarray:
+    """(sites, rows): the readings at closed times of day for which there is no fit."""
     marked = np.zeros(rows.loads.shape, bool)
     if preparation.open_times and len(rows):
         wall = clock.ticks(clock.wall_clock(rows.times))
         for name, own in named_series(rows.frame, preparation.layout, preparation.sites).items():
             marked[:, own] = preparation.open_times.get(name, OpenTimes()).are_unmodelled(wall[own])
         marked &= rows.is_read
+    return marked
+
+
+def have_new_hours(rows: CohortRows, preparation: Preparation) -> list[bool]:
+    """By site, whether it has had such readings on several days of the last two weeks."""
+    if not preparation.open_times:
+        return [False] * len(rows.loads)
+    days = (rows.ticks[any_site(rows.is_read)].max(initial=0) - rows.ticks) // clock.TICKS_PER_DAY
+    return [len(np.unique(days[own & (days < 14)])) > 1 for own in _unmodelled(rows, preparation)]
+
+
+def describe_unmodelled(rows: CohortRows, preparation: Preparation) -> Notices:
     return [
         [
             f"{own.sum():,} reading(s), from {rows.times[own.argmax()]} on, lie at times of day at which the site is "
-            "usually closed. They are kept, but no forecast reads them. If its hours have changed, retune it."
+            f"usually closed. They are kept, but no forecast reads them. {FOR_NEW_HOURS}"
         ]
         if own.any()
         else []
-        for own in marked
+        for own in _unmodelled(rows, preparation)
     ]
 
 

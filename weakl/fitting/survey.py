@@ -23,7 +23,7 @@ from weakl.data.fleet.donors import load_shapes
 from weakl.data.fleet.grid import StampGrid
 from weakl.data.fleet.status import Choice, SiteReadings
 from weakl.data.fleet.sum_sites import load_probes, probed_loads
-from weakl.data.fleet.twins import Span
+from weakl.data.fleet.twins import PROFILE, Span
 from weakl.data.layout import instants
 from weakl.data.quality.open_times import OpenTimes
 from weakl.data.quality.stamps import newest_actual
@@ -88,6 +88,7 @@ class Survey:
     One without any has a `problem`: a status and its reason. `newest` is the tick of its newest actual, and
     `shape` the shape of its load before its validation period if it is young, or else before the test period.
     `named_zone` is the time zone that a column of its rows gives. With `is_register`, its "loads" only ever rise.
+    `train_ends` are the sizes of its first load, and of its last before the validation period.
     """
 
     site: str
@@ -113,6 +114,7 @@ class Survey:
     named_zone: str | None = None
     is_register: bool = False
     span: Span | None = None
+    train_ends: tuple[float, float] = (0.0, 0.0)
     shape: Any = None
     young_shape: Any = None
     strays: pd.DataFrame | None = None
@@ -263,7 +265,7 @@ class Surveyor:
         edges = clock.ticks(instants([periods["train"][0], periods["test"][0]], times.tz))
         probes = probed(rows, probe_ticks(*edges), step)
         loads_at_probes = probed_loads(ticks, rows.loads, load_probes(job.job.periods.test), step)
-        before_test = local < pd.Timestamp(periods["test"][0])
+        before_validation, before_test = (local < pd.Timestamp(periods[name][0]) for name in ("validation", "test"))
         shapes = (
             load_shapes(local[before_test], rows.loads[:, before_test]) if self.fleet.borrow else [None] * len(names)
         )
@@ -312,6 +314,7 @@ class Surveyor:
                 is_register="cumulative" not in job.job.data.model_fields_set and is_register(load),
                 probed_load=loads_at_probes[number],
                 span=Span.of(ticks, wall, load, step, is_whole=True),
+                train_ends=_end_sizes(ticks[before_validation], load[before_validation]),
                 shape=shapes[number],
                 young_shape=young_shape,
             )
@@ -321,6 +324,12 @@ class Surveyor:
     def _rounds_weights(self, job: SiteJob) -> bool:
         has_open = any(table["kind"] == "stations" and not table.get("weights") for table in job.job.features.values())
         return has_open and self.fleet.cohorts and job.model.obstacle_to_sharing is None
+
+
+def _end_sizes(ticks: np.ndarray, load: np.ndarray) -> tuple[float, float]:
+    """Of the first and the last two weeks of readings."""
+    ticks, load = ticks[~np.isnan(load)], load[~np.isnan(load)]
+    return _size(load[ticks < ticks[:1].sum() + PROFILE]), _size(load[ticks > ticks[-1:].sum() - PROFILE])
 
 
 def _size(load: np.ndarray) -> float:

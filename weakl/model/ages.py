@@ -18,8 +18,8 @@ REMEDY = "See whether `update` has had the latest data."
 TO_REPLAY = "To replay the past, give --at, or a --max-age that allows it."
 
 
-def is_recent(tick: int) -> bool:
-    return USUAL_AGE < pd.Timedelta(microseconds=stamps.now() - tick) <= LIVE_AGE
+def age_of(tick: int) -> pd.Timedelta:
+    return pd.Timedelta(microseconds=stamps.now() - tick)
 
 
 @dataclass(frozen=True)

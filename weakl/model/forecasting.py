@@ -12,7 +12,7 @@ import pandas as pd
 
 from weakl.chain.counting import counted
 from weakl.chain.days import has_days
-from weakl.chain.notices import describe_quality
+from weakl.chain.notices import FOR_NEW_HOURS, describe_quality, have_new_hours
 from weakl.chain.steps.quality import QUALITY
 from weakl.chain.sums import Sums, Total
 from weakl.chain.totals import Closing
@@ -83,6 +83,7 @@ class Forecasts(TaskResult):
     Unless it was told, it has gone by its own sites: their `moments`, or how many of them list which `times`.
     `assumed` holds what it took the fleet's moment or times to be. Its new rows end at the tick `last_given`, and all
     its rows at `last_row`. `spans` are those of the sites that count in a total. `weather` is what it was sent with.
+    If its sites have closed, their next actuals are `awaited` at a tick. Those `with_new_hours` lack some forecasts.
     """
 
     tables: list[pd.DataFrame] = field(default_factory=list)
@@ -98,6 +99,8 @@ class Forecasts(TaskResult):
     spans: dict[str, Span] = field(default_factory=dict)
     weather: list[pd.DataFrame] = field(default_factory=list)
     closing: list[Closing] = field(default_factory=list)
+    awaited: list[int] = field(default_factory=list)
+    with_new_hours: list[str] = field(default_factory=list)
 
 
 def forecast_block(
@@ -191,6 +194,7 @@ def _request(
     moment = freshest(moments) if timing.moment is None else timing.moment
     (result.moments if model.spec.forms else result.fallback_moments).extend(moments.tolist())
     result.assumed.add(moment)
+    result.awaited += issuing.awaited_after_closing(model)
     return ForecastRequest.at(model, moment)
 
 
@@ -238,6 +242,10 @@ def _issue(
             result.fail([site], f"{sentence} {WITHOUT_STRICT}", True)
         elif sentence and model.spec.forms:
             result.of(site).warnings.append(f"{sentence} The column `quality` marks them.")
+    for site in itertools.compress(names, have_new_hours(model.recent, model.spec.preparation)):
+        result.with_new_hours.append(site)
+        result.of(site).has_unusable = True
+        result.of(site).warnings.append(f"It is now open at times of day that it has no forecast for. {FOR_NEW_HOURS}")
     is_rated = options.archive and task.ratings and has_days(replay)
     shown = None if task.is_series else names
     days = [issued.days(shown, task.ratings.of(names))] if options.days or is_rated else []

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from weakl.chain.counting import LONGEST_SILENCE
-from weakl.chain.steps.quality import OK, QUALITY
+from weakl.chain.steps.quality import QUALITY
 from weakl.chain.sums import Sums, Total
 from weakl.data import clock
 from weakl.data.fleet import twins
@@ -38,7 +38,7 @@ from weakl.reading.fleet.names import name_parts
 from weakl.reading.fleet.settings import SITE
 from weakl.storage.stored_files import UnreadableFileError
 
-TWINS, MISSING = "twins", "site missing"
+NEW_HOURS, TWINS, MISSING = "new hours", "twins", "site missing"
 ALL_CLOSED = (
     "every site is usually closed at all of these times, so there is nothing to forecast. "
     "Give the rows of an open day, or with `ahead`, a later --at."
@@ -86,6 +86,11 @@ class _Blocks:
     def gathered(self, name: str) -> list[Any]:
         return [item for result in self.results for item in getattr(result, name)]
 
+    def overdue_after_closing(self) -> pd.Timedelta:
+        """For how long an actual has been due, if the issue follows on from sites that closed after their last."""
+        awaited = self.gathered("awaited")
+        return ages.age_of(max(awaited)) if awaited and not self.timing.times else pd.Timedelta.max
+
 
 def issue_of(model: Model, pool: BlockPool, tasks: Sequence[BlockTask], options: ForecastOptions, at: object) -> Issue:
     """A block whose meters are late, or that the data leaves out, is then forecast for the same rows as the others."""
@@ -94,6 +99,8 @@ def issue_of(model: Model, pool: BlockPool, tasks: Sequence[BlockTask], options:
     times, moment = _of_most_sites(blocks.results)
     if (usual := times or moment) is not None:
         blocks.ask(lambda _, result: result.assumed - {usual}, times=times, moment=moment)
+    if moment and blocks.overdue_after_closing() <= ages.USUAL_AGE < ages.age_of(moment):
+        blocks.ask(now=True)  # The actuals are as new as they can be.
     forecasts = _stacked(blocks.gathered("tables"), index)
     if is_belated := _must_be_for_now(model, blocks, forecasts, options.max_age):
         blocks.ask(now=True)
@@ -122,10 +129,8 @@ def issue_of(model: Model, pool: BlockPool, tasks: Sequence[BlockTask], options:
         totals = total_days = pd.DataFrame()
     if failed:
         forecasts = _stacked([forecasts, substitutes], index)
-    if failed or pairs:
-        totals, total_days = _marked(totals, total_days, failed, list(pairs), index)
-    # After closed days, the actuals are as new as they can be.
-    is_belated = is_belated and len(forecasts) > 0 and bool((forecasts[QUALITY] != OK).any())
+    marks = {NEW_HOURS: blocks.gathered("with_new_hours"), TWINS: pairs, STAND_IN: failed}
+    _mark(totals, total_days, marks | {MISSING: set(failed) - index.levels.keys()}, index)
     _describe(is_belated, forecasts, pairs)
     days = _stacked([table for result in results for table in result.days], index)
     weather = sent_weather.latest(table for result in results for table in result.weather)
@@ -135,10 +140,9 @@ def issue_of(model: Model, pool: BlockPool, tasks: Sequence[BlockTask], options:
 def _must_be_for_now(model: Model, blocks: _Blocks, forecasts: pd.DataFrame, max_age: str | None) -> bool:
     """Whether a model in live service has issued for the past. Rows that were asked for cannot be moved."""
     assert model.index.usual
-    timing = blocks.timing
-    if forecasts.empty:  # Closed days may lie between the last actuals and today.
-        return timing.at is None and not timing.times and ages.is_recent(model.index.reached)
-    age = Age.of(forecasts, model.index.usual.step)
+    if forecasts.empty:
+        return max_age is None and ages.USUAL_AGE < blocks.overdue_after_closing() <= ages.LIVE_AGE
+    age, timing = Age.of(forecasts, model.index.usual.step), blocks.timing
     if max_age is not None:
         age.refuse_beyond(max_age)
     if max_age is not None or timing.at is not None or not age.is_overdue(model, max(blocks.gathered("last_row"))):
@@ -187,11 +191,9 @@ def _failed_sites(index: Index, reports: Mapping[str, SiteReport], forecasts: pd
     return sorted(site for site in failed - set(forecasts[SITE]) if newest[site] >= index.reached - LONGEST_SILENCE)
 
 
-def _marked(
-    totals: pd.DataFrame, days: pd.DataFrame, failed: Sequence[str], left_out: Sequence[str], index: Index
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The totals of some failed sites say so, as do those of twins. One that lacks a site altogether is withheld."""
-    for text, sites in ((TWINS, left_out), (STAND_IN, failed), (MISSING, set(failed) - index.levels.keys())):
+def _mark(totals: pd.DataFrame, days: pd.DataFrame, marks: Mapping[str, Iterable[str]], index: Index) -> None:
+    """Give the totals of some sites each quality, the gravest last. One that lacks a site altogether is withheld."""
+    for text, sites in marks.items():
         own = {total for site in sites for total in index.totals_of(site)}
         for table in (table for table in (totals, days) if own and len(table)):
             is_marked = pd.MultiIndex.from_frame(table[list(Total._fields)]).isin(own)
@@ -200,7 +202,6 @@ def _marked(
             if text == MISSING:
                 numbers = table.select_dtypes(float).columns.difference(["lead_hours", "hours"])
                 table.loc[is_marked, numbers] = np.nan
-    return totals, days
 
 
 def _of_most_sites(results: Sequence[Forecasts]) -> tuple[Times | None, int | None]:

@@ -116,7 +116,7 @@ def _warn_of_closed_rows(model: BlockModel, request: ForecastRequest, timeline: 
     if len(times := rows.times[is_asked & ~timeline.kept]):
         warn(
             f"{len(times):,} row(s), from {times[0]} on, get no forecast, since the site is usually closed then. "
-            "If its hours have changed, send their readings and retune it."
+            "If its hours have changed, send their readings."
         )
 
 
@@ -155,6 +155,16 @@ def newest_moments(model: BlockModel) -> np.ndarray:
         return moments
     ticks, available = (clock.ticks(pd.DatetimeIndex(issued.iloc[:, key])) for key in (0, 1))
     return np.maximum(moments, available[available <= ticks].max(initial=clock.BEGINNING))
+
+
+def awaited_after_closing(model: BlockModel) -> list[int]:
+    """When the next actual is due, if the sites closed after their newest."""
+    if not (times := model.spec.preparation.open_times.get("")):
+        return []
+    step = length(model.layout.step)
+    ticks = int(model.newest.max()) + np.arange(step, 8 * clock.TICKS_PER_DAY, step)
+    first = times.are_closed(clock.ticks(clock.wall_clock(clock.from_ticks(ticks, model.zone)))).argmin()
+    return [int(ticks[first]) + step + length(model.layout.delay)] if first else []
 
 
 def moment_of(at: object, zone: object) -> int:

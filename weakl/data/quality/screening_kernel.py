@@ -38,12 +38,18 @@ UNKNOWN = -1
 NUMBERS = 21
 CALM, REFUSED_SIZE, USUAL_SIZE, UNIT, UNIT_SINCE, CLIMATE, CLIMATE_SPREAD, CLIMATE_ROWS, LOWEST = range(9)
 SESSIONS, SESSION_SIZE, SESSION_DAY, SESSION_ROWS = range(9, 13)
-VOUCHED_UNTIL, WAY, SINCE, LAST_OFF, OLD_SIZE, OLD_PEAK, SLIP_RATIO = range(13, 20)
-ROWS, NONZERO, OFF, TOTAL, USUAL_TOTAL, SQUARES, PRODUCTS, USUAL_SQUARES, MORE_NUMBERS = range(20, 29)
-"""Of a spell in which a load may have slipped one `WAY`: its sums, and those of the usual values at its times."""
+VOUCHED_UNTIL, HIGHEST, WAY, SINCE, LAST_OFF, OLD_SIZE, SLIP_RATIO, IS_SURE, OFF, HELD_WAY, SPELL = range(13, 24)
+"""Of a spell in which a load may have slipped one `WAY`. `HIGHEST` is a peak that no quiet season lowers."""
+ROWS, TOTAL, USUAL_TOTAL, SQUARES, PRODUCTS, USUAL_SQUARES, STEPS, SUMS = range(8)
+"""Sums of readings and of the usual values at their times: those of a `SPELL`, and of the weeks `BEFORE`."""
+BEFORE, MORE_NUMBERS = SPELL + SUMS, SPELL + 2 * SUMS
 UP, DOWN, FLIPPED = 1, 2, 3
 SMOOTH = 0.25
 """A load is smooth if its usual values miss by less than this share."""
+CLEAR_SHAPE = 0.4
+"""A load has a daily shape if it has this correlation with its usual values."""
+WINTER_RATIO = 45.0
+"""No heating season is so many times its summer's load."""
 PHASE_NUMBERS = 2 + KEPT_DAYS + 2 * KEPT_JUMPS
 
 _helper = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
@@ -256,24 +262,30 @@ def _has_ended(more: np.ndarray, value: float, usual: float, day: float, noise: 
     if more[WAY] == FLIPPED:
         return value * usual > 0
     is_usual = noise < SMOOTH and 2 * abs(usual) > more[OLD_SIZE] and abs(value) < 2.5 * abs(usual)
-    return 0 < abs(value) <= 2 * more[OLD_PEAK] and (is_usual or day - more[LAST_OFF] > 1)
+    return 0 < abs(value) <= 2 * more[HIGHEST] and (is_usual or day - more[LAST_OFF] > 1)
 
 
 @_helper
-def _add_to_spell(more: np.ndarray, value: float, usual: float, day: float, is_repeat: bool) -> None:
-    if value == 0 and more[WAY] == DOWN:  # A load that is mostly off has no smaller unit for that.
-        return
-    if value != 0 and not is_repeat and (more[WAY] != UP or abs(value) > 2 * more[OLD_PEAK]):
+def _add_to(sums: np.ndarray, value: float, usual: float, previous: float) -> None:
+    """Zeros are left out: a load that is mostly off has no other unit for that."""
+    if value != 0:
+        sums[ROWS] += 1
+        sums[TOTAL] += abs(value)
+        sums[USUAL_TOTAL] += abs(usual)
+        sums[SQUARES] += value * value
+        sums[PRODUCTS] += value * usual
+        sums[USUAL_SQUARES] += usual * usual
+        sums[STEPS] += min(abs(value - previous), abs(value)) if sums[ROWS] > 1 else 0.0
+
+
+@_helper
+def _add_to_spell(more: np.ndarray, value: float, usual: float, day: float, previous: float) -> None:
+    spell, before = more[SPELL:BEFORE], more[BEFORE:MORE_NUMBERS]
+    if value != 0 and value != previous and (more[WAY] != UP or abs(value) > 2 * more[HIGHEST]):
         more[OFF], more[LAST_OFF] = more[OFF] + 1, day
-    more[ROWS] += 1
-    more[NONZERO] += value != 0
-    more[TOTAL] += abs(value)
-    more[USUAL_TOTAL] += abs(usual)
-    more[SQUARES] += value * value
-    more[PRODUCTS] += value * usual
-    more[USUAL_SQUARES] += usual * usual
-    has_usual = 2 * more[USUAL_TOTAL] > more[ROWS] * more[OLD_SIZE]
-    more[SLIP_RATIO] = more[TOTAL] / (more[USUAL_TOTAL] if has_usual else more[ROWS] * more[OLD_SIZE])
+    _add_to(spell, value, usual, previous)
+    old_total = spell[ROWS] * (before[TOTAL] / before[ROWS] if before[ROWS] else more[OLD_SIZE])
+    more[SLIP_RATIO] = spell[TOTAL] / (spell[USUAL_TOTAL] if 2 * spell[USUAL_TOTAL] > old_total else old_total)
 
 
 @_helper
@@ -283,37 +295,77 @@ def _unexplained(products: float, squares: float, other_squares: float) -> float
 
 
 @_helper
-def _unit_of_spell(more: np.ndarray, conversions: np.ndarray, days: float, noise: float, only_gross: bool) -> int:
+def _swing(sums: np.ndarray) -> float:
+    return _unexplained(sums[TOTAL], sums[SQUARES], sums[ROWS])
+
+
+@_helper
+def _shape(sums: np.ndarray) -> float:
+    """The correlation of some readings with their usual values."""
+    spreads = (sums[ROWS] * sums[SQUARES] - sums[TOTAL] ** 2) * (
+        sums[ROWS] * sums[USUAL_SQUARES] - sums[USUAL_TOTAL] ** 2
+    )
+    together = sums[ROWS] * abs(sums[PRODUCTS]) - sums[TOTAL] * sums[USUAL_TOTAL]
+    return together / np.sqrt(spreads) if spreads > 0 else 0.0
+
+
+@_helper
+def _is_same_load(spell: np.ndarray, before: np.ndarray, least_shape: float) -> bool:
+    """Whether all that does not depend on the unit is much as it was: its swing, its steps and its daily shape."""
+    steps, most = (spell[STEPS] / spell[TOTAL]) / (before[STEPS] / before[TOTAL]), 2 + 16 / spell[ROWS]
+    is_alike = 1 / most < steps < most and 1 / most < _swing(spell) / _swing(before) < most
+    return is_alike and _shape(spell) > least_shape
+
+
+@_helper
+def _is_a_units_ratio(ratio: float, digits: float) -> bool:
+    for times in (10.0, 60.0, 100.0, 3600.0):  # noqa: SIM110  Numba compiles no generator.
+        if abs(np.log10(ratio / times)) < digits:
+            return True
+    return False
+
+
+@_helper
+def _unit_of_spell(
+    more: np.ndarray, conversions: np.ndarray, days: float, noise: float, shape: float, has_year: bool, only_gross: bool
+) -> int:
     """The number of its conversion, `UNKNOWN` for any other slip, or 0 if the load may really have changed.
 
+    A likeness is enough to wait for a while. To convert or to refuse for good, it must be the same load,
+    with some of its old `shape` if it had a clear one. Until a site `has_year`, a rise may be its first winter.
     With `only_gross`, a fall must last longer.
     """
+    spell, before, is_smooth = more[SPELL:BEFORE], more[BEFORE:MORE_NUMBERS], noise < SMOOTH
     ratio, slack = more[SLIP_RATIO], 2.0 if more[UNIT] == UNKNOWN else 1.0
-    if more[UNIT] == UNKNOWN and days > ABSURD_DAYS:  # By now the usual values are another season's.
+    if more[IS_SURE]:  # By now the usual values are another season's.
         return UNKNOWN
-    keeps_shape = _unexplained(more[PRODUCTS], more[SQUARES], more[USUAL_SQUARES]) < slack * max(2 * noise, 0.05)
-    if days < 0.74 or more[OFF] < max(2.0, more[NONZERO] / 5) or not keeps_shape:
+    is_like = _unexplained(spell[PRODUCTS], spell[SQUARES], spell[USUAL_SQUARES]) < slack * max(2 * noise, 0.05)
+    if days < 0.74 or more[OFF] < max(2.0, spell[ROWS] / 5) or not is_like:
         return 0
+    has_shape, digits = shape > CLEAR_SHAPE, 0.1 * slack
+    is_same = _is_same_load(spell, before, shape / 2 if has_shape else -np.inf)
     if more[WAY] == FLIPPED:
-        return UNKNOWN if noise < SMOOTH and abs(np.log10(ratio)) < 0.1 * slack else 0
-    if more[WAY] == UP:
-        unit = _conversion_of(conversions, ratio, 0.4) if days >= 1 and more[OFF] > 0.6 * more[NONZERO] else 0
-        return unit if unit else UNKNOWN if ratio > 7 / slack else 0
-    # Loads do stop, so a fall must be by a unit's ratio, and must not leave a flat remainder.
-    swing, usual_swing = (
-        _unexplained(more[TOTAL], more[SQUARES], more[ROWS]),
-        _unexplained(more[USUAL_TOTAL], more[USUAL_SQUARES], more[ROWS]),
-    )
-    if 2 * slack * swing < usual_swing or (only_gross and days < 2):
-        return 0
-    digits = 0.15 * slack if noise < SMOOTH else 0.4
-    unit = _conversion_of(conversions, ratio, digits)
-    if unit:
-        return unit if days >= 3 else UNKNOWN
-    for times in (10.0, 60.0, 100.0, 3600.0):
-        if noise < SMOOTH and abs(np.log10(times * ratio)) < 0.1 * slack:
-            return UNKNOWN
-    return 0
+        is_slip, is_same = is_smooth and abs(np.log10(ratio)) < digits, True
+    elif more[WAY] == UP:
+        is_slip, is_same = ratio > 7 / slack, is_same or is_smooth or has_year
+        unit = _conversion_of(conversions, ratio, 0.4)
+        if unit and is_same and days >= 1 and more[OFF] > 0.6 * spell[ROWS]:
+            return unit
+        if not has_year and ratio < WINTER_RATIO:
+            is_same = is_smooth and _is_a_units_ratio(ratio, 0.1)
+    else:  # Loads do stop, so a fall must be by a unit's ratio, and must not leave a flat remainder.
+        usual_swing = _unexplained(spell[USUAL_TOTAL], spell[USUAL_SQUARES], spell[ROWS])
+        if 2 * slack * _swing(spell) < usual_swing or (only_gross and days < 2):
+            return 0
+        unit = _conversion_of(conversions, ratio, 1.5 * digits if is_smooth else 0.4)
+        is_plain = is_same and _shape(spell) > 0.75 * shape if has_shape else is_smooth
+        if unit and days >= 3 and is_plain:
+            return unit
+        is_slip = unit > 0 or (is_smooth and _is_a_units_ratio(1 / ratio, digits))
+    if days > ABSURD_DAYS - 1:
+        is_slip = is_slip and is_same
+        more[IS_SURE] = is_slip
+    return UNKNOWN if is_slip else 0
 
 
 @_helper
@@ -380,7 +432,7 @@ def judge(
     phase_scales = by_phase[phase_count : 2 * phase_count]
     kept = by_phase[2 * phase_count : (2 + KEPT_DAYS) * phase_count].reshape(phase_count, KEPT_DAYS)
     past_jumps = more[MORE_NUMBERS:].reshape(phase_count, 2, KEPT_JUMPS)
-    ordered, level_count = np.zeros(WEEK), 0
+    before, ordered, level_count = more[BEFORE:MORE_NUMBERS], np.zeros(WEEK), 0
     accepted, last_accepted, previous = int(state[0]), state[1], state[2]
     offset, step_scale, day_scale, size, zero_share, repeat_share, peak = state[3:10]
     # The way back from a newly accepted level, in case it was a fault.
@@ -404,6 +456,7 @@ def judge(
         is_new_level, has_slipped, ratio, shift, waited = False, False, 1.0, 0.0, 0.0
         noise, is_settled = 1.25 * day_scale / size, accepted >= SETTLED_DAYS * phase_count
         if more[WAY] and _has_ended(more, value, usual, day, noise):
+            more[HELD_WAY] = more[WAY] * (more[UNIT] == UNKNOWN)
             more[WAY], more[UNIT] = 0, 0
         if is_load and trusted[row] and value != 0:
             if more[UNIT] == UNKNOWN or (is_settled and not 1 / ABSURD_RATIO < abs(value / usual) < ABSURD_RATIO):
@@ -411,22 +464,25 @@ def judge(
                 more[VOUCHED_UNTIL], is_new_level = day + SETTLED_DAYS, ratio != 1
             if is_new_level:
                 back_until, back_ratio, back_shift = day + WAY_BACK_FROM_ABSURD_DAYS, 1 / ratio, 0.0
-            more[WAY], more[UNIT] = 0, 0
+            more[WAY], more[HELD_WAY], more[UNIT] = 0, 0, 0
         elif is_load and more[UNIT] > 0:
             if _is_back(more, kept, counts, value, conversions[int(more[UNIT]), 0], day, peak):
                 more[UNIT] = 0
             value *= conversions[int(more[UNIT]), 0]
         elif is_load and is_settled and day >= max(unit_from, more[VOUCHED_UNTIL]):
-            way = _way_off(value, usual, size, peak)
-            if way and not more[WAY]:
-                more[ROWS:MORE_NUMBERS] = 0
-                more[WAY], more[SINCE], more[OLD_SIZE], more[OLD_PEAK] = way, day, size, peak
+            way = _way_off(value, usual, size, more[HIGHEST])
+            if way and not more[WAY] and way == more[HELD_WAY] and day - more[LAST_OFF] < 3:  # It was only a glitch.
+                more[WAY], more[UNIT] = way, UNKNOWN
+            elif way and not more[WAY]:
+                more[IS_SURE:BEFORE] = 0
+                more[WAY], more[SINCE], more[OLD_SIZE] = way, day, size
             if more[WAY]:
-                _add_to_spell(more, value, usual, day, value == previous)
-                more[UNIT] = _unit_of_spell(more, conversions, day - more[SINCE], noise, only_gross)
-                has_slipped = more[UNIT] != 0 and value != 0 and not trusted[row]
+                _add_to_spell(more, value, usual, day, previous)
+                shape, has_year = _shape(before) * (phase_count > 1), accepted > 350 * phase_count
+                more[UNIT] = _unit_of_spell(more, conversions, day - more[SINCE], noise, shape, has_year, only_gross)
+                has_slipped = more[UNIT] != 0 and value != 0
             if more[UNIT] > 0:  # From the next reading on.
-                more[WAY], more[UNIT_SINCE] = 0, day
+                more[WAY], more[HELD_WAY], more[UNIT_SINCE] = 0, 0, day
         elif not is_load and len(conversions) > 1 and not trusted[row] and zero_share < 0.05:
             _follow_unit(more, conversions, kept, counts, value, day, expected, usual, tolerance, step_scale)
             value = conversions[int(more[UNIT]), 0] * value + conversions[int(more[UNIT]), 1]
@@ -435,7 +491,7 @@ def judge(
             run_low, run_high = min(run_low, usual), max(run_high, usual)
         else:
             run, run_start, run_low, run_high = 1, day, usual, usual
-        previous = value
+        last_value, previous = previous, value
 
         verdict, is_on_and_off = SOUND, zero_share > 0.2
         if not trusted[row]:
@@ -494,7 +550,7 @@ def judge(
             more[REFUSED_SIZE] += abs(value)
             more[USUAL_SIZE] += size if is_on_and_off else abs(usual)
             more[CALM] = more[CALM] if is_mute else 0
-        if has_slipped:
+        if has_slipped or more[UNIT] == UNKNOWN:
             refused *= more[UNIT] == UNKNOWN
         elif verdict != SOUND and verdict != STUCK:
             ratio = refused_sum / refused_usual
@@ -509,9 +565,9 @@ def judge(
             if size == 0:
                 patience = 0.0
             fewest = patience * phase_count * (1 - zero_share) / 2
-            before = back_ratio * usual + back_shift
+            old = back_ratio * usual + back_shift
             waited = day - refused_since
-            if day < back_until and abs(value - before) < min(abs(before), abs(value - usual)) / 2:
+            if day < back_until and abs(value - old) < min(abs(old), abs(value - usual)) / 2:
                 ratio, shift = back_ratio, back_shift
                 back_until, verdict = -np.inf, SOUND
             elif waited >= patience and refused >= max(2, fewest):
@@ -527,7 +583,8 @@ def judge(
             levels[level_count] = float(row), ratio, shift, waited
             level_count += 1
             if is_load:
-                more[WAY], more[UNIT] = 0, max(more[UNIT], 0)
+                more[WAY], more[HELD_WAY], more[UNIT], before[:] = 0, 0, max(more[UNIT], 0), 0
+                more[HIGHEST] *= ratio if trusted[row] else 1.0
             _remap(kept, ratio, shift)
             step_scale, day_scale, size, peak = ratio * step_scale, ratio * day_scale, ratio * size, ratio * peak
             for each in range(phase_count):
@@ -565,6 +622,11 @@ def judge(
             zero_share += rate * ((value == 0) - zero_share)
         repeat_share += rate * ((run > 1) - repeat_share)
         peak = max(peak, abs(value))
+        if is_load and (not more[WAY] or day - more[SINCE] > ABSURD_DAYS):
+            more[HIGHEST] = max(more[HIGHEST], abs(value))
+            for each in range(SUMS):
+                before[each] *= 1 - 1 / (SCALE_DAYS * phase_count)
+            _add_to(before, value, usual, last_value)
         offset, last_accepted = value - usual, day
         kept[phase, counts[phase] % KEPT_DAYS] = value
         counts[phase] += 1

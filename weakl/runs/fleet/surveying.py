@@ -209,9 +209,8 @@ class SurveyedFleet:
 
 
 def _slipped_away(surveys: Mapping[str, Survey]) -> list[str]:
-    """The sites whose load ends some thousand times what it began as, and further from that of most others."""
-    ends = {site: np.abs([own.span.head, own.span.tail]) for site, own in surveys.items() if own.span}
-    digits = {site: np.log10(np.nanmean(own, axis=1)) for site, own in ends.items() if np.nansum(own, axis=1).all()}
+    """The sites whose train period ends at some thousand times what it began as, and further from most others."""
+    digits = {site: np.log10(own.train_ends) for site, own in surveys.items() if all(own.train_ends)}
     steady = [last for first, last in digits.values() if abs(last - first) < LEAST_SLIP_DIGITS]
     usual = np.median(steady) if steady else np.nan
     return [
