@@ -6,7 +6,7 @@ import json
 import numpy as np
 import pandas as pd
 
-HOUR = pd.Timedelta("1h")
+HOUR = pd.Timedelta("1h").as_unit("us")
 
 
 def series(start, days, zone=None, step="h"):

@@ -234,7 +234,7 @@ def test_a_morning_takes_24_00_as_its_run_did(tmp_path, first, shift):
 
 def test_a_model_of_an_earlier_format_still_takes_a_days_last_instant_for_midnight():
     truth = loads(days=9, zone=None, step="D")
-    rows = truth.assign(time=truth["time"] - pd.Timedelta("1ms"))
+    rows = truth.assign(time=truth["time"] - pd.Timedelta("1ms").as_unit("us"))
     assert_same(morning(rows, rows[-2:]), rows[-2:])
     assert_same(read_table(MainSource(time="time"), Request(["load"], "load"), rows[-2:], [{}], "1d").frame, truth[-2:])
 
@@ -263,7 +263,7 @@ def test_rounding_comes_before_the_clock_change_the_shift_and_the_gathering(tmp_
 
 @pytest.mark.parametrize(("step", "offset"), [("h", "51min"), ("15min", "450s"), ("D", "86399s")])
 def test_a_steady_offset_stays(tmp_path, step, offset):
-    rows = loads(days=5, zone=None, step=step).assign(time=lambda own: own["time"] + pd.Timedelta(offset))
+    rows = loads(days=5, zone=None, step=step).assign(time=lambda own: own["time"] + pd.Timedelta(offset).as_unit("us"))
     assert_same(read(tmp_path, rows, timezone=None), rows)
     assert_same(morning(rows, rows[-1:]), rows[-1:])
 
