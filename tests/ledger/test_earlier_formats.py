@@ -5,11 +5,13 @@ import shutil
 
 import pandas as pd
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import weakl
 from tests.conftest import ROOT
 from tests.fleet.service import END, assert_same, days, killed_at
 from tests.ledger.stored import damage
+from weakl.migrate import format3
 from weakl.storage.location import Location
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakl.WeaklWarning")
@@ -39,6 +41,19 @@ def test_a_site_of_an_earlier_fleet_is_not_written_by_itself(name, site, tmp_pat
     (folder,) = copy_of(name, tmp_path).glob(f"run/model/sites/{site}-*")
     with pytest.raises(weakl.InputError, match="is one site of a fleet"):
         weakl.load_model(folder).save(folder)
+
+
+def test_an_earlier_format_is_rebuilt_on_one_thread(monkeypatch):
+    seen, rebuilt = set(), format3.rebuilt
+
+    def watched(*arguments, **keywords):
+        seen.update(pool["num_threads"] for pool in threadpool_info())
+        return rebuilt(*arguments, **keywords)
+
+    monkeypatch.setattr(format3, "rebuilt", watched)
+    with threadpool_limits(2):
+        weakl.load_model(ROOT / "tests/fixtures/default-series-3/run")
+    assert seen == {1}
 
 
 def test_damaged_weather_forecasts_cost_no_load(tmp_path):
@@ -77,8 +92,9 @@ def test_the_first_write_to_an_earlier_format_may_be_killed_anywhere(name, tmp_p
         with killed_at(count):
             service = weakl.load_model(folder / "run")._service
             service.change_index() if service.model.folder else service.save(folder / "run")
-        assert state(folder)[0] == numbers
-        pd.testing.assert_frame_equal(state(folder)[1], table, rtol=1e-9)
+        found_numbers, found_table = state(folder)
+        assert found_numbers == numbers
+        pd.testing.assert_frame_equal(found_table, table, rtol=1e-9)
     assert not [
         path for path in (folder / "run/model").rglob("*") if path.name.startswith(("deep", "origin", "model-"))
     ]

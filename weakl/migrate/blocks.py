@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from weakl.chain.history import Checkpoint, settled_until
 from weakl.migrate import format1, format2, format3
@@ -41,9 +42,11 @@ class OldBlock:
         stored = OldManifest.read(self.folder, self.manifest)
         if stored.content["kind"] not in KINDS:
             raise UnreadableFileError(f"{self.folder} holds a model of kind `{stored.content['kind']}`, not a site's")
-        if stored.content["format"] < 3:
-            return _without_a_ledger(stored, self.name or "")
-        model = format3.block_model(stored, self.rank)
+        # The state is rebuilt by many small solves, which BLAS's threads make ten times slower on a busy machine.
+        with threadpool_limits(1):
+            if stored.content["format"] < 3:
+                return _without_a_ledger(stored, self.name or "")
+            model = format3.block_model(stored, self.rank)
         if self.name is not None and model.names != (self.name,):
             model = rewriting.renamed(model, {model.names[0]: self.name})
         pairs = () if self.name == ONLY_SITE else stored.settings.get("renumbered", ())
