@@ -70,14 +70,18 @@ def years(bench, count=730, retune_days=91):
     for number in range(count):
         today = first + number * DAY
         if number:
-            fleet.update(by_day.get_group(today - DAY))
+            report = fleet.update(by_day.get_group(today - DAY))
+            converted = report[report["warnings"].str.contains("were divided")]
+            alerts.append(converted[["site"]].assign(kind="converted", morning=today))
         if number and number % retune_days == 0:
             retunes.append(fleet.retune().assign(morning=today))
         fleet.forecast(by_day.get_group(today).drop(columns="load")).to_csv(sent / f"{number}.csv", index=False)
         alerts.append(fleet.monitor("7d").alerts.assign(morning=today))
     rows = pd.concat(pd.read_csv(file, parse_dates=["time"]) for file in sent.iterdir())
     rows = rows.merge(data[data["time"] < end - DAY]).eval("error = abs(load - forecast)")
-    check_errors(fleet, rows)
+    # The model converts a slip of unit, so there the monitor must score against the true load.
+    true = rows[["site", "time"]].merge(clean)["load"]
+    check_errors(fleet, rows.assign(error=abs(rows["load"].mask(rows["load"] == 1000 * true, true) - rows["forecast"])))
     show_retunes(pd.concat(retunes))
     faults["is_harmful"] = [
         is_harmful(rows[rows["site"] == site], start) for site, start in faults[["site", "start"]].to_numpy()
